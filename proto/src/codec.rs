@@ -1,0 +1,66 @@
+//! Bounded encoding and framing. The only module that knows bincode.
+//!
+//! A frame is a little-endian `u32` length followed by that many bytes.
+
+use serde::{Serialize, de::DeserializeOwned};
+
+/// The longest frame body that any side sends or accepts.
+pub const MAX_FRAME_BYTES: usize = 4 << 20;
+
+/// The length of a frame's header.
+pub const HEADER_BYTES: usize = 4;
+
+/// bincode charges a one-byte varint as eight, so its limit must lie well above the frame's.
+const DECODED_LIMIT: usize = 8 * MAX_FRAME_BYTES;
+
+/// Why bytes could not be turned into a message, or a message into bytes.
+#[derive(Debug, thiserror::Error, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum CodecError {
+    #[error("a message of {length} bytes exceeds the limit of {limit}")]
+    TooLong { length: usize, limit: usize },
+    #[error("malformed message: {0}")]
+    Malformed(String),
+}
+
+/// Encodes `message` without a header.
+pub fn encode<T: Serialize>(message: &T) -> Result<Vec<u8>, CodecError> {
+    let body = bincode::serde::encode_to_vec(message, config())
+        .map_err(|error| CodecError::Malformed(error.to_string()))?;
+    within(body.len(), MAX_FRAME_BYTES)?;
+    Ok(body)
+}
+
+/// Decodes a message that fills `body` exactly.
+pub fn decode<T: DeserializeOwned>(body: &[u8]) -> Result<T, CodecError> {
+    within(body.len(), MAX_FRAME_BYTES)?;
+    // Borrowing checks a string's claimed length against the input before anything is allocated.
+    let (message, used) = bincode::serde::borrow_decode_from_slice(body, config())
+        .map_err(|error| CodecError::Malformed(error.to_string()))?;
+    match body.len() - used {
+        0 => Ok(message),
+        extra => Err(CodecError::Malformed(format!("{extra} bytes left over"))),
+    }
+}
+
+/// Encodes `message` behind its header.
+pub fn frame<T: Serialize>(message: &T) -> Result<Vec<u8>, CodecError> {
+    let body = encode(message)?;
+    Ok([&(body.len() as u32).to_le_bytes(), body.as_slice()].concat())
+}
+
+/// Reads a header, refusing a body longer than `limit`.
+pub fn body_length(header: [u8; HEADER_BYTES], limit: usize) -> Result<usize, CodecError> {
+    within(u32::from_le_bytes(header) as usize, limit.min(MAX_FRAME_BYTES))
+}
+
+fn within(length: usize, limit: usize) -> Result<usize, CodecError> {
+    if length > limit {
+        return Err(CodecError::TooLong { length, limit });
+    }
+    Ok(length)
+}
+
+fn config() -> impl bincode::config::Config {
+    bincode::config::standard().with_limit::<DECODED_LIMIT>()
+}

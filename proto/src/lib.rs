@@ -1,0 +1,27 @@
+//! The wire protocol of fdist, free of I/O. `README.md` is its specification.
+//!
+//! Nothing here trusts its input: decoding is bounded, and every type with an invariant checks it
+//! while it is decoded.
+
+mod account;
+mod chunks;
+pub mod codec;
+mod control;
+mod id;
+mod instructions;
+mod name;
+mod profile;
+mod release;
+mod time;
+mod transfer;
+
+pub use account::*;
+pub use chunks::*;
+pub use control::*;
+pub use id::*;
+pub use instructions::*;
+pub use name::*;
+pub use profile::*;
+pub use release::*;
+pub use time::*;
+pub use transfer::*;

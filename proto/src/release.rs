@@ -1,0 +1,54 @@
+//! What a job delivers, and the bytes that carry it.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Hash, ReleaseName};
+
+/// A file or folder as it must appear on every peer.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Release {
+    pub name: ReleaseName,
+    pub kind: ReleaseKind,
+    /// Of a file, its BLAKE3 hash; of a folder, that of its manifest.
+    pub hash: Hash,
+    /// The bytes of all its files.
+    pub size: u64,
+    /// An armoured OpenSSH signature over the other fields.
+    pub signature: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ReleaseKind {
+    /// `mode` holds the nine permission bits.
+    File {
+        mode: u16,
+    },
+    Folder,
+}
+
+/// The bytes that travel: all that one cohort needs to build a release.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Payload {
+    /// The BLAKE3 hash of the bytes, against which each chunk is proved.
+    pub root: Hash,
+    pub size: u64,
+    pub encoding: Encoding,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Encoding {
+    /// The payload is the file itself.
+    Plain,
+    /// The payload is a pack, which draws on the earlier release with the hash `base`, if any.
+    Pack { base: Option<Hash> },
+}
+
+impl Payload {
+    /// The release that a peer must hold to use this payload.
+    pub fn base(&self) -> Option<Hash> {
+        match self.encoding {
+            Encoding::Plain => None,
+            Encoding::Pack { base } => base,
+        }
+    }
+}

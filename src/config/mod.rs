@@ -1,0 +1,1 @@
+//! What users write: configuration and fleet files.

@@ -1,0 +1,25 @@
+//! fdist delivers software updates to every machine of a LAN with the least energy.
+//!
+//! The product is the two programs `fdist` and `fdistd`; this library exports only their entry
+//! points. `docs/architecture.md` maps the modules.
+#![allow(dead_code, unused_imports)]
+
+// The pure core: no async, clock, file, socket or unseeded randomness.
+mod audit;
+mod coordinator;
+mod model;
+mod peer;
+mod plan;
+mod sim;
+
+// Adapters, which know neither each other nor the state machines.
+mod config;
+mod host;
+mod net;
+mod store;
+
+mod cli;
+mod report;
+mod runtime;
+
+pub use cli::{fdist_main, fdistd_main};

@@ -1,0 +1,113 @@
+//! What `fdist` asks of the coordinator through its Unix socket, one line of JSON each way.
+
+use fdist_proto::{JobId, Moment, Release, ReleaseName, Span, Window};
+use serde::{Deserialize, Serialize};
+
+use super::{
+    job::{JobState, Ledger, Pilot},
+    roster::{Overrides, PeerView},
+    schedule::Scheme,
+    units::Bytes,
+};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Request {
+    /// Answered by [`Reply::Token`].
+    Invite { uses: u64, ttl: Span, groups: Vec<String> },
+    /// Answered by [`Reply::Peers`].
+    Peers,
+    /// Answered by [`Reply::Changed`].
+    Change(Vec<PeerChange>),
+    /// Answered by [`Reply::Done`].
+    Revoke { name: String },
+    /// Answered by [`Reply::Ready`], upon which the client streams the release, unless it is a
+    /// rollback. The coordinator then sends [`Reply::Snapshot`] and waits for [`Request::Commit`].
+    Push(Push),
+    /// Answered by [`Reply::Job`], or in a dry run by [`Reply::Ledger`] with the plan alone.
+    Commit { signature: Option<String> },
+    /// Answered by [`Reply::Jobs`], oldest first.
+    Jobs,
+    /// Answered by [`Reply::Job`] after `wait`, or as soon as the job has ended. `None` is the latest job.
+    Job { job: Option<JobId>, wait: Span },
+    /// Answered by [`Reply::Ledger`]. `None` is the latest job.
+    Ledger { job: Option<JobId> },
+    /// Answered by [`Reply::Job`].
+    Cancel { job: JobId },
+    /// Answered by [`Reply::Tariff`].
+    Tariff,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Reply {
+    Done,
+    Token(String),
+    Peers(Vec<PeerView>),
+    /// The names that match no enrolled peer.
+    Changed {
+        unmatched: Vec<String>,
+    },
+    Ready,
+    Snapshot(Release),
+    Jobs(Vec<JobSummary>),
+    Job(JobSummary),
+    Ledger(Box<Ledger>),
+    Tariff(Tariff),
+    /// Any request can be refused. `usage` says that the request was wrong, not the world.
+    Refused {
+        message: String,
+        usage: bool,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Push {
+    pub name: ReleaseName,
+    /// Pushes the release that came before the latest of this name.
+    pub rollback: bool,
+    pub targets: Vec<String>,
+    pub scheme: Scheme,
+    pub blocks: Option<u64>,
+    /// In Unix time.
+    pub nights: Vec<Window>,
+    pub pilot: Option<Pilot>,
+    pub dry_run: bool,
+}
+
+/// Sets what is `Some`, and leaves the rest.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct PeerChange {
+    /// Matched exactly, or else without regard to case.
+    pub name: String,
+    pub overrides: Overrides,
+    pub groups: Option<Vec<String>>,
+    /// Forgets what was learned of the peer: its rate, its wake time, and any distrust.
+    pub forget: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct JobSummary {
+    pub job: JobId,
+    pub name: ReleaseName,
+    pub size: Bytes,
+    pub state: JobState,
+    pub note: Option<String>,
+    pub submitted: Moment,
+    /// When its latest schedule starts or started.
+    pub starts: Option<Moment>,
+    pub ended: Option<Moment>,
+    pub peers: u64,
+    pub delivered: u64,
+    pub receiving: u64,
+    pub missing: u64,
+    pub failed: u64,
+    /// The mean of its peers' progress, from 0 to 1.
+    pub progress: f64,
+}
+
+/// What a kilowatt-hour costs, as far as the coordinator's configuration says.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Tariff {
+    pub price_per_kwh: Option<f64>,
+    pub currency: Option<String>,
+    pub co2_grams_per_kwh: Option<f64>,
+}

@@ -1,0 +1,187 @@
+//! The ledger of a job: what was asked, what was planned, and what each host then measured.
+//!
+//! It is all that the coordinator stores of a job, and all that a report is made from. Every time
+//! in it is on the coordinator's clock, which reads as Unix time.
+
+use std::collections::BTreeMap;
+
+use fdist_proto::{
+    Account, JobId, Moment, Party, PeerId, PeerName, Release, SleepMode, Span, Window,
+};
+use serde::{Deserialize, Serialize};
+
+use super::{
+    schedule::Scheme,
+    units::{Bytes, Joules, Seconds, Watts},
+};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Ledger {
+    pub job: JobRecord,
+    pub members: BTreeMap<PeerId, Member>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct JobRecord {
+    pub id: JobId,
+    pub spec: JobSpec,
+    pub state: JobState,
+    /// Why it waits, or why it stopped, with the next step.
+    pub note: Option<String>,
+    pub submitted: Moment,
+    pub ended: Option<Moment>,
+    /// The schedules that were run, in order. The first gives the job's scheme and block count.
+    pub rounds: Vec<RoundRecord>,
+    pub faults: Vec<Fault>,
+    /// The coordinator's own part, with α = 0.
+    pub server: Part,
+}
+
+/// What the administrator asked for.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct JobSpec {
+    pub release: Release,
+    /// Groups and peers; empty for the whole fleet.
+    pub targets: Vec<String>,
+    pub scheme: Scheme,
+    pub blocks: Option<u64>,
+    /// When the job may run, in order; empty for any time. Without `--until` the end is the greatest moment.
+    pub nights: Vec<Window>,
+    pub pilot: Option<Pilot>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Pilot {
+    pub size: PilotSize,
+    /// The share of pilots, in percent, that must deliver and install.
+    pub pass_percent: f64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum PilotSize {
+    Peers(u64),
+    Percent(f64),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum JobState {
+    /// Behind another job.
+    Queued,
+    /// Waiting for its night.
+    Scheduled,
+    Running,
+    /// Every peer has the release, or a newer one.
+    Done,
+    /// Every peer that could be reached was served. The missing ones catch up when they return.
+    Partial,
+    /// The pilot failed.
+    Halted,
+    Failed,
+    Cancelled,
+}
+
+/// One audited schedule. Its energies cover only the peers that no earlier round had planned for,
+/// so that the rounds of a job add up.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct RoundRecord {
+    /// Never `Auto`.
+    pub scheme: Scheme,
+    pub blocks: u64,
+    pub slot: Seconds,
+    pub peers: u64,
+    pub payload: Bytes,
+    /// Whether the payload draws on an earlier release.
+    pub delta: bool,
+    pub planned: Window,
+    pub lower_bound: Joules,
+    pub serial: Joules,
+    pub parallel: Joules,
+}
+
+/// One peer in one job.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Member {
+    pub name: PeerName,
+    pub state: MemberState,
+    /// Why it is missing or failed: the cause and the next step.
+    pub error: Option<String>,
+    pub pilot: bool,
+    pub sleep: SleepMode,
+    /// It held the release before the job, and was sent nothing.
+    pub already_held: bool,
+    /// How much of its payload it holds, from 0 to 1.
+    pub progress: f64,
+    pub part: Part,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum MemberState {
+    /// Not yet in a schedule.
+    Waiting,
+    /// In the current schedule, outside its windows.
+    Planned,
+    Receiving,
+    Delivered,
+    /// It could not be reached, and catches up when it returns.
+    Missing,
+    Failed,
+    /// A later job of the same name took its place.
+    Superseded,
+}
+
+/// One host's figures, its part in the plan, and what it then measured.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Part {
+    pub watts: Watts,
+    pub sleep_watts: Watts,
+    pub block_joules: Joules,
+    pub switch_time: Span,
+    /// The planned windows, time to rebuild included. Each costs one wake and one sleep.
+    pub planned: Vec<Window>,
+    /// The planned active slots. Each costs δ.
+    pub active_slots: f64,
+    pub account: Account,
+}
+
+/// Something that went wrong, and who is to blame.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Fault {
+    pub at: Moment,
+    pub kind: FaultKind,
+    pub blame: Party,
+    /// The watts of those who waited, on the time that they lost.
+    pub cost: Joules,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum FaultKind {
+    /// It did not appear for its window.
+    Absent,
+    /// It vanished during its window.
+    Lost,
+    /// It is alive, but its receiver cannot reach it.
+    Unreachable,
+    /// It sent wrong bytes.
+    Corrupt,
+    /// It stayed connected and sent nothing.
+    Silent,
+    /// It stayed connected and took nothing in.
+    Stuck,
+    /// It is much slower than planned.
+    Slow,
+    Disk,
+    /// Its earlier release was altered, so it needs the full one.
+    BaseAltered,
+    /// The coordinator restarted.
+    Restart,
+}
+
+impl JobState {
+    /// Whether a waiting `push` returns. A `Partial` job runs again when a missing peer is back.
+    pub fn has_ended(self) -> bool {
+        !matches!(self, Self::Queued | Self::Scheduled | Self::Running)
+    }
+}

@@ -1,0 +1,1 @@
+//! The peer's state machine.

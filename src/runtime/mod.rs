@@ -1,0 +1,1 @@
+//! Joins the state machines and the adapters on tokio.

@@ -1,0 +1,1 @@
+//! Both state machines on virtual time.
