@@ -1,20 +1,38 @@
 //! The two command lines, a file per subcommand.
+//!
+//! A subcommand's file holds its `Args`, whose doc comment and `after_help` example are its help,
+//! and its `run`. Results go to stdout through [`Context::print`]; progress and logs to stderr.
 
+mod context;
 mod exit;
 
 use std::{path::PathBuf, process::ExitCode};
 
 use clap::{Parser, Subcommand};
 
+use context::Context;
+
+/// Runs the administrator's command.
+pub fn fdist_main() -> ExitCode {
+    let Fdist { state_dir, json, command } = Fdist::parse();
+    exit::conclude(command.run(&Context { state_dir, json }))
+}
+
+/// Runs a daemon.
+pub fn fdistd_main() -> ExitCode {
+    exit::conclude(Fdistd::parse().daemon.run())
+}
+
 /// Delivers software updates to every machine of a LAN with the least energy.
 #[derive(Parser)]
-#[command(name = "fdist", version)]
+#[command(name = "fdist", version, after_help = "Example:\n  fdist push update.tar --at 02:00")]
 struct Fdist {
     /// The coordinator's state folder
-    #[arg(long, global = true, env = "FDIST_STATE_DIR", value_name = "DIR")]
-    state_dir: Option<PathBuf>,
+    #[arg(long, global = true, value_name = "DIR", help_heading = "Global options")]
+    #[arg(env = "FDIST_STATE_DIR", default_value = "/var/lib/fdist-coordinator")]
+    state_dir: PathBuf,
     /// Print the result as JSON
-    #[arg(long, global = true)]
+    #[arg(long, global = true, help_heading = "Global options")]
     json: bool,
     #[command(subcommand)]
     command: Command,
@@ -23,12 +41,25 @@ struct Fdist {
 #[derive(Subcommand)]
 enum Command {}
 
-/// Runs the administrator's command.
-pub fn fdist_main() -> ExitCode {
-    exit::conclude(Ok(exit::Exit::Failed))
+/// The daemons of fdist: one coordinator, and a peer on every machine.
+#[derive(Parser)]
+#[command(name = "fdistd", version, after_help = "Example:\n  fdistd peer --join TOKEN")]
+struct Fdistd {
+    #[command(subcommand)]
+    daemon: Daemon,
 }
 
-/// Runs a daemon.
-pub fn fdistd_main() -> ExitCode {
-    exit::conclude(Ok(exit::Exit::Failed))
+#[derive(Subcommand)]
+enum Daemon {}
+
+impl Command {
+    fn run(self, context: &Context) -> anyhow::Result<exit::Exit> {
+        match self {}
+    }
+}
+
+impl Daemon {
+    fn run(self) -> anyhow::Result<exit::Exit> {
+        match self {}
+    }
 }
