@@ -1,1 +1,3 @@
 //! QUIC and certificates.
+
+pub mod admin;
