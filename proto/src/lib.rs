@@ -14,6 +14,7 @@ mod profile;
 mod release;
 mod time;
 mod transfer;
+mod tree;
 
 pub use account::*;
 pub use chunks::*;
@@ -25,3 +26,4 @@ pub use profile::*;
 pub use release::*;
 pub use time::*;
 pub use transfer::*;
+pub use tree::*;

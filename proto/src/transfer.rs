@@ -39,3 +39,19 @@ impl Piece {
         [Self::Wait, Self::Chunk, Self::Refused].into_iter().find(|piece| *piece as u8 == byte)
     }
 }
+
+/// The bytes that the receiver sends after its request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Receipt {
+    /// The receiver is alive and reading.
+    Reading = 0,
+    /// It has verified every chunk that it asked for. The sender ends the stream in answer.
+    Complete = 1,
+}
+
+impl Receipt {
+    pub fn from_byte(byte: u8) -> Option<Self> {
+        [Self::Reading, Self::Complete].into_iter().find(|receipt| *receipt as u8 == byte)
+    }
+}

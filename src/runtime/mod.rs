@@ -1,1 +1,3 @@
 //! Joins the state machines and the adapters on tokio.
+
+pub mod transfer;
