@@ -4,6 +4,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Hash, ReleaseName};
 
+/// The namespace of a release's signature, as `ssh-keygen -Y` takes it with `-n`.
+pub const SIGNATURE_NAMESPACE: &str = "fdist";
+
 /// A file or folder as it must appear on every peer.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Release {
@@ -13,7 +16,7 @@ pub struct Release {
     pub hash: Hash,
     /// The bytes of all its files.
     pub size: u64,
-    /// An armoured OpenSSH signature over the other fields.
+    /// An armoured OpenSSH signature over [`Release::statement`].
     pub signature: Option<String>,
 }
 
@@ -41,6 +44,18 @@ pub enum Encoding {
     Plain,
     /// The payload is a pack, which draws on the earlier release with the hash `base`, if any.
     Pack { base: Option<Hash> },
+}
+
+impl Release {
+    /// The text that a signature covers. The name comes last, because it may hold line breaks.
+    pub fn statement(&self) -> String {
+        let Self { name, kind, hash, size, signature: _ } = self;
+        let kind = match kind {
+            ReleaseKind::File { mode } => format!("file {mode:03o}"),
+            ReleaseKind::Folder => "folder".into(),
+        };
+        format!("fdist release 1\nkind {kind}\nsize {size}\nhash {hash}\nname {name}\n")
+    }
 }
 
 impl Payload {

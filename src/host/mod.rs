@@ -1,1 +1,3 @@
 //! The machine's clock, sleep and meters.
+
+pub mod hook;

@@ -1,0 +1,81 @@
+//! Which releases each name has had, and which of them are kept.
+
+use std::{collections::HashSet, path::PathBuf};
+
+use fdist_proto::{Release, ReleaseName};
+use serde::{Deserialize, Serialize};
+
+use super::{BLOBS, HISTORY, Library, LibraryError, PACKS, decide, is_same};
+use crate::store::document;
+
+/// The releases of one name, oldest first, none twice.
+#[derive(Default, Serialize, Deserialize)]
+struct History {
+    releases: Vec<Release>,
+}
+
+impl Library {
+    /// Makes `release` the latest of its name. If it is there already and now comes without a
+    /// signature, it keeps the one that it had.
+    pub fn commit(&self, release: &Release) -> Result<(), LibraryError> {
+        let mut undecided = self.lock();
+        decide(&mut undecided, release);
+        let mut releases = self.history(&release.name)?;
+        let earlier = releases.iter().position(|other| is_same(other, release));
+        let earlier = earlier.and_then(|index| releases.remove(index).signature);
+        releases
+            .push(Release { signature: release.signature.clone().or(earlier), ..release.clone() });
+        document::write(&self.history_path(&release.name), &History { releases })
+            .map_err(self.cannot_write())
+    }
+
+    /// The release that was the latest of `name` before the present one.
+    pub fn previous(&self, name: &ReleaseName) -> Result<Option<Release>, LibraryError> {
+        Ok(self.history(name)?.into_iter().nth_back(1))
+    }
+
+    /// Forgets all but the latest `keep_per_name` releases of each name, at least one, and deletes
+    /// their files unless they are `pinned`. Packs stay for pinned and latest releases only.
+    pub fn prune(&self, keep_per_name: usize, pinned: &[Release]) -> Result<(), LibraryError> {
+        let undecided = self.lock();
+        let mut in_use = [pinned, &undecided].concat();
+        let mut kept = in_use.clone();
+        for path in document::list(&self.dir.join(HISTORY)).map_err(self.cannot_write())? {
+            let mut history: History = document::read(&path)?.unwrap_or_default();
+            let excess = history.releases.len().saturating_sub(keep_per_name.max(1));
+            if excess > 0 {
+                history.releases.drain(..excess);
+                document::write(&path, &history).map_err(self.cannot_write())?;
+            }
+            in_use.extend(history.releases.last().cloned());
+            kept.append(&mut history.releases);
+        }
+
+        let hashes = |releases: &[Release]| -> HashSet<_> {
+            releases.iter().map(|release| release.hash.to_string()).collect()
+        };
+        let (packs, mut blobs) = (hashes(&in_use), hashes(&kept));
+        for release in &kept {
+            // An unreadable manifest may be readable again tomorrow, so its content must stay.
+            match self.manifest(release) {
+                Ok(manifest) => blobs.extend(manifest.map(|found| found.content.to_string())),
+                Err(LibraryError::Unusable(path, _)) if !path.exists() => {}
+                Err(error) => return Err(error),
+            }
+        }
+        self.sweep(PACKS, |file| packs.contains(leading_hash(file)))?;
+        self.sweep(BLOBS, |file| blobs.contains(leading_hash(file)))
+    }
+
+    pub(super) fn history(&self, name: &ReleaseName) -> Result<Vec<Release>, LibraryError> {
+        Ok(document::read::<History>(&self.history_path(name))?.unwrap_or_default().releases)
+    }
+
+    fn history_path(&self, name: &ReleaseName) -> PathBuf {
+        document::path(&self.dir.join(HISTORY), name)
+    }
+}
+
+fn leading_hash(file_name: &str) -> &str {
+    file_name.split(['.', '-']).next().unwrap_or(file_name)
+}

@@ -1,0 +1,204 @@
+//! The coordinator's releases: snapshots, the history of each name, and payloads.
+//!
+//! ```text
+//! blobs/HASH            a file, a folder's manifest or a folder's content, named by its hash
+//! packs/RELEASE-BASE    a cache
+//! history/*.json        the releases of one name, oldest first
+//! drafts/               files being written; emptied on opening
+//! ```
+//!
+//! A file gets its name only once it is whole and synced. Whoever uses a payload may keep files
+//! named `PATH.*` beside it, which go when it goes. Every method blocks.
+
+mod history;
+mod payload;
+
+use std::{
+    fs::{self, File},
+    io::{self, BufRead, ErrorKind, Write},
+    path::{Path, PathBuf},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+};
+
+use fdist_proto::{Hash, Manifest, Release, ReleaseKind, ReleaseName};
+use tempfile::NamedTempFile;
+
+use super::{
+    document::{self, DocumentError, remedy},
+    files::COPY_BYTES,
+    pack::Snapshot,
+    source::{Incoming, read_array},
+};
+
+pub use payload::Prepared;
+
+const BLOBS: &str = "blobs";
+const PACKS: &str = "packs";
+const HISTORY: &str = "history";
+const DRAFTS: &str = "drafts";
+
+#[derive(Clone, Debug)]
+pub struct Library {
+    dir: PathBuf,
+    /// Releases between `ingest` and `commit` or `abandon`, which `prune` spares. The lock also
+    /// orders all changes to histories and blobs.
+    undecided: Arc<Mutex<Vec<Release>>>,
+}
+
+/// Why the library could not do something.
+#[derive(Debug, thiserror::Error)]
+pub enum LibraryError {
+    #[error("the coordinator cannot write in {0:?}: {1}; {remedy}", remedy = remedy(.1))]
+    Write(PathBuf, io::Error),
+    #[error("the coordinator's copy of a release, {0:?}, is unusable: {1}; push the release again")]
+    Unusable(PathBuf, io::Error),
+    #[error("the release broke off before its end; push it again")]
+    BrokeOff,
+    #[error("the release arrived malformed: {0}")]
+    Malformed(io::Error),
+    #[error(transparent)]
+    History(#[from] DocumentError),
+}
+
+impl Library {
+    /// Creates `dir` if need be. The caller makes sure that no other process uses it.
+    pub fn open(dir: &Path) -> Result<Self, LibraryError> {
+        let library = Self { dir: dir.into(), undecided: Arc::default() };
+        for part in [BLOBS, PACKS, HISTORY, DRAFTS] {
+            fs::create_dir_all(dir.join(part)).map_err(library.cannot_write())?;
+        }
+        library.sweep(DRAFTS, |_| false)?;
+        Ok(library)
+    }
+
+    /// Reads exactly one stream of [`Source::send`](super::source::Source::send), and stores it.
+    ///
+    /// Follow it with [`Self::commit`] or [`Self::abandon`].
+    pub fn ingest(
+        &self,
+        name: ReleaseName,
+        input: &mut impl BufRead,
+    ) -> Result<Release, LibraryError> {
+        let Incoming { kind, size, listing } = Incoming::read(input).map_err(receiving)?;
+        let (content, content_hash) = self.receive_content(input, size)?;
+        let manifest = listing.map(|listing| Manifest { listing, content: content_hash });
+        let hash = manifest.as_ref().map_or(content_hash, Manifest::hash);
+        if Hash(read_array(input).map_err(receiving)?) != hash {
+            return Err(LibraryError::Malformed(io::Error::other("it does not match its hash")));
+        }
+
+        let mut drafts = vec![(content, content_hash)];
+        if let Some(manifest) = manifest {
+            let mut draft = self.draft()?;
+            draft.as_file_mut().write_all(&manifest.encode()).map_err(self.cannot_write())?;
+            drafts.push((draft, hash));
+        }
+        for (draft, _) in &drafts {
+            draft.as_file().sync_all().map_err(self.cannot_write())?;
+        }
+        let mut undecided = self.lock();
+        for (draft, hash) in drafts {
+            self.keep(draft, &self.blob(hash))?;
+        }
+        let release = Release { name, kind, hash, size, signature: None };
+        undecided.push(release.clone());
+        Ok(release)
+    }
+
+    /// Gives up an ingested release, as after a dry run. The next [`Self::prune`] deletes it.
+    pub fn abandon(&self, release: &Release) {
+        decide(&mut self.lock(), release);
+    }
+
+    fn receive_content(
+        &self,
+        input: &mut impl BufRead,
+        size: u64,
+    ) -> Result<(NamedTempFile, Hash), LibraryError> {
+        let mut draft = self.draft()?;
+        let mut hasher = blake3::Hasher::new();
+        let mut buffer = vec![0; COPY_BYTES];
+        while hasher.count() < size {
+            let part = &mut buffer[..(size - hasher.count()).min(COPY_BYTES as u64) as usize];
+            input.read_exact(part).map_err(receiving)?;
+            hasher.update(part);
+            draft.as_file_mut().write_all(part).map_err(self.cannot_write())?;
+        }
+        Ok((draft, hasher.finalize().into()))
+    }
+
+    fn snapshot(&self, release: &Release) -> Result<Snapshot, LibraryError> {
+        let manifest = self.manifest(release)?;
+        let content_hash = manifest.as_ref().map_or(release.hash, |manifest| manifest.content);
+        let path = self.blob(content_hash);
+        let content = File::open(&path).map_err(|error| LibraryError::Unusable(path, error))?;
+        let listing = manifest.map(|manifest| manifest.listing);
+        Ok(Snapshot { hash: release.hash, content, content_hash, size: release.size, listing })
+    }
+
+    fn manifest(&self, release: &Release) -> Result<Option<Manifest>, LibraryError> {
+        if release.kind != ReleaseKind::Folder {
+            return Ok(None);
+        }
+        let path = self.blob(release.hash);
+        let manifest = fs::read(&path).and_then(|bytes| {
+            if Hash::of(&bytes) != release.hash {
+                return Err(io::Error::other("its bytes have changed"));
+            }
+            Manifest::decode(&bytes).map_err(io::Error::other)
+        });
+        manifest.map(Some).map_err(|error| LibraryError::Unusable(path, error))
+    }
+
+    fn blob(&self, hash: Hash) -> PathBuf {
+        self.dir.join(BLOBS).join(hash.to_string())
+    }
+
+    fn draft(&self) -> Result<NamedTempFile, LibraryError> {
+        NamedTempFile::new_in(self.dir.join(DRAFTS)).map_err(self.cannot_write())
+    }
+
+    /// Gives a synced draft its name.
+    fn keep(&self, draft: NamedTempFile, path: &Path) -> Result<(), LibraryError> {
+        let kept = draft.persist(path).map_err(|refusal| refusal.error);
+        kept.and_then(|_| document::sync_parent(path)).map_err(self.cannot_write())
+    }
+
+    /// Deletes the files in `part` whose names `is_wanted` does not accept.
+    fn sweep(&self, part: &str, is_wanted: impl Fn(&str) -> bool) -> Result<(), LibraryError> {
+        for entry in fs::read_dir(self.dir.join(part)).map_err(self.cannot_write())? {
+            let entry = entry.map_err(self.cannot_write())?;
+            if !is_wanted(&entry.file_name().to_string_lossy()) {
+                fs::remove_file(entry.path()).map_err(self.cannot_write())?;
+            }
+        }
+        Ok(())
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Vec<Release>> {
+        self.undecided.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn cannot_write(&self) -> impl Fn(io::Error) -> LibraryError {
+        |error| LibraryError::Write(self.dir.clone(), error)
+    }
+}
+
+/// Ends one `ingest` of `release`.
+fn decide(undecided: &mut Vec<Release>, release: &Release) {
+    if let Some(index) = undecided.iter().position(|other| is_same(other, release)) {
+        undecided.swap_remove(index);
+    }
+}
+
+/// Equal but for the signature.
+fn is_same(one: &Release, other: &Release) -> bool {
+    (&one.name, one.kind, one.hash) == (&other.name, other.kind, other.hash)
+}
+
+fn receiving(error: io::Error) -> LibraryError {
+    match error.kind() {
+        ErrorKind::Other | ErrorKind::InvalidData => LibraryError::Malformed(error),
+        _ => LibraryError::BrokeOff,
+    }
+}

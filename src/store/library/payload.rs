@@ -1,0 +1,153 @@
+//! Chooses and makes the bytes that keep a cohort awake for the shortest time.
+//!
+//! Every pack of a release costs about the same to rebuild, because the peer writes and checks all
+//! of it. So a delta is never worse than a whole pack, and the one real choice is whether a single
+//! file is better sent as it is.
+
+use std::{
+    io::{self, BufWriter, ErrorKind},
+    path::{Path, PathBuf},
+};
+
+use fdist_proto::{Encoding, Hash, MAX_FRESH_BYTES, Release, ReleaseKind};
+
+use super::{Library, LibraryError, PACKS};
+use crate::{
+    model::units::{Rate, Seconds},
+    store::pack::{self, Plan, Snapshot},
+};
+
+/// What rebuilding costs a peer with a solid-state disk: once, per byte and per entry.
+const REBUILD_SECONDS: f64 = 0.001;
+const REBUILD_BYTES_PER_SECOND: f64 = 500e6;
+const REBUILD_SECONDS_PER_ENTRY: f64 = 60e-6;
+
+/// Data that keeps more than this share of its size does not compress.
+const INCOMPRESSIBLE: f64 = 0.97;
+
+/// A payload on disk.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Prepared {
+    pub path: PathBuf,
+    pub encoding: Encoding,
+    /// How long a peer is expected to need between its last chunk and publishing.
+    pub rebuild: Seconds,
+}
+
+impl Library {
+    /// The payload for peers that hold `base` and receive at `rate`. A base that is not in the
+    /// history of the release's name counts as none.
+    pub fn payload(
+        &self,
+        release: &Release,
+        base: Option<Hash>,
+        rate: Rate,
+    ) -> Result<Prepared, LibraryError> {
+        let target = self.snapshot(release)?;
+        let rebuild = rebuild_time(&target);
+        let pack_pays = |pack_bytes: f64| {
+            let saved_seconds = (target.size as f64 - pack_bytes) * 8.0 / rate.0;
+            release.kind == ReleaseKind::Folder || saved_seconds > rebuild.0
+        };
+        let plain = Prepared {
+            path: self.blob(release.hash),
+            encoding: Encoding::Plain,
+            rebuild: Seconds(0.0),
+        };
+        if !pack_pays(0.0) {
+            return Ok(plain);
+        }
+
+        let share = pack::compressed_share(&target).map_err(self.cannot_pack(&target))?;
+        let delta = match base {
+            Some(base) => self.delta(release, &target, base, share)?,
+            None => None,
+        };
+        let (path, base) = match delta {
+            Some(path) => (path, base),
+            None if pack_pays(share * target.size as f64) => {
+                (self.whole_pack(release, &target)?, None)
+            }
+            None => return Ok(plain),
+        };
+        let pack_bytes = path.metadata().map_err(self.cannot_write())?.len();
+        let packed = Prepared { path, encoding: Encoding::Pack { base }, rebuild };
+        Ok(if pack_pays(pack_bytes as f64) { packed } else { plain })
+    }
+
+    fn whole_pack(&self, release: &Release, target: &Snapshot) -> Result<PathBuf, LibraryError> {
+        let path = self.pack_path(release, None);
+        if !path.exists() {
+            let plan = Plan::new(target, None).map_err(self.cannot_pack(target))?;
+            self.write_pack(plan, target, None, &path)?;
+        }
+        Ok(path)
+    }
+
+    /// The pack against `base`, unless that is unknown, unreadable or plainly of no use.
+    fn delta(
+        &self,
+        release: &Release,
+        target: &Snapshot,
+        base: Hash,
+        compressed_share: f64,
+    ) -> Result<Option<PathBuf>, LibraryError> {
+        let path = self.pack_path(release, Some(base));
+        if path.exists() {
+            return Ok(Some(path));
+        }
+        let known = self.history(&release.name)?.into_iter().rfind(|known| known.hash == base);
+        let Some(base) = known.and_then(|known| self.snapshot(&known).ok()) else {
+            return Ok(None);
+        };
+        // If the fault is the target's, the whole pack meets and reports it.
+        let Ok(plan) = Plan::new(target, Some(&base)) else {
+            return Ok(None);
+        };
+        let is_unrelated = target.size > MAX_FRESH_BYTES && plan.fresh_bytes() == target.size;
+        if is_unrelated && compressed_share > INCOMPRESSIBLE {
+            return Ok(None);
+        }
+        self.write_pack(plan, target, Some(&base), &path)?;
+        Ok(Some(path))
+    }
+
+    fn write_pack(
+        &self,
+        plan: Plan,
+        target: &Snapshot,
+        base: Option<&Snapshot>,
+        path: &Path,
+    ) -> Result<(), LibraryError> {
+        let draft = self.draft()?;
+        pack::write(plan, target, base, &mut BufWriter::new(draft.as_file()))
+            .and_then(|()| draft.as_file().sync_all())
+            .map_err(self.cannot_pack(target))?;
+        self.keep(draft, path)
+    }
+
+    fn pack_path(&self, release: &Release, base: Option<Hash>) -> PathBuf {
+        // A file that holds a folder's manifest has that folder's hash.
+        let kind = if release.kind == ReleaseKind::Folder { "folder" } else { "file" };
+        let base = base.map_or("whole".into(), |base| base.to_string());
+        self.dir.join(PACKS).join(format!("{}-{kind}-{base}", release.hash))
+    }
+
+    fn cannot_pack(&self, target: &Snapshot) -> impl Fn(io::Error) -> LibraryError {
+        |error| match error.kind() {
+            ErrorKind::InvalidData | ErrorKind::UnexpectedEof => {
+                LibraryError::Unusable(self.blob(target.content_hash), error)
+            }
+            _ => self.cannot_write()(error),
+        }
+    }
+}
+
+fn rebuild_time(release: &Snapshot) -> Seconds {
+    let entries = release.listing.as_ref().map_or(0, |listing| listing.indices().len());
+    Seconds(
+        REBUILD_SECONDS
+            + release.size as f64 / REBUILD_BYTES_PER_SECOND
+            + entries as f64 * REBUILD_SECONDS_PER_ENTRY,
+    )
+}

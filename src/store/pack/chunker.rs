@@ -1,0 +1,71 @@
+//! Cuts files at points that depend on their bytes, so that an insertion moves no later cut.
+
+use std::{fs::File, io, ops::Range, os::unix::fs::FileExt};
+
+use fastcdc::v2020::FastCDC;
+use fdist_proto::{Extent, MAX_FRESH_BYTES};
+
+/// The average chunk grows with the release, so that an index has about this many chunks at most.
+const INDEXED_CHUNKS: u64 = 1 << 17;
+const LEAST_AVERAGE_BYTES: u64 = 8 << 10;
+
+/// A chunk is at most this many times larger or smaller than the average.
+const SPREAD: usize = 4;
+
+/// Half a BLAKE3 hash. A collision would fail the peer's check of the result.
+pub type Key = u128;
+
+#[derive(Clone, Copy)]
+pub struct Chunk {
+    pub key: Key,
+    pub extent: Extent,
+}
+
+pub struct Chunker {
+    average: usize,
+    window: Vec<u8>,
+}
+
+impl Chunker {
+    /// A chunker for releases of up to `size` bytes.
+    pub fn new(size: u64) -> Self {
+        let average = (size / INDEXED_CHUNKS)
+            .next_power_of_two()
+            .clamp(LEAST_AVERAGE_BYTES, MAX_FRESH_BYTES / SPREAD as u64)
+            as usize;
+        Self { average, window: vec![0; (4 * SPREAD * average).max(1 << 20)] }
+    }
+
+    /// Passes each chunk of the bytes `file` of `content` to `visit`, in order.
+    pub fn cut(
+        &mut self,
+        content: &File,
+        mut file: Range<u64>,
+        mut visit: impl FnMut(Chunk, &[u8]),
+    ) -> io::Result<()> {
+        let (least, most) = (self.average / SPREAD, self.average * SPREAD);
+        while !file.is_empty() {
+            let left = file.end - file.start;
+            let length = left.min(self.window.len() as u64) as usize;
+            let window = &mut self.window[..length];
+            content.read_exact_at(window, file.start)?;
+            for cut in FastCDC::new(window, least, self.average, most) {
+                // The window's end is no true cut: that chunk is read again.
+                if cut.offset + most > length && (length as u64) < left {
+                    break;
+                }
+                let bytes = &window[cut.offset..][..cut.length];
+                let extent = Extent { offset: file.start, length: bytes.len() as u64 };
+                visit(Chunk { key: key(bytes), extent }, bytes);
+                file.start = extent.end();
+            }
+        }
+        Ok(())
+    }
+}
+
+fn key(bytes: &[u8]) -> Key {
+    let mut half = [0; 16];
+    half.copy_from_slice(&blake3::hash(bytes).as_bytes()[..16]);
+    Key::from_le_bytes(half)
+}

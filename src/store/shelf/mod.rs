@@ -1,0 +1,237 @@
+//! A peer's destination folder: what it holds, and how a release gets there.
+//!
+//! A release is built under a reserved name beside its place, checked, synced and then swapped in
+//! with one system call. So `DEST/NAME` is always one whole release, whenever the daemon dies.
+//!
+//! A record per name remembers which release was published and the stamp that its files had. While
+//! the stamp stays the same, nothing needs to be read. Losing a record costs one full transfer.
+//! Every method blocks.
+
+mod builder;
+mod staging;
+
+use std::{
+    fs, io,
+    path::{Path, PathBuf},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+};
+
+use fdist_proto::{
+    BadPack, Encoding, Failure, FailureKind, Hash, PERMISSION_BITS, Payload, Release, ReleaseKind,
+    ReleaseName,
+};
+use serde::{Deserialize, Serialize};
+
+use self::staging::Staging;
+use super::{
+    document::{self, DocumentError, remedy},
+    files::{Files, Unreadable, await_clock_tick},
+    pack::{PackReader, UnpackError},
+};
+
+#[derive(Clone, Debug)]
+pub struct Shelf {
+    dest: PathBuf,
+    records: PathBuf,
+    /// One operation at a time: they share the staging name, and each may fill the memory budget.
+    turn: Arc<Mutex<()>>,
+}
+
+/// A folder of the shelf cannot be written.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot write in {0:?}: {1}; {remedy}", remedy = remedy(.1))]
+pub struct ShelfError(PathBuf, io::Error);
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+struct Record {
+    kind: ReleaseKind,
+    hash: Hash,
+    stamp: Hash,
+}
+
+impl Shelf {
+    /// Creates both folders if need be, and clears away what a crash left in `dest`.
+    pub fn open(dest: &Path, records_dir: &Path) -> Result<Self, ShelfError> {
+        let create = |dir: &Path| {
+            (fs::create_dir_all(dir).and_then(|()| std::path::absolute(dir)))
+                .map_err(|error| ShelfError(dir.into(), error))
+        };
+        let shelf =
+            Self { dest: create(dest)?, records: create(records_dir)?, turn: Arc::default() };
+        // A read-only destination is reported to the job that meets it.
+        drop(Staging::clear(&shelf.dest));
+        Ok(shelf)
+    }
+
+    /// Where the release of this name is published. The path is absolute.
+    pub fn path(&self, name: &ReleaseName) -> PathBuf {
+        self.dest.join(name.as_str())
+    }
+
+    /// The hash of the release published under `offered`'s name, if it is still intact.
+    ///
+    /// Equal to `offered.hash` only if nothing is left to do: a file's hash does not cover its
+    /// mode, so the same bytes with another mode count as nothing.
+    pub fn holding(&self, offered: &Release) -> Result<Option<Hash>, Failure> {
+        let _turn = self.turn();
+        let held = self.intact(&offered.name)?.map(|(record, _)| record);
+        let lacks_mode = |held: &Record| held.hash == offered.hash && held.kind != offered.kind;
+        Ok(held.filter(|held| !lacks_mode(held)).map(|held| held.hash))
+    }
+
+    /// Fails if nothing can be written to the destination.
+    pub fn check_writable(&self) -> Result<(), Failure> {
+        let _turn = self.turn();
+        Ok(Staging::clear(&self.dest).and_then(Staging::probe).map_err(self.cannot_write())?)
+    }
+
+    /// Builds `release` from its payload and puts it in place, or leaves the earlier one whole.
+    /// Succeeds at once if the release is in place already.
+    ///
+    /// The caller has checked the bytes at `payload_path` against `payload.root`, and synced them.
+    /// A plain payload is moved if it can be; open descriptors go on reading the same bytes.
+    pub fn publish(
+        &self,
+        release: &Release,
+        payload: &Payload,
+        payload_path: &Path,
+    ) -> Result<(), Failure> {
+        let _turn = self.turn();
+        let mut moved = false;
+        if !self.is_in_place(release)? {
+            let staging = Staging::clear(&self.dest).map_err(self.cannot_write())?;
+            match (release.kind, payload.encoding) {
+                (ReleaseKind::File { mode }, _) if mode > PERMISSION_BITS => {
+                    return Err(bad_payload("its mode has more than permission bits"));
+                }
+                (ReleaseKind::File { mode }, Encoding::Plain)
+                    if (payload.root, payload.size) == (release.hash, release.size) =>
+                {
+                    moved = staging.adopt(payload_path, mode).map_err(self.cannot_write())?;
+                }
+                (_, Encoding::Plain) => return Err(bad_payload("it is another file")),
+                (_, Encoding::Pack { base }) => {
+                    self.unpack(release, base, payload_path, &staging)?
+                }
+            }
+            staging.swap_in(&self.path(&release.name)).map_err(self.cannot_write())?;
+        }
+        if moved {
+            // Dropping the second name later would change the stamp.
+            let _ = fs::remove_file(payload_path);
+        }
+        // The release is in place whatever happens to its record.
+        match Files::scan(&self.path(&release.name)) {
+            Ok(files) => self.remember(&release.name, release.hash, &files),
+            Err(error) => tracing::warn!(%error, "the next release of this name will come whole"),
+        }
+        Ok(())
+    }
+
+    fn unpack(
+        &self,
+        release: &Release,
+        base: Option<Hash>,
+        pack: &Path,
+        staging: &Staging,
+    ) -> Result<(), Failure> {
+        let files = match base {
+            None => None,
+            Some(base) => match self.intact(&release.name)? {
+                Some((record, files)) if record.hash == base => Some(files),
+                _ => return Err(self.base_altered(&release.name)),
+            },
+        };
+        let built = PackReader::open(pack).and_then(|reader| {
+            if reader.base() != base {
+                return Err(BadPack::Malformed("it was made against another release".into()).into());
+            }
+            builder::build(reader, release, files.as_ref(), staging.path())
+        });
+        built.map_err(|error| match error {
+            UnpackError::Disk(error) => self.cannot_write()(error).into(),
+            UnpackError::Base(_) | UnpackError::Mismatch if base.is_some() => {
+                // The stamp cannot see bytes that rotted on the disk.
+                let _ = fs::remove_file(document::path(&self.records, &release.name));
+                self.base_altered(&release.name)
+            }
+            error => bad_payload(error),
+        })
+    }
+
+    /// The record of `name` and its files, if they still are the recorded release.
+    fn intact(&self, name: &ReleaseName) -> Result<Option<(Record, Files)>, Failure> {
+        let Some(record) = self.record(name)? else { return Ok(None) };
+        let Some(files) = self.look(name).filter(|files| files.kind() == record.kind) else {
+            return Ok(None);
+        };
+        if files.stamp != record.stamp {
+            if !has_hash(&files, record.hash) {
+                return Ok(None);
+            }
+            self.remember(name, record.hash, &files);
+        }
+        Ok(Some((record, files)))
+    }
+
+    /// Also true after a crash between the swap and the record.
+    fn is_in_place(&self, release: &Release) -> Result<bool, Failure> {
+        let record = self.record(&release.name)?;
+        Ok(self.look(&release.name).is_some_and(|files| {
+            (files.kind(), files.size()) == (release.kind, release.size)
+                && match record {
+                    Some(record) if record.stamp == files.stamp => record.hash == release.hash,
+                    _ => has_hash(&files, release.hash),
+                }
+        }))
+    }
+
+    /// What lies under `name`, if it could be a release.
+    fn look(&self, name: &ReleaseName) -> Option<Files> {
+        let path = Some(self.path(name)).filter(|path| !path.is_symlink())?;
+        Files::scan(&path).ok().filter(|files| files.omissions.is_empty())
+    }
+
+    fn record(&self, name: &ReleaseName) -> Result<Option<Record>, Failure> {
+        match document::read(&document::path(&self.records, name)) {
+            Err(DocumentError::Damaged(..)) => Ok(None),
+            other => other.map_err(|error| Failure::new(FailureKind::Disk, error)),
+        }
+    }
+
+    fn remember(&self, name: &ReleaseName, hash: Hash, files: &Files) {
+        let record = Record { kind: files.kind(), hash, stamp: files.stamp };
+        if let Err(error) = document::write(&document::path(&self.records, name), &record) {
+            let error = ShelfError(self.records.clone(), error);
+            tracing::warn!(%error, "the next release of this name will come whole");
+        }
+        await_clock_tick();
+    }
+
+    fn base_altered(&self, name: &ReleaseName) -> Failure {
+        let detail = format!("{:?} was altered, so it needs the whole release", self.path(name));
+        Failure::new(FailureKind::BaseAltered, detail)
+    }
+
+    fn cannot_write(&self) -> impl Fn(io::Error) -> ShelfError {
+        |error| ShelfError(self.dest.clone(), error)
+    }
+
+    fn turn(&self) -> MutexGuard<'_, ()> {
+        self.turn.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl From<ShelfError> for Failure {
+    fn from(error: ShelfError) -> Self {
+        Self::new(FailureKind::Disk, error)
+    }
+}
+
+fn has_hash(files: &Files, hash: Hash) -> bool {
+    files.read(|_| Ok::<_, Unreadable>(())).is_ok_and(|content| files.release_hash(content) == hash)
+}
+
+fn bad_payload(reason: impl std::fmt::Display) -> Failure {
+    Failure::new(FailureKind::BadPayload, format!("the payload was refused: {reason}"))
+}

@@ -1,0 +1,189 @@
+//! The file or folder that `fdist push` sends, and the stream that carries it to the coordinator.
+//!
+//! ```text
+//! MAGIC, VERSION
+//! frame of Opening
+//! for a folder, its listing
+//! the content
+//! the release's hash
+//! ```
+//!
+//! The hash is written only after a second look has found the source unchanged, and the receiver
+//! keeps nothing without it. So a snapshot is never a mix of two states.
+
+use std::{
+    io::{self, ErrorKind, Read, Write},
+    path::{Path, PathBuf},
+};
+
+use fdist_proto::{Hash, Listing, MAX_LISTING_BYTES, PERMISSION_BITS, ReleaseKind, codec};
+use serde::{Deserialize, Serialize};
+
+use super::files::{Files, Unreadable, await_clock_tick};
+
+const MAGIC: [u8; 8] = *b"fdistsrc";
+const VERSION: u8 = 1;
+const MAX_OPENING_BYTES: usize = 64;
+
+/// Beyond this many, warnings are only counted.
+const MAX_WARNINGS: usize = 20;
+
+/// A file or folder, ready to be sent.
+pub struct Source {
+    files: Files,
+}
+
+/// What was sent. The coordinator's snapshot must agree with it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Sent {
+    pub kind: ReleaseKind,
+    pub hash: Hash,
+    pub size: u64,
+    /// What the release does not carry, one line each, with control characters escaped.
+    pub warnings: Vec<String>,
+}
+
+/// Why a source was not sent.
+#[derive(Debug, thiserror::Error)]
+pub enum SourceError {
+    #[error("{0:?} does not exist; check the path")]
+    Missing(PathBuf),
+    #[error("{0}; make it readable, or push as a user who may read it")]
+    Forbidden(Unreadable),
+    #[error(transparent)]
+    Unreadable(Unreadable),
+    #[error("{0:?} changed while it was being read; push again once nothing writes to it")]
+    Changed(PathBuf),
+    /// The receiver's answer, if there is one, says why.
+    #[error("the coordinator stopped taking the release: {0}")]
+    Write(io::Error),
+}
+
+/// The start of a stream, as its receiver sees it.
+pub(super) struct Incoming {
+    pub kind: ReleaseKind,
+    pub size: u64,
+    pub listing: Option<Listing>,
+}
+
+#[derive(Serialize, Deserialize)]
+enum Opening {
+    File { mode: u16, size: u64 },
+    Folder { listing_length: u64 },
+}
+
+impl Source {
+    /// Lists `path`, without reading any file's bytes yet.
+    pub fn open(path: &Path) -> Result<Self, SourceError> {
+        let files = Files::scan(path).map_err(|error| match error.cause.kind() {
+            ErrorKind::NotFound if error.path == path => SourceError::Missing(error.path),
+            _ => error.into(),
+        })?;
+        await_clock_tick();
+        Ok(Self { files })
+    }
+
+    /// The bytes of all its files.
+    pub fn total_bytes(&self) -> u64 {
+        self.files.size()
+    }
+
+    /// Writes the stream. `progress` is told how many of [`Self::total_bytes`] are done so far.
+    ///
+    /// After an error the stream is incomplete: close it, so that the receiver gives up.
+    pub fn send(
+        &self,
+        output: &mut impl Write,
+        mut progress: impl FnMut(u64),
+    ) -> Result<Sent, SourceError> {
+        self.write_opening(output).map_err(SourceError::Write)?;
+        let mut done = 0;
+        let content = self.files.read(|bytes| {
+            output.write_all(bytes).map_err(SourceError::Write)?;
+            done += bytes.len() as u64;
+            progress(done);
+            Ok::<_, SourceError>(())
+        })?;
+        if Files::scan(self.files.path())?.stamp != self.files.stamp {
+            return Err(SourceError::Changed(self.files.path().into()));
+        }
+        let hash = self.files.release_hash(content);
+        output.write_all(&hash.0).and_then(|()| output.flush()).map_err(SourceError::Write)?;
+        Ok(Sent { kind: self.files.kind(), hash, size: done, warnings: self.warnings() })
+    }
+
+    fn write_opening(&self, output: &mut impl Write) -> io::Result<()> {
+        let listing = self.files.listing().map_or(&[][..], Listing::as_bytes);
+        let opening = match self.files.kind() {
+            ReleaseKind::File { mode } => Opening::File { mode, size: self.files.size() },
+            ReleaseKind::Folder => Opening::Folder { listing_length: listing.len() as u64 },
+        };
+        let opening = codec::frame(&opening).map_err(io::Error::other)?;
+        output.write_all(&[&MAGIC[..], &[VERSION], &opening].concat())?;
+        output.write_all(listing)
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        let omissions = &self.files.omissions;
+        let more = omissions.len().saturating_sub(MAX_WARNINGS);
+        (omissions.iter().take(MAX_WARNINGS).map(ToString::to_string))
+            .chain((more > 0).then(|| format!("and {more} more like these")))
+            .collect()
+    }
+}
+
+impl From<Unreadable> for SourceError {
+    fn from(error: Unreadable) -> Self {
+        match error.cause.kind() {
+            ErrorKind::NotFound | ErrorKind::UnexpectedEof => Self::Changed(error.path),
+            ErrorKind::PermissionDenied => Self::Forbidden(error),
+            _ => Self::Unreadable(error),
+        }
+    }
+}
+
+impl Incoming {
+    /// Reads a stream up to its content.
+    pub fn read(input: &mut impl Read) -> io::Result<Self> {
+        let [magic @ .., version] = read_array::<9>(input)?;
+        if magic != MAGIC {
+            return Err(io::Error::other("it is not a release"));
+        }
+        if version != VERSION {
+            return Err(io::Error::other(format!(
+                "fdist sent version {version} and this coordinator reads {VERSION}; \
+                 restart the coordinator after an upgrade"
+            )));
+        }
+        match read_frame(input, MAX_OPENING_BYTES)? {
+            Opening::File { mode, size } if mode <= PERMISSION_BITS => {
+                Ok(Self { kind: ReleaseKind::File { mode }, size, listing: None })
+            }
+            Opening::Folder { listing_length } if listing_length <= MAX_LISTING_BYTES as u64 => {
+                let mut bytes = vec![0; listing_length as usize];
+                input.read_exact(&mut bytes)?;
+                let listing = Listing::decode(&bytes).map_err(io::Error::other)?;
+                let size = listing.content_size();
+                Ok(Self { kind: ReleaseKind::Folder, size, listing: Some(listing) })
+            }
+            _ => Err(io::Error::other("its mode or its listing is out of range")),
+        }
+    }
+}
+
+pub(super) fn read_array<const N: usize>(input: &mut impl Read) -> io::Result<[u8; N]> {
+    let mut bytes = [0; N];
+    input.read_exact(&mut bytes)?;
+    Ok(bytes)
+}
+
+/// Reads one frame of at most `limit` bytes. A malformed one is [`ErrorKind::InvalidData`].
+pub(super) fn read_frame<T: serde::de::DeserializeOwned>(
+    input: &mut impl Read,
+    limit: usize,
+) -> io::Result<T> {
+    let invalid = |error| io::Error::new(ErrorKind::InvalidData, error);
+    let mut body = vec![0; codec::body_length(read_array(input)?, limit).map_err(invalid)?];
+    input.read_exact(&mut body)?;
+    codec::decode(&body).map_err(invalid)
+}
