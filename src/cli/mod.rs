@@ -5,6 +5,7 @@
 
 mod context;
 mod exit;
+mod nights;
 
 use std::{path::PathBuf, process::ExitCode};
 

@@ -1,0 +1,142 @@
+//! This machine's addresses and cards, and Wake-on-LAN for its neighbours.
+
+use std::{
+    io,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6, UdpSocket},
+};
+
+use fdist_proto::{Interface, Mac, Subnet};
+use if_addrs::IfAddr;
+
+use super::Sysfs;
+
+/// The discard port, by custom. Cards look only at the payload.
+const MAGIC_PORT: u16 = 9;
+
+/// How this machine reaches an address.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Route {
+    /// Such as `eth0`.
+    pub name: String,
+    /// The local address that packets leave from.
+    pub address: IpAddr,
+    pub interface: Interface,
+    /// Bit/s, if the card knows.
+    pub link_rate: Option<u64>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum WakeError {
+    #[error("this machine has no interface in {0}; an awake peer there must send the magic packet")]
+    NotOnSubnet(Subnet),
+    #[error("cannot send a magic packet: {0}")]
+    Io(#[from] io::Error),
+}
+
+/// The addresses at which other machines may reach this one, best first. Never loopback.
+pub fn addresses() -> Vec<IpAddr> {
+    let sysfs = Sysfs::system();
+    let mut found = if_addrs::get_if_addrs().unwrap_or_default();
+    found.retain(|local| local.is_oper_up() && !local.is_loopback() && !local.is_link_local());
+    // Cards before container bridges and tunnels, and the faster card first.
+    found.sort_by_cached_key(|local| {
+        (local.is_p2p(), std::cmp::Reverse(sysfs.link_rate(&local.name)), local.ip().is_ipv6())
+    });
+    found.iter().map(if_addrs::Interface::ip).collect()
+}
+
+/// Asks the routing table; sends nothing. `None` while there is no route.
+pub fn route(to: IpAddr) -> Option<Route> {
+    let to = to.to_canonical();
+    let any: IpAddr =
+        if to.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let probe = UdpSocket::bind((any, 0)).ok()?;
+    probe.connect((to, MAGIC_PORT)).ok()?;
+    let address = probe.local_addr().ok()?.ip();
+    let local = if_addrs::get_if_addrs().ok()?.into_iter().find(|local| local.ip() == address)?;
+    let mac = local.mac_addr().filter(|mac| !mac.is_zero()).map(|mac| Mac(mac.octets()));
+    Some(Route {
+        address,
+        interface: Interface { mac, subnet: subnet_of(&local.addr) },
+        link_rate: Sysfs::system().link_rate(&local.name),
+        name: local.name,
+    })
+}
+
+pub fn hostname() -> String {
+    rustix::system::uname().nodename().to_string_lossy().into_owned()
+}
+
+/// Broadcasts one magic packet on the local interface that lies in `subnet`. Never blocks.
+///
+/// The destination is worked out from that interface, so no request can aim a packet elsewhere.
+pub fn send_magic_packet(mac: Mac, subnet: Subnet) -> Result<(), WakeError> {
+    let (from, to) = if_addrs::get_if_addrs()?
+        .iter()
+        .find_map(|local| broadcast(&local.addr, local.index, subnet))
+        .ok_or(WakeError::NotOnSubnet(subnet))?;
+    let socket = UdpSocket::bind((from, 0))?;
+    socket.set_nonblocking(true)?;
+    socket.set_broadcast(true)?;
+    socket.send_to(&magic_packet(mac), to)?;
+    Ok(())
+}
+
+/// The source and destination that reach all of `subnet`, if `local` lies in it.
+fn broadcast(local: &IfAddr, index: Option<u32>, subnet: Subnet) -> Option<(IpAddr, SocketAddr)> {
+    if local.is_loopback() || subnet_of(local) != subnet {
+        return None;
+    }
+    let to = match local {
+        IfAddr::V4(v4) => (v4.ip | !v4.netmask, MAGIC_PORT).into(),
+        IfAddr::V6(_) => {
+            let all_nodes = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
+            SocketAddrV6::new(all_nodes, MAGIC_PORT, 0, index?).into()
+        }
+    };
+    Some((local.ip(), to))
+}
+
+fn subnet_of(local: &IfAddr) -> Subnet {
+    match local {
+        IfAddr::V4(v4) => Subnet { network: (v4.ip & v4.netmask).into(), prefix: v4.prefixlen },
+        IfAddr::V6(v6) => Subnet { network: (v6.ip & v6.netmask).into(), prefix: v6.prefixlen },
+    }
+}
+
+fn magic_packet(mac: Mac) -> Vec<u8> {
+    [vec![0xff; 6], mac.0.repeat(16)].concat()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn local(ip: [u8; 4], prefixlen: u8) -> IfAddr {
+        let netmask = Ipv4Addr::from_bits(u32::MAX << (32 - prefixlen));
+        IfAddr::V4(if_addrs::Ifv4Addr { ip: ip.into(), netmask, prefixlen, broadcast: None })
+    }
+
+    #[test]
+    fn a_magic_packet_goes_only_to_the_broadcast_address_of_a_local_subnet() {
+        let card = local([192, 0, 2, 70], 26);
+        let ours = Subnet { network: [192, 0, 2, 64].into(), prefix: 26 };
+        assert_eq!(broadcast(&card, None, ours).unwrap().1, ([192, 0, 2, 127], 9).into());
+        assert_eq!(broadcast(&card, None, Subnet { prefix: 27, ..ours }), None);
+        assert_eq!(broadcast(&card, None, Subnet { network: [0; 4].into(), prefix: 0 }), None);
+    }
+
+    #[test]
+    fn loopback_has_no_mac_and_gets_no_magic_packet() {
+        let interface = route(Ipv4Addr::LOCALHOST.into()).unwrap().interface;
+        assert_eq!((interface.mac, interface.subnet.to_string()), (None, "127.0.0.0/8".into()));
+        assert_eq!(broadcast(&local([127, 0, 0, 1], 8), None, interface.subnet), None);
+    }
+
+    #[test]
+    fn a_magic_packet_is_six_ones_and_sixteen_macs() {
+        let packet = magic_packet(Mac([1, 2, 3, 4, 5, 6]));
+        assert_eq!((packet.len(), &packet[..6]), (102, &[0xff; 6][..]));
+        assert!(packet[6..].chunks(6).all(|mac| mac == [1, 2, 3, 4, 5, 6]));
+    }
+}

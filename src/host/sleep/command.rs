@@ -1,0 +1,43 @@
+//! The administrator's own way to sleep: a program that returns when the machine is awake again.
+
+use std::{io, path::Path, process::Stdio};
+
+use fdist_proto::{Moment, Span};
+use tokio::process::{Child, Command};
+
+const WAKE_IN: &str = "FDIST_WAKE_IN";
+
+/// One run of the program. Dropping it ends the program.
+#[derive(Debug)]
+pub struct Nap {
+    child: Child,
+    began: Moment,
+    /// When the peer was seen at work, though the program had not returned.
+    cut_short: Option<Moment>,
+}
+
+impl Nap {
+    pub fn begin(program: &Path, now: Moment, wake_at: Option<Moment>) -> io::Result<Self> {
+        let mut command = Command::new(program);
+        command.stdin(Stdio::null()).kill_on_drop(true);
+        command.env_remove(WAKE_IN).env_remove("NOTIFY_SOCKET");
+        if let Some(wake_at) = wake_at {
+            command.env(WAKE_IN, format!("{:.3}", (wake_at - now).as_secs_f64()));
+        }
+        Ok(Self { child: command.spawn()?, began: now, cut_short: None })
+    }
+
+    pub fn note_awake(&mut self, now: Moment) {
+        self.cut_short.get_or_insert(now);
+    }
+
+    /// Cancel-safe.
+    pub async fn returned(&mut self) -> io::Result<()> {
+        let status = self.child.wait().await?;
+        if status.success() { Ok(()) } else { Err(io::Error::other(status.to_string())) }
+    }
+
+    pub fn length(&self, now: Moment) -> Span {
+        self.cut_short.unwrap_or(now) - self.began
+    }
+}

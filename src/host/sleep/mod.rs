@@ -1,0 +1,143 @@
+//! Putting the machine to sleep and waking it, without stranding it or disturbing anyone.
+//!
+//! The runtime says what the peer [`Need`]s. `policy` decides what follows, free of I/O, and `task`
+//! carries that out through logind, the alarm or the configured command.
+
+mod command;
+mod policy;
+mod task;
+#[cfg(test)]
+mod tests;
+
+use std::{io, path::PathBuf};
+
+use fdist_proto::{Moment, SleepMode, Span};
+use tokio::sync::{mpsc, oneshot, watch};
+
+use self::task::{Machine, Task};
+use super::Clock;
+
+#[derive(Clone, Debug)]
+pub struct SleepSettings {
+    pub mode: SleepMode,
+    /// The program of [`SleepMode::Command`].
+    pub command: Option<PathBuf>,
+    /// Whether a magic packet wakes the machine. `None` asks the network cards.
+    pub wake_on_lan_declared: Option<bool>,
+    /// Wake and relay even on battery.
+    pub use_battery: bool,
+    /// The local time of day at which to wake and ask for work.
+    pub check_in: Option<jiff::civil::Time>,
+    pub switch_time: Span,
+}
+
+/// What the peer needs of the machine. Each moment is one at which the peer must be reachable.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Need {
+    /// In a window, or talking: keep the machine on.
+    Awake { next: Option<Moment> },
+    /// A gap in a job: sleep if the mode and safety allow. After a resume it counts as `Free`.
+    Rest { wake_at: Option<Moment> },
+    /// Nothing to do. Only a machine that fdist woke, and then left unused, is put back to sleep.
+    Free { wake_at: Option<Moment> },
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Abilities {
+    /// It can sleep through a gap and wake itself. Never in `idle` mode.
+    pub can_sleep: bool,
+    pub wake_on_lan: bool,
+    /// It runs on a battery that it must spare.
+    pub spare_battery: bool,
+}
+
+#[derive(Debug)]
+pub enum PowerEvent {
+    /// The machine is about to sleep, whoever asked. It waits a few seconds for the guard's drop.
+    Suspending(SuspendGuard),
+    /// `slept` is zero after an attempt that failed. A suspend that bypassed logind brings this
+    /// event alone.
+    Resumed { slept: Span },
+    /// The [`Abilities`] are no longer those last reported.
+    Changed,
+}
+
+#[derive(Debug)]
+pub struct SuspendGuard {
+    _release: oneshot::Sender<()>,
+}
+
+/// The handle to the task that manages the machine's power. The task ends with its last handle.
+#[derive(Clone, Debug)]
+pub struct Sleeper {
+    requests: mpsc::UnboundedSender<Request>,
+    wake_time: watch::Receiver<Span>,
+}
+
+#[derive(Debug)]
+enum Request {
+    Need(Need),
+    Reachable,
+    Summoned,
+    WouldSleep(Option<Moment>, oneshot::Sender<bool>),
+    Abilities(oneshot::Sender<Abilities>),
+}
+
+impl Sleeper {
+    /// Must be called inside the tokio runtime.
+    pub fn start(
+        settings: SleepSettings,
+        clock: Clock,
+    ) -> io::Result<(Self, mpsc::Receiver<PowerEvent>)> {
+        let machine = Machine::real(settings.mode, clock.clone());
+        Task::spawn(settings, clock, machine)
+    }
+
+    pub fn need(&self, need: Need) {
+        self.tell(Request::Need(need));
+    }
+
+    /// Call on each new connection to the coordinator.
+    pub fn reachable(&self) {
+        self.tell(Request::Reachable);
+    }
+
+    /// Call when the coordinator says that it has just sent this machine a magic packet. Nothing
+    /// else tells that from a person's pressing the power button.
+    pub fn summoned(&self) {
+        self.tell(Request::Summoned);
+    }
+
+    /// From a resume until the peer is reachable, as learned. Alarms are set this much early.
+    pub fn wake_time(&self) -> Span {
+        *self.wake_time.borrow()
+    }
+
+    /// Whether [`Need::Rest`] would put the machine to sleep now.
+    pub async fn would_sleep(&self, wake_at: Option<Moment>) -> bool {
+        self.ask(|reply| Request::WouldSleep(wake_at, reply)).await
+    }
+
+    pub async fn abilities(&self) -> Abilities {
+        self.ask(Request::Abilities).await
+    }
+
+    fn tell(&self, request: Request) {
+        // Fails only while the runtime shuts down.
+        let _ = self.requests.send(request);
+    }
+
+    async fn ask<T: Default>(&self, request: impl FnOnce(oneshot::Sender<T>) -> Request) -> T {
+        let (reply, answer) = oneshot::channel();
+        self.tell(request(reply));
+        answer.await.unwrap_or_default()
+    }
+}
+
+impl Need {
+    fn wake_at(self) -> Option<Moment> {
+        let (Self::Awake { next: at } | Self::Rest { wake_at: at } | Self::Free { wake_at: at }) =
+            self;
+        at
+    }
+}

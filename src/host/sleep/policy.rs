@@ -1,0 +1,262 @@
+//! When to sleep, when to wake and when to hold the machine on. No I/O; time is an argument.
+
+use fdist_proto::{Moment, SleepMode, Span};
+
+use super::{Abilities, Need};
+
+/// Other programs may delay a suspend by 5 s, and an alarm that fires before it wakes nothing.
+const SHORTEST_SLEEP: Span = Span::seconds(15);
+/// Some hardware clocks reach only a day ahead.
+const LONGEST_SLEEP: Span = Span::seconds(23 * 3600);
+/// For the network to return: spanning tree takes 35 s, and DHCP up to 45 s more.
+const LINK_GRACE: Span = Span::seconds(90);
+/// For whoever woke the machine to log in.
+const PERSON_GRACE: Span = Span::seconds(120);
+/// A magic packet explains a wake-up no older than this.
+const SUMMONS_GRACE: Span = Span::seconds(180);
+/// For the coordinator to find work for a machine that was woken.
+const LINGER: Span = Span::seconds(45);
+const RETRY: Span = Span::seconds(30);
+/// After so many failures in a row the machine counts as unable to sleep.
+const MAX_FAILURES: u32 = 3;
+
+#[derive(Debug)]
+pub struct Policy {
+    mode: SleepMode,
+    switch_time: Span,
+    need: Need,
+    need_since: Moment,
+    /// The last resume, or the boot.
+    woke_at: Moment,
+    /// fdist woke the machine, and nobody has used it since.
+    woken_by_us: bool,
+    /// Someone else put the machine to sleep before fdist woke it, so it may always go back.
+    found_asleep: bool,
+    awaiting_link: bool,
+    wake_time: Span,
+    /// When to look again at whatever was in the way of the present need.
+    retry_at: Moment,
+    /// The pause after a failure, which a new need does not cut short.
+    not_before: Moment,
+    failures: u32,
+    /// The end of the last gap for which the command ran.
+    served_gap: Option<Moment>,
+}
+
+/// What the machine offers just now.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Facts {
+    /// logind would grant a suspend.
+    pub may_suspend: bool,
+    pub has_alarm: bool,
+    pub wake_on_lan: bool,
+    pub spare_battery: bool,
+    pub next_check_in: Option<Moment>,
+}
+
+/// Why a machine stays on through a gap.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Stay {
+    #[error("it cannot suspend; `fdist doctor` says why")]
+    Unable,
+    #[error("the gap is too short")]
+    ShortGap,
+    #[error("no alarm would wake it for its window")]
+    NoAlarm,
+    #[error("nothing could wake it for the next job; set wake-on-lan or check-in")]
+    Stranded,
+}
+
+/// One sleep, as it looks afterwards.
+#[derive(Clone, Copy, Debug)]
+pub struct Sleep {
+    pub begun_by_us: bool,
+    pub ended_by_alarm: bool,
+}
+
+impl Policy {
+    pub fn new(mode: SleepMode, switch_time: Span, booted: Moment) -> Self {
+        Self {
+            mode,
+            switch_time,
+            need: Need::Free { wake_at: None },
+            need_since: booted,
+            woke_at: booted,
+            woken_by_us: false,
+            found_asleep: true,
+            awaiting_link: false,
+            // The command's own time to wake is its business.
+            wake_time: if mode == SleepMode::Command { Span::ZERO } else { switch_time },
+            retry_at: booted,
+            not_before: booted,
+            failures: 0,
+            served_gap: None,
+        }
+    }
+
+    pub fn need(&self) -> Need {
+        self.need
+    }
+
+    pub fn wake_time(&self) -> Span {
+        self.wake_time
+    }
+
+    pub fn set_need(&mut self, now: Moment, need: Need) {
+        (self.need, self.need_since, self.retry_at) = (need, now, now);
+    }
+
+    pub fn reachable(&mut self, now: Moment) {
+        let took = now - self.woke_at;
+        if std::mem::take(&mut self.awaiting_link) && took <= LINK_GRACE {
+            // Late keeps others waiting and early costs one machine, so rise at once and fall slowly.
+            self.wake_time = took.max((self.wake_time + took) / 2);
+        }
+    }
+
+    pub fn summoned(&mut self, now: Moment) {
+        self.woken_by_us |= now - self.woke_at <= SUMMONS_GRACE;
+    }
+
+    pub fn resumed(&mut self, now: Moment, sleep: Sleep) {
+        self.found_asleep = !sleep.begun_by_us || (self.found_asleep && self.woken_by_us);
+        self.woken_by_us = sleep.ended_by_alarm;
+        (self.woke_at, self.awaiting_link, self.failures) = (now, true, 0);
+        self.end_rest();
+    }
+
+    pub fn failed(&mut self, now: Moment) {
+        self.failures += 1;
+        self.not_before = now + RETRY;
+    }
+
+    /// Something is in the way for now.
+    pub fn postpone(&mut self, now: Moment) {
+        self.retry_at = now + RETRY;
+    }
+
+    /// The machine is theirs now. Only a gap with a window still to come is worth another try.
+    pub fn met_person(&mut self, now: Moment) {
+        self.woken_by_us = false;
+        if self.need.wake_at().is_none_or(|at| at <= now) {
+            self.end_rest();
+        }
+    }
+
+    pub fn command_ran(&mut self) {
+        self.served_gap = self.need.wake_at();
+        self.end_rest();
+    }
+
+    /// The earliest moment at which `need` puts the machine to sleep, if it ever does.
+    pub fn sleep_due(&self, need: Need) -> Option<Moment> {
+        let link = self.link_deadline().unwrap_or_default();
+        let due = match (need, self.mode) {
+            (Need::Awake { .. }, _) | (_, SleepMode::Idle) => None,
+            (Need::Free { .. }, SleepMode::Command) => None,
+            (Need::Rest { wake_at }, SleepMode::Command) => {
+                return (!self.is_served(wake_at)).then_some(self.retry_at);
+            }
+            (Need::Rest { .. }, _) if self.woken_by_us => Some(link),
+            (Need::Rest { .. }, SleepMode::Suspend) => Some(self.woke_at + PERSON_GRACE),
+            (Need::Rest { .. }, SleepMode::Restore) => None,
+            (Need::Free { .. }, _) => {
+                self.woken_by_us.then(|| link.max(self.need_since.max(self.woke_at) + LINGER))
+            }
+        };
+        due.map(|due| due.max(self.retry_at).max(self.not_before))
+    }
+
+    /// Whether it is safe, and cheaper than staying on, to sleep until `wake_at`.
+    pub fn check(&self, now: Moment, wake_at: Option<Moment>, facts: Facts) -> Result<(), Stay> {
+        let worth_it = wake_at.is_none_or(|at| at - now > self.switch_time * 2);
+        let length = self.alarm(now, wake_at, facts).map(|at| at - now);
+        if self.mode == SleepMode::Command {
+            let room = wake_at.is_none_or(|at| at - self.wake_time > now);
+            return if worth_it && room { Ok(()) } else { Err(Stay::ShortGap) };
+        }
+        let putting_back = self.woken_by_us && self.found_asleep;
+        if !facts.may_suspend || self.failures >= MAX_FAILURES {
+            Err(Stay::Unable)
+        } else if !worth_it || length.is_some_and(|length| length < SHORTEST_SLEEP) {
+            Err(Stay::ShortGap)
+        } else if length.is_some() || (putting_back && facts.spare_battery) {
+            Ok(())
+        } else if wake_at.is_some() {
+            Err(Stay::NoAlarm)
+        } else if putting_back || self.abilities(facts).wake_on_lan {
+            Ok(())
+        } else {
+            Err(Stay::Stranded)
+        }
+    }
+
+    /// When the machine must wake, whoever suspends it, to be reachable at `wake_at`.
+    pub fn alarm(&self, now: Moment, wake_at: Option<Moment>, facts: Facts) -> Option<Moment> {
+        if self.mode == SleepMode::Idle || !facts.has_alarm || facts.spare_battery {
+            return None;
+        }
+        let for_window = wake_at.map(|at| at - self.wake_time);
+        let first = for_window.into_iter().chain(facts.next_check_in).min()?;
+        Some(first.min(now + LONGEST_SLEEP))
+    }
+
+    /// The moment of the need, unless it is so long past that the peer cannot still be waiting.
+    pub fn wake_at(&self, now: Moment) -> Option<Moment> {
+        self.need.wake_at().filter(|&at| now < at + LINK_GRACE)
+    }
+
+    /// Whether to keep others from suspending the machine.
+    pub fn inhibits(&self, now: Moment) -> bool {
+        matches!(self.need, Need::Awake { .. })
+            || self.link_deadline().is_some_and(|deadline| now < deadline)
+            || self.run_up().is_some_and(|(start, end)| (start..end).contains(&now))
+    }
+
+    /// The next moment at which an answer above changes by itself.
+    pub fn deadline(&self, now: Moment) -> Option<Moment> {
+        let (start, end) = self.run_up().unzip();
+        let moments = [self.sleep_due(self.need), self.link_deadline(), start, end];
+        moments.into_iter().flatten().filter(|&at| at > now).min()
+    }
+
+    pub fn abilities(&self, facts: Facts) -> Abilities {
+        let can_sleep = match self.mode {
+            SleepMode::Idle => false,
+            SleepMode::Command => true,
+            SleepMode::Restore | SleepMode::Suspend => {
+                facts.may_suspend && facts.has_alarm && !facts.spare_battery
+            }
+        };
+        Abilities {
+            can_sleep: can_sleep && self.failures < MAX_FAILURES,
+            wake_on_lan: facts.wake_on_lan && !facts.spare_battery && self.mode != SleepMode::Idle,
+            spare_battery: facts.spare_battery,
+        }
+    }
+
+    fn end_rest(&mut self) {
+        if let Need::Rest { wake_at } = self.need {
+            self.need = Need::Free { wake_at };
+        }
+    }
+
+    fn link_deadline(&self) -> Option<Moment> {
+        (self.woken_by_us && self.awaiting_link).then(|| self.woke_at + LINK_GRACE)
+    }
+
+    /// The time before a window in which a suspend could outrun the alarm. A command picks its own.
+    fn run_up(&self) -> Option<(Moment, Moment)> {
+        let at = self.need.wake_at().filter(|_| self.mode != SleepMode::Command)?;
+        Some((at - self.wake_time - SHORTEST_SLEEP, at))
+    }
+
+    /// Moments move by a network delay each time that the coordinator repeats them.
+    fn is_served(&self, wake_at: Option<Moment>) -> bool {
+        let pair = self.served_gap.zip(wake_at);
+        pair.is_some_and(|(served, at)| served.0.abs_diff(at.0) < Span::millis(250).0)
+    }
+}
+
+#[cfg(test)]
+mod tests;
