@@ -4,9 +4,12 @@
 //! while it is decoded.
 
 mod account;
+mod address;
 mod chunks;
 pub mod codec;
+mod connection;
 mod control;
+mod enrol;
 mod id;
 mod instructions;
 mod manifest;
@@ -15,12 +18,16 @@ mod pack;
 mod profile;
 mod release;
 mod time;
+mod token;
 mod transfer;
 mod tree;
 
 pub use account::*;
+pub use address::*;
 pub use chunks::*;
+pub use connection::*;
 pub use control::*;
+pub use enrol::*;
 pub use id::*;
 pub use instructions::*;
 pub use manifest::*;
@@ -29,5 +36,6 @@ pub use pack::*;
 pub use profile::*;
 pub use release::*;
 pub use time::*;
+pub use token::*;
 pub use transfer::*;
 pub use tree::*;

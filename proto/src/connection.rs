@@ -1,0 +1,51 @@
+//! What a QUIC connection is for, and why it was closed.
+
+/// The version of every message. It travels in the ALPN.
+pub const WIRE_VERSION: u32 = 1;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    /// A peer asks the coordinator for a certificate.
+    Enrol,
+    /// Orders and reports, between the coordinator and a peer. Either may dial.
+    Control,
+    /// A peer fetches chunks from the host that it dials.
+    Transfer,
+}
+
+/// The application's error code in a `CONNECTION_CLOSE` frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u32)]
+pub enum CloseCode {
+    Done = 0,
+    /// The dialler's certificate, or its lack of one, does not allow this purpose.
+    Forbidden = 1,
+    /// The dialler's certificate has expired by the coordinator's clock, and must be renewed.
+    Expired = 2,
+    /// The dialler holds too many connections.
+    Busy = 3,
+}
+
+impl Purpose {
+    pub const ALL: [Self; 3] = [Self::Enrol, Self::Control, Self::Transfer];
+
+    pub fn alpn(self) -> Vec<u8> {
+        let purpose = match self {
+            Self::Enrol => "enrol",
+            Self::Control => "control",
+            Self::Transfer => "transfer",
+        };
+        format!("fdist-{purpose}/{WIRE_VERSION}").into_bytes()
+    }
+
+    pub fn from_alpn(alpn: &[u8]) -> Option<Self> {
+        Self::ALL.into_iter().find(|purpose| purpose.alpn() == alpn)
+    }
+}
+
+impl CloseCode {
+    pub fn from_code(code: u64) -> Option<Self> {
+        let all = [Self::Done, Self::Forbidden, Self::Expired, Self::Busy];
+        all.into_iter().find(|known| *known as u64 == code)
+    }
+}

@@ -1,0 +1,141 @@
+//! What can go wrong on the network, in words for an administrator.
+
+use std::{fmt, io, net::SocketAddr};
+
+use fdist_proto::{BadToken, CloseCode, Refusal, WIRE_VERSION, codec::CodecError};
+use quinn::{ConnectionError, TransportErrorCode};
+use rustls::AlertDescription;
+
+#[derive(Debug, thiserror::Error)]
+pub enum NetError {
+    #[error("UDP port {} is in use; stop the program that has it, or choose another with --listen", .0.port())]
+    PortInUse(SocketAddr),
+    #[error("cannot listen on {address}: {cause}; choose another address with --listen")]
+    Listen { address: SocketAddr, cause: io::Error },
+    #[error("the key or a certificate is not usable: {0}")]
+    Credentials(String),
+    #[error("cannot look up {host}: {cause}; check the name and this machine's DNS")]
+    Resolve { host: String, cause: io::Error },
+    #[error(
+        "no answer from {}; check that fdistd runs there and that UDP gets through",
+        listed(.0)
+    )]
+    NoAnswer(Vec<SocketAddr>),
+    #[error(
+        "the other side does not speak version {WIRE_VERSION} of the protocol; \
+         upgrade the older of the two"
+    )]
+    Version,
+    #[error(
+        "the other side belongs to another fleet; check the address, or enrol anew with --rejoin"
+    )]
+    OtherFleet,
+    #[error("another machine of the fleet answers at that address")]
+    OtherParty,
+    #[error("the other side does not accept this certificate for this purpose")]
+    Forbidden,
+    /// Mended by [`Endpoint::renew`](super::Endpoint::renew).
+    #[error("this peer's certificate has expired")]
+    Expired,
+    #[error("the other side has too many connections; try again shortly")]
+    Busy,
+    #[error("the connection was closed")]
+    Closed,
+    #[error("the connection was lost: {0}")]
+    Lost(String),
+    #[error(transparent)]
+    Codec(#[from] CodecError),
+    #[error(transparent)]
+    Token(#[from] BadToken),
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+}
+
+impl NetError {
+    /// Whether trying again can help without an administrator.
+    pub fn is_temporary(&self) -> bool {
+        match self {
+            Self::Resolve { .. }
+            | Self::NoAnswer(_)
+            | Self::Busy
+            | Self::Closed
+            | Self::Lost(_) => true,
+            Self::Refused(refusal) => refusal.is_temporary(),
+            _ => false,
+        }
+    }
+
+    pub(super) fn credentials(cause: impl fmt::Display) -> Self {
+        Self::Credentials(cause.to_string())
+    }
+
+    fn from_transport(code: TransportErrorCode) -> Self {
+        let is = |alert: AlertDescription| code == TransportErrorCode::crypto(alert.into());
+        match code {
+            TransportErrorCode::CONNECTION_REFUSED => Self::Busy,
+            _ if is(AlertDescription::NoApplicationProtocol) => Self::Version,
+            _ if is(AlertDescription::UnknownCA) => Self::OtherFleet,
+            _ if is(AlertDescription::AccessDenied) => Self::OtherParty,
+            _ if is(AlertDescription::CertificateRequired) => Self::Forbidden,
+            _ => Self::Lost(code.to_string()),
+        }
+    }
+}
+
+/// The other side's own words are left out: they could be anything, and end up in a log.
+impl From<ConnectionError> for NetError {
+    fn from(error: ConnectionError) -> Self {
+        match error {
+            ConnectionError::TransportError(error) => Self::from_transport(error.code),
+            ConnectionError::ConnectionClosed(close) => Self::from_transport(close.error_code),
+            ConnectionError::ApplicationClosed(close) => {
+                match CloseCode::from_code(close.error_code.into()) {
+                    Some(CloseCode::Forbidden) => Self::Forbidden,
+                    Some(CloseCode::Expired) => Self::Expired,
+                    Some(CloseCode::Busy) => Self::Busy,
+                    Some(CloseCode::Done) | None => Self::Closed,
+                }
+            }
+            ConnectionError::LocallyClosed => Self::Closed,
+            ConnectionError::VersionMismatch => Self::Version,
+            other => Self::Lost(other.to_string()),
+        }
+    }
+}
+
+impl From<quinn::ReadError> for NetError {
+    fn from(error: quinn::ReadError) -> Self {
+        match error {
+            quinn::ReadError::ConnectionLost(error) => error.into(),
+            other => Self::Lost(other.to_string()),
+        }
+    }
+}
+
+impl From<quinn::WriteError> for NetError {
+    fn from(error: quinn::WriteError) -> Self {
+        match error {
+            quinn::WriteError::ConnectionLost(error) => error.into(),
+            other => Self::Lost(other.to_string()),
+        }
+    }
+}
+
+impl From<rcgen::Error> for NetError {
+    fn from(error: rcgen::Error) -> Self {
+        Self::credentials(error)
+    }
+}
+
+impl From<rustls::Error> for NetError {
+    fn from(error: rustls::Error) -> Self {
+        Self::credentials(error)
+    }
+}
+
+fn listed(addresses: &[SocketAddr]) -> String {
+    if addresses.is_empty() {
+        return "any known address".into();
+    }
+    addresses.iter().map(ToString::to_string).collect::<Vec<_>>().join(" or ")
+}

@@ -1,0 +1,76 @@
+//! QUIC's timers and windows, for each purpose.
+//!
+//! The side that accepts must choose its parameters before it learns the purpose. So it offers the
+//! longest time-out and small windows, and the dialler, who knows, shortens the time-out and sends
+//! the keep-alives.
+
+use std::{sync::Arc, time::Duration};
+
+use fdist_proto::Purpose;
+use quinn::{AckFrequencyConfig, IdleTimeout, TransportConfig, VarInt};
+
+/// The longest that any connection may be silent.
+pub const MAX_PATIENCE: Duration = Duration::from_secs(60);
+
+const CONTROL_KEEP_ALIVE: Duration = Duration::from_secs(20);
+
+/// How many streams the other side may have open on one connection.
+const MAX_STREAMS: u32 = 16;
+
+/// Bytes in flight each way on a connection that carries only messages.
+const MESSAGE_WINDOW: u32 = 128 << 10;
+
+/// Bytes in flight on a transfer: 1 Gbit/s at a round trip of 32 ms.
+pub const TRANSFER_WINDOW: u32 = 4 << 20;
+
+/// Packets that a receiver may take in before it must acknowledge them.
+const PACKETS_PER_ACK: u32 = 10;
+
+pub fn accepting(offload: bool) -> Arc<TransportConfig> {
+    let mut acks = AckFrequencyConfig::default();
+    acks.ack_eliciting_threshold(PACKETS_PER_ACK.into());
+    let mut config = base(offload, MAX_PATIENCE);
+    config.ack_frequency_config(Some(acks));
+    Arc::new(config)
+}
+
+pub fn dialling(purpose: Purpose, patience: Duration, offload: bool) -> Arc<TransportConfig> {
+    let mut config;
+    match purpose {
+        Purpose::Enrol => config = base(offload, MAX_PATIENCE),
+        Purpose::Control => {
+            config = base(offload, MAX_PATIENCE);
+            // The one stream on which the other side says that it has let us in.
+            config.max_concurrent_uni_streams(1_u32.into());
+            config.keep_alive_interval(Some(CONTROL_KEEP_ALIVE));
+        }
+        Purpose::Transfer => {
+            let patience = patience.clamp(Duration::from_millis(100), MAX_PATIENCE);
+            config = base(offload, patience);
+            config
+                .keep_alive_interval(Some(patience / 4))
+                .initial_rtt(Duration::from_millis(20))
+                .max_concurrent_bidi_streams(0_u32.into())
+                .stream_receive_window(TRANSFER_WINDOW.into())
+                .receive_window(TRANSFER_WINDOW.into());
+        }
+    }
+    Arc::new(config)
+}
+
+fn base(offload: bool, idle: Duration) -> TransportConfig {
+    let idle = IdleTimeout::from(VarInt::from_u32(idle.as_millis() as u32));
+    let mut config = TransportConfig::default();
+    config
+        .max_idle_timeout(Some(idle))
+        // Long for a LAN, so that a fleet that reconnects at once does not repeat itself at once.
+        .initial_rtt(Duration::from_millis(100))
+        .max_concurrent_bidi_streams(MAX_STREAMS.into())
+        .max_concurrent_uni_streams(0_u32.into())
+        .stream_receive_window(MESSAGE_WINDOW.into())
+        .receive_window(MESSAGE_WINDOW.into())
+        .send_window(MESSAGE_WINDOW.into())
+        .datagram_receive_buffer_size(None)
+        .enable_segmentation_offload(offload);
+    config
+}
