@@ -1,5 +1,6 @@
 //! What is kept on disk.
 
+pub mod db;
 mod document;
 mod files;
 pub mod library;
@@ -8,6 +9,7 @@ pub mod shelf;
 pub mod signature;
 pub mod source;
 pub mod spool;
+pub mod state;
 
 pub use library::Library;
 pub use shelf::Shelf;

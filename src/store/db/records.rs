@@ -1,0 +1,181 @@
+//! Peers, jobs and their members: a row each.
+
+use std::collections::BTreeMap;
+
+use fdist_proto::{JobId, PeerId};
+use rusqlite::{
+    Connection, OptionalExtension, ToSql, params,
+    types::{FromSql, FromSqlError, FromSqlResult, ToSqlOutput, ValueRef},
+};
+use serde::{Serialize, de::DeserializeOwned};
+
+use super::{Db, DbError};
+use crate::model::{
+    job::{JobRecord, JobState, Ledger, Member, MemberState},
+    roster::PeerRecord,
+};
+
+/// The states from which a job can still run.
+const OPEN: [JobState; 4] =
+    [JobState::Queued, JobState::Scheduled, JobState::Running, JobState::Partial];
+
+/// Records to store together, each in place of any earlier one.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Changes {
+    pub peers: Vec<PeerRecord>,
+    pub jobs: Vec<JobRecord>,
+    /// Their jobs are in `jobs`, or were stored before.
+    pub members: Vec<(JobId, PeerId, Member)>,
+}
+
+/// How many of one job's members are in each state.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct MemberCounts(Vec<(MemberState, u64)>);
+
+/// A column that holds a value's JSON.
+pub(super) struct Json<T>(pub T);
+
+/// A column that holds a value which JSON would show as one string, without the quotes.
+struct Word<T>(T);
+
+impl Db {
+    /// Stores all of `changes`, or nothing.
+    pub fn save(&mut self, changes: &Changes) -> Result<(), DbError> {
+        self.write(|sql| {
+            changes.peers.iter().try_for_each(|peer| save_peer(sql, peer))?;
+            for job in &changes.jobs {
+                sql.prepare_cached(
+                    "INSERT INTO jobs VALUES (?1, ?2, ?3)
+                     ON CONFLICT DO UPDATE SET state = ?2, record = ?3",
+                )?
+                .execute(params![job.id.0, Word(job.state), Json(job)])?;
+            }
+            for (job, peer, member) in &changes.members {
+                sql.prepare_cached("INSERT OR REPLACE INTO members VALUES (?, ?, ?, ?)")?
+                    .execute(params![job.0, Word(peer), Word(member.state), Json(member)])?;
+            }
+            Ok(())
+        })
+    }
+
+    /// One more than any job that was ever stored, also if that job was pruned since.
+    pub fn next_job_id(&self) -> Result<JobId, DbError> {
+        let query = "SELECT coalesce(max(seq), 0) + 1 FROM sqlite_sequence WHERE name = 'jobs'";
+        self.read(|sql| sql.query_row(query, [], |row| row.get(0).map(JobId)))
+    }
+
+    /// Revoked ones included, in the order in which they enrolled.
+    pub fn peers(&self) -> Result<Vec<PeerRecord>, DbError> {
+        self.read(|sql| records(sql, "SELECT record FROM peers ORDER BY rowid"))
+    }
+
+    /// Oldest first.
+    pub fn jobs(&self) -> Result<Vec<JobRecord>, DbError> {
+        self.read(|sql| records(sql, "SELECT record FROM jobs ORDER BY id"))
+    }
+
+    pub fn ledger(&self, job: JobId) -> Result<Option<Ledger>, DbError> {
+        self.read(|sql| {
+            let query = "SELECT record FROM jobs WHERE id = ?";
+            let record = sql.query_row(query, [integer(job.0)], |row| row.get(0)).optional()?;
+            record.map(|Json(job)| with_members(sql, job)).transpose()
+        })
+    }
+
+    /// The ledgers of the jobs that can still run, oldest first.
+    pub fn open_ledgers(&self) -> Result<Vec<Ledger>, DbError> {
+        self.read(|sql| {
+            sql.prepare("SELECT record FROM jobs WHERE state IN (?, ?, ?, ?) ORDER BY id")?
+                .query_map(rusqlite::params_from_iter(OPEN.map(Word)), |row| row.get(0))?
+                .map(|record| record.and_then(|Json(job)| with_members(sql, job)))
+                .collect()
+        })
+    }
+
+    /// Read from an index alone. A job without members has no entry.
+    pub fn member_counts(&self) -> Result<BTreeMap<JobId, MemberCounts>, DbError> {
+        self.read(|sql| {
+            let mut counts = BTreeMap::<_, MemberCounts>::new();
+            let mut query =
+                sql.prepare("SELECT job, state, count(*) FROM members GROUP BY 1, 2")?;
+            for row in query.query_map([], |row| row.try_into())? {
+                let (job, Word(state), count) = row?;
+                counts.entry(JobId(job)).or_default().0.push((state, count));
+            }
+            Ok(counts)
+        })
+    }
+
+    /// Deletes the jobs that have ended for good, but for the latest `keep` of them.
+    pub fn prune_jobs(&mut self, keep: u64) -> Result<(), DbError> {
+        let [a, b, c, d] = OPEN.map(Word);
+        let delete = "DELETE FROM jobs WHERE id IN (
+            SELECT id FROM jobs WHERE state NOT IN (?, ?, ?, ?) ORDER BY id DESC LIMIT -1 OFFSET ?)";
+        self.write(|sql| sql.execute(delete, params![a, b, c, d, integer(keep)]).map(drop))
+    }
+}
+
+impl MemberCounts {
+    pub fn of(&self, state: MemberState) -> u64 {
+        self.0.iter().find(|(counted, _)| *counted == state).map_or(0, |(_, count)| *count)
+    }
+
+    pub fn total(&self) -> u64 {
+        self.0.iter().map(|(_, count)| count).sum()
+    }
+}
+
+pub(super) fn save_peer(sql: &Connection, peer: &PeerRecord) -> rusqlite::Result<()> {
+    sql.prepare_cached(
+        "INSERT INTO peers VALUES (?1, ?2, ?3, ?4)
+         ON CONFLICT DO UPDATE SET name = ?2, revoked = ?3, record = ?4",
+    )?
+    .execute(params![Word(peer.id), peer.name.as_str(), peer.revoked, Json(peer)])
+    .map(drop)
+}
+
+/// SQLite's integers are signed. The greatest stands for any greater.
+pub(super) fn integer(number: u64) -> i64 {
+    number.try_into().unwrap_or(i64::MAX)
+}
+
+fn records<T: DeserializeOwned>(sql: &Connection, query: &str) -> rusqlite::Result<Vec<T>> {
+    sql.prepare(query)?.query_map([], |row| row.get(0).map(|Json(record)| record))?.collect()
+}
+
+fn with_members(sql: &Connection, job: JobRecord) -> rusqlite::Result<Ledger> {
+    let members = sql
+        .prepare_cached("SELECT peer, record FROM members WHERE job = ?")?
+        .query_map([job.id.0], |row| row.try_into().map(|(Word(id), Json(member))| (id, member)))?
+        .collect::<Result<_, _>>()?;
+    Ok(Ledger { job, members })
+}
+
+impl<T: Serialize> ToSql for Json<T> {
+    fn to_sql(&self) -> rusqlite::Result<ToSqlOutput<'_>> {
+        json(&self.0).map(Into::into)
+    }
+}
+
+impl<T: DeserializeOwned> FromSql for Json<T> {
+    fn column_result(column: ValueRef<'_>) -> FromSqlResult<Self> {
+        serde_json::from_str(column.as_str()?).map(Self).map_err(FromSqlError::other)
+    }
+}
+
+impl<T: Serialize> ToSql for Word<T> {
+    fn to_sql(&self) -> rusqlite::Result<ToSqlOutput<'_>> {
+        Ok(json(&self.0)?.trim_matches('"').to_owned().into())
+    }
+}
+
+impl<T: DeserializeOwned> FromSql for Word<T> {
+    fn column_result(column: ValueRef<'_>) -> FromSqlResult<Self> {
+        serde_json::from_value(column.as_str()?.into()).map(Self).map_err(FromSqlError::other)
+    }
+}
+
+fn json(value: &impl Serialize) -> rusqlite::Result<String> {
+    serde_json::to_string(value)
+        .map_err(|error| rusqlite::Error::ToSqlConversionFailure(error.into()))
+}
