@@ -15,7 +15,7 @@ const PERSON_GRACE: Span = Span::seconds(120);
 /// A magic packet explains a wake-up no older than this.
 const SUMMONS_GRACE: Span = Span::seconds(180);
 /// For the coordinator to find work for a machine that was woken.
-const LINGER: Span = Span::seconds(45);
+const LINGER: Span = Span::seconds(10);
 const RETRY: Span = Span::seconds(30);
 /// After so many failures in a row the machine counts as unable to sleep.
 const MAX_FAILURES: u32 = 3;

@@ -1,0 +1,4 @@
+- name: Restart fdistd
+  ansible.builtin.systemd:
+    name: fdistd
+    state: restarted
