@@ -137,3 +137,72 @@ fn install_status(status: ExitStatus) -> InstallStatus {
         .or(status.signal().map(InstallStatus::Signalled))
         .unwrap_or(InstallStatus::Lost)
 }
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+
+    const PLENTY: Duration = Duration::from_secs(600);
+
+    #[tokio::test]
+    async fn the_status_and_both_outputs_are_reported_in_order() {
+        let install = shell("echo one; echo two >&2; printf 'three \\377'; exit 7", PLENTY).await;
+        assert_eq!(install.status, InstallStatus::Exited(7));
+        assert_eq!(install.output, "one\ntwo\nthree \u{fffd}");
+        assert_eq!(shell("kill -9 $$", PLENTY).await.status, InstallStatus::Signalled(9));
+    }
+
+    #[tokio::test]
+    async fn a_program_that_reads_gets_no_input() {
+        let install = shell("cat; read answer || echo none", PLENTY).await;
+        assert_eq!((install.status, install.output.as_str()), (InstallStatus::Exited(0), "none"));
+    }
+
+    #[tokio::test]
+    async fn only_the_end_of_much_output_is_kept() {
+        let lines = Vec::from_iter((99_981..=100_000).map(|line| line.to_string()));
+        assert_eq!(shell("seq 100000", PLENTY).await.output, lines.join("\n"));
+        assert_eq!(shell("head -c 300000 /dev/zero", PLENTY).await.output.len(), KEPT_BYTES);
+    }
+
+    #[tokio::test]
+    async fn a_program_that_hangs_or_prints_for_ever_is_stopped() {
+        let limit = Duration::from_millis(200);
+        let installs = tokio::join!(
+            shell("sleep 600", limit),
+            shell("yes", limit),
+            shell("trap '' TERM; exec >&- 2>&-; sleep 600", limit),
+        );
+        for install in <[Install; 3]>::from(installs) {
+            assert_eq!(install.status, InstallStatus::TimedOut);
+        }
+    }
+
+    #[tokio::test]
+    async fn children_left_behind_are_not_waited_for_and_do_not_survive() {
+        let install = shell("sleep 600 & echo $!", PLENTY).await;
+        assert_eq!(install.status, InstallStatus::Exited(0));
+        let stat = format!("/proc/{}/stat", install.output.parse::<u32>().unwrap());
+        let died = async {
+            while fs::read_to_string(&stat).is_ok_and(|stat| !stat.contains(") Z ")) {
+                sleep(READ_PAUSE).await;
+            }
+        };
+        timeout(Duration::from_secs(60), died).await.unwrap();
+    }
+
+    #[tokio::test]
+    async fn a_missing_program_is_named() {
+        let install = run("/no/such/program".as_ref(), "x".as_ref(), PLENTY).await;
+        assert_eq!(install.status, InstallStatus::Lost);
+        assert!(install.output.contains("/no/such/program"), "{}", install.output);
+    }
+
+    async fn shell(script: &str, time_limit: Duration) -> Install {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&file, script).unwrap();
+        run("/bin/sh".as_ref(), file.path(), time_limit).await
+    }
+}

@@ -5,6 +5,8 @@ mod document;
 mod files;
 pub mod library;
 mod pack;
+#[cfg(test)]
+mod rig;
 pub mod shelf;
 pub mod signature;
 pub mod source;

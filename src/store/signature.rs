@@ -141,3 +141,109 @@ fn read(path: &Path) -> Result<String, KeyError> {
         .map_err(|error| KeyError::Unreadable(path.into(), error))?;
     Ok(String::from_utf8_lossy(&bytes).into_owned())
 }
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use fdist_proto::{Hash, ReleaseKind};
+    use ssh_key::private::Ed25519Keypair;
+    use tempfile::NamedTempFile;
+
+    use super::*;
+
+    #[test]
+    fn only_the_release_that_a_trusted_key_signed_passes() {
+        let trusted = load(&format!("# ours\n\n{}\n{}", public(1), public(2))).unwrap();
+        let good = signed(2);
+        assert_eq!(trusted.check(&good), Ok(()));
+        for (bad, reason) in [
+            (release(), "is not signed"),
+            (signed(3), "not a trusted key"),
+            (Release { signature: Some("x".into()), ..release() }, "malformed"),
+            (Release { name: "other".parse().unwrap(), ..good.clone() }, "not for this release"),
+            (Release { hash: Hash::of(b"other"), ..good.clone() }, "not for this release"),
+            (Release { size: 4, ..good.clone() }, "not for this release"),
+            (Release { kind: ReleaseKind::File { mode: 0o755 }, ..good }, "not for this release"),
+        ] {
+            let failure = trusted.check(&bad).unwrap_err();
+            assert_eq!(failure.kind, FailureKind::Untrusted);
+            assert!(failure.detail.contains(reason), "{}", failure.detail);
+        }
+    }
+
+    #[test]
+    fn a_line_that_cannot_be_honoured_in_full_is_an_error() {
+        let key = public(1);
+        for start in ["", "ops@example.com ", "* namespaces=\"fdist\" "] {
+            assert_eq!(load(&format!("{start}{key}")).unwrap().check(&signed(1)), Ok(()));
+        }
+        for (text, reason) in [
+            (format!("ops valid-before=\"20200101\" {key}"), "line 1 "),
+            (format!("ops namespaces=\"git\" {key}"), "options"),
+            (format!("cert-authority {key}"), "options"),
+            (format!("{key}\nssh-rsa AAAA"), "line 2 "),
+            ("ssh-ed25519 AAAA".into(), "damaged key"),
+            ("# nothing".into(), "holds no key"),
+        ] {
+            let error = load(&text).unwrap_err().to_string();
+            assert!(error.contains(reason), "{error}");
+        }
+    }
+
+    #[test]
+    fn a_file_that_is_no_key_says_how_to_make_one() {
+        let error = sign(&release(), file("hello").path()).unwrap_err().to_string();
+        assert!(error.contains("ssh-keygen -t ed25519"), "{error}");
+    }
+
+    #[test]
+    #[ignore = "needs ssh-keygen"]
+    fn ssh_keygen_verifies_our_signatures_and_makes_the_same() {
+        let signature = signed(1).signature.unwrap();
+        let (signers, armoured) = (file(&format!("ops {}", public(1))), file(&signature));
+        let verify = |statement: &str| {
+            let output = Command::new("ssh-keygen")
+                .args(["-Y", "verify", "-I", "ops", "-n", "fdist", "-f"])
+                .args([signers.path(), "-s".as_ref(), armoured.path()])
+                .stdin(file(statement).reopen().unwrap())
+                .output();
+            output.unwrap().status.success()
+        };
+        assert!(verify(&release().statement()));
+        assert!(!verify("something else"));
+        let theirs = sign_with_keygen(&release().statement(), private(1).path()).unwrap();
+        assert_eq!(theirs, signature);
+    }
+
+    fn release() -> Release {
+        let (kind, hash) = (ReleaseKind::File { mode: 0o644 }, Hash::of(b"one"));
+        Release { name: "app".parse().unwrap(), kind, hash, size: 3, signature: None }
+    }
+
+    fn signed(seed: u8) -> Release {
+        Release { signature: Some(sign(&release(), private(seed).path()).unwrap()), ..release() }
+    }
+
+    fn key(seed: u8) -> PrivateKey {
+        Ed25519Keypair::from_seed(&[seed; 32]).into()
+    }
+
+    fn private(seed: u8) -> NamedTempFile {
+        file(&key(seed).to_openssh(LineEnding::LF).unwrap())
+    }
+
+    fn public(seed: u8) -> String {
+        key(seed).public_key().to_openssh().unwrap()
+    }
+
+    fn load(text: &str) -> Result<TrustedKeys, KeyError> {
+        TrustedKeys::load(file(text).path())
+    }
+
+    fn file(text: &str) -> NamedTempFile {
+        let file = NamedTempFile::new().unwrap();
+        fs::write(&file, text).unwrap();
+        file
+    }
+}

@@ -187,3 +187,62 @@ pub(super) fn read_frame<T: serde::de::DeserializeOwned>(
     input.read_exact(&mut body)?;
     codec::decode(&body).map_err(invalid)
 }
+
+#[cfg(test)]
+mod tests {
+    use std::{fs, os::unix::net::UnixListener};
+
+    use super::*;
+    use crate::store::rig::{Rig, files, name, noise, read_tree, set_mode, write_tree};
+
+    #[test]
+    fn a_missing_or_special_source_is_refused() {
+        let rig = Rig::new();
+        let path = rig.new_path();
+        assert!(matches!(Source::open(&path), Err(SourceError::Missing(_))));
+        rustix::fs::mkfifoat(rustix::fs::CWD, &path, rustix::fs::Mode::RWXU).unwrap();
+        let error = Source::open(&path).err().unwrap().to_string();
+        assert!(error.contains("neither a regular file nor a folder"), "{error}");
+    }
+
+    #[test]
+    fn special_files_and_mode_bits_stay_behind_and_the_sender_is_told() {
+        let rig = Rig::new();
+        let path = rig.new_path();
+        write_tree(&path, &files([("su", b"")]));
+        set_mode(&path.join("su"), 0o4755);
+        UnixListener::bind(path.join("\x1b[2J")).unwrap();
+        let warnings = Source::open(&path).unwrap().send(&mut io::sink(), |_| ()).unwrap().warnings;
+        assert!(warnings[0].contains(r#"\u{1b}[2J" is a device, socket or pipe"#), "{warnings:?}");
+        assert!(warnings[1].contains(r#"su" is sent without its set-uid"#), "{warnings:?}");
+
+        rig.deliver(&rig.push(&path)).unwrap();
+        fs::remove_file(path.join("\x1b[2J")).unwrap();
+        set_mode(&path.join("su"), 0o755);
+        assert_eq!(read_tree(&rig.published()), read_tree(&path));
+    }
+
+    #[test]
+    fn a_source_that_changes_while_it_is_sent_is_never_taken() {
+        let changes: [fn(&Path) -> io::Result<()>; 7] = [
+            |root| fs::write(root.join("a"), b"ONE"),
+            |root| fs::write(root.join("z"), b"TWO"),
+            |root| fs::write(root.join("z"), b"t"),
+            |root| fs::write(root.join("z"), b"two and more"),
+            |root| fs::write(root.join("new"), b""),
+            |root| fs::remove_file(root.join("z")),
+            |root| fs::remove_dir_all(root),
+        ];
+        let rig = Rig::new();
+        for change in changes {
+            let (path, mut stream) = (rig.new_path(), Vec::new());
+            write_tree(&path, &files([("a", b"one"), ("m", &noise(1, 600_000)), ("z", b"two")]));
+            let mut change = Some(change);
+            let sent = Source::open(&path).unwrap().send(&mut stream, |_| {
+                change.take().map(|change| change(&path)).transpose().unwrap();
+            });
+            assert!(matches!(sent, Err(SourceError::Changed(_))), "{sent:?}");
+            assert!(rig.library.ingest(name(), &mut stream.as_slice()).is_err());
+        }
+    }
+}

@@ -13,6 +13,9 @@
 mod history;
 mod payload;
 
+#[cfg(test)]
+mod tests;
+
 use std::{
     fs::{self, File},
     io::{self, BufRead, ErrorKind, Write},

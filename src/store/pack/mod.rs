@@ -11,6 +11,9 @@ mod plan;
 mod read;
 mod write;
 
+#[cfg(test)]
+mod tests;
+
 use std::{fs::File, ops::Range};
 
 use fdist_proto::{Hash, Listing};

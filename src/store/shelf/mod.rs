@@ -10,6 +10,9 @@
 mod builder;
 mod staging;
 
+#[cfg(test)]
+mod tests;
+
 use std::{
     fs, io,
     path::{Path, PathBuf},
