@@ -4,6 +4,8 @@
 
 mod invites;
 mod records;
+#[cfg(test)]
+mod tests;
 
 use std::path::{Path, PathBuf};
 
@@ -46,7 +48,10 @@ pub enum DbError {
 impl Db {
     /// Opens the folder's database, creating or upgrading it if need be.
     pub fn open(state: &StateDir) -> Result<Self, DbError> {
-        let path = state.path().join(FILE);
+        Self::open_file(state.path().join(FILE))
+    }
+
+    fn open_file(path: PathBuf) -> Result<Self, DbError> {
         let unusable = |detail| DbError::Unusable { path: path.clone(), detail };
         // SQLite gives its journal the mode of this file.
         private_file().open(&path).map_err(|cause| unusable(cause.to_string()))?;

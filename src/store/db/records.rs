@@ -151,9 +151,12 @@ fn with_members(sql: &Connection, job: JobRecord) -> rusqlite::Result<Ledger> {
     Ok(Ledger { job, members })
 }
 
-impl<T: Serialize> ToSql for Json<T> {
+impl<T: Serialize + DeserializeOwned> ToSql for Json<&T> {
     fn to_sql(&self) -> rusqlite::Result<ToSqlOutput<'_>> {
-        json(&self.0).map(Into::into)
+        let text = serde_json::to_string(self.0).map_err(unstorable)?;
+        // JSON writes an infinite number as `null`, which would stop the next start.
+        serde_json::from_str::<T>(&text).map_err(unstorable)?;
+        Ok(text.into())
     }
 }
 
@@ -165,7 +168,7 @@ impl<T: DeserializeOwned> FromSql for Json<T> {
 
 impl<T: Serialize> ToSql for Word<T> {
     fn to_sql(&self) -> rusqlite::Result<ToSqlOutput<'_>> {
-        Ok(json(&self.0)?.trim_matches('"').to_owned().into())
+        Ok(serde_json::to_string(&self.0).map_err(unstorable)?.trim_matches('"').to_owned().into())
     }
 }
 
@@ -175,7 +178,6 @@ impl<T: DeserializeOwned> FromSql for Word<T> {
     }
 }
 
-fn json(value: &impl Serialize) -> rusqlite::Result<String> {
-    serde_json::to_string(value)
-        .map_err(|error| rusqlite::Error::ToSqlConversionFailure(error.into()))
+fn unstorable(error: serde_json::Error) -> rusqlite::Error {
+    rusqlite::Error::ToSqlConversionFailure(error.into())
 }

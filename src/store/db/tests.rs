@@ -1,0 +1,188 @@
+use std::{fs, os::unix::fs::PermissionsExt};
+
+use fdist_proto::{
+    Hash, Invitation, JobId, Moment, PeerId, Refusal, Release, ReleaseKind, Secret, SleepMode,
+};
+use tempfile::TempDir;
+
+use super::*;
+use crate::{
+    model::{
+        job::{JobRecord, JobSpec, JobState, Member, MemberState, Part},
+        schedule::Scheme,
+        units::Watts,
+    },
+    store::state::Access,
+};
+
+const SECRET: Secret = Secret(*b"an invite secret");
+const EXPIRY: Moment = Moment(1000);
+
+#[test]
+fn an_invite_admits_as_many_new_keys_as_it_has_uses() {
+    let (_folder, mut db) = invited(2);
+    let Admission::New(first) = admit(&mut db, 1, "a") else { panic!("refused") };
+    assert_eq!((first.id, &first.groups[..]), (id(1), &["lab".to_owned()][..]));
+    assert_eq!(admit(&mut db, 1, "a"), Admission::Known, "a retry");
+    assert_eq!(admit(&mut db, 2, "a"), Admission::Refused(Refusal::NameTaken));
+    assert!(matches!(admit(&mut db, 2, "b"), Admission::New(_)));
+    assert_eq!(admit(&mut db, 3, "c"), Admission::Refused(Refusal::TokenUsed));
+    assert_eq!(admit(&mut db, 2, "b"), Admission::Known, "a retry of the last use");
+    assert_eq!(db.peers().unwrap().len(), 2);
+}
+
+#[test]
+fn late_unknown_and_revoked_applicants_are_refused() {
+    let (_folder, mut db) = invited(u64::MAX);
+    let invitation = Invitation { secret: SECRET, name: "a".parse().unwrap() };
+    let guess = Invitation { secret: Secret([0; 16]), ..invitation.clone() };
+    for (invitation, now, refusal) in [
+        (Some(&invitation), EXPIRY, Refusal::TokenExpired),
+        (Some(&guess), Moment(0), Refusal::TokenUnknown),
+        (None, Moment(0), Refusal::PeerUnknown),
+    ] {
+        assert_eq!(db.admit(id(1), invitation, now).unwrap(), Admission::Refused(refusal));
+    }
+
+    let Admission::New(mut peer) = admit(&mut db, 1, "a") else { panic!("refused") };
+    assert_eq!(db.admit(id(1), None, EXPIRY).unwrap(), Admission::Known, "a renewal");
+    peer.revoked = true;
+    db.save(&Changes { peers: vec![*peer], ..Changes::default() }).unwrap();
+    assert_eq!(admit(&mut db, 1, "a"), Admission::Refused(Refusal::Revoked));
+    assert!(matches!(admit(&mut db, 2, "a"), Admission::New(_)), "the name is free again");
+}
+
+#[test]
+fn the_files_are_private_and_hold_no_secret() {
+    let (folder, _db) = invited(1);
+    for entry in fs::read_dir(&folder).unwrap().map(Result::unwrap) {
+        assert_eq!(entry.metadata().unwrap().permissions().mode() & 0o777, 0o600, "{entry:?}");
+        assert!(!fs::read(entry.path()).unwrap().windows(16).any(|bytes| bytes == SECRET.0));
+    }
+}
+
+#[test]
+fn ledgers_come_back_and_pruning_spares_the_open_ones() {
+    let (folder, mut db) = invited(1);
+    assert_eq!(db.next_job_id().unwrap(), JobId(1));
+    let jobs = vec![job(1, JobState::Partial), job(2, JobState::Done), job(3, JobState::Running)];
+    let members = [
+        (1, 1, MemberState::Missing),
+        (1, 2, MemberState::Delivered),
+        (2, 1, MemberState::Delivered),
+    ];
+    let members = members.map(|(job, peer, state)| (JobId(job), id(peer), member(state))).into();
+    db.save(&Changes { jobs, members, ..Changes::default() }).unwrap();
+    let jobs = vec![job(1, JobState::Partial), job(3, JobState::Cancelled)];
+    db.save(&Changes { jobs, ..Changes::default() }).unwrap();
+    drop(db);
+
+    let mut db = open(&folder).unwrap();
+    let ledger = db.ledger(JobId(1)).unwrap().unwrap();
+    assert_eq!(ledger.members[&id(1)], member(MemberState::Missing));
+    assert_eq!(db.open_ledgers().unwrap(), [ledger]);
+    assert_eq!(db.ledger(JobId(u64::MAX)).unwrap(), None);
+    let counts = &db.member_counts().unwrap()[&JobId(1)];
+    assert_eq!((counts.of(MemberState::Missing), counts.total()), (1, 2));
+
+    db.prune_jobs(1).unwrap();
+    assert_eq!(db.jobs().unwrap(), [job(1, JobState::Partial), job(3, JobState::Cancelled)]);
+    assert_eq!(db.member_counts().unwrap().len(), 1);
+    db.prune_jobs(0).unwrap();
+    assert_eq!(db.next_job_id().unwrap(), JobId(4));
+}
+
+#[test]
+fn a_batch_with_a_record_that_could_not_be_read_back_stores_nothing() {
+    let (_folder, mut db) = invited(1);
+    let mut absurd = job(2, JobState::Done);
+    absurd.server.watts = Watts(f64::INFINITY);
+    let jobs = vec![job(1, JobState::Done), absurd];
+    assert!(db.save(&Changes { jobs, ..Changes::default() }).is_err());
+    assert_eq!(db.jobs().unwrap(), []);
+}
+
+#[test]
+fn a_damaged_or_newer_database_is_refused_and_kept() {
+    let (folder, db) = invited(1);
+    let path = db.path.clone();
+    drop(db);
+    let sound = fs::read(&path).unwrap();
+    let patched =
+        |at: usize, bytes: &[u8]| [&sound[..at], bytes, &sound[at + bytes.len()..]].concat();
+    // The header holds `user_version` at offset 60.
+    for (bytes, expected) in [
+        (patched(0, b"not a database"), "is damaged"),
+        (patched(4096, &[0xff; 64]), "is damaged"),
+        (sound[..6000].to_vec(), "is damaged"),
+        (patched(60, &[0, 0, 0, 2]), "has version 2"),
+    ] {
+        fs::write(&path, &bytes).unwrap();
+        let message = open(&folder).unwrap_err().to_string();
+        assert!(message.contains(&format!("{FILE} {expected}")), "{message}");
+        assert!(fs::read(&path).unwrap() == bytes);
+    }
+}
+
+fn open(folder: &TempDir) -> Result<Db, DbError> {
+    Db::open_file(folder.path().join(FILE))
+}
+
+fn invited(uses: u64) -> (TempDir, Db) {
+    let folder = tempfile::tempdir().unwrap();
+    let mut db = Db::open(&StateDir::open(folder.path(), Access::Private).unwrap()).unwrap();
+    let groups = vec!["lab".into()];
+    db.add_invite(&Invite { secret_hash: SECRET.hash(), uses, expires: EXPIRY, groups }).unwrap();
+    (folder, db)
+}
+
+fn admit(db: &mut Db, key: u8, name: &str) -> Admission {
+    let invitation = Invitation { secret: SECRET, name: name.parse().unwrap() };
+    db.admit(id(key), Some(&invitation), Moment(0)).unwrap()
+}
+
+fn id(key: u8) -> PeerId {
+    PeerId(Hash([key; 32]))
+}
+
+fn job(id: u64, state: JobState) -> JobRecord {
+    let release = Release {
+        name: "app".parse().unwrap(),
+        kind: ReleaseKind::Folder,
+        hash: Hash::of(b"app"),
+        size: 3,
+        signature: None,
+    };
+    let spec = JobSpec {
+        release,
+        targets: vec![],
+        scheme: Scheme::Auto,
+        blocks: None,
+        nights: vec![],
+        pilot: None,
+    };
+    JobRecord {
+        id: JobId(id),
+        spec,
+        state,
+        note: None,
+        submitted: Moment(5),
+        ended: None,
+        rounds: vec![],
+        faults: vec![],
+        server: Part::default(),
+    }
+}
+
+fn member(state: MemberState) -> Member {
+    Member {
+        name: "'); DROP TABLE jobs; --".parse().unwrap(),
+        state,
+        error: None,
+        pilot: false,
+        sleep: SleepMode::Idle,
+        already_held: false,
+        progress: 0.5,
+        part: Part::default(),
+    }
+}
