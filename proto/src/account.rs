@@ -15,6 +15,7 @@ pub struct Account {
     /// Whether the machine went to sleep, or is about to, after its last window.
     pub sleeps_after: bool,
     /// The peer's own estimate: its configured watts above sleep on its windows and wake-ups.
+    #[serde(deserialize_with = "crate::codec::finite")]
     pub estimated_joules: f64,
     pub metered: Option<Metered>,
     pub outcome: Option<Outcome>,
@@ -42,6 +43,7 @@ pub enum Direction {
 /// A hardware counter's figure for the windows. Never wall energy.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Metered {
+    #[serde(deserialize_with = "crate::codec::finite")]
     pub joules: f64,
     /// The counter, and what it covers.
     pub source: String,

@@ -2,7 +2,10 @@
 //!
 //! A frame is a little-endian `u32` length followed by that many bytes.
 
-use serde::{Serialize, de::DeserializeOwned};
+use serde::{
+    Deserialize, Deserializer, Serialize,
+    de::{DeserializeOwned, Error as _},
+};
 
 /// The longest frame body that any side sends or accepts.
 pub const MAX_FRAME_BYTES: usize = 4 << 20;
@@ -52,6 +55,12 @@ pub fn frame<T: Serialize>(message: &T) -> Result<Vec<u8>, CodecError> {
 /// Reads a header, refusing a body longer than `limit`.
 pub fn body_length(header: [u8; HEADER_BYTES], limit: usize) -> Result<usize, CodecError> {
     within(u32::from_le_bytes(header) as usize, limit.min(MAX_FRAME_BYTES))
+}
+
+/// Reads a number, refusing NaN and infinity, which would spoil every sum and cannot be stored.
+pub(crate) fn finite<'de, D: Deserializer<'de>>(deserializer: D) -> Result<f64, D::Error> {
+    let number = f64::deserialize(deserializer)?;
+    if number.is_finite() { Ok(number) } else { Err(D::Error::custom("a number is not finite")) }
 }
 
 fn within(length: usize, limit: usize) -> Result<usize, CodecError> {

@@ -8,8 +8,11 @@ use crate::{Mac, Span};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Profile {
+    #[serde(deserialize_with = "crate::codec::finite")]
     pub watts: f64,
+    #[serde(deserialize_with = "crate::codec::finite")]
     pub sleep_watts: f64,
+    #[serde(deserialize_with = "crate::codec::finite")]
     pub block_joules: f64,
     /// One way: to wake, or to go to sleep.
     pub switch_time: Span,

@@ -1,0 +1,35 @@
+//! Any bytes are refused, or are a message that encodes and decodes to itself.
+#![no_main]
+
+use std::fmt::Debug;
+
+use fdist_proto::{
+    Batch, EnrolReply, EnrolRequest, FromPeer, PackHeader, Request, ToPeer,
+    codec::{self, MAX_FRAME_BYTES},
+};
+use serde::{Serialize, de::DeserializeOwned};
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    if let Some(header) = bytes.first_chunk()
+        && let Ok(length) = codec::body_length(*header, usize::MAX)
+    {
+        assert!(length <= MAX_FRAME_BYTES);
+    }
+    round_trip::<FromPeer>(bytes);
+    round_trip::<ToPeer>(bytes);
+    round_trip::<EnrolRequest>(bytes);
+    round_trip::<EnrolReply>(bytes);
+    round_trip::<Request>(bytes);
+    if let Some(header) = round_trip::<PackHeader>(bytes) {
+        let _ = header.check();
+    }
+    if let Some(batch) = round_trip::<Batch>(bytes) {
+        let _ = batch.check(1, 1 << 40, 1 << 40);
+    }
+});
+
+fn round_trip<T: Serialize + DeserializeOwned + PartialEq + Debug>(bytes: &[u8]) -> Option<T> {
+    let message = codec::decode::<T>(bytes).ok()?;
+    assert_eq!(codec::decode::<T>(&codec::encode(&message).unwrap()).unwrap(), message);
+    Some(message)
+}
