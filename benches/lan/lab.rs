@@ -1,0 +1,237 @@
+//! A LAN of network namespaces: hosts on one or two switches, with every link shaped both ways.
+//!
+//! No interface leads out of it. Its namespaces have no names and are held by child processes, and
+//! every child dies with the thread that started it, so not even a killed run leaves one behind.
+
+use std::{
+    ffi::OsStr,
+    fs::{self, File},
+    io::Read,
+    path::{Path, PathBuf},
+    process::{Child, Command, Stdio},
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use rustix::process::{Pid, WaitId, WaitIdOptions, waitid};
+use tempfile::TempDir;
+
+/// The switch port on which the second switch hangs.
+pub const UPLINK: &str = "uplink0";
+
+/// A host's cable.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Link {
+    pub mbit: u64,
+    /// 0 or 1.
+    pub switch: usize,
+}
+
+pub struct Lab {
+    /// The first is the server.
+    pub hosts: Vec<Host>,
+    /// Holds both switches.
+    pub switches: Namespace,
+    dir: TempDir,
+}
+
+pub struct Host {
+    pub name: String,
+    pub address: String,
+    pub link: Link,
+    pub dir: PathBuf,
+    /// Its interface is `eth0`; the switch port at the other end bears the host's name.
+    pub net: Namespace,
+}
+
+pub struct Namespace(Process);
+
+/// A child that is killed when dropped, and not reaped before, so that `/proc` keeps its figures.
+pub struct Process {
+    pub child: Child,
+    log: Option<PathBuf>,
+}
+
+impl Lab {
+    /// The uplink between the switches is as fast as the server's link.
+    pub fn new(links: &[Link]) -> Result<Self> {
+        ensure!(rustix::process::geteuid().is_root(), "network namespaces need root");
+        let (dir, switches) = (scratch()?, Namespace::new()?);
+        switches.run(&format!(
+            "sysctl -qe net.bridge.bridge-nf-call-iptables=0 net.bridge.bridge-nf-call-arptables=0
+             ip link add uplink0 type veth peer name uplink1
+             for n in 0 1; do
+                 ip link add switch$n up type bridge mcast_snooping 0
+                 ip link set uplink$n master switch$n up
+                 {}
+             done",
+            shape("uplink$n", links[0].mbit)
+        ))?;
+        let host = |(index, link)| Host::new(index, link, dir.path(), &switches);
+        let hosts = links.iter().copied().enumerate().map(host).collect::<Result<_>>()?;
+        Ok(Self { hosts, switches, dir })
+    }
+
+    pub fn server(&self) -> &Host {
+        &self.hosts[0]
+    }
+
+    pub fn peers(&self) -> &[Host] {
+        &self.hosts[1..]
+    }
+
+    /// Writes the release: `size` bytes that cannot be compressed, and are new in every lab.
+    pub fn release(&self, size: u64) -> Result<PathBuf> {
+        let path = self.dir.path().join("release");
+        let seed = path.as_os_str().as_encoded_bytes();
+        let bytes = blake3::Hasher::new().update(seed).finalize_xof().take(size);
+        let mut file = File::create(&path)?;
+        std::io::copy(&mut std::io::BufReader::with_capacity(1 << 20, bytes), &mut file)?;
+        file.sync_all()?;
+        Ok(path)
+    }
+
+    /// Fails unless every peer's copy equals `release`.
+    pub fn compare_copies(&self, release: &Path) -> Result<()> {
+        let hash = |path: &Path| -> Result<_> {
+            let file = File::open(path).with_context(|| path.display().to_string())?;
+            Ok(blake3::Hasher::new().update_reader(file)?.finalize())
+        };
+        let right = hash(release)?;
+        for peer in self.peers() {
+            ensure!(hash(&peer.copy())? == right, "{}'s copy is wrong", peer.name);
+        }
+        Ok(())
+    }
+}
+
+impl Host {
+    /// Where a tool must leave the release.
+    pub fn copy(&self) -> PathBuf {
+        self.dir.join("dest/release")
+    }
+
+    /// Starts `program` on this host, in the host's folder, with its output in `program.log`.
+    pub fn start<A: AsRef<OsStr>>(
+        &self,
+        program: impl AsRef<Path>,
+        arguments: impl IntoIterator<Item = A>,
+    ) -> Result<Process> {
+        let program = program.as_ref();
+        let log = self.dir.join(program.file_name().context("no program")?).with_extension("log");
+        let output = File::create(&log)?;
+        let mut command = self.net.command(program);
+        command.args(arguments).current_dir(&self.dir);
+        command.stdin(Stdio::piped()).stdout(output.try_clone()?).stderr(output);
+        Ok(Process { child: command.spawn()?, log: Some(log) })
+    }
+
+    fn new(index: usize, link: Link, parent: &Path, switches: &Namespace) -> Result<Self> {
+        let name = if index == 0 { "server".to_owned() } else { format!("peer{index:03}") };
+        let address = format!("10.77.{}.{}", index / 200, index % 200 + 1);
+        let (dir, net) = (parent.join(&name), Namespace::new()?);
+        fs::create_dir_all(dir.join("dest"))?;
+        switches.run(&format!(
+            "ip link add name {name} up master switch{} type veth peer name eth0 netns {}
+             {}",
+            link.switch,
+            net.pid(),
+            shape(&name, link.mbit)
+        ))?;
+        net.run(&format!(
+            "ip address add {address}/16 broadcast + dev eth0
+             ip link set eth0 up
+             ip route add 224.0.0.0/4 dev eth0
+             {}",
+            shape("eth0", link.mbit)
+        ))?;
+        Ok(Self { name, address, link, dir, net })
+    }
+}
+
+impl Namespace {
+    pub fn pid(&self) -> u32 {
+        self.0.child.id()
+    }
+
+    pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
+        let mut command = mortal("nsenter");
+        command.arg(format!("--net=/proc/{}/ns/net", self.pid()));
+        // Real hosts have a CPU each. Here, a packet for one should not preempt another.
+        command.args(["chrt", "--batch", "0"]).arg(program);
+        command.env_clear().env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin");
+        command
+    }
+
+    /// Runs a shell script inside, and returns its output.
+    pub fn run(&self, script: &str) -> Result<String> {
+        let output = self.command("sh").args(["-ec", script]).output()?;
+        ensure!(output.status.success(), "{script}: {}", String::from_utf8_lossy(&output.stderr));
+        Ok(String::from_utf8(output.stdout)?)
+    }
+
+    fn new() -> Result<Self> {
+        let mut command = mortal("unshare");
+        command.args(["--net", "sh", "-c", "echo; exec sleep infinity"]).stdout(Stdio::piped());
+        let mut child = command.spawn().context("cannot run setpriv; install util-linux")?;
+        // Until the child has spoken it may still be in our own namespace.
+        let mut spoken = child.stdout.take().context("no pipe")?;
+        let namespace = Self(Process { child, log: None });
+        spoken.read_exact(&mut [0]).context("cannot make a network namespace")?;
+        namespace.run("ip link set lo up; echo 1 >/proc/sys/net/ipv6/conf/default/disable_ipv6")?;
+        Ok(namespace)
+    }
+}
+
+impl Process {
+    /// Whether it has ended. An end with a failure is an error.
+    pub fn ended(&self) -> Result<bool> {
+        let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
+        match waitid(WaitId::Pid(Pid::from_child(&self.child)), options)? {
+            Some(status) if status.exit_status() != Some(0) => bail!("failed: {}", self.output()),
+            status => Ok(status.is_some()),
+        }
+    }
+
+    pub fn output(&self) -> String {
+        let bytes = self.log.as_ref().and_then(|log| fs::read(log).ok()).unwrap_or_default();
+        String::from_utf8_lossy(&bytes).into_owned()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+/// Polls until `reached`, for at most `limit`.
+pub fn wait_until(
+    what: &str,
+    limit: Duration,
+    mut reached: impl FnMut() -> Result<bool>,
+) -> Result<()> {
+    let start = Instant::now();
+    while !reached().with_context(|| format!("while waiting until {what}"))? {
+        ensure!(start.elapsed() < limit, "gave up waiting until {what}, after {limit:?}");
+        thread::sleep(Duration::from_millis(50));
+    }
+    Ok(())
+}
+
+/// On the build's disk, since `/tmp` may be memory, where syncing costs nothing.
+fn scratch() -> Result<TempDir> {
+    Ok(tempfile::Builder::new().prefix("lan").tempdir_in(env!("CARGO_TARGET_TMPDIR"))?)
+}
+
+fn shape(device: &str, mbit: u64) -> String {
+    format!("tc qdisc replace dev {device} root tbf rate {mbit}mbit burst 96kb latency 20ms")
+}
+
+fn mortal(program: &str) -> Command {
+    let mut command = Command::new("setpriv");
+    command.args(["--pdeathsig", "KILL", program]);
+    command
+}

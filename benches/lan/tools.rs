@@ -1,0 +1,169 @@
+//! How each tool delivers the release. A rival gets the best settings that we found for it.
+
+use std::{fs, io::Write, path::Path, slice, time::Duration};
+
+use anyhow::{Context, Result};
+
+use crate::{
+    cases::Case,
+    fleet::Fleet,
+    lab::{Host, Lab, Process, wait_until},
+    meter::Meter,
+};
+
+const START_TIME: Duration = Duration::from_secs(120);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Tool {
+    Fdist,
+    Udpcast,
+    Uftp,
+    Libtorrent,
+    NginxSerial,
+    NginxParallel,
+}
+
+/// One run, ready to begin.
+pub struct Trial<'a> {
+    pub case: Case,
+    pub lab: &'a Lab,
+    pub release: &'a Path,
+    pub binaries: &'a Path,
+}
+
+impl<'a> Trial<'a> {
+    pub fn run(&self, tool: Tool) -> Result<Meter<'a>> {
+        match tool {
+            Tool::Fdist => self.fdist(),
+            Tool::Udpcast => self.udpcast(),
+            Tool::Uftp => self.uftp(),
+            Tool::Libtorrent => self.libtorrent(),
+            Tool::NginxSerial => self.nginx(1),
+            Tool::NginxParallel => self.nginx(self.lab.peers().len()),
+        }
+    }
+
+    fn fdist(&self) -> Result<Meter<'a>> {
+        let flags = |host: &Host| {
+            let mut flags = String::new();
+            if host.name != self.lab.server().name {
+                flags += " --switch-time 2s --sleep idle";
+            }
+            if let Some(mbit) = self.case.declared(host.link) {
+                flags += &format!(" --link-rate {mbit}Mbit");
+            }
+            if self.case == Case::TwoSwitches {
+                flags += &format!(" --zone switch{}", host.link.switch);
+            }
+            flags
+        };
+        let fleet = Fleet::start(self.lab, self.binaries, flags)?;
+        let mut meter = self.meter(1, &fleet.daemons)?;
+        meter.watch(&[fleet.push(self.release)?], &fleet.daemons).with_context(|| fleet.logs())?;
+        meter.finish()
+    }
+
+    fn udpcast(&self) -> Result<Meter<'a>> {
+        let common = "--interface eth0 --nokbd --no-progress";
+        let receive = format!("{common} --file dest/release --nosync --rcvbuf 4194304");
+        let receivers = self.on_peers("udp-receiver", |_| receive.clone())?;
+        self.await_sockets(self.lab.peers(), "udp")?;
+        let mut meter = self.meter(1, &receivers)?;
+        // Its cap counts all headers but Ethernet's.
+        let send = format!(
+            "{common} --file ../release --full-duplex --min-receivers {} --max-bitrate {}",
+            receivers.len(),
+            self.slowest_mbit() * 990_000
+        );
+        let sender = self.lab.server().start("udp-sender", send.split(' '))?;
+        meter.watch(&receivers, slice::from_ref(&sender))?;
+        meter.finish()
+    }
+
+    fn uftp(&self) -> Result<Meter<'a>> {
+        let id = |peer: &Host| format!("0x{}", peer.name.replace("peer", "00001"));
+        let receive = |peer: &Host| {
+            let common = "-d -q -I eth0 -N 0 -B 4194304 -K ec:prime256v1";
+            format!("{common} -U {} -D {}/dest", id(peer), peer.dir.display())
+        };
+        let receivers = self.on_peers("uftpd", receive)?;
+        self.await_sockets(self.lab.peers(), "udp")?;
+        let mut meter = self.meter(1, &receivers)?;
+        // Naming the receivers ends its announcement as soon as they have all answered.
+        let names: Vec<_> = self.lab.peers().iter().map(id).collect();
+        let send = format!(
+            "-I eth0 -B 4194304 -b 1400 -r 0.05 -R {} -H {} ../release",
+            self.slowest_mbit() * 950,
+            names.join(",")
+        );
+        meter.watch(&[self.lab.server().start("uftp", send.split(' '))?], &receivers)?;
+        meter.finish()
+    }
+
+    fn libtorrent(&self) -> Result<Meter<'a>> {
+        let ready = |process: &Process| {
+            let ready = || Ok(process.ended()? || process.output().contains("ready"));
+            wait_until("libtorrent is ready", START_TIME, ready)
+        };
+        fs::write(self.release.with_file_name("torrent.py"), include_str!("torrent.py"))?;
+        // Debian's module is for Debian's interpreter.
+        let seed = self.lab.server().start("/usr/bin/python3", ["../torrent.py", "seed"])?;
+        ready(&seed)?;
+        let mut all = self.on_peers("/usr/bin/python3", |peer| {
+            let earlier = self.lab.hosts.iter().take_while(|host| host.name != peer.name);
+            earlier.fold("../torrent.py fetch".to_owned(), |line, host| line + " " + &host.address)
+        })?;
+        all.iter().try_for_each(ready)?;
+        all.insert(0, seed);
+        let mut meter = self.meter(1, &all)?;
+        for process in &mut all {
+            writeln!(process.child.stdin.as_mut().context("no pipe")?, "go")?;
+        }
+        meter.watch(&all[1..], &all[..1])?;
+        meter.finish()
+    }
+
+    fn nginx(&self, at_once: usize) -> Result<Meter<'a>> {
+        let server = self.lab.server();
+        let config = "daemon off; master_process off; pid nginx.pid; events {}
+            http { access_log off; sendfile on; send_timeout 1h; server { listen 80; root ..; } }";
+        fs::write(server.dir.join("nginx.conf"), config)?;
+        let nginx = [server.start("nginx", "-e stderr -p . -c nginx.conf".split(' '))?];
+        self.await_sockets(slice::from_ref(server), "tcp")?;
+        let mut meter = self.meter(10, &nginx)?;
+        let get = format!("-fsS -o dest/release http://{}/release", server.address);
+        // Kept to the end, so that no process number is met twice.
+        let mut curls = Vec::new();
+        for batch in self.lab.peers().chunks(at_once) {
+            let done = curls.len();
+            for peer in batch {
+                curls.push(peer.start("curl", get.split(' '))?);
+            }
+            meter.watch(&curls[done..], &nginx)?;
+        }
+        meter.finish()
+    }
+
+    /// Samples every so many thousandths of one transfer.
+    fn meter(&self, thousandths: u32, running: &[Process]) -> Result<Meter<'a>> {
+        let transfer = |host: &Host| self.case.transfer(host.link);
+        let limit = self.lab.hosts.iter().map(transfer).sum::<Duration>() * 2 + START_TIME;
+        Meter::start(self.lab, transfer(self.lab.server()) * thousandths / 1000, limit, running)
+    }
+
+    fn on_peers(&self, program: &str, line: impl Fn(&Host) -> String) -> Result<Vec<Process>> {
+        self.lab.peers().iter().map(|peer| peer.start(program, line(peer).split(' '))).collect()
+    }
+
+    fn await_sockets(&self, hosts: &[Host], protocol: &str) -> Result<()> {
+        hosts.iter().try_for_each(|host| {
+            let table = format!("/proc/{}/net/{protocol}", host.net.pid());
+            let listens = || Ok(fs::read_to_string(&table)?.lines().count() > 1);
+            wait_until("the tool listens (is it installed?)", START_TIME, listens)
+        })
+    }
+
+    fn slowest_mbit(&self) -> u64 {
+        self.lab.hosts.iter().map(|host| host.link.mbit).min().unwrap_or(0)
+    }
+}
