@@ -12,8 +12,6 @@ const WAKE_IN: &str = "FDIST_WAKE_IN";
 pub struct Nap {
     child: Child,
     began: Moment,
-    /// When the peer was seen at work, though the program had not returned.
-    cut_short: Option<Moment>,
 }
 
 impl Nap {
@@ -24,11 +22,7 @@ impl Nap {
         if let Some(wake_at) = wake_at {
             command.env(WAKE_IN, format!("{:.3}", (wake_at - now).as_secs_f64()));
         }
-        Ok(Self { child: command.spawn()?, began: now, cut_short: None })
-    }
-
-    pub fn note_awake(&mut self, now: Moment) {
-        self.cut_short.get_or_insert(now);
+        Ok(Self { child: command.spawn()?, began: now })
     }
 
     /// Cancel-safe.
@@ -38,6 +32,6 @@ impl Nap {
     }
 
     pub fn length(&self, now: Moment) -> Span {
-        self.cut_short.unwrap_or(now) - self.began
+        now - self.began
     }
 }

@@ -1,7 +1,7 @@
 //! The task that does what the policy says. After every event it brings the alarm and the locks
 //! into line with the policy, so no order of events can leave one of them behind.
 
-use std::{future, io, time::Duration};
+use std::{future, io, pin::pin, time::Duration};
 
 use fdist_proto::{Moment, SleepMode, Span};
 use futures_util::{StreamExt, stream};
@@ -43,6 +43,7 @@ pub struct Task {
     clock: Clock,
     machine: Machine,
     policy: Policy,
+    inbox: mpsc::UnboundedReceiver<Request>,
     events: mpsc::Sender<PowerEvent>,
     wake_time: watch::Sender<Span>,
     block: Option<Lock>,
@@ -107,6 +108,7 @@ impl Task {
                 settings,
                 clock,
                 machine,
+                inbox,
                 events,
                 wake_time,
                 block: None,
@@ -119,17 +121,12 @@ impl Task {
                 check_in_offset: Span(fastrand::u64(..CHECK_IN_SPREAD.0)),
                 excuse: String::new(),
             };
-            task.run(inbox, timer, jumps).await;
+            task.run(timer, jumps).await;
         });
         Ok((Sleeper { requests, wake_time: learned }, outbox))
     }
 
-    async fn run(
-        mut self,
-        mut inbox: mpsc::UnboundedReceiver<Request>,
-        mut timer: Timer,
-        mut jumps: Jumps,
-    ) {
+    async fn run(mut self, mut timer: Timer, mut jumps: Jumps) {
         let mut signals = stream::empty().boxed().fuse();
         if let Some(logind) = &self.machine.logind {
             match logind.sleep_signals().await {
@@ -140,10 +137,10 @@ impl Task {
         self.ask_permission().await;
         loop {
             let now = self.clock.now();
-            self.reconcile(inbox.is_empty()).await;
+            self.reconcile().await;
             let deadline = self.deadline(now);
             tokio::select! {
-                request = inbox.recv() => match request {
+                request = self.inbox.recv() => match request {
                     Some(request) => self.handle(request).await,
                     None => return,
                 },
@@ -159,12 +156,7 @@ impl Task {
         self.notice_resume();
         let now = self.clock.now();
         match request {
-            Request::Need(need) => {
-                self.policy.set_need(now, need);
-                if let (Need::Awake { .. }, Some(nap)) = (need, &mut self.nap) {
-                    nap.note_awake(now);
-                }
-            }
+            Request::Need(need) => self.policy.set_need(now, need),
             Request::Reachable => self.policy.reachable(now),
             Request::Summoned => self.policy.summoned(now),
             Request::WouldSleep(wake_at, reply) => {
@@ -179,8 +171,7 @@ impl Task {
         }
     }
 
-    /// `settled` is false while requests wait, one of which may call the sleep off.
-    async fn reconcile(&mut self, settled: bool) {
+    async fn reconcile(&mut self) {
         self.notice_resume();
         let now = self.clock.now();
         if self.attempt.is_some_and(|attempt| attempt.give_up_at <= now) {
@@ -194,7 +185,8 @@ impl Task {
         self.set_alarm();
         if self.attempt.is_none() {
             self.set_locks().await;
-            if settled && self.policy.sleep_due(self.policy.need()).is_some_and(|due| due <= now) {
+            let is_due = self.policy.sleep_due(self.policy.need()).is_some_and(|due| due <= now);
+            if is_due && self.nap.is_none() {
                 self.try_to_sleep().await;
             }
         }
@@ -283,6 +275,10 @@ impl Task {
         if !self.may_sleep(wake_at).await {
             return self.policy.postpone(self.clock.now());
         }
+        if !self.inbox.is_empty() {
+            // What waits there may call the sleep off. If not, we come here again.
+            return;
+        }
         let now = self.clock.now();
         match wake_at {
             Some(at) => info!("going to sleep for {:.0} s", (at - now).as_secs_f64()),
@@ -307,6 +303,7 @@ impl Task {
             self.attempt.get_or_insert(Attempt { ours: false, give_up_at });
             self.set_alarm();
             self.announce().await;
+            self.set_alarm();
             self.delay = None;
         }
     }
@@ -341,8 +338,12 @@ impl Task {
     }
 
     async fn begin_nap(&mut self, wake_at: Option<Moment>) {
+        let gap = self.policy.need();
         self.announce().await;
-        (self.delay, self.nap) = (None, None);
+        if self.policy.need() != gap {
+            return self.emit(PowerEvent::Resumed { slept: Span::ZERO });
+        }
+        self.delay = None;
         self.policy.command_ran();
         let program = self.settings.command.clone().unwrap_or_default();
         let wake_at = wake_at.map(|at| at - self.policy.wake_time());
@@ -367,11 +368,18 @@ impl Task {
         self.emit(PowerEvent::Resumed { slept });
     }
 
-    /// Gives the peer a moment to say goodbye.
+    /// Gives the peer a moment to say goodbye, for which it may need answers from this task.
     async fn announce(&mut self) {
         let (release, released) = oneshot::channel();
         self.emit(PowerEvent::Suspending(SuspendGuard { _release: release }));
-        let _ = tokio::time::timeout(GOODBYE, released).await;
+        let mut said = pin!(tokio::time::timeout(GOODBYE, released));
+        loop {
+            tokio::select! {
+                biased;
+                Some(request) = self.inbox.recv() => self.handle(request).await,
+                _ = &mut said => return,
+            }
+        }
     }
 
     fn emit(&self, event: PowerEvent) {

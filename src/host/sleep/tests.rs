@@ -44,6 +44,7 @@ async fn a_suspend_waits_for_the_goodbye_and_one_that_failed_is_booked_as_awake(
 
     rig.signal(true).await;
     let Some(PowerEvent::Suspending(guard)) = rig.events.recv().await else { panic!() };
+    assert!(rig.sleeper.abilities().await.can_sleep);
     assert!(rig.state.lock().unwrap().holds("delay"));
     drop(guard);
     rig.wait_for(|state| !state.holds("delay")).await;
