@@ -1,0 +1,153 @@
+//! The guest's surroundings: a coordinator, a neighbour that never sleeps, and Ansible.
+
+use std::{
+    env, fs,
+    path::{Path, PathBuf},
+    process::Command,
+    thread,
+};
+
+use serde_json::{Value, json};
+
+use crate::{
+    Running,
+    guest::{GUEST_IP, Guest, HOST_IP, NEIGHBOUR_IP},
+    run, wait_for,
+};
+
+/// What the emulated processor can keep up with.
+const RATE: &str = "8Mbit";
+const RELEASE_BYTES: usize = 4 << 20;
+
+pub struct Site {
+    pub guest: Guest,
+    scratch: PathBuf,
+    token: String,
+    daemons: Vec<Running>,
+}
+
+impl Site {
+    pub fn start() -> Self {
+        let folder = PathBuf::from(env::var("FDIST_VM_DIR").expect("use tests/vm/run"));
+        let scratch = folder.join("run");
+        let _ = fs::remove_dir_all(&scratch);
+        fs::create_dir_all(&scratch).unwrap();
+        run(Command::new("dpkg-deb").arg("-x").arg(package()).arg(scratch.join("package")));
+        let guest = Guest::boot(&folder.join("guest"), &scratch);
+        let mut site = Self { guest, scratch, token: String::new(), daemons: Vec::new() };
+
+        site.daemon("coordinator", &format!("--listen {HOST_IP}:7460"));
+        wait_for("the coordinator", || site.scratch.join("coordinator/admin.sock").metadata().ok());
+        site.token = run(site.fdist().args(["invite", "--uses", "2"]));
+        let join = format!("--join {} --name neighbour --sleep idle", site.token);
+        site.daemon("peer", &format!("{join} --listen {NEIGHBOUR_IP}:7461"));
+
+        let key = site.scratch.join("key");
+        run(Command::new("ssh-keygen").args(["-q", "-t", "ed25519", "-N", "", "-f"]).arg(&key));
+        let public = fs::read_to_string(key.with_extension("pub")).unwrap();
+        site.guest.sh(&format!(
+            "for home in /root /home/person; do
+                mkdir -p $home/.ssh; echo '{public}' >$home/.ssh/authorized_keys
+            done"
+        ));
+        site
+    }
+
+    /// Runs the shipped role against the guest, and returns its most talkative log.
+    pub fn run_ansible(&self) -> String {
+        // Under emulation the guest takes about a second to wake, and has no card to ask.
+        let settings = json!({
+            "sleep": "suspend", "wake-on-lan": true, "switch-time": "1s", "max-rate": RATE,
+        });
+        let variables = json!({"fdist_peer_package": package(), "fdist_peer_settings": settings});
+        run(Command::new("ansible-playbook")
+            .arg(Path::new(env!("CARGO_MANIFEST_DIR")).join("deploy/ansible/peers.yml"))
+            .args(["-vvv", "--diff", "--user=root", "--timeout=120"])
+            .args(["--inventory", &format!("{GUEST_IP},"), "--extra-vars", &variables.to_string()])
+            .env("ANSIBLE_SSH_ARGS", format!("{SSH} -o ControlMaster=auto -o ControlPersist=5s"))
+            .envs([("ANSIBLE_PIPELINING", "1"), ("ANSIBLE_PYTHON_INTERPRETER", "/usr/bin/python3")])
+            .envs([("FDIST_TOKEN", self.token.as_str()), ("LC_ALL", "C.UTF-8")])
+            .current_dir(&self.scratch))
+    }
+
+    pub fn token(&self) -> &str {
+        &self.token
+    }
+
+    /// A person's session in the guest, which lasts until this is dropped.
+    pub fn log_in(&mut self) -> Running {
+        let mut ssh = Command::new("ssh");
+        ssh.args(SSH.split(' ')).args(["-tt", &format!("person@{GUEST_IP}"), "sleep 1000"]);
+        let session = Running::spawn(ssh.current_dir(&self.scratch), &self.scratch.join("ssh.log"));
+        wait_for("the login", || self.guest.try_sh("loginctl | grep person").ok());
+        session
+    }
+
+    /// Submits a new release as a chain, and returns at once.
+    pub fn push(&self, name: &str, flags: &[&str]) {
+        let mut bytes = vec![0; RELEASE_BYTES];
+        fastrand::fill(&mut bytes);
+        fs::write(self.scratch.join(name), bytes).unwrap();
+        run(self.fdist().args(["push", name, "--detach", "--scheme", "chain"]).args(flags));
+    }
+
+    /// Waits for the job to be done, and returns the guest's row of its report.
+    pub fn delivered(&self, name: &str) -> Value {
+        let report = wait_for("the end of the job", || {
+            let jobs = self.json(&["jobs"]);
+            let job = jobs.as_array()?.iter().find(|job| job["name"] == name)?;
+            (job["state"] == "done").then(|| self.json(&["report", &job["job"].to_string()]))
+        });
+        fs::write(self.scratch.join(format!("{name}.json")), format!("{report:#}")).unwrap();
+        let [sent, received] =
+            [name, &format!("peer/releases/{name}")].map(|it| self.scratch.join(it));
+        assert!(fs::read(sent).unwrap() == fs::read(received).unwrap());
+        report["peers"].as_array().unwrap().iter().find(|it| it["name"] == "guest").unwrap().clone()
+    }
+
+    pub fn assert_guest_holds(&mut self, name: &str) {
+        let sum = run(Command::new("sha256sum").arg(name).current_dir(&self.scratch));
+        assert_eq!(self.guest.sh(&format!("cd /var/lib/fdist/releases; sha256sum {name}")), sum);
+    }
+
+    pub fn wait_until_online(&self) {
+        wait_for("both peers", || {
+            let peers = self.json(&["peers"]);
+            let online = peers.as_array()?.iter().filter(|peer| peer["online"] == true);
+            (online.count() == 2).then_some(())
+        });
+    }
+
+    fn json(&self, arguments: &[&str]) -> Value {
+        serde_json::from_str(&run(self.fdist().args(arguments).arg("--json"))).unwrap()
+    }
+
+    fn fdist(&self) -> Command {
+        let mut fdist = Command::new(self.scratch.join("package/usr/bin/fdist"));
+        fdist.current_dir(&self.scratch).args(["--state-dir", "coordinator"]).env("TZ", "UTC");
+        fdist
+    }
+
+    fn daemon(&mut self, role: &str, flags: &str) {
+        let mut fdistd = Command::new(self.scratch.join("package/usr/bin/fdistd"));
+        fdistd.args([role, "--state-dir", role, "--max-rate", RATE]).args(flags.split(' '));
+        let log = self.scratch.join(format!("{role}.log"));
+        self.daemons.push(Running::spawn(fdistd.current_dir(&self.scratch), &log));
+    }
+}
+
+impl Drop for Site {
+    fn drop(&mut self) {
+        self.guest.press_power_button();
+        // In a thread, so that a guest which does not answer cannot turn a failure into an abort.
+        let journal = "journalctl --no-pager -o short-precise -u fdistd -u systemd-suspend";
+        let read = thread::scope(|scope| scope.spawn(|| self.guest.sh(journal)).join());
+        let _ = fs::write(self.scratch.join("guest.log"), read.unwrap_or_default());
+    }
+}
+
+const SSH: &str = "-i key -o StrictHostKeyChecking=no -o UserKnownHostsFile=/dev/null";
+
+fn package() -> String {
+    env::var("FDIST_VM_PACKAGE").expect("use tests/vm/run")
+}
