@@ -32,6 +32,11 @@ pub struct Mac(pub [u8; 6]);
 #[error("a hash is 64 hex digits")]
 pub struct BadHash;
 
+/// The text is not an Ethernet address.
+#[derive(Debug, thiserror::Error, PartialEq, Eq)]
+#[error("not a MAC address; write 12 hex digits, like 00:1a:2b:3c:4d:5e")]
+pub struct BadMac;
+
 impl Hash {
     pub fn of(bytes: &[u8]) -> Self {
         blake3::hash(bytes).into()
@@ -93,6 +98,23 @@ impl fmt::Display for PeerId {
 impl fmt::Display for JobId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
+    }
+}
+
+/// Reads 12 hex digits in equal groups, parted by colons, hyphens, dots, spaces or nothing.
+impl FromStr for Mac {
+    type Err = BadMac;
+
+    fn from_str(text: &str) -> Result<Self, BadMac> {
+        let groups: Vec<&str> = text.trim().split([':', '-', '.', ' ']).collect();
+        let digits = groups.concat();
+        let even = groups.iter().all(|group| group.len() * groups.len() == 12);
+        if !even || !digits.bytes().all(|digit| digit.is_ascii_hexdigit()) {
+            return Err(BadMac);
+        }
+        let [_, _, octets @ ..] =
+            u64::from_str_radix(&digits, 16).map_err(|_| BadMac)?.to_be_bytes();
+        Ok(Self(octets))
     }
 }
 

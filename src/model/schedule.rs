@@ -1,5 +1,7 @@
 //! Who sends which block to whom, and when. Slots and blocks count from 0.
 
+use std::{fmt, str::FromStr};
+
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -40,4 +42,40 @@ pub struct Run {
     pub stride: i64,
     /// 1 in the paper; more, and not always whole, on a slower link.
     pub slots_per_block: f64,
+}
+
+/// The text names no scheme.
+#[derive(Debug, thiserror::Error)]
+#[error("not a scheme; choose one of {}", Scheme::ALL.map(Scheme::name).join(", "))]
+pub struct BadScheme;
+
+impl Scheme {
+    pub const ALL: [Self; 6] =
+        [Self::Auto, Self::Opt, Self::OptK2, Self::Chain, Self::Serial, Self::Parallel];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Auto => "auto",
+            Self::Opt => "opt",
+            Self::OptK2 => "opt-k2",
+            Self::Chain => "chain",
+            Self::Serial => "serial",
+            Self::Parallel => "parallel",
+        }
+    }
+}
+
+impl FromStr for Scheme {
+    type Err = BadScheme;
+
+    fn from_str(text: &str) -> Result<Self, BadScheme> {
+        let named = |scheme: &Self| scheme.name().eq_ignore_ascii_case(text);
+        Self::ALL.into_iter().find(named).ok_or(BadScheme)
+    }
+}
+
+impl fmt::Display for Scheme {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
+    }
 }
