@@ -9,6 +9,7 @@ use std::{
     io::Read,
     path::{Path, PathBuf},
     process::{Child, Command, Stdio},
+    rc::Rc,
     thread,
     time::{Duration, Instant},
 };
@@ -42,7 +43,7 @@ pub struct Host {
     pub link: Link,
     pub dir: PathBuf,
     /// Its interface is `eth0`; the switch port at the other end bears the host's name.
-    pub net: Namespace,
+    pub net: Rc<Namespace>,
 }
 
 pub struct Namespace(Process);
@@ -56,7 +57,6 @@ pub struct Process {
 impl Lab {
     /// The uplink between the switches is as fast as the server's link.
     pub fn new(links: &[Link]) -> Result<Self> {
-        ensure!(rustix::process::geteuid().is_root(), "network namespaces need root");
         let (dir, switches) = (scratch()?, Namespace::new()?);
         switches.run(&format!(
             "sysctl -qe net.bridge.bridge-nf-call-iptables=0 net.bridge.bridge-nf-call-arptables=0
@@ -73,6 +73,15 @@ impl Lab {
         Ok(Self { hosts, switches, dir })
     }
 
+    /// A lab whose hosts share one namespace, and talk over its loopback at any speed.
+    pub fn on_loopback(peers: usize) -> Result<Self> {
+        let (dir, net) = (scratch()?, Rc::new(Namespace::new()?));
+        let link = Link { mbit: u64::MAX, switch: 0 };
+        let host = |index| Host::unplugged(index, link, dir.path(), net.clone());
+        let hosts = (0..=peers).map(host).collect::<Result<_>>()?;
+        Ok(Self { hosts, switches: Namespace::new()?, dir })
+    }
+
     pub fn server(&self) -> &Host {
         &self.hosts[0]
     }
@@ -81,11 +90,11 @@ impl Lab {
         &self.hosts[1..]
     }
 
-    /// Writes the release: `size` bytes that cannot be compressed, and are new in every lab.
+    /// Writes the release: `size` bytes that cannot be compressed, and are new each time.
     pub fn release(&self, size: u64) -> Result<PathBuf> {
         let path = self.dir.path().join("release");
-        let seed = path.as_os_str().as_encoded_bytes();
-        let bytes = blake3::Hasher::new().update(seed).finalize_xof().take(size);
+        let seed = format!("{path:?} {:?}", Instant::now());
+        let bytes = blake3::Hasher::new().update(seed.as_bytes()).finalize_xof().take(size);
         let mut file = File::create(&path)?;
         std::io::copy(&mut std::io::BufReader::with_capacity(1 << 20, bytes), &mut file)?;
         file.sync_all()?;
@@ -107,6 +116,10 @@ impl Lab {
 }
 
 impl Host {
+    pub fn is_server(&self) -> bool {
+        self.name == "server"
+    }
+
     /// Where a tool must leave the release.
     pub fn copy(&self) -> PathBuf {
         self.dir.join("dest/release")
@@ -127,17 +140,23 @@ impl Host {
         Ok(Process { child: command.spawn()?, log: Some(log) })
     }
 
-    fn new(index: usize, link: Link, parent: &Path, switches: &Namespace) -> Result<Self> {
+    fn unplugged(index: usize, link: Link, parent: &Path, net: Rc<Namespace>) -> Result<Self> {
         let name = if index == 0 { "server".to_owned() } else { format!("peer{index:03}") };
-        let address = format!("10.77.{}.{}", index / 200, index % 200 + 1);
-        let (dir, net) = (parent.join(&name), Namespace::new()?);
+        let dir = parent.join(&name);
         fs::create_dir_all(dir.join("dest"))?;
+        Ok(Self { name, address: "127.0.0.1".to_owned(), link, dir, net })
+    }
+
+    fn new(index: usize, link: Link, parent: &Path, switches: &Namespace) -> Result<Self> {
+        let address = format!("10.77.{}.{}", index / 200, index % 200 + 1);
+        let host = Self::unplugged(index, link, parent, Rc::new(Namespace::new()?))?;
+        let Self { name, net, .. } = &host;
         switches.run(&format!(
             "ip link add name {name} up master switch{} type veth peer name eth0 netns {}
              {}",
             link.switch,
             net.pid(),
-            shape(&name, link.mbit)
+            shape(name, link.mbit)
         ))?;
         net.run(&format!(
             "ip address add {address}/16 broadcast + dev eth0
@@ -146,7 +165,7 @@ impl Host {
              {}",
             shape("eth0", link.mbit)
         ))?;
-        Ok(Self { name, address, link, dir, net })
+        Ok(Self { address, ..host })
     }
 }
 
@@ -172,6 +191,7 @@ impl Namespace {
     }
 
     fn new() -> Result<Self> {
+        ensure!(rustix::process::geteuid().is_root(), "network namespaces need root");
         let mut command = mortal("unshare");
         command.args(["--net", "sh", "-c", "echo; exec sleep infinity"]).stdout(Stdio::piped());
         let mut child = command.spawn().context("cannot run setpriv; install util-linux")?;
@@ -192,6 +212,10 @@ impl Process {
             Some(status) if status.exit_status() != Some(0) => bail!("failed: {}", self.output()),
             status => Ok(status.is_some()),
         }
+    }
+
+    pub fn wait(&self, limit: Duration) -> Result<()> {
+        wait_until("the program has ended", limit, || self.ended())
     }
 
     pub fn output(&self) -> String {

@@ -1,6 +1,7 @@
 //! fdist beside its rivals, on shaped networks of namespaces. `docs/performance.md` has the method.
 
 mod cases;
+mod checks;
 mod fleet;
 mod lab;
 mod meter;
@@ -20,6 +21,7 @@ use anyhow::{Result, ensure};
 use clap::{Parser, ValueEnum};
 
 use cases::Case;
+use checks::Check;
 use lab::Lab;
 use results::{Results, Run, name};
 use tools::{Tool, Trial};
@@ -33,6 +35,9 @@ struct Options {
     /// By default, all
     #[arg(long, value_delimiter = ',')]
     tool: Vec<Tool>,
+    /// Measure these figures of fdist alone, instead of comparing tools
+    #[arg(long, value_delimiter = ',', conflicts_with_all = ["case", "tool"])]
+    check: Vec<Check>,
     /// Runs of each tool in each case; 0 only shows the figures in --results
     #[arg(long, default_value_t = 3)]
     runs: usize,
@@ -60,6 +65,10 @@ fn main() -> Result<()> {
     let options = Options::parse();
     let built = Path::new(env!("CARGO_BIN_EXE_fdist")).with_file_name("");
     let binaries = options.binaries.clone().unwrap_or(built).canonicalize()?;
+    if !options.check.is_empty() {
+        let report = |check: &Check| Ok(writeln!(stdout(), "{}", check.run(&binaries)?)?);
+        return options.check.iter().try_for_each(report);
+    }
 
     let queue = Mutex::new(options.trials().into_iter());
     let next = || queue.lock().ok()?.next();

@@ -46,7 +46,7 @@ impl<'a> Trial<'a> {
     fn fdist(&self) -> Result<Meter<'a>> {
         let flags = |host: &Host| {
             let mut flags = String::new();
-            if host.name != self.lab.server().name {
+            if !host.is_server() {
                 flags += " --switch-time 2s --sleep idle";
             }
             if let Some(mbit) = self.case.declared(host.link) {
@@ -131,7 +131,9 @@ impl<'a> Trial<'a> {
         let nginx = [server.start("nginx", "-e stderr -p . -c nginx.conf".split(' '))?];
         self.await_sockets(slice::from_ref(server), "tcp")?;
         let mut meter = self.meter(10, &nginx)?;
-        let get = format!("-fsS -o dest/release http://{}/release", server.address);
+        // Among many on a thin link, a connection can starve until TCP gives it up.
+        let resume = "--retry 100 --retry-all-errors --retry-delay 1 -C -";
+        let get = format!("-fsS {resume} -o dest/release http://{}/release", server.address);
         // Kept to the end, so that no process number is met twice.
         let mut curls = Vec::new();
         for batch in self.lab.peers().chunks(at_once) {
