@@ -14,18 +14,22 @@ pub struct Context {
 
 impl Context {
     /// Prints a result to stdout: `value` under `--json`, and otherwise what `text` writes.
+    /// A reader that has left early is no failure, and does not change the exit status.
     pub fn print(
         &self,
         value: &impl Serialize,
         text: impl FnOnce(&mut dyn Write) -> io::Result<()>,
     ) -> io::Result<()> {
         let mut out = BufWriter::new(io::stdout().lock());
-        if self.json {
-            serde_json::to_writer_pretty(&mut out, value)?;
-            writeln!(out)?;
+        let written = if self.json {
+            let value = serde_json::to_writer_pretty(&mut out, value).map_err(io::Error::from);
+            value.and_then(|()| writeln!(out))
         } else {
-            text(&mut out)?;
+            text(&mut out)
+        };
+        match written.and_then(|()| out.flush()) {
+            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+            result => result,
         }
-        out.flush()
     }
 }

@@ -1,6 +1,12 @@
 //! Exit statuses, and the one place where an error is shown.
 
-use std::{fmt, io, process::ExitCode};
+use std::{
+    fmt,
+    io::{self, Write},
+    process::ExitCode,
+};
+
+use crate::{net::admin, report::terminal};
 
 /// How a command ended, other than with an error.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,6 +33,11 @@ pub fn conclude(result: anyhow::Result<Exit>) -> ExitCode {
     if error.downcast_ref::<io::Error>().is_some_and(|io| io.kind() == io::ErrorKind::BrokenPipe) {
         return ExitCode::SUCCESS;
     }
-    eprintln!("error: {error:#}");
-    ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
+    for line in format!("error: {error:#}").lines() {
+        // With stderr closed, the status is all that can be said.
+        let _ = writeln!(io::stderr(), "{}", terminal::plain(line));
+    }
+    let is_refused_usage =
+        matches!(error.downcast_ref(), Some(admin::Error::Refused { usage: true, .. }));
+    ExitCode::from(if error.is::<Usage>() || is_refused_usage { 2 } else { 1 })
 }

@@ -3,9 +3,19 @@
 //! A subcommand's file holds its `Args`, whose doc comment and `after_help` example are its help,
 //! and its `run`. Results go to stdout through [`Context::print`]; progress and logs to stderr.
 
+mod admin;
+mod cancel;
 mod context;
 mod exit;
+mod invite;
+mod jobs;
 mod nights;
+mod peers;
+mod push;
+mod report;
+mod rollback;
+mod status;
+mod upload;
 
 use std::{path::PathBuf, process::ExitCode};
 
@@ -40,7 +50,16 @@ struct Fdist {
 }
 
 #[derive(Subcommand)]
-enum Command {}
+enum Command {
+    Invite(invite::Args),
+    Peers(peers::Args),
+    Push(push::Args),
+    Rollback(rollback::Args),
+    Jobs(jobs::Args),
+    Status(status::Args),
+    Cancel(cancel::Args),
+    Report(report::Args),
+}
 
 /// The daemons of fdist: one coordinator, and a peer on every machine.
 #[derive(Parser)]
@@ -55,7 +74,16 @@ enum Daemon {}
 
 impl Command {
     fn run(self, context: &Context) -> anyhow::Result<exit::Exit> {
-        match self {}
+        match self {
+            Self::Invite(args) => invite::run(args, context),
+            Self::Peers(args) => peers::run(args, context),
+            Self::Push(args) => push::run(args, context),
+            Self::Rollback(args) => rollback::run(args, context),
+            Self::Jobs(args) => jobs::run(args, context),
+            Self::Status(args) => status::run(args, context),
+            Self::Cancel(args) => cancel::run(args, context),
+            Self::Report(args) => report::run(args, context),
+        }
     }
 }
 

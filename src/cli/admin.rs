@@ -1,0 +1,103 @@
+//! Questions to the coordinator, and following a job until it ends.
+
+use std::{
+    io::{self, IsTerminal, Write},
+    path::Path,
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context as _, anyhow};
+use fdist_proto::{JobId, Span};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+
+use crate::{
+    model::admin::{Reply, Request},
+    net::admin::{Client, Error},
+    report::{Report, jobs::JobLine, terminal},
+};
+
+const REFRESH: Span = Span::millis(250);
+/// Long enough for the coordinator's machine to reboot.
+const LONGEST_ABSENCE: Duration = Duration::from_secs(600);
+
+/// One request on a connection of its own.
+pub fn ask(state_dir: &Path, request: &Request) -> Result<Reply, Error> {
+    Client::connect(state_dir)?.ask(request)
+}
+
+/// The error for a reply of the wrong kind.
+pub fn unexpected() -> anyhow::Error {
+    anyhow!("the coordinator's answer makes no sense; install the same version of fdist and fdistd")
+}
+
+/// The report of a job, by default the latest.
+pub fn report(state_dir: &Path, job: Option<JobId>) -> anyhow::Result<Report> {
+    report_from(state_dir, ask(state_dir, &Request::Ledger { job })?)
+}
+
+pub fn report_from(state_dir: &Path, reply: Reply) -> anyhow::Result<Report> {
+    match (reply, ask(state_dir, &Request::Tariff)?) {
+        (Reply::Ledger(ledger), Reply::Tariff(tariff)) => Ok(Report::new(&ledger, &tariff)),
+        _ => Err(unexpected()),
+    }
+}
+
+pub fn job_from(reply: Reply) -> anyhow::Result<JobLine> {
+    match reply {
+        Reply::Job(summary) => Ok(summary.into()),
+        _ => Err(unexpected()),
+    }
+}
+
+/// Shows a job's progress on stderr until it ends, and outlasts a restart of the coordinator.
+pub fn follow(state_dir: &Path, job: JobId) -> anyhow::Result<JobLine> {
+    let bar = progress_bar(100, "{bar:24} {pos:>3}% {wide_msg}");
+    let say = |news: &str| bar.suspend(|| tell(news));
+    let (mut told, mut away_since) = (None, None);
+    loop {
+        let line = match ask(state_dir, &Request::Job { job: Some(job), wait: REFRESH }) {
+            Ok(reply) => job_from(reply)?,
+            Err(error) if error.may_pass() => {
+                let since = away_since.get_or_insert_with(|| {
+                    say("The coordinator is away. Waiting for it to return.");
+                    Instant::now()
+                });
+                if since.elapsed() > LONGEST_ABSENCE {
+                    return Err(error).context(format!("job {job} waits for its coordinator"));
+                }
+                thread::sleep(REFRESH.into());
+                continue;
+            }
+            Err(error) => return Err(error.into()),
+        };
+        if away_since.take().is_some() {
+            say("The coordinator is back.");
+        }
+        if line.state.has_ended() {
+            return Ok(line);
+        }
+        let note = line.note.as_ref().map(|note| format!(": {note}")).unwrap_or_default();
+        let news = format!("Job {job} is {}{note}", line.stage());
+        if told.as_ref() != Some(&news) {
+            say(told.insert(news));
+        }
+        bar.set_position(line.percent());
+        bar.set_message(line.tally());
+    }
+}
+
+/// A bar on stderr if that is a terminal. It clears itself when dropped.
+pub fn progress_bar(length: u64, template: &str) -> ProgressBar {
+    match ProgressStyle::with_template(template) {
+        Ok(style) if io::stderr().is_terminal() => {
+            ProgressBar::new(length).with_style(style).with_finish(ProgressFinish::AndClear)
+        }
+        _ => ProgressBar::hidden(),
+    }
+}
+
+/// Progress and advice, on stderr. Nobody may be listening, and that is no failure.
+pub fn tell(text: &str) {
+    let _ = writeln!(io::stderr(), "{}", terminal::plain(text));
+}

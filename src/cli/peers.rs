@@ -1,0 +1,154 @@
+//! `fdist peers`
+
+use clap::builder::NonEmptyStringValueParser as NonEmpty;
+use serde_json::json;
+
+use super::{
+    Context, admin,
+    exit::{Exit, usage},
+};
+use crate::{
+    model::{
+        admin::{PeerChange, Reply, Request},
+        roster::Overrides,
+        units::Watts,
+    },
+    report::{
+        fleet::Roll,
+        terminal::{Ink, plain},
+        words::{count, some_of},
+    },
+};
+
+const MOST_LISTED: usize = 100;
+
+/// List the enrolled peers, change their figures, or revoke one
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  fdist peers --group lab")]
+pub struct Args {
+    #[command(subcommand)]
+    action: Option<Action>,
+    #[command(flatten)]
+    list: List,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    List(List),
+    Set(Set),
+    Revoke(Revoke),
+}
+
+#[derive(clap::Args)]
+#[command(about = "List the peers", after_help = "Example:\n  fdist peers list --all --json")]
+struct List {
+    /// Only the members of this group
+    #[arg(long, value_name = "G")]
+    group: Option<String>,
+    /// Include revoked peers, and never summarise
+    #[arg(long)]
+    all: bool,
+}
+
+/// Set figures that win over what the peers say of themselves
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  fdist peers set pc-17 pc-18 --watts 45 --group lab")]
+struct Set {
+    /// The peers to change
+    #[arg(required = true, value_name = "NAME")]
+    names: Vec<String>,
+    #[command(flatten)]
+    figures: Figures,
+}
+
+#[derive(clap::Args)]
+#[group(required = true)]
+struct Figures {
+    /// What it draws when awake
+    #[arg(long, value_name = "W")]
+    watts: Option<Watts>,
+    /// Its building
+    #[arg(long)]
+    site: Option<String>,
+    /// Its switch
+    #[arg(long)]
+    zone: Option<String>,
+    /// Its groups, in place of the present ones; may be repeated
+    #[arg(long = "group", value_name = "G", value_parser = NonEmpty::new())]
+    groups: Vec<String>,
+    /// Take it out of every group
+    #[arg(long, conflicts_with = "groups")]
+    no_groups: bool,
+    /// Forget its learned rate and wake time, and let it relay again
+    #[arg(long)]
+    forget: bool,
+}
+
+/// Shut a peer out for good; it can return only by enrolling anew
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  fdist peers revoke stolen-laptop")]
+struct Revoke {
+    /// The peer's name
+    name: String,
+}
+
+pub fn run(args: Args, context: &Context) -> anyhow::Result<Exit> {
+    match args.action.unwrap_or(Action::List(args.list)) {
+        Action::List(args) => list(args, context)?,
+        Action::Set(args) => set(args, context)?,
+        Action::Revoke(args) => revoke(args, context)?,
+    }
+    Ok(Exit::Done)
+}
+
+fn list(List { group, all }: List, context: &Context) -> anyhow::Result<()> {
+    let Reply::Peers(mut peers) = admin::ask(&context.state_dir, &Request::Peers)? else {
+        return Err(admin::unexpected());
+    };
+    peers.retain(|peer| all || !peer.record.revoked);
+    peers.retain(|peer| group.as_ref().is_none_or(|group| peer.record.groups.contains(group)));
+    let roll = Roll::new(peers);
+    Ok(context.print(&roll, |out| match (&roll.0[..], &group) {
+        ([], None) => writeln!(out, "No peers yet. Enrol one with a token from `fdist invite`."),
+        ([], Some(group)) => writeln!(out, "No peer is in the group {group:?}."),
+        _ => roll.write(out, if all { usize::MAX } else { MOST_LISTED }, Ink::for_stdout()),
+    })?)
+}
+
+fn set(Set { names, figures }: Set, context: &Context) -> anyhow::Result<()> {
+    let Figures { watts, site, zone, groups, no_groups, forget } = figures;
+    let template = PeerChange {
+        name: String::new(),
+        overrides: Overrides { watts, site, zone, mac: None },
+        groups: (no_groups || !groups.is_empty()).then_some(groups),
+        forget,
+    };
+    let changes = names.into_iter().map(|name| PeerChange { name, ..template.clone() });
+    match &change(changes.collect(), context)?[..] {
+        [] => Ok(()),
+        unmatched => {
+            Err(usage(format!("no peer is called {}; see `fdist peers`", some_of(unmatched, 8))))
+        }
+    }
+}
+
+/// Prints how many peers changed, and returns the names that match none.
+fn change(changes: Vec<PeerChange>, context: &Context) -> anyhow::Result<Vec<String>> {
+    let asked = changes.len();
+    let Reply::Changed { unmatched } = admin::ask(&context.state_dir, &Request::Change(changes))?
+    else {
+        return Err(admin::unexpected());
+    };
+    let changed = asked.saturating_sub(unmatched.len());
+    let json = json!({ "changed": changed, "unmatched": unmatched });
+    context.print(&json, |out| writeln!(out, "Changed {}.", count(changed, "peer")))?;
+    Ok(unmatched)
+}
+
+fn revoke(Revoke { name }: Revoke, context: &Context) -> anyhow::Result<()> {
+    if admin::ask(&context.state_dir, &Request::Revoke { name: name.clone() })? != Reply::Done {
+        return Err(admin::unexpected());
+    }
+    let json = json!({ "revoked": name });
+    Ok(context.print(&json, |out| writeln!(out, "Revoked {}.", plain(&name)))?)
+}

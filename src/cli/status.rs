@@ -1,0 +1,33 @@
+//! `fdist status`
+
+use std::io::{self, IsTerminal};
+
+use fdist_proto::{JobId, Span};
+
+use super::{Context, admin, exit::Exit, push};
+use crate::{model::admin::Request, report::terminal::Ink};
+
+/// Show how far a job is; on a terminal, follow it until it ends
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  fdist status 12 --follow")]
+pub struct Args {
+    /// The job's number [default: the latest]
+    job: Option<u64>,
+    /// Wait for the job to end, on a terminal or not, and exit as `push` would
+    #[arg(long, short)]
+    follow: bool,
+    /// Return at once, also on a terminal
+    #[arg(long, conflicts_with = "follow")]
+    once: bool,
+}
+
+pub fn run(args: Args, context: &Context) -> anyhow::Result<Exit> {
+    let request = Request::Job { job: args.job.map(JobId), wait: Span::ZERO };
+    let mut line = admin::job_from(admin::ask(&context.state_dir, &request)?)?;
+    let is_watched = io::stdout().is_terminal() && !context.json && !args.once;
+    if (args.follow || is_watched) && !line.state.has_ended() {
+        line = admin::follow(&context.state_dir, line.job)?;
+    }
+    context.print(&line, |out| line.write(out, Ink::for_stdout()))?;
+    Ok(if args.follow { push::exit_for(line.state) } else { Exit::Done })
+}

@@ -1,0 +1,118 @@
+//! The peers that need attention, grouped by what is wrong with them, each with its next step.
+
+use std::collections::BTreeMap;
+
+use fdist_proto::{InstallStatus, Party};
+use serde::Serialize;
+
+use super::{
+    usage::Frame,
+    words::{self, Tone},
+};
+use crate::model::job::{FaultKind, Ledger, Member, MemberState};
+
+#[derive(Debug, Serialize)]
+pub struct Concern {
+    #[serde(flatten)]
+    pub problem: Problem,
+    pub peers: Vec<String>,
+    /// What the install printed on the first of them.
+    pub output: Option<String>,
+}
+
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+pub struct Problem {
+    #[serde(rename = "severity")]
+    pub tone: Tone,
+    pub title: &'static str,
+    pub cause: String,
+    pub next_step: &'static str,
+}
+
+/// The worst first, and among equals the widest.
+pub fn concerns(ledger: &Ledger, frame: &Frame) -> Vec<Concern> {
+    // Inserted last, a peer's first fault wins: its later ones tend to follow from it.
+    let faults = ledger.job.faults.iter().rev();
+    let blamed: BTreeMap<_, _> = faults.map(|fault| (fault.blame, fault.kind)).collect();
+    let mut members: Vec<_> = ledger.members.iter().collect();
+    members.sort_by_cached_key(|(_, member)| words::natural_order(member.name.as_str()));
+
+    let mut groups = BTreeMap::<Problem, (Vec<String>, Option<String>)>::new();
+    for (&id, member) in members {
+        let install = failed_install(member);
+        let output = install.as_ref().and(member.part.account.install.as_ref());
+        let output = output.map(|it| it.output.clone()).filter(|text| !text.trim().is_empty());
+        let problem = undelivered(member)
+            .or(install)
+            .or_else(|| impossible_account(member, frame))
+            .or_else(|| blamed.get(&Party::Peer(id)).map(|&kind| at_fault(kind)));
+        if let Some(problem) = problem {
+            groups.entry(problem).or_insert((Vec::new(), output)).0.push(member.name.to_string());
+        }
+    }
+
+    let groups = groups.into_iter();
+    let mut concerns: Vec<_> =
+        groups.map(|(problem, (peers, output))| Concern { problem, peers, output }).collect();
+    concerns.sort_by_key(|concern| (concern.problem.tone, usize::MAX - concern.peers.len()));
+    concerns
+}
+
+fn undelivered(member: &Member) -> Option<Problem> {
+    let (tone, title, cause, next_step) = match member.state {
+        MemberState::Failed => (
+            Tone::Bad,
+            "Failed",
+            "it gave no reason",
+            "Run `fdist doctor` on it, mend the cause, and push again.",
+        ),
+        MemberState::Missing => (
+            Tone::Warning,
+            "Missing",
+            "it could not be reached",
+            "If it stays away, see that it is on, and run `fdist doctor` on it.",
+        ),
+        _ => return None,
+    };
+    let cause = member.error.clone().unwrap_or_else(|| cause.to_owned());
+    Some(Problem { tone, title, cause, next_step })
+}
+
+fn failed_install(member: &Member) -> Option<Problem> {
+    let status = member.part.account.install.as_ref()?.status;
+    (status != InstallStatus::Running && !status.succeeded()).then(|| Problem {
+        tone: Tone::Bad,
+        title: "Install failed",
+        cause: format!("the on-delivery program {}", words::install_status(status)),
+        next_step: "The release is in place. Mend the cause, and run the program on it by hand.",
+    })
+}
+
+fn impossible_account(member: &Member, frame: &Frame) -> Option<Problem> {
+    (!frame.admits(&member.part.account)).then(|| Problem {
+        tone: Tone::Warning,
+        title: "Figures set aside",
+        cause: "its account cannot be true, so it is booked as predicted".to_owned(),
+        next_step: "Read its log. If you do not trust the machine, run `fdist peers revoke`.",
+    })
+}
+
+fn at_fault(kind: FaultKind) -> Problem {
+    let next_step = match kind {
+        FaultKind::Absent => "Run `fdist doctor` on it to see whether it can be woken.",
+        FaultKind::Lost | FaultKind::Restart => "Read its journal for a crash or a lost link.",
+        FaultKind::Unreachable => "Let other peers reach its UDP port through the firewall.",
+        FaultKind::Corrupt | FaultKind::Silent => {
+            "Check its disk and memory. It relays again after `fdist peers set --forget`."
+        }
+        FaultKind::Stuck | FaultKind::Disk => "Check its disk, and the space on it.",
+        FaultKind::Slow => "Check its cable and switch port, or correct its --link-rate.",
+        FaultKind::BaseAltered => "Find what writes into its destination folder.",
+    };
+    Problem {
+        tone: Tone::Warning,
+        title: "Caused a fault",
+        cause: format!("it {}", words::fault(kind)),
+        next_step,
+    }
+}

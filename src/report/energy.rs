@@ -1,0 +1,115 @@
+//! The job's totals, what they are compared with, and the two savings.
+
+use std::collections::BTreeSet;
+
+use serde::Serialize;
+
+use super::{PeerReport, usage::Usage};
+use crate::model::{
+    admin::Tariff,
+    job::{JobRecord, MemberState, RoundRecord},
+    units::{Joules, Seconds},
+};
+
+const JOULES_PER_KWH: f64 = 3.6e6;
+/// Stands in for the night of a job that was given none.
+const USUAL_NIGHT: Seconds = Seconds(8.0 * 3600.0);
+const DAY: Seconds = Seconds(24.0 * 3600.0);
+
+/// The first five figures count energy above sleep, as the model does. `actual` and the two that
+/// follow it count whole machines.
+#[derive(Debug, Serialize)]
+pub struct Energy {
+    pub predicted_joules: Joules,
+    pub reported_joules: Joules,
+    pub lower_bound_joules: Joules,
+    pub serial_joules: Joules,
+    pub parallel_joules: Joules,
+    pub actual_joules: Joules,
+    pub left_on_joules: Joules,
+    pub left_on_all_night_joules: Joules,
+    pub night_seconds: Seconds,
+    pub metered: Option<MeteredTotal>,
+    /// Left on, less actual.
+    pub sleep_saving_joules: Joules,
+    /// The cheaper baseline for the peers that were delivered, less reported.
+    pub schedule_saving_joules: Joules,
+    /// Of `actual_joules`.
+    pub bill: Bill,
+}
+
+#[derive(Debug, Serialize)]
+pub struct MeteredTotal {
+    pub joules: Joules,
+    pub hosts: usize,
+    pub sources: BTreeSet<String>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Bill {
+    pub kwh: f64,
+    pub cost: Option<f64>,
+    pub currency: Option<String>,
+    pub co2_grams: Option<f64>,
+}
+
+impl Energy {
+    pub fn new(job: &JobRecord, tariff: &Tariff, server: &Usage, peers: &[PeerReport]) -> Self {
+        let hosts = || peers.iter().map(|peer| &peer.usage).chain([server]);
+        let total = |of: fn(&Usage) -> Joules| hosts().map(of).sum::<Joules>();
+        let rounds = |of: fn(&RoundRecord) -> Joules| job.rounds.iter().map(of).sum::<Joules>();
+        let (reported, actual) = (total(|it| it.joules), total(|it| it.actual_joules));
+        let (serial, parallel) = (rounds(|it| it.serial), rounds(|it| it.parallel));
+        let left_on = total(|it| it.left_on_joules);
+
+        let night = job.spec.nights.first().map(|night| Seconds::from(night.length()));
+        let night = night.filter(|night| *night <= DAY).unwrap_or(USUAL_NIGHT);
+        let in_the_job = hosts().filter(|host| host.wakeups + host.predicted_wakeups > 0);
+
+        Self {
+            predicted_joules: total(|it| it.predicted_joules),
+            reported_joules: reported,
+            lower_bound_joules: rounds(|it| it.lower_bound),
+            serial_joules: serial,
+            parallel_joules: parallel,
+            actual_joules: actual,
+            left_on_joules: left_on,
+            left_on_all_night_joules: in_the_job.map(|host| host.watts * night).sum(),
+            night_seconds: night,
+            metered: MeteredTotal::new(hosts()),
+            sleep_saving_joules: left_on - actual,
+            schedule_saving_joules: Joules(serial.0.min(parallel.0)) * served(peers) - reported,
+            bill: Bill::new(actual, tariff),
+        }
+    }
+}
+
+impl MeteredTotal {
+    fn new<'a>(hosts: impl Iterator<Item = &'a Usage>) -> Option<Self> {
+        let meters: Vec<_> = hosts.filter_map(|host| host.metered.as_ref()).collect();
+        (!meters.is_empty()).then(|| Self {
+            joules: meters.iter().map(|meter| Joules(meter.joules)).sum(),
+            hosts: meters.len(),
+            sources: meters.iter().map(|meter| meter.source.clone()).collect(),
+        })
+    }
+}
+
+impl Bill {
+    fn new(energy: Joules, tariff: &Tariff) -> Self {
+        let kwh = energy.0 / JOULES_PER_KWH;
+        Self {
+            kwh,
+            cost: tariff.price_per_kwh.map(|price| price * kwh),
+            currency: tariff.currency.clone(),
+            co2_grams: tariff.co2_grams_per_kwh.map(|grams| grams * kwh),
+        }
+    }
+}
+
+/// The share of the planned peers that were delivered. A peer that stayed away is no saving.
+fn served(peers: &[PeerReport]) -> f64 {
+    let planned = || peers.iter().filter(|peer| peer.usage.predicted_wakeups > 0);
+    let delivered = planned().filter(|peer| peer.state == MemberState::Delivered);
+    delivered.count() as f64 / planned().count().max(1) as f64
+}

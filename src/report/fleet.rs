@@ -1,0 +1,176 @@
+//! The enrolled peers at a glance.
+
+use std::{
+    collections::BTreeMap,
+    io::{self, Write},
+    net::SocketAddr,
+};
+
+use fdist_proto::{Hash, PeerId, ReleaseName, SleepMode};
+use serde::Serialize;
+
+use super::{
+    terminal::{Cell, Ink, Table, paragraph},
+    words::{self, Tone, When, count, thousands},
+};
+use crate::model::{
+    roster::PeerView,
+    units::{Rate, Seconds, Watts},
+};
+
+/// Schedules need no shared clock, but certificates and logs want one that is roughly right.
+const NOTABLE_CLOCK_OFFSET: Seconds = Seconds(300.0);
+
+/// In order of name.
+#[derive(Serialize)]
+pub struct Roll(pub Vec<PeerLine>);
+
+/// The JSON of `fdist peers`. The administrator's figures stand in place of the peer's own.
+#[derive(Serialize)]
+pub struct PeerLine {
+    pub name: String,
+    pub online: bool,
+    pub groups: Vec<String>,
+    pub id: PeerId,
+    pub revoked: bool,
+    pub cloned: bool,
+    pub distrusted: bool,
+    pub address: Option<SocketAddr>,
+    pub last_seen: Option<When>,
+    pub version: Option<String>,
+    pub watts: Option<Watts>,
+    pub site: Option<String>,
+    pub zone: Option<String>,
+    pub mac: Option<String>,
+    pub sleep: Option<SleepMode>,
+    pub can_sleep: bool,
+    pub wake_on_lan: bool,
+    pub link_bits_per_second: Option<u64>,
+    pub learned_bits_per_second: Option<Rate>,
+    pub learned_wake_seconds: Option<Seconds>,
+    pub clock_offset_seconds: f64,
+    pub releases: BTreeMap<ReleaseName, Hash>,
+}
+
+impl Roll {
+    pub fn new(peers: impl IntoIterator<Item = PeerView>) -> Self {
+        let mut lines: Vec<_> = peers.into_iter().map(PeerLine::new).collect();
+        lines.sort_by_cached_key(|line| words::natural_order(&line.name));
+        Self(lines)
+    }
+
+    pub fn online(&self) -> usize {
+        self.0.iter().filter(|peer| peer.online).count()
+    }
+
+    /// All peers if they are few; else first those with a warning, then those unseen the longest.
+    pub fn notable(&self, most: usize) -> Vec<&PeerLine> {
+        let mut peers: Vec<_> = self.0.iter().collect();
+        if peers.len() > most {
+            peers.sort_by_cached_key(|peer| {
+                let seen = peer.last_seen.filter(|_| !peer.online).map(|seen| seen.0);
+                (peer.warning().is_none(), peer.online, seen)
+            });
+            peers.truncate(most);
+        }
+        peers
+    }
+
+    pub fn write(&self, out: &mut dyn Write, most: usize, ink: Ink) -> io::Result<()> {
+        let shown = self.notable(most);
+        let mut table = Table::new(&["NAME", "STATE", "GROUPS", "ADDRESS", "LAST SEEN"]);
+        for peer in &shown {
+            table.row([
+                peer.name.as_str().into(),
+                Cell::toned(peer.state()),
+                peer.groups.join(",").into(),
+                peer.ip().into(),
+                peer.seen().into(),
+            ]);
+        }
+        table.write(out, ink)?;
+        writeln!(out, "\n{}, {} online.", count(self.0.len(), "peer"), thousands(self.online()))?;
+        if shown.len() < self.0.len() {
+            writeln!(out, "These are the {most} most in need of a look; --all lists every one.")?;
+        }
+        let mut warnings = shown.iter().filter_map(|peer| Some((&peer.name, peer.warning()?)));
+        warnings.try_for_each(|(name, warning)| paragraph(out, 0, &format!("{name}: {warning}")))
+    }
+}
+
+impl PeerLine {
+    fn new(PeerView { record, online }: PeerView) -> Self {
+        let (set, own) = (record.overrides, record.profile.as_ref());
+        let interface = own.and_then(|own| own.interface);
+        let zone = set.zone.or_else(|| own?.zone.clone());
+        Self {
+            name: record.name.to_string(),
+            online,
+            groups: record.groups,
+            id: record.id,
+            revoked: record.revoked,
+            cloned: record.cloned,
+            distrusted: record.learned.distrusted,
+            address: record.address,
+            last_seen: record.last_seen.map(When),
+            version: record.version,
+            watts: set.watts.or(own.map(|own| Watts(own.watts))),
+            site: set.site.or_else(|| own?.site.clone()),
+            zone: zone.or_else(|| Some(interface?.subnet.to_string())),
+            mac: set.mac.or_else(|| interface?.mac).map(|mac| mac.to_string()),
+            sleep: own.map(|own| own.sleep),
+            can_sleep: own.is_some_and(|own| own.can_sleep),
+            wake_on_lan: own.is_some_and(|own| own.wake_on_lan),
+            link_bits_per_second: own.and_then(|own| own.link_rate),
+            learned_bits_per_second: record.learned.rate,
+            learned_wake_seconds: record.learned.wake_time.map(Seconds::from),
+            clock_offset_seconds: record.clock_offset_seconds,
+            releases: record.releases,
+        }
+    }
+
+    pub fn state(&self) -> (Tone, &'static str) {
+        match self {
+            Self { revoked: true, .. } => (Tone::Neutral, "revoked"),
+            Self { cloned: true, .. } => (Tone::Bad, "cloned"),
+            Self { online: true, .. } => (Tone::Good, "online"),
+            _ => (Tone::Neutral, "offline"),
+        }
+    }
+
+    pub fn ip(&self) -> String {
+        self.address.map(|address| address.ip().to_canonical().to_string()).unwrap_or_default()
+    }
+
+    pub fn seen(&self) -> String {
+        match self.last_seen {
+            _ if self.online => "now".to_owned(),
+            Some(seen) => format!("{seen:.16}"),
+            None => "never".to_owned(),
+        }
+    }
+
+    pub fn has_wrong_clock(&self) -> bool {
+        self.clock_offset_seconds.abs() > NOTABLE_CLOCK_OFFSET.0
+    }
+
+    /// What is wrong with it, and the next step.
+    pub fn warning(&self) -> Option<String> {
+        let offset = Seconds(self.clock_offset_seconds.abs());
+        let way = if self.clock_offset_seconds > 0.0 { "ahead" } else { "behind" };
+        match self {
+            Self { revoked: true, .. } => None,
+            Self { cloned: true, .. } => {
+                Some("two machines share this identity. Enrol the copy anew.".to_owned())
+            }
+            Self { distrusted: true, .. } => Some(
+                "it sent wrong bytes or none, and does not relay. Once it is mended, run \
+                 `fdist peers set --forget` on its name."
+                    .to_owned(),
+            ),
+            _ => self
+                .has_wrong_clock()
+                .then(|| format!("its clock is {offset} {way}. Turn on time synchronisation.")),
+        }
+    }
+}

@@ -1,0 +1,169 @@
+//! The two pages: a job's report, which is self-contained, and the overview of fleet and jobs.
+//!
+//! The templates escape every value. Text from users and peers also passes the `text` or `prose`
+//! filter, which spells out control characters.
+
+use askama::Template;
+
+use super::{
+    Report,
+    drawing::Drawing,
+    fleet::Roll,
+    jobs::JobLine,
+    summary::Figure,
+    timeline::Timeline,
+    words::{self, Tone},
+};
+use crate::model::job::JobState;
+
+/// The overview loads this as `live.js`.
+pub const LIVE_SCRIPT: &str = include_str!("templates/live.js");
+
+const VERSION: &str = env!("CARGO_PKG_VERSION");
+const MOST_LANES: usize = 48;
+const MOST_PEERS: usize = 50;
+const MOST_JOBS: usize = 30;
+const MOST_CONCERNS: usize = 12;
+/// A baseline can be thousands of times the job's own figure. Its bar stops at this multiple.
+const LONGEST_BAR: f64 = 4.0;
+
+pub fn report(report: &Report) -> askama::Result<String> {
+    let timeline = Timeline::new(report, MOST_LANES);
+    let page = ReportPage {
+        report,
+        drawing: Drawing::new(report, &timeline),
+        timeline,
+        model_bars: bars(report.model_figures()),
+        machine_bars: bars(report.machine_figures()),
+    };
+    page.render()
+}
+
+/// `jobs` are oldest first.
+pub fn overview(roll: &Roll, jobs: &[JobLine]) -> askama::Result<String> {
+    Overview { roll, jobs }.render()
+}
+
+#[derive(Template)]
+#[template(path = "report.html")]
+struct ReportPage<'a> {
+    report: &'a Report,
+    timeline: Timeline<'a>,
+    drawing: Drawing,
+    model_bars: Vec<Bar>,
+    machine_bars: Vec<Bar>,
+}
+
+#[derive(Template)]
+#[template(path = "overview.html")]
+struct Overview<'a> {
+    roll: &'a Roll,
+    jobs: &'a [JobLine],
+}
+
+struct Bar {
+    figure: Figure,
+    percent: f64,
+    class: &'static str,
+    times: Option<String>,
+}
+
+impl Overview<'_> {
+    fn unfinished(&self) -> impl Iterator<Item = &JobLine> {
+        self.jobs.iter().filter(|job| !job.state.has_ended()).take(MOST_JOBS)
+    }
+
+    /// The running job, or else the one that ended last.
+    fn headline(&self) -> (Tone, String) {
+        let running = self.jobs.iter().find(|job| job.state == JobState::Running);
+        match running.or_else(|| JobLine::last_ended(self.jobs)) {
+            Some(job) => {
+                let (tone, state) = words::job_state(job.state);
+                (tone, format!("Job {} {state}: {}", job.job, job.tally()))
+            }
+            None => (Tone::Neutral, "No job has run yet".to_owned()),
+        }
+    }
+}
+
+/// Each is measured against the first.
+fn bars(figures: Vec<Figure>) -> Vec<Bar> {
+    let own = figures.first().map_or(0.0, |figure| figure.joules.0);
+    let largest = figures.iter().map(|figure| figure.joules.0).fold(0.0, f64::max);
+    let full = largest.min(own * LONGEST_BAR).max(f64::MIN_POSITIVE);
+    let own_label = figures.first().map_or("", |figure| figure.label);
+    let bars = figures.into_iter().enumerate().map(|(index, figure)| Bar {
+        percent: (figure.joules.0 / full).min(1.0) * 100.0,
+        class: match index {
+            0 => "neutral",
+            _ if figure.joules.0 > full => "beyond",
+            _ => "",
+        },
+        times: (index > 0 && own > 0.0)
+            .then(|| format!("{} × {own_label}", words::significant(figure.joules.0 / own))),
+        figure,
+    });
+    bars.collect()
+}
+
+mod filters {
+    use std::fmt::Display;
+
+    use askama::{
+        Result, Values,
+        filters::{Html, Safe, escape},
+    };
+
+    use crate::report::terminal::plain;
+
+    #[askama::filter_fn]
+    pub fn text(value: impl Display, _: &dyn Values) -> Result<String> {
+        Ok(plain(&value.to_string()))
+    }
+
+    /// As `text`, with what stands between backticks set as code.
+    #[askama::filter_fn]
+    pub fn prose(value: impl Display, _: &dyn Values) -> Result<Safe<String>> {
+        let escaped = escape(plain(&value.to_string()), Html)?.to_string();
+        if escaped.matches('`').count() % 2 == 1 {
+            return Ok(Safe(escaped));
+        }
+        let pieces = escaped.split('`').enumerate().map(|(index, piece)| match index % 2 {
+            0 => piece.to_owned(),
+            _ => format!("<code>{piece}</code>"),
+        });
+        Ok(Safe(pieces.collect()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use fdist_proto::{Install, InstallStatus};
+
+    use crate::{
+        model::job::MemberState,
+        report::sample::{self, chain, peer},
+    };
+
+    #[test]
+    fn markup_in_names_errors_and_output_stays_text() {
+        const HOSTILE: &str = "\"><img src=x>`<img>`\x1b";
+        let mut ledger = chain(2);
+        ledger.job.spec.release.name = HOSTILE.parse().unwrap();
+        ledger.job.note = Some(HOSTILE.into());
+        let failed = peer(&mut ledger, 1);
+        failed.name = HOSTILE.parse().unwrap();
+        (failed.state, failed.error) = (MemberState::Failed, Some(HOSTILE.into()));
+        peer(&mut ledger, 2).part.account.install =
+            Some(Install { status: InstallStatus::Exited(1), output: HOSTILE.into() });
+        let page = super::report(&sample::report(&ledger)).unwrap();
+        assert!(page.contains("img src=x") && !page.contains("<img") && !page.contains('\x1b'));
+    }
+
+    #[test]
+    fn the_page_of_a_large_job_stays_small_enough_to_mail() {
+        let page = super::report(&sample::report(&chain(10_000))).unwrap();
+        assert!(page.contains("Delivered to all 10,000 peers"));
+        assert!(page.len() < 100_000, "{} bytes", page.len());
+    }
+}

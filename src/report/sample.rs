@@ -1,0 +1,105 @@
+//! A ledger for tests: a chain that went exactly as planned, for each test to spoil in its own way.
+
+use fdist_proto::{
+    Account, Direction, Hash, JobId, Moment, Party, PeerId, Release, ReleaseKind, SleepMode, Span,
+    TransferRecord, Window,
+};
+
+use super::Report;
+use crate::model::{
+    admin::Tariff,
+    job::{JobRecord, JobSpec, JobState, Ledger, Member, MemberState, Part, RoundRecord},
+    schedule::Scheme,
+    units::{Bytes, Joules, Seconds, Watts},
+};
+
+pub const SIZE: u64 = 1_000_000;
+pub const START: Moment = Moment(1_800_000_000_000_000);
+
+/// Host `i` is awake from second `i` for ten seconds, at 70 W, 3 W asleep, δ = 1 J and α = 2 s.
+pub fn chain(peers: u64) -> Ledger {
+    let members = (1..=peers).map(|index| {
+        let member = Member {
+            name: format!("pc{index}").parse().unwrap(),
+            state: MemberState::Delivered,
+            error: None,
+            pilot: false,
+            sleep: SleepMode::Idle,
+            already_held: false,
+            progress: 1.0,
+            part: Part { switch_time: Span::seconds(2), ..part(index, peers) },
+        };
+        (id(index), member)
+    });
+    let release = Release {
+        name: "update.img".parse().unwrap(),
+        kind: ReleaseKind::File { mode: 0o644 },
+        hash: Hash::of(b"update"),
+        size: SIZE,
+        signature: None,
+    };
+    let round = RoundRecord {
+        scheme: Scheme::Chain,
+        blocks: 10,
+        slot: Seconds(1.0),
+        peers,
+        payload: Bytes(SIZE),
+        delta: false,
+        planned: window(0.0, peers as f64 + 10.0),
+        lower_bound: Joules(900.0) * peers as f64,
+        serial: Joules(2000.0) * peers as f64,
+        parallel: Joules(3000.0) * peers as f64,
+    };
+    let (targets, nights) = (Vec::new(), Vec::new());
+    let job = JobRecord {
+        id: JobId(7),
+        spec: JobSpec { release, targets, scheme: Scheme::Auto, blocks: None, nights, pilot: None },
+        state: JobState::Done,
+        note: None,
+        submitted: START,
+        ended: Some(round.planned.end),
+        rounds: vec![round],
+        faults: Vec::new(),
+        server: part(0, peers),
+    };
+    Ledger { job, members: members.collect() }
+}
+
+pub fn report(ledger: &Ledger) -> Report {
+    Report::new(ledger, &Tariff::default())
+}
+
+pub fn id(index: u64) -> PeerId {
+    PeerId(Hash::of(&index.to_le_bytes()))
+}
+
+pub fn peer(ledger: &mut Ledger, index: u64) -> &mut Member {
+    ledger.members.get_mut(&id(index)).unwrap()
+}
+
+pub fn window(start: f64, end: f64) -> Window {
+    Window { start: START + Span::from_secs_f64(start), end: START + Span::from_secs_f64(end) }
+}
+
+fn part(index: u64, peers: u64) -> Part {
+    let window = window(index as f64, index as f64 + 10.0);
+    let transfer = |direction, partner| TransferRecord {
+        direction,
+        partner: if partner == 0 { Party::Coordinator } else { Party::Peer(id(partner)) },
+        window,
+        bytes: SIZE,
+        complete: true,
+    };
+    let received = (index > 0).then(|| transfer(Direction::Received, index - 1));
+    let sent = (index < peers).then(|| transfer(Direction::Sent, index + 1));
+    let transfers = received.into_iter().chain(sent).collect();
+    Part {
+        watts: Watts(70.0),
+        sleep_watts: Watts(3.0),
+        block_joules: Joules(1.0),
+        switch_time: Span::ZERO,
+        planned: vec![window],
+        active_slots: 10.0,
+        account: Account { windows: vec![window], transfers, ..Account::default() },
+    }
+}

@@ -1,0 +1,260 @@
+//! The sentences of a report, so that the terminal and the page say the same.
+
+use super::{
+    FaultReport, PeerReport, Report,
+    words::{Tone, count, significant, some_of, thousands},
+};
+use crate::model::{
+    job::JobState,
+    units::{Bytes, Joules},
+};
+
+/// One total, with where it came from.
+pub struct Figure {
+    pub label: &'static str,
+    pub joules: Joules,
+    pub meaning: String,
+}
+
+impl Report {
+    /// Whether it worked, in one sentence.
+    pub fn verdict(&self) -> (Tone, String) {
+        let counts = &self.counts;
+        let tally = match (counts.delivered, counts.peers) {
+            (1, 1) => "its one peer".to_owned(),
+            (got, all) if got == all && all > 0 => format!("all {}", count(all, "peer")),
+            (got, all) => format!("{} of {}", thousands(got), count(all, "peer")),
+        };
+        let (tone, mut sentence) = match self.state {
+            JobState::Queued => (Tone::Neutral, "Queued behind another job".to_owned()),
+            JobState::Scheduled if counts.delivered == 0 => {
+                (Tone::Neutral, format!("Scheduled for {}", count(counts.peers, "peer")))
+            }
+            JobState::Scheduled => (Tone::Warning, format!("Paused after reaching {tally}")),
+            JobState::Running => (Tone::Neutral, format!("Running: delivered to {tally} so far")),
+            JobState::Done => (Tone::Good, format!("Delivered to {tally}")),
+            JobState::Partial => (Tone::Warning, format!("Delivered to {tally}")),
+            JobState::Halted => (Tone::Bad, format!("The pilot failed: delivered to {tally}")),
+            JobState::Failed => (Tone::Bad, format!("Failed: delivered to {tally}")),
+            JobState::Cancelled => (Tone::Warning, format!("Cancelled after reaching {tally}")),
+        };
+        if counts.superseded > 0 {
+            sentence += &format!("; a newer job took over {}", thousands(counts.superseded));
+        }
+        if counts.install_failed == 0 {
+            return (tone, sentence);
+        }
+        (Tone::Bad, format!("{sentence}; {} failed", count(counts.install_failed, "install")))
+    }
+
+    /// What was sent, when and how, as labels and values.
+    pub fn facts(&self) -> Vec<(&'static str, String)> {
+        let (counts, sent) = (&self.counts, self.coordinator_bytes_sent);
+        let signed = if self.signed { ", signed" } else { "" };
+        let mut facts = vec![
+            ("Release", format!("{}, {}{signed}", self.name, self.size_bytes)),
+            ("BLAKE3", self.hash.to_string()),
+        ];
+        if let Some(started) = self.started {
+            let (took, planned) = (self.makespan_seconds, self.predicted_makespan_seconds);
+            facts.push(match took.0 > 0.0 {
+                true => ("Ran", format!("{started}, for {took} ({planned} planned)")),
+                false => ("Planned", format!("{started}, for {planned}")),
+            });
+        }
+        if let [first, later @ ..] = &self.rounds[..] {
+            let blocks = count(first.blocks as usize, "block");
+            let mut schedule =
+                format!("{}, {blocks}, slots of {}", first.scheme, first.slot_seconds);
+            if !later.is_empty() {
+                schedule += &format!("; then {}", count(later.len(), "more round"));
+            }
+            facts.push(("Schedule", schedule));
+            if first.payload_bytes != self.size_bytes {
+                let how = if first.delta { "as a delta" } else { "packed" };
+                facts.push(("Payload", format!("{} {how}", first.payload_bytes)));
+            }
+        }
+        if sent.0 > 0 {
+            let relayed: Bytes = self.peers.iter().map(|peer| peer.usage.bytes_sent).sum();
+            facts.push(("Sent", format!("{sent} by the coordinator, {relayed} between peers")));
+        }
+        if counts.already_held > 0 {
+            facts.push((
+                "Skipped",
+                format!("{} held it already", count(counts.already_held, "peer")),
+            ));
+        }
+        if counts.installed + counts.install_failed > 0 {
+            let (good, bad) = (thousands(counts.installed), thousands(counts.install_failed));
+            facts.push(("Installs", format!("{good} succeeded, {bad} failed")));
+        }
+        facts
+    }
+
+    /// All peers by name if they are few; else those in trouble, then the farthest from the plan.
+    pub fn notable_peers(&self, most: usize) -> Vec<&PeerReport> {
+        let mut peers: Vec<_> = self.peers.iter().collect();
+        if peers.len() > most {
+            peers.sort_by(|a, b| {
+                let by_distance = b.usage.off_plan().total_cmp(&a.usage.off_plan());
+                b.is_in_trouble().cmp(&a.is_in_trouble()).then(by_distance)
+            });
+            peers.truncate(most);
+        }
+        peers
+    }
+
+    pub fn needing_attention(&self) -> usize {
+        self.attention.iter().map(|concern| concern.peers.len()).sum()
+    }
+
+    /// "1 failed, 2 missing".
+    pub fn trouble_tally(&self) -> String {
+        let counts = &self.counts;
+        let kinds = [
+            (counts.failed, "failed"),
+            (counts.missing, "missing"),
+            (counts.install_failed, "not installed"),
+        ];
+        let kinds = kinds.iter().filter(|(peers, _)| *peers > 0);
+        let tally = kinds.map(|(peers, kind)| format!("{} {kind}", thousands(*peers)));
+        tally.reduce(|a, b| format!("{a}, {b}")).unwrap_or_else(|| "none failed or missing".into())
+    }
+
+    pub fn attention_tone(&self) -> Tone {
+        self.attention.first().map_or(Tone::Good, |worst| worst.problem.tone)
+    }
+
+    pub fn fault_tally(&self) -> String {
+        let cost: Joules = self.faults.iter().map(|fault| fault.cost_joules).sum();
+        format!("{} cost {cost}", count(self.faults.len(), "fault"))
+    }
+
+    /// In the order in which they happened.
+    pub fn costliest_faults(&self, most: usize) -> Vec<&FaultReport> {
+        let mut faults: Vec<_> = self.faults.iter().collect();
+        faults.sort_by(|a, b| b.cost_joules.0.total_cmp(&a.cost_joules.0));
+        faults.truncate(most);
+        faults.sort_by_key(|fault| fault.at.0);
+        faults
+    }
+
+    /// Whether any host has measured anything.
+    pub fn has_run(&self) -> bool {
+        self.counts.took_part > 0 || self.coordinator.wakeups > 0
+    }
+
+    /// The figures that count energy above sleep.
+    pub fn model_figures(&self) -> Vec<Figure> {
+        let energy = &self.energy;
+        let reported =
+            figure("reported", energy.reported_joules, "the model on the measured windows");
+        let others = [
+            figure("predicted", energy.predicted_joules, "the model on the planned windows"),
+            figure(
+                "lower bound",
+                energy.lower_bound_joules,
+                "the least for delivering to every planned peer",
+            ),
+            figure("serial", energy.serial_joules, "the model, serving one peer at a time"),
+            figure("parallel", energy.parallel_joules, "the model, serving all peers at once"),
+        ];
+        self.has_run().then_some(reported).into_iter().chain(others).collect()
+    }
+
+    /// The figures that count whole machines, and any counter's.
+    pub fn machine_figures(&self) -> Vec<Figure> {
+        let energy = &self.energy;
+        let night = format!("configured watts, awake for {}", energy.night_seconds);
+        let mut figures = vec![
+            figure("actual", energy.actual_joules, "configured watts, as they really slept"),
+            figure("left on", energy.left_on_joules, "configured watts, awake for the whole job"),
+            figure("on all night", energy.left_on_all_night_joules, night),
+        ];
+        if let Some(metered) = &energy.metered {
+            let sources: Vec<_> = metered.sources.iter().collect();
+            let (hosts, sources) = (count(metered.hosts, "host"), some_of(&sources, 2));
+            let meaning = format!("in the windows of {hosts}, not at the wall: {sources}");
+            figures.push(figure("metered", metered.joules, meaning));
+        }
+        figures
+    }
+
+    pub fn sleep_saving(&self) -> String {
+        let (slept, all) = (self.counts.slept, self.counts.took_part);
+        if slept == 0 {
+            return "Sleeping saved nothing: no peer suspended.".to_owned();
+        }
+        let (saving, slept) = (self.energy.sleep_saving_joules, thousands(slept));
+        format!("Sleeping saved {saving} against left on: {slept} of {} slept.", count(all, "peer"))
+    }
+
+    pub fn schedule_saving(&self) -> String {
+        let energy = &self.energy;
+        let baseline =
+            if energy.parallel_joules < energy.serial_joules { "parallel" } else { "serial" };
+        let saving = energy.schedule_saving_joules;
+        match (saving.0 < 0.0, self.counts.slept) {
+            (true, _) => format!("The schedule cost {} more than {baseline}.", saving * -1.0),
+            (false, 0) => {
+                format!("The schedule would save {saving} against {baseline} if peers slept.")
+            }
+            (false, _) => format!("The schedule saved {saving} against {baseline}."),
+        }
+    }
+
+    /// The actual energy as it appears on a bill.
+    pub fn bill(&self) -> String {
+        let bill = &self.energy.bill;
+        let mut parts = vec![format!("{} kWh", significant(bill.kwh))];
+        let currency = bill.currency.as_deref().unwrap_or("in cost");
+        parts.extend(bill.cost.map(|cost| format!("{} {currency}", significant(cost))));
+        parts.extend(bill.co2_grams.map(|grams| format!("{} g CO₂", significant(grams))));
+        parts.join(", ")
+    }
+
+    /// Reported against predicted, as "+3.2%".
+    pub fn deviation(&self) -> Option<String> {
+        let (got, expected) = (self.energy.reported_joules.0, self.energy.predicted_joules.0);
+        (expected > 0.0).then(|| format!("{:+.1}%", (got / expected - 1.0) * 100.0))
+    }
+
+    /// The outcome of the verification, and then its grounds.
+    pub fn findings(&self) -> (Tone, &'static str, Vec<String>) {
+        let check = &self.verification;
+        if !self.state.has_ended() {
+            return (Tone::Neutral, "Not checked against the model until it ends", Vec::new());
+        }
+        let mut lines = Vec::new();
+        if let Some(off) = self.deviation() {
+            lines.push(format!("Reported energy differs from predicted by {off}."));
+        }
+        let (percent, each) =
+            (check.tolerance.relative * 100.0, check.tolerance.seconds_per_window);
+        let tolerance = format!("{percent}% of the planned awake time, plus {each} a window");
+        lines.push(match &check.outside_tolerance[..] {
+            [] => format!("Every host is within the tolerance: {tolerance}."),
+            names => format!("Outside the tolerance of {tolerance}: {}.", some_of(names, 8)),
+        });
+        let agreed = thousands(check.links_checked - check.disagreements.len());
+        let links = count(check.links_checked, "link");
+        lines.push(format!("Sender and receiver agree on the bytes of {agreed} of {links}."));
+        lines.extend(check.disagreements.iter().take(5).map(|it| {
+            let (sent, received) = (it.bytes_sent.0, it.bytes_received.0);
+            format!("{} sent {sent} bytes, but {} received {received}.", it.sender, it.receiver)
+        }));
+        if check.links_unchecked > 0 {
+            let links = count(check.links_unchecked, "link");
+            lines.push(format!("Not compared, for a broken stream or a missing account: {links}."));
+        }
+        match self.matches_model {
+            true => (Tone::Good, "Matches the model", lines),
+            false => (Tone::Warning, "Does not match the model", lines),
+        }
+    }
+}
+
+fn figure(label: &'static str, joules: Joules, meaning: impl Into<String>) -> Figure {
+    Figure { label, joules, meaning: meaning.into() }
+}

@@ -1,0 +1,23 @@
+// Keeps the overview current, and says so when it cannot.
+let shown;
+
+async function refresh() {
+  try {
+    if (!document.hidden) {
+      const response = await fetch(location.href, { signal: AbortSignal.timeout(10000) });
+      if (!response.ok) throw new Error(response.statusText);
+      const html = await response.text();
+      if (html !== shown) {
+        const page = new DOMParser().parseFromString(html, "text/html");
+        document.querySelector("main").replaceWith(page.querySelector("main"));
+        shown = html;
+      }
+      document.body.classList.remove("stale");
+    }
+  } catch {
+    document.body.classList.add("stale");
+  }
+  setTimeout(refresh, document.querySelector(".unfinished") ? 1000 : 3000);
+}
+
+setTimeout(refresh, 1000);

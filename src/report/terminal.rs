@@ -1,0 +1,193 @@
+//! Text for a terminal of 80 columns, in which nothing that a user or a peer wrote can act.
+
+use std::{
+    env,
+    io::{self, IsTerminal, Write},
+};
+
+use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
+
+use super::words::Tone;
+
+pub const WIDTH: usize = 80;
+const GAP: usize = 2;
+const NARROWEST_COLUMN: usize = 6;
+
+/// Whether to use colour.
+#[derive(Clone, Copy, Default)]
+pub struct Ink {
+    colour: bool,
+}
+
+/// Columns that shrink, the widest first, until they fit.
+pub struct Table {
+    flush_right: Vec<bool>,
+    rows: Vec<Vec<Cell>>,
+}
+
+pub struct Cell(Tone, String);
+
+/// The text with each character that could steer a terminal, or reorder a line, spelled out.
+pub fn plain(text: &str) -> String {
+    let mut out = String::with_capacity(text.len());
+    for c in text.chars() {
+        if c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
+            out.extend(c.escape_default());
+        } else {
+            out.push(c);
+        }
+    }
+    out
+}
+
+/// Writes the text, made plain, in lines that fit after `indent` spaces.
+pub fn paragraph(out: &mut dyn Write, indent: usize, text: &str) -> io::Result<()> {
+    hanging(out, &" ".repeat(indent), text)
+}
+
+/// As [`paragraph`], with `lead` in the place of the first line's indent.
+pub fn hanging(out: &mut dyn Write, lead: &str, text: &str) -> io::Result<()> {
+    let (indent, mut column) = (lead.width(), None);
+    write!(out, "{lead}")?;
+    for word in plain(text).split(' ') {
+        let start = match column {
+            None => indent,
+            Some(end) if end + 1 + word.width() > WIDTH => {
+                write!(out, "\n{:indent$}", "")?;
+                indent
+            }
+            Some(end) => {
+                write!(out, " ")?;
+                end + 1
+            }
+        };
+        write!(out, "{word}")?;
+        column = Some(start + word.width());
+    }
+    writeln!(out)
+}
+
+/// Plain text cut or padded to exactly `width` columns.
+pub fn fit(text: &str, width: usize) -> String {
+    let mut text = text.to_owned();
+    if text.width() > width {
+        let mut used = 0;
+        text.retain(|c| {
+            used += c.width().unwrap_or(0);
+            used < width
+        });
+        text.push('…');
+    }
+    let padding = width.saturating_sub(text.width());
+    text + &" ".repeat(padding)
+}
+
+impl Ink {
+    /// Colour if stdout is a terminal whose user has not declined it.
+    pub fn for_stdout() -> Self {
+        let declined = env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty())
+            || env::var_os("TERM").is_some_and(|term| term == "dumb");
+        Self { colour: io::stdout().is_terminal() && !declined }
+    }
+
+    pub fn paint(self, tone: Tone, text: &str) -> String {
+        match tone {
+            Tone::Bad => self.styled("31", text),
+            Tone::Warning => self.styled("33", text),
+            Tone::Good => self.styled("32", text),
+            Tone::Neutral => text.to_owned(),
+        }
+    }
+
+    pub fn bold(self, text: &str) -> String {
+        self.styled("1", text)
+    }
+
+    fn styled(self, code: &str, text: &str) -> String {
+        if self.colour { format!("\x1b[{code}m{text}\x1b[0m") } else { text.to_owned() }
+    }
+}
+
+impl Table {
+    /// A heading that starts with `>` sets its column flush right.
+    pub fn new(headings: &[&str]) -> Self {
+        Self {
+            flush_right: headings.iter().map(|heading| heading.starts_with('>')).collect(),
+            rows: vec![headings.iter().map(|it| it.trim_start_matches('>').into()).collect()],
+        }
+    }
+
+    pub fn row(&mut self, cells: impl IntoIterator<Item = Cell>) {
+        self.rows.push(cells.into_iter().collect());
+    }
+
+    pub fn write(&self, out: &mut dyn Write, ink: Ink) -> io::Result<()> {
+        let widths = self.widths();
+        for (index, row) in self.rows.iter().enumerate() {
+            let columns = row.iter().zip(&widths).zip(&self.flush_right);
+            let cells = columns.map(|((Cell(tone, text), &width), &right)| {
+                let before = if right { width.saturating_sub(text.width()) } else { 0 };
+                ink.paint(*tone, &fit(&format!("{:before$}{text}", ""), width))
+            });
+            let line = cells.collect::<Vec<_>>().join(&" ".repeat(GAP));
+            let line = line.trim_end();
+            writeln!(out, "{}", if index == 0 { ink.bold(line) } else { line.to_owned() })?;
+        }
+        Ok(())
+    }
+
+    fn widths(&self) -> Vec<usize> {
+        let widest = |column: usize| {
+            self.rows.iter().filter_map(|row| row.get(column)).map(|cell| cell.1.width()).max()
+        };
+        let mut widths: Vec<_> = (0..self.flush_right.len()).filter_map(widest).collect();
+        while widths.iter().map(|width| width + GAP).sum::<usize>() > WIDTH + GAP {
+            match widths.iter_mut().max() {
+                Some(width) if *width > NARROWEST_COLUMN => *width -= 1,
+                _ => break,
+            }
+        }
+        widths
+    }
+}
+
+impl Cell {
+    pub fn toned((tone, text): (Tone, impl AsRef<str>)) -> Self {
+        Self(tone, plain(text.as_ref()))
+    }
+}
+
+impl<T: std::fmt::Display> From<T> for Cell {
+    fn from(value: T) -> Self {
+        Self::toned((Tone::Neutral, value.to_string()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn escapes_and_reordering_marks_are_spelled_out() {
+        assert_eq!(plain("a\x1b[2J\r\n\u{9b}\u{202e}é"), r"a\u{1b}[2J\r\n\u{9b}\u{202e}é");
+    }
+
+    #[test]
+    fn a_table_with_wide_characters_fits_and_stays_aligned() {
+        let mut table = Table::new(&["NAME", ">SIZE"]);
+        table.row(["会".repeat(100).into(), "1 B".into()]);
+        table.row(["b".into(), "100 MB".into()]);
+        let mut out = Vec::new();
+        table.write(&mut out, Ink::default()).unwrap();
+        let widths: Vec<_> = str::from_utf8(&out).unwrap().lines().map(|it| it.width()).collect();
+        assert_eq!(widths, [WIDTH; 3]);
+    }
+
+    #[test]
+    fn a_paragraph_wraps_under_its_lead() {
+        let mut out = Vec::new();
+        hanging(&mut out, "to: ", &["word"; 16].join(" ")).unwrap();
+        let expected = format!("to: {}\n    word\n", ["word"; 15].join(" "));
+        assert_eq!(String::from_utf8(out).unwrap(), expected);
+    }
+}

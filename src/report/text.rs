@@ -1,0 +1,174 @@
+//! A report as text for the terminal.
+
+use std::io::{self, Write};
+
+use super::{
+    Report,
+    summary::Figure,
+    terminal::{self, Cell, Ink, Table, WIDTH, hanging, paragraph, plain},
+    timeline::{Axis, Timeline},
+    usage::{Interval, Usage},
+    words::{self, COORDINATOR, Tone},
+};
+use crate::model::units::Seconds;
+
+/// Longer lists are summarised; JSON and CSV have them whole.
+const MOST_ROWS: usize = 24;
+const MOST_CONCERNS: usize = 8;
+const MOST_OUTPUT_LINES: usize = 5;
+const LONGEST_LABEL: usize = 16;
+
+/// The verdict, what needs attention, the energy, its verification, and the peers.
+pub fn write(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Result<()> {
+    let (tone, verdict) = report.verdict();
+    writeln!(out, "{}", ink.bold(&ink.paint(tone, &format!("Job {}: {verdict}", report.job))))?;
+    write_facts(out, report)?;
+    write_attention(out, report, ink)?;
+    if !report.rounds.is_empty() {
+        write_energy(out, report, ink)?;
+    }
+    if report.has_run() {
+        let (tone, outcome, grounds) = report.findings();
+        heading(out, ink, &ink.paint(tone, outcome))?;
+        grounds.iter().try_for_each(|line| paragraph(out, 2, line))?;
+        write_faults(out, report, ink)?;
+        write_peers(out, report, ink)?;
+    }
+    Ok(())
+}
+
+/// The plan of a job that will not run.
+pub fn write_dry_run(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Result<()> {
+    let peers = words::count(report.counts.peers, "peer");
+    writeln!(out, "{}", ink.bold(&format!("Dry run for {peers}: nothing was sent")))?;
+    write_facts(out, report)?;
+    write_attention(out, report, ink)?;
+    write_energy(out, report, ink)
+}
+
+/// Who was awake when, a line to a host.
+pub fn write_timeline(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Result<()> {
+    let timeline = Timeline::new(report, MOST_ROWS);
+    let longest = timeline.rows.iter().map(|row| plain(row.name).chars().count()).max();
+    let label = longest.unwrap_or(0).min(LONGEST_LABEL);
+    let columns = WIDTH - label - 1;
+
+    heading(out, ink, "Who was awake when")?;
+    for row in &timeline.rows {
+        let name = ink.paint(row.tone, &terminal::fit(&plain(row.name), label));
+        writeln!(out, "{name} {}", lane(row.usage, &timeline.axis, columns))?;
+    }
+    let length = format!(" {} ", Seconds(timeline.axis.end() - timeline.axis.start()));
+    writeln!(out, "{:label$} └{length:─^inner$}┘", "", inner = columns - 2)?;
+    writeln!(out, "{:label$} ▀ receiving  ▄ sending  █ both  ░ awake  · resting", "")?;
+    timeline.caveat().iter().try_for_each(|caveat| paragraph(out, label + 1, caveat))
+}
+
+fn heading(out: &mut dyn Write, ink: Ink, text: &str) -> io::Result<()> {
+    writeln!(out, "\n{}", ink.bold(text))
+}
+
+fn write_facts(out: &mut dyn Write, report: &Report) -> io::Result<()> {
+    report.note.iter().try_for_each(|note| paragraph(out, 2, note))?;
+    let facts = report.facts();
+    facts.iter().try_for_each(|(label, value)| hanging(out, &format!("  {label:10}"), value))
+}
+
+fn write_attention(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Result<()> {
+    for concern in report.attention.iter().take(MOST_CONCERNS) {
+        let problem = &concern.problem;
+        let title = format!("{}: {}", problem.title, words::count(concern.peers.len(), "peer"));
+        heading(out, ink, &ink.paint(problem.tone, &title))?;
+        hanging(out, "  Which     ", &words::some_of(&concern.peers, 8))?;
+        hanging(out, "  Cause     ", &problem.cause)?;
+        let output: Vec<_> = concern.output.iter().flat_map(|text| text.lines()).collect();
+        for line in &output[output.len().saturating_sub(MOST_OUTPUT_LINES)..] {
+            writeln!(out, "{:12}| {}", "", terminal::fit(&plain(line), WIDTH - 14).trim_end())?;
+        }
+        hanging(out, "  Next      ", problem.next_step)?;
+    }
+    if let Some(rest @ [_, ..]) = report.attention.get(MOST_CONCERNS..) {
+        let peers = words::count(rest.iter().map(|concern| concern.peers.len()).sum(), "more peer");
+        writeln!(out, "\nOther causes touch {peers}: see `fdist report {} --json`.", report.job)?;
+    }
+    Ok(())
+}
+
+fn write_energy(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Result<()> {
+    let line = |out: &mut dyn Write, Figure { label, joules, meaning }: &Figure| {
+        hanging(out, &format!("  {label:12} {:>9}  ", joules.to_string()), meaning)
+    };
+    heading(out, ink, "Energy above sleep")?;
+    report.model_figures().iter().try_for_each(|figure| line(out, figure))?;
+    if !report.has_run() {
+        return Ok(());
+    }
+    paragraph(out, 2, &report.schedule_saving())?;
+    heading(out, ink, "Energy of the whole machines, from the first window to the last")?;
+    report.machine_figures().iter().try_for_each(|figure| line(out, figure))?;
+    paragraph(out, 2, &format!("Actual is {}.", report.bill()))?;
+    paragraph(out, 2, &report.sleep_saving())
+}
+
+fn write_faults(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Result<()> {
+    if report.faults.is_empty() {
+        return Ok(());
+    }
+    heading(out, ink, &report.fault_tally())?;
+    for fault in report.costliest_faults(MOST_CONCERNS) {
+        let lead = format!("  {} {:>9}  ", fault.at, fault.cost_joules.to_string());
+        hanging(out, &lead, &format!("{} {}", fault.blame, words::fault(fault.kind)))?;
+    }
+    Ok(())
+}
+
+fn write_peers(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Result<()> {
+    let mut table =
+        Table::new(&["HOST", "STATE", ">AWAKE", ">PREDICTED", ">WAKES", ">REPORTED", ">PREDICTED"]);
+    let mut row = |name: &str, state: Cell, usage: &Usage| {
+        let tone = if usage.within_tolerance { Tone::Neutral } else { Tone::Warning };
+        table.row([
+            name.into(),
+            state,
+            Cell::toned((tone, usage.awake_seconds.to_string())),
+            usage.predicted_awake_seconds.into(),
+            usage.wakeups.into(),
+            usage.joules.into(),
+            usage.predicted_joules.into(),
+        ]);
+    };
+    row(COORDINATOR, "".into(), &report.coordinator);
+    let shown = report.notable_peers(MOST_ROWS);
+    for peer in &shown {
+        row(&peer.name, Cell::toned(peer.standing()), &peer.usage);
+    }
+    writeln!(out)?;
+    table.write(out, ink)?;
+    if shown.len() < report.peers.len() {
+        let all = words::count(report.peers.len(), "peer");
+        writeln!(out, "The {} farthest from the plan, of {all}; --csv has all.", shown.len())?;
+    }
+    Ok(())
+}
+
+fn lane(usage: &Usage, axis: &Axis, columns: usize) -> String {
+    let covered = |intervals: &[Interval]| {
+        let column = |seconds| (axis.position(seconds) * columns as f64).round() as usize;
+        let mut covered = vec![false; columns];
+        for interval in intervals {
+            let start = column(interval.start).min(columns - 1);
+            covered[start..column(interval.end).clamp(start + 1, columns)].fill(true);
+        }
+        covered
+    };
+    let awake = covered(&[&usage.windows[..], &usage.switching()].concat());
+    let (receiving, sending) = (covered(&usage.receiving), covered(&usage.sending));
+    let glyph = |at: usize| match (receiving[at], sending[at], awake[at]) {
+        (true, true, _) => '█',
+        (true, false, _) => '▀',
+        (false, true, _) => '▄',
+        (false, false, true) => '░',
+        (false, false, false) => '·',
+    };
+    (0..columns).map(glyph).collect()
+}

@@ -1,0 +1,148 @@
+//! States, times, counts and lists as people read them.
+
+use std::fmt;
+
+use fdist_proto::{InstallStatus, Moment};
+use jiff::{Timestamp, tz::TimeZone};
+use serde::{Serialize, Serializer};
+
+use crate::model::job::{FaultKind, JobState, MemberState};
+
+pub const COORDINATOR: &str = "coordinator";
+
+/// How a piece of news should look, the worst first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Tone {
+    #[serde(rename = "error")]
+    Bad,
+    Warning,
+    Neutral,
+    Good,
+}
+
+/// A moment for people: in local time, and in JSON as RFC 3339.
+#[derive(Clone, Copy, Debug)]
+pub struct When(pub Moment);
+
+/// Its class in the style sheet.
+impl fmt::Display for Tone {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Bad => "error",
+            Self::Warning => "warning",
+            Self::Neutral => "neutral",
+            Self::Good => "good",
+        })
+    }
+}
+
+impl When {
+    fn timestamp(self) -> Timestamp {
+        let micros = i64::try_from(self.0.0).ok();
+        micros.and_then(|micros| Timestamp::from_microsecond(micros).ok()).unwrap_or(Timestamp::MAX)
+    }
+}
+
+impl fmt::Display for When {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let local = TimeZone::system().to_datetime(self.timestamp());
+        f.pad(&local.strftime("%Y-%m-%d %H:%M:%S").to_string())
+    }
+}
+
+impl Serialize for When {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(&self.timestamp())
+    }
+}
+
+/// The zone in which a [`When`] is shown.
+pub fn time_zone() -> String {
+    TimeZone::system().iana_name().unwrap_or("local").to_owned()
+}
+
+pub fn job_state(state: JobState) -> (Tone, &'static str) {
+    match state {
+        JobState::Queued => (Tone::Neutral, "queued"),
+        JobState::Scheduled => (Tone::Neutral, "scheduled"),
+        JobState::Running => (Tone::Neutral, "running"),
+        JobState::Done => (Tone::Good, "done"),
+        JobState::Partial => (Tone::Warning, "partial"),
+        JobState::Halted => (Tone::Bad, "halted"),
+        JobState::Failed => (Tone::Bad, "failed"),
+        JobState::Cancelled => (Tone::Warning, "cancelled"),
+    }
+}
+
+pub fn member_state(state: MemberState) -> (Tone, &'static str) {
+    match state {
+        MemberState::Waiting => (Tone::Neutral, "waiting"),
+        MemberState::Planned => (Tone::Neutral, "planned"),
+        MemberState::Receiving => (Tone::Neutral, "receiving"),
+        MemberState::Delivered => (Tone::Good, "delivered"),
+        MemberState::Missing => (Tone::Warning, "missing"),
+        MemberState::Failed => (Tone::Bad, "failed"),
+        MemberState::Superseded => (Tone::Neutral, "superseded"),
+    }
+}
+
+/// What the host that is to blame did.
+pub fn fault(kind: FaultKind) -> &'static str {
+    match kind {
+        FaultKind::Absent => "did not appear for its window",
+        FaultKind::Lost => "vanished during its window",
+        FaultKind::Unreachable => "could not be reached by its receiver",
+        FaultKind::Corrupt => "sent wrong bytes",
+        FaultKind::Silent => "stayed connected and sent nothing",
+        FaultKind::Stuck => "stayed connected and took nothing in",
+        FaultKind::Slow => "was much slower than planned",
+        FaultKind::Disk => "could not use its disk",
+        FaultKind::BaseAltered => "held an altered earlier release",
+        FaultKind::Restart => "restarted",
+    }
+}
+
+pub fn install_status(status: InstallStatus) -> String {
+    match status {
+        InstallStatus::Running => "is running".to_owned(),
+        InstallStatus::Exited(0) => "succeeded".to_owned(),
+        InstallStatus::Exited(code) => format!("exited with status {code}"),
+        InstallStatus::Signalled(signal) => format!("was killed by signal {signal}"),
+        InstallStatus::TimedOut => "ran past its time limit".to_owned(),
+        InstallStatus::Lost => "did not start, or was interrupted".to_owned(),
+    }
+}
+
+/// "1 peer", "10,000 peers".
+pub fn count(number: usize, noun: &str) -> String {
+    format!("{} {noun}{}", thousands(number), if number == 1 { "" } else { "s" })
+}
+
+pub fn thousands(number: usize) -> String {
+    match number {
+        ..1000 => number.to_string(),
+        _ => format!("{},{:03}", thousands(number / 1000), number % 1000),
+    }
+}
+
+/// "a, b and 7 more".
+pub fn some_of(names: &[impl AsRef<str>], most: usize) -> String {
+    let shown: Vec<_> = names.iter().take(most).map(AsRef::as_ref).collect();
+    match names.len() - shown.len() {
+        0 => shown.join(", "),
+        rest => format!("{} and {} more", shown.join(", "), thousands(rest)),
+    }
+}
+
+/// At least three significant digits, and no exponent.
+pub fn significant(value: f64) -> String {
+    let decimals = if value > 0.0 { (2.0 - value.log10().floor()).clamp(0.0, 9.0) } else { 0.0 };
+    format!("{value:.*}", decimals as usize)
+}
+
+/// A key that sorts `pc9` before `pc10`.
+pub fn natural_order(name: &str) -> (String, usize, String) {
+    let stem = name.trim_end_matches(|c: char| c.is_ascii_digit());
+    (stem.to_lowercase(), name.len(), name.to_owned())
+}

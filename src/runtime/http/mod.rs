@@ -1,0 +1,160 @@
+//! The coordinator's read-only web pages, metrics and health check.
+//!
+//! The server is a client of the administrator's socket, so it can show nothing that `fdist` could
+//! not, and a slow page never holds up a job. It has no login.
+
+mod door;
+
+use std::{
+    io,
+    net::SocketAddr,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use axum::{
+    Router,
+    extract::{Path as UrlPath, State},
+    http::{HeaderName, StatusCode, header},
+    response::{IntoResponse, Response},
+    routing::get,
+};
+use fdist_proto::JobId;
+use tokio::{net::TcpListener, sync::Semaphore, task};
+
+use crate::{
+    model::admin::{Reply, Request},
+    net::admin::{self, Client},
+    report::{Report, fleet::Roll, html, jobs::JobLine, metrics},
+};
+use door::Door;
+
+/// Each page in the making holds a copy of the fleet or of a ledger.
+const PAGES_AT_ONCE: usize = 2;
+const HTML: &str = "text/html; charset=utf-8";
+const TEXT: &str = "text/plain; charset=utf-8";
+const HEADERS: [(HeaderName, &str); 4] = [
+    (
+        header::CONTENT_SECURITY_POLICY,
+        "default-src 'none'; style-src 'unsafe-inline'; script-src 'self'; connect-src 'self'; \
+         img-src data:; base-uri 'none'; form-action 'none'",
+    ),
+    (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    (header::CACHE_CONTROL, "no-store"),
+    // The door gives a connection a limited life, so each serves one request.
+    (header::CONNECTION, "close"),
+];
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot serve HTTP on {0}: {1}; choose another address with --http")]
+pub struct BindError(SocketAddr, io::Error);
+
+/// Serves in the background for as long as the runtime runs.
+pub async fn start(address: SocketAddr, state_dir: &Path) -> Result<(), BindError> {
+    let listener = TcpListener::bind(address).await.map_err(|error| BindError(address, error))?;
+    tracing::info!("serving http://{}/", listener.local_addr().unwrap_or(address));
+    let site =
+        Site { state_dir: state_dir.to_owned(), turns: Semaphore::new(PAGES_AT_ONCE).into() };
+    let routes = Router::new()
+        .route("/", get(|State(site): State<Site>| site.answer(HTML, overview)))
+        .route("/jobs/{job}", get(job))
+        .route(
+            "/metrics",
+            get(|State(site): State<Site>| site.answer(metrics::CONTENT_TYPE, gauges)),
+        )
+        .route("/healthz", get(|State(site): State<Site>| site.answer(TEXT, health)))
+        .route(
+            "/live.js",
+            get(async || respond(StatusCode::OK, "text/javascript", html::LIVE_SCRIPT)),
+        )
+        .fallback(async || respond(StatusCode::NOT_FOUND, TEXT, "no such page; start at /\n"))
+        .with_state(site);
+    tokio::spawn(axum::serve(Door::new(listener), routes).into_future());
+    Ok(())
+}
+
+#[derive(Clone)]
+struct Site {
+    state_dir: PathBuf,
+    turns: Arc<Semaphore>,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum PageError {
+    #[error(transparent)]
+    Admin(#[from] admin::Error),
+    #[error("the coordinator gave an answer of the wrong kind")]
+    Unexpected,
+    #[error(transparent)]
+    Template(#[from] askama::Error),
+    #[error(transparent)]
+    Metrics(#[from] std::fmt::Error),
+}
+
+type Page = Result<String, PageError>;
+
+impl Site {
+    async fn answer(
+        self,
+        content_type: &'static str,
+        make: impl FnOnce(&mut Client) -> Page + Send + 'static,
+    ) -> Response {
+        let turn = self.turns.acquire_owned().await;
+        let page = task::spawn_blocking(move || {
+            let _turn = turn;
+            make(&mut Client::connect(&self.state_dir)?)
+        });
+        match page.await {
+            Ok(Ok(page)) => respond(StatusCode::OK, content_type, page),
+            Ok(Err(error @ PageError::Admin(admin::Error::Refused { .. }))) => {
+                respond(StatusCode::NOT_FOUND, TEXT, format!("{error}\n"))
+            }
+            Ok(Err(error)) => respond(StatusCode::SERVICE_UNAVAILABLE, TEXT, format!("{error}\n")),
+            Err(error) => respond(StatusCode::INTERNAL_SERVER_ERROR, TEXT, format!("{error}\n")),
+        }
+    }
+}
+
+async fn job(State(site): State<Site>, UrlPath(job): UrlPath<u64>) -> Response {
+    site.answer(HTML, move |client| Ok(html::report(&report(client, JobId(job))?)?)).await
+}
+
+fn overview(client: &mut Client) -> Page {
+    Ok(html::overview(&roll(client)?, &jobs(client)?)?)
+}
+
+fn gauges(client: &mut Client) -> Page {
+    let jobs = jobs(client)?;
+    let last = JobLine::last_ended(&jobs).map(|last| report(client, last.job)).transpose()?;
+    Ok(metrics::encode(&roll(client)?, &jobs, last.as_ref())?)
+}
+
+/// Healthy means that the coordinator's own loop answers.
+fn health(client: &mut Client) -> Page {
+    jobs(client).map(|_| "ok\n".to_owned())
+}
+
+fn roll(client: &mut Client) -> Result<Roll, PageError> {
+    match client.ask(&Request::Peers)? {
+        Reply::Peers(peers) => Ok(Roll::new(peers.into_iter().filter(|it| !it.record.revoked))),
+        _ => Err(PageError::Unexpected),
+    }
+}
+
+fn jobs(client: &mut Client) -> Result<Vec<JobLine>, PageError> {
+    match client.ask(&Request::Jobs)? {
+        Reply::Jobs(jobs) => Ok(jobs.into_iter().map(JobLine::from).collect()),
+        _ => Err(PageError::Unexpected),
+    }
+}
+
+fn report(client: &mut Client, job: JobId) -> Result<Report, PageError> {
+    match (client.ask(&Request::Ledger { job: Some(job) })?, client.ask(&Request::Tariff)?) {
+        (Reply::Ledger(ledger), Reply::Tariff(tariff)) => Ok(Report::new(&ledger, &tariff)),
+        _ => Err(PageError::Unexpected),
+    }
+}
+
+fn respond(status: StatusCode, content_type: &'static str, body: impl IntoResponse) -> Response {
+    (status, HEADERS, [(header::CONTENT_TYPE, content_type)], body).into_response()
+}
