@@ -10,6 +10,8 @@ pub struct Account {
     /// The times for which the job kept the peer awake. Each cost one wake-up.
     pub windows: Vec<Window>,
     pub transfers: Vec<TransferRecord>,
+    /// How long the machine was really suspended before its first window, waiting for this job.
+    pub suspended_before: Span,
     /// How long the machine was really suspended between its first window and its last.
     pub suspended: Span,
     /// Whether the machine went to sleep, or is about to, after its last window.
