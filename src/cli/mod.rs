@@ -6,6 +6,7 @@
 mod admin;
 mod cancel;
 mod context;
+mod daemon;
 mod exit;
 mod invite;
 mod jobs;
@@ -70,7 +71,10 @@ struct Fdistd {
 }
 
 #[derive(Subcommand)]
-enum Daemon {}
+enum Daemon {
+    Coordinator(daemon::coordinator::Args),
+    Peer(daemon::peer::Args),
+}
 
 impl Command {
     fn run(self, context: &Context) -> anyhow::Result<exit::Exit> {
@@ -89,6 +93,9 @@ impl Command {
 
 impl Daemon {
     fn run(self) -> anyhow::Result<exit::Exit> {
-        match self {}
+        match self {
+            Self::Coordinator(args) => daemon::coordinator::run(args),
+            Self::Peer(args) => daemon::peer::run(args),
+        }
     }
 }

@@ -6,7 +6,7 @@ use fdist_proto::{HostPort, PeerName, SleepMode, Span, Token};
 
 use crate::model::{
     admin::Tariff,
-    units::{Joules, Rate, Watts},
+    units::{DEFAULT_BLOCK_JOULES, DEFAULT_SLEEP_WATTS, DEFAULT_WATTS, Joules, Rate, Watts},
 };
 
 pub const COORDINATOR_STATE_DIR: &str = "/var/lib/fdist-coordinator";
@@ -96,9 +96,9 @@ impl Default for HostConfig {
             link_rate: None,
             download_rate: None,
             max_rate: None,
-            watts: Watts(70.0),
-            sleep_watts: Watts(3.0),
-            block_joules: Joules(0.001),
+            watts: DEFAULT_WATTS,
+            sleep_watts: DEFAULT_SLEEP_WATTS,
+            block_joules: DEFAULT_BLOCK_JOULES,
             switch_time: None,
             site: None,
             zone: None,

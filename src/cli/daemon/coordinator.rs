@@ -1,0 +1,123 @@
+//! `fdistd coordinator`.
+
+use std::{net::SocketAddr, path::PathBuf};
+
+use clap::value_parser;
+use fdist_proto::{HostPort, Span};
+
+use super::{
+    host::{HostArgs, label, socket_address, span},
+    log::{self, Level},
+    settings,
+};
+use crate::{
+    cli::exit::{Exit, usage},
+    config::{COORDINATOR_STATE_DIR, CoordinatorConfig},
+    model::{admin::Tariff, units::Rate},
+};
+
+/// Enrol peers, plan each push and hand out its first copy
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Example:\n  fdistd coordinator --advertise depot.example.com:7460")]
+pub struct Args {
+    /// A TOML file in which each flag is a key. Flags win
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Where it keeps its keys, its records and the releases
+    #[arg(long, value_name = "DIR", default_value = COORDINATOR_STATE_DIR)]
+    state_dir: PathBuf,
+    /// Its UDP address [default: all addresses, port 7460]
+    #[arg(long, value_name = "IP:PORT", value_parser = socket_address)]
+    listen: Option<SocketAddr>,
+    /// The address to put in invite tokens; repeatable [default: where it listens]
+    #[arg(long, value_name = "HOST:PORT")]
+    advertise: Vec<HostPort>,
+    /// Serve reports and metrics over HTTP
+    #[arg(long, value_name = "IP:PORT", value_parser = socket_address)]
+    http: Option<SocketAddr>,
+    /// Allow --http on an address other than loopback. It asks for no password
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
+    #[arg(default_missing_value = "true", hide_possible_values = true)]
+    http_public: Option<bool>,
+    /// The most peers awake at once in a site [default: 256]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..))]
+    max_awake: Option<u64>,
+    /// How long a machine may be silent before it is routed round [default: 2s]
+    #[arg(long, value_name = "DURATION", value_parser = span("500ms", "60s"))]
+    patience: Option<Span>,
+    /// A cap on payload into a site; repeatable
+    #[arg(long, value_name = "SITE=RATE", value_parser = site_rate)]
+    site_rate: Vec<(String, Rate)>,
+    /// Releases to keep of each name, for deltas and rollbacks [default: 3]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..))]
+    keep_releases: Option<u64>,
+    /// Ended jobs to keep the reports of [default: 1000]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..))]
+    keep_jobs: Option<u64>,
+    /// The price of a kilowatt-hour, for reports
+    #[arg(long, value_name = "PRICE", value_parser = amount)]
+    price_per_kwh: Option<f64>,
+    /// The currency of that price
+    #[arg(long, value_name = "NAME", value_parser = label)]
+    currency: Option<String>,
+    /// The CO2 of a kilowatt-hour, for reports
+    #[arg(long, value_name = "GRAMS", value_parser = amount)]
+    co2_grams_per_kwh: Option<f64>,
+    /// How much to log
+    #[arg(long, value_name = "LEVEL", value_enum, default_value_t)]
+    log_level: Level,
+    #[command(flatten)]
+    host: HostArgs,
+}
+
+pub fn run(mut args: Args) -> anyhow::Result<Exit> {
+    if let Some(file) = args.config.take() {
+        args = settings::merge(&file, settings::flags())?;
+    }
+    log::start(args.log_level);
+    let config = args.resolve()?;
+    anyhow::bail!("this build has no runtime for {config:?}")
+}
+
+impl Args {
+    pub(super) fn resolve(self) -> anyhow::Result<CoordinatorConfig> {
+        let is_public = |http: &SocketAddr| !http.ip().to_canonical().is_loopback();
+        if let Some(http) = self.http.filter(is_public)
+            && self.http_public != Some(true)
+        {
+            return Err(usage(format!(
+                "--http {http} would show the fleet to anyone on the network; \
+                 use 127.0.0.1:{}, or allow it with --http-public",
+                http.port()
+            )));
+        }
+        let default = CoordinatorConfig::new(self.state_dir);
+        Ok(CoordinatorConfig {
+            listen: self.listen,
+            advertise: self.advertise,
+            http: self.http,
+            max_awake: self.max_awake.unwrap_or(default.max_awake),
+            patience: self.patience.unwrap_or(default.patience),
+            keep_releases: self.keep_releases.unwrap_or(default.keep_releases),
+            keep_jobs: self.keep_jobs.unwrap_or(default.keep_jobs),
+            site_rates: self.site_rate.into_iter().collect(),
+            tariff: Tariff {
+                price_per_kwh: self.price_per_kwh,
+                currency: self.currency,
+                co2_grams_per_kwh: self.co2_grams_per_kwh,
+            },
+            host: self.host.resolve()?,
+            ..default
+        })
+    }
+}
+
+fn site_rate(text: &str) -> Result<(String, Rate), String> {
+    let (site, rate) = text.rsplit_once('=').ok_or("expected SITE=RATE, such as lyon=20Mbit")?;
+    Ok((label(site)?, rate.parse::<Rate>().map_err(|error| error.to_string())?))
+}
+
+fn amount(text: &str) -> Result<f64, &'static str> {
+    let amount = text.parse().ok().filter(|amount| (0.0..1e9).contains(amount));
+    amount.ok_or("expected a number that is not negative, such as 0.25")
+}

@@ -1,0 +1,140 @@
+//! `fdistd peer`.
+
+use std::{net::SocketAddr, path::PathBuf};
+
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use fdist_proto::{HostPort, PeerName, SleepMode, Span};
+use jiff::civil::Time;
+
+use super::{
+    host::{HostArgs, socket_address, span},
+    log::{self, Level},
+    settings,
+};
+use crate::{
+    cli::exit::{Exit, usage},
+    config::{Join, PEER_STATE_DIR, PeerConfig},
+};
+
+/// Receive releases and pass them on, sleeping in between
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  fdistd peer --join TOKEN --dest /opt/releases")]
+pub struct Args {
+    /// A TOML file in which each flag is a key. Flags win
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Where it keeps its key and unfinished downloads
+    #[arg(long, value_name = "DIR", default_value = PEER_STATE_DIR)]
+    state_dir: PathBuf,
+    /// Where releases appear [default: releases in the state folder]
+    #[arg(long, value_name = "DIR")]
+    dest: Option<PathBuf>,
+    /// The token from `fdist invite`. Ignored once it has enrolled with that coordinator
+    // Text, because clap would repeat a token that it cannot parse.
+    #[arg(long, value_name = "TOKEN")]
+    join: Option<String>,
+    /// A file that holds the token, which keeps it out of the process list
+    #[arg(long, value_name = "FILE")]
+    join_file: Option<PathBuf>,
+    /// Enrol under a new identity: for a clone, a revoked peer or another coordinator
+    #[arg(long)]
+    rejoin: bool,
+    /// The name to enrol under [default: the host name]
+    #[arg(long)]
+    name: Option<PeerName>,
+    /// Its UDP address [default: all addresses, port 7461 or else a free one]
+    #[arg(long, value_name = "IP:PORT", value_parser = socket_address)]
+    listen: Option<SocketAddr>,
+    /// The coordinator's address, if it has moved since the peer enrolled
+    #[arg(long, value_name = "HOST:PORT")]
+    coordinator: Option<HostPort>,
+    /// What it does outside its windows [default: restore]
+    #[arg(long, value_name = "MODE", value_parser = sleep_mode())]
+    sleep: Option<SleepMode>,
+    /// For `--sleep command`: a program that returns when the machine is awake again
+    #[arg(long, value_name = "PROGRAM")]
+    sleep_command: Option<PathBuf>,
+    /// Whether a magic packet wakes this machine [default: as its network card says]
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
+    #[arg(default_missing_value = "true", hide_possible_values = true)]
+    wake_on_lan: Option<bool>,
+    /// Wake and relay also on battery
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
+    #[arg(default_missing_value = "true", hide_possible_values = true)]
+    use_battery: Option<bool>,
+    /// A local time of day at which it wakes to ask for work
+    #[arg(long, value_name = "HH:MM", value_parser = time_of_day)]
+    check_in: Option<Time>,
+    /// A program to run with the path of each new release
+    #[arg(long, value_name = "PROGRAM")]
+    on_delivery: Option<PathBuf>,
+    /// How long that program may run [default: 30m]
+    #[arg(long, value_name = "DURATION", value_parser = span("100ms", "24h"))]
+    install_timeout: Option<Span>,
+    /// Accept only releases signed by one of the OpenSSH public keys in this file
+    #[arg(long, value_name = "FILE")]
+    trusted_keys: Option<PathBuf>,
+    /// How much to log
+    #[arg(long, value_name = "LEVEL", value_enum, default_value_t)]
+    log_level: Level,
+    #[command(flatten)]
+    host: HostArgs,
+}
+
+pub fn run(mut args: Args) -> anyhow::Result<Exit> {
+    if let Some(file) = args.config.take() {
+        args = settings::merge(&file, settings::flags())?;
+    }
+    log::start(args.log_level);
+    let config = args.resolve()?;
+    anyhow::bail!("this build has no runtime for {config:?}")
+}
+
+impl Args {
+    pub(super) fn resolve(self) -> anyhow::Result<PeerConfig> {
+        let join = match (self.join, self.join_file) {
+            (Some(_), Some(_)) => return Err(usage("give either --join or --join-file, not both")),
+            (Some(token), None) => Some(Join::Token(token.parse().map_err(usage)?)),
+            (None, file) => file.map(Join::File),
+        };
+        if self.rejoin && join.is_none() {
+            return Err(usage("--rejoin needs a token; add --join TOKEN or --join-file FILE"));
+        }
+        if self.sleep == Some(SleepMode::Command) && self.sleep_command.is_none() {
+            return Err(usage("--sleep command needs a program; add --sleep-command PROGRAM"));
+        }
+        if self.sleep.is_none() && self.sleep_command.is_some() {
+            return Err(usage("--sleep-command runs only with --sleep command; add that"));
+        }
+        let default = PeerConfig::new(self.state_dir);
+        Ok(PeerConfig {
+            state_dir: default.state_dir,
+            dest: self.dest.unwrap_or(default.dest),
+            join,
+            rejoin: self.rejoin,
+            name: self.name,
+            listen: self.listen,
+            coordinator: self.coordinator,
+            sleep: self.sleep.unwrap_or(default.sleep),
+            sleep_command: self.sleep_command,
+            on_delivery: self.on_delivery,
+            install_timeout: self.install_timeout.unwrap_or(default.install_timeout),
+            trusted_keys: self.trusted_keys,
+            wake_on_lan: self.wake_on_lan,
+            use_battery: self.use_battery.unwrap_or(default.use_battery),
+            check_in: self.check_in,
+            host: self.host.resolve()?,
+        })
+    }
+}
+
+fn sleep_mode() -> impl TypedValueParser<Value = SleepMode> {
+    PossibleValuesParser::new(["idle", "restore", "suspend", "command"])
+        .try_map(|mode| serde_json::from_value(mode.into()))
+}
+
+fn time_of_day(text: &str) -> Result<Time, &'static str> {
+    Time::strptime("%H:%M:%S", text)
+        .or_else(|_| Time::strptime("%H:%M", text))
+        .map_err(|_| "expected a time of day on the 24-hour clock, such as 01:30")
+}
