@@ -26,7 +26,7 @@ pub struct Problem {
     pub tone: Tone,
     pub title: &'static str,
     pub cause: String,
-    pub next_step: &'static str,
+    pub next_step: String,
 }
 
 /// The worst first, and among equals the widest.
@@ -59,23 +59,16 @@ pub fn concerns(ledger: &Ledger, frame: &Frame) -> Vec<Concern> {
 }
 
 fn undelivered(member: &Member) -> Option<Problem> {
-    let (tone, title, cause, next_step) = match member.state {
-        MemberState::Failed => (
-            Tone::Bad,
-            "Failed",
-            "it gave no reason",
-            "Run `fdist doctor` on it, mend the cause, and push again.",
-        ),
-        MemberState::Missing => (
-            Tone::Warning,
-            "Missing",
-            "it could not be reached",
-            "If it stays away, see that it is on, and run `fdist doctor` on it.",
-        ),
+    let (tone, title) = match member.state {
+        MemberState::Failed => (Tone::Bad, "Failed"),
+        MemberState::Missing => (Tone::Warning, "Missing"),
         _ => return None,
     };
-    let cause = member.error.clone().unwrap_or_else(|| cause.to_owned());
-    Some(Problem { tone, title, cause, next_step })
+    // Errors are worded as "cause; next step".
+    let error = member.error.as_deref().unwrap_or("it gave no reason");
+    let (cause, next_step) =
+        error.split_once("; ").unwrap_or((error, "run `fdist doctor` on it, and read its log"));
+    Some(Problem { tone, title, cause: cause.to_owned(), next_step: next_step.to_owned() })
 }
 
 fn failed_install(member: &Member) -> Option<Problem> {
@@ -84,7 +77,8 @@ fn failed_install(member: &Member) -> Option<Problem> {
         tone: Tone::Bad,
         title: "Install failed",
         cause: format!("the on-delivery program {}", words::install_status(status)),
-        next_step: "The release is in place. Mend the cause, and run the program on it by hand.",
+        next_step: "the release is in place, so mend the cause and run the program by hand"
+            .to_owned(),
     })
 }
 
@@ -93,26 +87,26 @@ fn impossible_account(member: &Member, frame: &Frame) -> Option<Problem> {
         tone: Tone::Warning,
         title: "Figures set aside",
         cause: "its account cannot be true, so it is booked as predicted".to_owned(),
-        next_step: "Read its log. If you do not trust the machine, run `fdist peers revoke`.",
+        next_step: "read its log, and revoke it if you do not trust the machine".to_owned(),
     })
 }
 
 fn at_fault(kind: FaultKind) -> Problem {
     let next_step = match kind {
-        FaultKind::Absent => "Run `fdist doctor` on it to see whether it can be woken.",
-        FaultKind::Lost | FaultKind::Restart => "Read its journal for a crash or a lost link.",
-        FaultKind::Unreachable => "Let other peers reach its UDP port through the firewall.",
+        FaultKind::Absent => "run `fdist doctor` on it to see whether it can be woken",
+        FaultKind::Lost | FaultKind::Restart => "read its journal for a crash or a lost link",
+        FaultKind::Unreachable => "let other peers reach its UDP port through the firewall",
         FaultKind::Corrupt | FaultKind::Silent => {
-            "Check its disk and memory. It relays again after `fdist peers set --forget`."
+            "check its disk and memory; it relays again after `fdist peers set --forget`"
         }
-        FaultKind::Stuck | FaultKind::Disk => "Check its disk, and the space on it.",
-        FaultKind::Slow => "Check its cable and switch port, or correct its --link-rate.",
-        FaultKind::BaseAltered => "Find what writes into its destination folder.",
+        FaultKind::Stuck | FaultKind::Disk => "check its disk, and the space on it",
+        FaultKind::Slow => "check its cable and switch port, or correct its --link-rate",
+        FaultKind::BaseAltered => "find what writes into its destination folder",
     };
     Problem {
         tone: Tone::Warning,
         title: "Caused a fault",
         cause: format!("it {}", words::fault(kind)),
-        next_step,
+        next_step: next_step.to_owned(),
     }
 }

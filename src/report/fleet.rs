@@ -160,9 +160,11 @@ impl PeerLine {
         let way = if self.clock_offset_seconds > 0.0 { "ahead" } else { "behind" };
         match self {
             Self { revoked: true, .. } => None,
-            Self { cloned: true, .. } => {
-                Some("two machines share this identity. Enrol the copy anew.".to_owned())
-            }
+            Self { cloned: true, .. } => Some(
+                "two machines share this identity. On the copy, run \
+                 `fdistd peer --rejoin --join TOKEN --name NEW-NAME`."
+                    .to_owned(),
+            ),
             Self { distrusted: true, .. } => Some(
                 "it sent wrong bytes or none, and does not relay. Once it is mended, run \
                  `fdist peers set --forget` on its name."

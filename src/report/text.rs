@@ -85,7 +85,7 @@ fn write_attention(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Result
         for line in &output[output.len().saturating_sub(MOST_OUTPUT_LINES)..] {
             writeln!(out, "{:12}| {}", "", terminal::fit(&plain(line), WIDTH - 14).trim_end())?;
         }
-        hanging(out, "  Next      ", problem.next_step)?;
+        hanging(out, "  Next      ", &problem.next_step)?;
     }
     if let Some(rest @ [_, ..]) = report.attention.get(MOST_CONCERNS..) {
         let peers = words::count(rest.iter().map(|concern| concern.peers.len()).sum(), "more peer");
