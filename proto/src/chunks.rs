@@ -21,13 +21,47 @@ pub fn chunk_bytes(size: u64, chunks: Range<u64>) -> Range<u64> {
     offset(chunks.start)..offset(chunks.end.max(chunks.start))
 }
 
-/// The chunks of `blocks`, when `size` bytes are cut into `block_count` blocks as evenly as possible.
-pub fn block_chunks(size: u64, block_count: u64, blocks: Range<u64>) -> Range<u64> {
-    let count = u128::from(block_count.max(1));
-    let edge =
-        |block: u64| (u128::from(block).min(count) * u128::from(chunk_count(size)) / count) as u64;
-    edge(blocks.start)..edge(blocks.end)
+/// A payload of `size` bytes cut into blocks of whole chunks, as even as possible.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Cut {
+    pub size: u64,
+    pub blocks: u64,
 }
+
+/// `count` blocks, of which the `i`th is `first + i * stride`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct BlockRun {
+    pub first: u64,
+    pub count: u64,
+    pub stride: i64,
+}
+
+impl Cut {
+    /// The run that holds every block, in order.
+    pub fn whole(self) -> BlockRun {
+        BlockRun { first: 0, count: self.blocks, stride: 1 }
+    }
+
+    /// The chunks of `runs`, in their order. Blocks beyond the payload have none.
+    pub fn chunks(self, runs: &[BlockRun]) -> impl Iterator<Item = Range<u64>> {
+        let ranges = runs.iter().flat_map(move |run| {
+            let (steps, width) = if run.stride == 1 { (1, run.count) } else { (run.count, 1) };
+            (0..steps).map(move |step| {
+                let block = i128::from(run.first) + i128::from(step) * i128::from(run.stride);
+                self.edge(block)..self.edge(block + i128::from(width))
+            })
+        });
+        ranges.take(MAX_RANGES).filter(|range| !range.is_empty())
+    }
+
+    fn edge(self, block: i128) -> u64 {
+        let blocks = i128::from(self.blocks.max(1));
+        (block.clamp(0, blocks) * i128::from(chunk_count(self.size)) / blocks) as u64
+    }
+}
+
+/// Bounds the work that a list of runs can cause. No schedule within the fleet's limit comes near it.
+const MAX_RANGES: usize = 1 << 17;
 
 /// A set of chunks, as sorted ranges that neither touch nor overlap.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

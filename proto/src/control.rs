@@ -29,6 +29,8 @@ pub enum ToPeer {
     /// Follows the orders that answer a hello. The peer drops every job that is not listed.
     Welcome {
         jobs: Vec<JobId>,
+        /// A magic packet was sent for it just now, so no person woke it.
+        summoned: bool,
     },
     Order {
         job: JobId,
@@ -95,8 +97,8 @@ pub struct Status {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Activity {
-    /// Outside its windows.
-    Resting,
+    /// Outside its windows. `next_in` is the time until the next one, if there is one.
+    Resting { next_in: Option<Span> },
     /// Checking the chunks that it finds on its disk.
     Checking,
     /// In a window, with chunks to fetch.

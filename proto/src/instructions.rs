@@ -1,10 +1,10 @@
 //! One peer's share of a schedule.
 
-use std::{net::SocketAddr, ops::Range};
+use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Moment, Party, Payload, PeerId, Release, Span, Window};
+use crate::{BlockRun, Cut, Moment, Party, Payload, PeerId, Release, Span, Window};
 
 /// All that a peer must do for one job. Later instructions replace earlier ones.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -13,6 +13,8 @@ pub struct Instructions {
     pub revision: u64,
     pub release: Release,
     pub payload: Payload,
+    /// β: how many blocks the payload is cut into.
+    pub blocks: u64,
     pub fetches: Vec<Fetch>,
     pub serves: Vec<Serve>,
     /// The peer stays on through a gap that is no longer than this.
@@ -33,7 +35,7 @@ pub struct Fetch {
     pub addresses: Vec<SocketAddr>,
     pub window: Window,
     /// In the order in which they are sent.
-    pub chunks: Vec<Range<u64>>,
+    pub runs: Vec<BlockRun>,
     /// Bit/s of payload not to exceed, for a link that others need too.
     pub max_rate: Option<u64>,
 }
@@ -43,10 +45,14 @@ pub struct Fetch {
 pub struct Serve {
     pub to: PeerId,
     pub window: Window,
-    pub chunks: Vec<Range<u64>>,
+    pub runs: Vec<BlockRun>,
 }
 
 impl Instructions {
+    pub fn cut(&self) -> Cut {
+        Cut { size: self.payload.size, blocks: self.blocks }
+    }
+
     /// Moves every time in the instructions to the receiver's clock.
     pub fn rebase(&mut self, theirs: Moment, ours: Moment) {
         let fetches = self.fetches.iter_mut().map(|fetch| &mut fetch.window);

@@ -1,0 +1,71 @@
+//! What the coordinator's machine is told, and what it asks for.
+
+use std::net::SocketAddr;
+
+use fdist_proto::{
+    Account, FromPeer, Hash, JobId, Mac, Payload, PeerId, Release, Request, Span, Subnet, ToPeer,
+};
+
+use crate::{
+    model::{
+        job::{JobRecord, Member},
+        roster::PeerRecord,
+        units::Rate,
+    },
+    peer::{TransferId, UploadAction},
+};
+
+/// One control stream. Whoever drives the machine numbers them, in the order in which they opened.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct LinkId(pub u64);
+
+#[derive(Debug)]
+pub enum Event {
+    /// The deadline has passed.
+    Tick,
+    /// `address` is where the connection comes from.
+    Message { link: LinkId, peer: PeerId, address: SocketAddr, message: FromPeer },
+    Closed { link: LinkId, peer: PeerId },
+    /// The error is for the administrator.
+    Prepared { job: JobId, base: Option<Hash>, cargo: Result<Cargo, String> },
+    /// A peer asks for chunks.
+    Asked { transfer: TransferId, from: PeerId, request: Request },
+    /// Every accepted upload ends with this, an aborted one too.
+    Served { job: JobId, transfer: TransferId, bytes: u64, complete: bool },
+}
+
+/// A payload that is ready to be served.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Cargo {
+    pub payload: Payload,
+    /// How long a peer needs to build the release from it.
+    pub rebuild: Span,
+}
+
+#[derive(Debug)]
+pub enum Action {
+    Send(LinkId, ToPeer),
+    /// Closes the stream once what was sent on it has arrived.
+    Close(LinkId),
+    /// Asks a silent peer to open a control stream.
+    Dial { peer: PeerId, addresses: Vec<SocketAddr> },
+    /// Sends a magic packet, if this machine is on that subnet.
+    Wake { mac: Mac, subnet: Subnet },
+    /// Makes the payload for peers that hold `base` and receive at `rate`.
+    Prepare { job: JobId, release: Release, base: Option<Hash>, rate: Rate },
+    Upload(UploadAction),
+    /// The job has ended, for now or for good, and its payloads may be closed.
+    Ended(JobId),
+}
+
+/// What must be written to the database, in one transaction.
+#[derive(Debug, Default)]
+pub struct Changes {
+    pub peers: Vec<PeerRecord>,
+    pub jobs: Vec<JobRecord>,
+    pub members: Vec<(JobId, PeerId, Member)>,
+    /// For jobs that the machine no longer holds.
+    pub late_accounts: Vec<(JobId, PeerId, Account)>,
+    /// To be sent once the rest is stored.
+    pub receipts: Vec<(LinkId, ToPeer)>,
+}

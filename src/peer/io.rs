@@ -1,0 +1,101 @@
+//! What the peer's machine is told, and what it asks for.
+
+use std::net::SocketAddr;
+
+use fdist_proto::{
+    ChunkSet, Failure, FromPeer, Hash, Hello, Install, JobId, Mac, Moment, Party, Payload, PeerId,
+    Release, ReleaseName, Request, Span, Subnet, ToPeer, TroubleKind,
+};
+
+use super::{Journal, TransferId, UploadAction};
+
+#[derive(Debug)]
+pub enum Event {
+    /// The deadline has passed.
+    Tick,
+    /// A control stream is open, whoever dialled, and replaces any other. The machine fills in
+    /// the hello's jobs.
+    Connected(Box<Hello>),
+    /// The control stream ended, or the dial failed.
+    Disconnected,
+    Message(ToPeer),
+    /// Another peer asks for chunks.
+    Asked { transfer: TransferId, from: PeerId, request: Request },
+    Job(JobId, JobEvent),
+    /// The machine is about to suspend, whoever asked it to.
+    Suspending,
+    Resumed { slept: Span },
+}
+
+#[derive(Debug)]
+pub enum JobEvent {
+    /// The intact release of the offered name, if there is one.
+    Inspected(Result<Option<Hash>, Failure>),
+    /// The chunks found on disk for the payload with this root.
+    Opened { root: Hash, held: Result<ChunkSet, Failure> },
+    /// The verified chunks by now. Due before each tick and before each `Fetched`.
+    Progress(ChunkSet),
+    /// Every fetch ends with this, an aborted one too.
+    Fetched { fetch: u64, bytes: u64, result: Result<(), FetchFailure> },
+    /// Every accepted upload ends with this, an aborted one too.
+    Served { transfer: TransferId, bytes: u64, complete: bool },
+    Published(Result<(), Failure>),
+    /// `None` if the peer has no on-delivery program.
+    Installed(Option<Install>),
+}
+
+#[derive(Debug)]
+pub enum FetchFailure {
+    Trouble(TroubleKind),
+    Local(Failure),
+    Aborted,
+}
+
+#[derive(Debug)]
+pub enum Action {
+    /// Answered by [`Event::Connected`] or [`Event::Disconnected`].
+    Dial,
+    /// Drops the control stream, or the attempt to open one, without a word or an answer.
+    HangUp,
+    /// Says goodbye and closes the stream, then answers with [`Event::Disconnected`].
+    Leave { back_in: Option<Span>, wake_at: Option<Moment>, suspending: bool },
+    Send(FromPeer),
+    /// The coordinator will not work with this peer.
+    Refused(String),
+    Inspect { job: JobId, release: Release },
+    /// Opens the job's spool for this payload, in place of any other.
+    Open { job: JobId, release: Release, payload: Payload },
+    Fetch {
+        job: JobId,
+        fetch: u64,
+        from: Party,
+        addresses: Vec<SocketAddr>,
+        request: Request,
+        patience: Span,
+    },
+    AbortFetch(u64),
+    Upload(UploadAction),
+    Publish { job: JobId, release: Release, payload: Payload },
+    /// Runs only once the journal that precedes it is on disk, so that it never runs twice.
+    Install { job: JobId, name: ReleaseName },
+    /// One of the job's windows opened or closed.
+    Window { job: JobId, open: bool },
+    /// Deletes the job's spool.
+    Forget(JobId),
+    Save(Journal),
+    Need(Need),
+    /// It was the coordinator that woke the machine.
+    Summoned,
+    Wake { mac: Mac, subnet: Subnet },
+}
+
+/// What the peer needs of the machine's power.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Need {
+    /// Stay on.
+    Awake { next: Option<Moment> },
+    /// Sleep if that is allowed, and be back by `wake_at`.
+    Rest { wake_at: Option<Moment> },
+    /// Do as you like, but be back by `wake_at`.
+    Free { wake_at: Option<Moment> },
+}

@@ -1,0 +1,117 @@
+//! What a job tells the coordinator: heartbeats, troubles, and the account until it is settled.
+
+use fdist_proto::{Activity, FromPeer, Moment, Party, Span, Status, TransferRecord, TroubleKind};
+
+use super::{Job, Offer, Spool};
+use crate::peer::Outbox;
+
+const HEARTBEAT: Span = Span::millis(500);
+const FASTEST_HEARTBEAT: Span = Span::millis(20);
+/// How long the peer stays up for its account to be settled. After that it keeps it for next time.
+const SETTLE_WAIT: Span = Span::seconds(3);
+/// An open window is written down this often, which bounds what a crash takes from the account.
+const CHECKPOINT: Span = Span::seconds(30);
+/// Keeps an account within one frame.
+const MAX_RECORDS: usize = 40_000;
+
+#[derive(Default)]
+pub(super) struct Reporting {
+    /// The last status on this stream.
+    told: Option<(Moment, Status)>,
+    trouble: Option<(Party, TroubleKind)>,
+    /// The serials of the account that were last sent on this stream, and settled.
+    sent: u64,
+    settled: u64,
+    changed_at: Option<Moment>,
+    checkpoint: Moment,
+}
+
+impl Reporting {
+    pub fn status_due(&mut self) {
+        self.told = None;
+    }
+
+    pub fn troubled(&mut self, from: Party, kind: TroubleKind) {
+        self.trouble = Some((from, kind));
+    }
+}
+
+impl Job {
+    pub fn reconnected(&mut self) {
+        self.reporting.sent = self.reporting.settled;
+        self.reporting.status_due();
+    }
+
+    pub fn settle(&mut self, serial: u64) {
+        self.reporting.settled = self.reporting.settled.max(serial);
+    }
+
+    pub(super) fn is_settled(&self) -> bool {
+        self.reporting.settled >= self.entry.serial
+    }
+
+    pub(super) fn settle_wait(&self) -> Option<Moment> {
+        self.reporting.changed_at.filter(|_| !self.is_settled()).map(|at| at + SETTLE_WAIT)
+    }
+
+    pub(super) fn record(&mut self, record: Option<TransferRecord>) {
+        if self.entry.account.transfers.len() < MAX_RECORDS {
+            self.entry.account.transfers.extend(record);
+        }
+    }
+
+    pub(super) fn account_changed(&mut self, now: Moment, out: &mut Outbox) {
+        self.entry.serial += 1;
+        self.reporting.changed_at = Some(now);
+        out.journal_changed = true;
+    }
+
+    pub(super) fn heartbeat_at(&self) -> Option<Moment> {
+        let (at, status) = self.reporting.told?;
+        let period = self.instructions().map_or(HEARTBEAT, |orders| orders.patience / 4);
+        let resting = matches!(status.activity, Activity::Resting { .. });
+        (!resting).then(|| at + period.clamp(FASTEST_HEARTBEAT, HEARTBEAT))
+    }
+
+    /// The account goes first, so that a status of rest implies that it has been handed in.
+    pub(super) fn report(&mut self, now: Moment, out: &mut Outbox) {
+        let (job, serial) = (self.id, self.entry.serial);
+        if std::mem::replace(&mut self.reporting.sent, serial) < serial {
+            let account = Box::new(self.entry.account.clone());
+            out.send(FromPeer::Account { job, serial, sent_at: now, account });
+        }
+        let status = self.status(now);
+        let kind = |status: &Status| (status.revision, std::mem::discriminant(&status.activity));
+        let news = self.reporting.told.is_none_or(|(_, told)| kind(&told) != kind(&status));
+        if news || self.heartbeat_at().is_some_and(|at| now >= at) {
+            self.reporting.told = Some((now, status));
+            out.send(FromPeer::Status { job, status });
+        }
+        if let Some((from, kind)) = self.reporting.trouble.take() {
+            out.send(FromPeer::Trouble { job, revision: status.revision, from, kind });
+        }
+        if self.in_window && now >= self.last_checkpoint() + CHECKPOINT {
+            self.reporting.checkpoint = now;
+            out.journal_changed = true;
+        }
+    }
+
+    fn last_checkpoint(&self) -> Moment {
+        let opened = self.entry.account.windows.last().map(|window| window.start);
+        self.reporting.checkpoint.max(opened.unwrap_or_default())
+    }
+
+    fn status(&self, now: Moment) -> Status {
+        let activity = if matches!(self.spool, Spool::Opening) || matches!(self.offer, Offer::Inspecting) {
+            Activity::Checking
+        } else if !self.in_window {
+            Activity::Resting { next_in: self.next_transfer(now).map(|start| start - now) }
+        } else if self.downloads.is_busy(now) {
+            Activity::Fetching
+        } else {
+            Activity::Holding
+        };
+        let revision = self.instructions().map_or(0, |instructions| instructions.revision);
+        Status { revision, held_chunks: self.held_chunks(), activity }
+    }
+}

@@ -1,0 +1,124 @@
+//! When a job keeps the peer awake, and when it wants it silent.
+
+use fdist_proto::{Moment, Span, Window};
+
+use super::{Job, Offer, Spool};
+use crate::peer::{Action, Outbox, journal::Orders, link::Link};
+
+/// How long a peer stays up for a coordinator that it expects orders from.
+const ORDERS_WAIT: Span = Span::seconds(60);
+/// How long a peer without a coordinator goes on when no chunk comes. A link may need 35 s to return.
+const GIVE_UP: Span = Span::seconds(60);
+/// A gap shorter than this is not worth a new handshake, whatever waking costs.
+const SHORTEST_SILENCE: Span = Span::millis(200);
+/// A gap longer than this is spent in silence, even by a machine that cannot sleep.
+const LONGEST_LINGER: Span = Span::seconds(10);
+/// The silence after a peer's last window lasts at least this long, so that it is asleep by its end.
+const LAST_SILENCE: Span = Span::seconds(1);
+
+impl Job {
+    /// Whether the job needs the machine awake and the coordinator within reach.
+    pub fn is_engaged(&self, now: Moment) -> bool {
+        let checking = matches!(self.spool, Spool::Opening) || matches!(self.offer, Offer::Inspecting);
+        self.in_window
+            || checking
+            || self.orders_wait().is_some_and(|wait| (wait.start..wait.end).contains(&now))
+            || self.settle_wait().is_some_and(|until| now < until)
+    }
+
+    /// When the job next needs the machine.
+    pub fn next_start(&self, now: Moment) -> Option<Moment> {
+        match self.entry.orders {
+            Orders::Standby { wake_at } => wake_at.filter(|at| *at > now),
+            _ => self.next_transfer(now),
+        }
+    }
+
+    /// Until when the job wants no traffic.
+    pub fn quiet_until(&self, now: Moment) -> Option<Moment> {
+        self.next_start(now).or(self.last_silence_end().filter(|end| *end > now))
+    }
+
+    pub fn deadlines(&self, link: &Link) -> impl Iterator<Item = Moment> {
+        let waits = self.orders_wait().into_iter().flat_map(|wait| [wait.start, wait.end]);
+        let heartbeat = self.heartbeat_at().filter(|_| link.is_open());
+        let single = [self.settle_wait(), self.stop_at(link), self.last_silence_end(), heartbeat];
+        let transfers = self.downloads.deadlines().chain(self.uploads.deadlines());
+        transfers.chain(waits).chain(single.into_iter().flatten())
+    }
+
+    /// When the peer drops its instructions by itself: at their end, or when it is stranded.
+    pub(super) fn stop_at(&self, link: &Link) -> Option<Moment> {
+        let instructions = self.instructions()?;
+        let alone = link.alone_since().filter(|_| self.in_window && !self.finishing);
+        // A peer that only serves is bounded by its receivers' own limits.
+        let fetching = self.entry.account.outcome.is_none();
+        let stranded = alone.filter(|_| fetching).map(|since| since.max(self.last_stir) + GIVE_UP);
+        stranded.into_iter().chain(instructions.until).min()
+    }
+
+    pub(super) fn next_transfer(&self, now: Moment) -> Option<Moment> {
+        self.downloads.next_start(now).into_iter().chain(self.uploads.next_start(now)).min()
+    }
+
+    /// Opens, extends or closes the current window.
+    pub(super) fn keep_window(&mut self, now: Moment, suspending: bool, out: &mut Outbox) {
+        let streams = self.downloads.has_streams() || self.uploads.has_streams();
+        let due = self.downloads.is_busy(now) || self.uploads.is_busy(now);
+        let longest_wait = self.instructions().map_or(Span::ZERO, |orders| orders.longest_wait);
+        let bridging = self.in_window && self.next_transfer(now).is_some_and(|at| at - now <= longest_wait);
+        if !(streams || self.finishing || !suspending && (due || bridging)) {
+            return self.close_window(now, out);
+        }
+        let account = &mut self.entry.account;
+        if !self.in_window {
+            self.in_window = true;
+            self.last_stir = now;
+            let slept = std::mem::take(&mut self.slept);
+            if account.windows.is_empty() {
+                account.suspended_before = slept;
+            } else {
+                account.suspended = account.suspended + slept;
+            }
+            account.windows.push(Window { start: now, end: now });
+            out.push(Action::Window { job: self.id, open: true });
+        }
+        if let Some(window) = account.windows.last_mut() {
+            window.end = now;
+        }
+    }
+
+    pub(super) fn close_window(&mut self, end: Moment, out: &mut Outbox) {
+        if !std::mem::take(&mut self.in_window) {
+            return;
+        }
+        if let Some(window) = self.entry.account.windows.last_mut() {
+            window.end = end.max(window.start);
+        }
+        self.last_stir = end;
+        out.push(Action::Window { job: self.id, open: false });
+        self.account_changed(end, out);
+    }
+
+    /// The time for which the peer waits for orders: after an offer, or when its standby ends.
+    fn orders_wait(&self) -> Option<Window> {
+        let start = match (&self.offer, &self.entry.orders) {
+            (Offer::Answered { at }, _) => *at,
+            (_, Orders::Standby { wake_at }) => (*wake_at)?,
+            _ => return None,
+        };
+        Some(Window { start, end: start + ORDERS_WAIT })
+    }
+
+    /// Whether the next transfer is so near that a peer which is up and connected should stay so.
+    pub fn starts_soon(&self, now: Moment) -> bool {
+        let longest_wait = self.instructions().map_or(Span::ZERO, |orders| orders.longest_wait);
+        let linger = longest_wait.clamp(SHORTEST_SILENCE, LONGEST_LINGER);
+        self.next_transfer(now).is_some_and(|start| start - now <= linger)
+    }
+
+    fn last_silence_end(&self) -> Option<Moment> {
+        let done = self.instructions().filter(|_| !self.in_window)?;
+        Some(done.schedule_end.max(self.last_stir) + LAST_SILENCE)
+    }
+}

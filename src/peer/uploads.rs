@@ -1,0 +1,183 @@
+//! The sending side of a job, at a peer and at the coordinator: who may ask for what, and whose
+//! turn it is.
+//!
+//! Uploads that the schedule puts one after another run one after another, even when the first is
+//! late. But nobody waits for a receiver that has not come.
+
+use std::collections::BTreeMap;
+
+use fdist_proto::{
+    ChunkSet, Cut, Direction, JobId, MAX_REQUEST_RANGES, Moment, Party, PeerId, Request, Serve,
+    Span, TransferRecord, Window,
+};
+
+/// Slots are fractions of a second, so two that meet can overlap by a rounding error.
+const ROUNDING: Span = Span(2);
+
+/// One request that came in. Whoever drives the machine numbers them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct TransferId(pub u64);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum UploadAction {
+    Refuse(TransferId),
+    /// Keeps the receiver waiting until `Grant`.
+    Accept { transfer: TransferId, job: JobId, patience: Span },
+    Grant(TransferId),
+    Abort(TransferId),
+}
+
+#[derive(Default)]
+pub struct Uploads {
+    cut: Cut,
+    patience: Span,
+    duties: BTreeMap<PeerId, Vec<Duty>>,
+    streams: BTreeMap<TransferId, Stream>,
+}
+
+struct Duty {
+    serve: Serve,
+    done: bool,
+    /// The receiver is not waited for past this.
+    expected_until: Moment,
+}
+
+struct Stream {
+    to: PeerId,
+    /// Which of the receiver's duties it fulfils; `None` once it was aborted.
+    duty: Option<usize>,
+    /// A request of the greatest length may be followed by one for the rest.
+    last_request: bool,
+    granted: Option<Moment>,
+}
+
+impl Uploads {
+    /// Replaces the duties. Streams whose duty stays go on; the others are aborted.
+    pub fn instruct(
+        &mut self,
+        now: Moment,
+        cut: Cut,
+        patience: Span,
+        serves: Vec<Serve>,
+    ) -> Vec<UploadAction> {
+        let (old_cut, old) = (self.cut, std::mem::take(&mut self.duties));
+        let same = |old: &Duty, new: &Serve| old_cut.chunks(&old.serve.runs).eq(cut.chunks(&new.runs));
+        (self.cut, self.patience) = (cut, patience);
+        for serve in serves {
+            let before = old.get(&serve.to).into_iter().flatten().find(|old| same(old, &serve));
+            let done = before.is_some_and(|before| before.done);
+            let expected_until = serve.window.start.max(now) + patience;
+            self.duties.entry(serve.to).or_default().push(Duty { serve, done, expected_until });
+        }
+        let mut actions = Vec::new();
+        for (transfer, stream) in &mut self.streams {
+            let Some(index) = stream.duty else { continue };
+            let mut duties = self.duties.get(&stream.to).into_iter().flatten();
+            stream.duty = duties.position(|duty| same(&old[&stream.to][index], &duty.serve));
+            if stream.duty.is_none() {
+                actions.push(UploadAction::Abort(*transfer));
+            }
+        }
+        actions
+    }
+
+    /// Drops every duty and aborts every stream.
+    pub fn clear(&mut self) -> Vec<UploadAction> {
+        self.instruct(Moment(0), self.cut, self.patience, Vec::new())
+    }
+
+    /// Aborts every stream, but goes on expecting its receiver.
+    pub fn interrupt(&mut self) -> Vec<UploadAction> {
+        let live = self.streams.iter_mut().filter_map(|(id, stream)| stream.duty.take().and(Some(*id)));
+        live.map(UploadAction::Abort).collect()
+    }
+
+    /// Takes the request on if a duty covers it. A receiver's new stream replaces its old one.
+    pub fn admit(
+        &mut self,
+        transfer: TransferId,
+        to: PeerId,
+        request: &Request,
+    ) -> Option<Vec<UploadAction>> {
+        let covers = |duty: &Duty| {
+            let allowed = ChunkSet::from(self.cut.chunks(&duty.serve.runs).collect::<Vec<_>>());
+            request.chunks.iter().all(|chunks| allowed.covers(chunks))
+        };
+        let duty = Some(self.duties.get(&to)?.iter().position(covers)?);
+        let mut actions = Vec::new();
+        for (old, stream) in &mut self.streams {
+            if (stream.to, stream.duty) == (to, duty) {
+                stream.duty = None;
+                actions.push(UploadAction::Abort(*old));
+            }
+        }
+        let last_request = request.chunks.len() < MAX_REQUEST_RANGES;
+        self.streams.insert(transfer, Stream { to, duty, last_request, granted: None });
+        actions.push(UploadAction::Accept { transfer, job: request.job, patience: self.patience });
+        Some(actions)
+    }
+
+    /// Lets every waiting stream start that no running one should precede.
+    pub fn grant(&mut self, now: Moment) -> Vec<UploadAction> {
+        let window = |stream: &Stream| Some(self.duties[&stream.to][stream.duty?].serve.window);
+        let running = self.streams.values().filter(|stream| stream.granted.is_some());
+        let mut first_end = running.filter_map(window).map(|window| window.end).min();
+        let waiting = self.streams.iter().filter(|(_, stream)| stream.granted.is_none());
+        let mut waiting: Vec<_> = waiting.filter_map(|(id, stream)| Some((window(stream)?, *id))).collect();
+        waiting.sort();
+        let mut actions = Vec::new();
+        for (window, transfer) in waiting {
+            if first_end.is_some_and(|end| end <= window.start + ROUNDING) {
+                break;
+            }
+            first_end = Some(first_end.map_or(window.end, |end| end.min(window.end)));
+            self.streams.entry(transfer).and_modify(|stream| stream.granted = Some(now));
+            actions.push(UploadAction::Grant(transfer));
+        }
+        actions
+    }
+
+    /// Closes a stream, and returns its record if it moved or finished anything.
+    pub fn ended(
+        &mut self,
+        now: Moment,
+        transfer: TransferId,
+        bytes: u64,
+        complete: bool,
+    ) -> Option<TransferRecord> {
+        let stream = self.streams.remove(&transfer)?;
+        if let (Some(duties), Some(index)) = (self.duties.get_mut(&stream.to), stream.duty) {
+            duties[index].done = complete && stream.last_request;
+            duties[index].expected_until = now + self.patience;
+        }
+        (complete || bytes > 0).then(|| TransferRecord {
+            direction: Direction::Sent,
+            partner: Party::Peer(stream.to),
+            window: Window { start: stream.granted.unwrap_or(now), end: now },
+            bytes,
+            complete,
+        })
+    }
+
+    pub fn has_streams(&self) -> bool {
+        !self.streams.is_empty()
+    }
+
+    /// Whether a receiver is being served, or is due and may still come.
+    pub fn is_busy(&self, now: Moment) -> bool {
+        let due = |duty: &Duty| (duty.serve.window.start..duty.expected_until).contains(&now);
+        self.has_streams() || self.open_duties().any(due)
+    }
+
+    pub fn next_start(&self, now: Moment) -> Option<Moment> {
+        self.open_duties().map(|duty| duty.serve.window.start).filter(|start| *start > now).min()
+    }
+
+    pub fn deadlines(&self) -> impl Iterator<Item = Moment> {
+        self.open_duties().flat_map(|duty| [duty.serve.window.start, duty.expected_until])
+    }
+
+    fn open_duties(&self) -> impl Iterator<Item = &Duty> {
+        self.duties.values().flatten().filter(|duty| !duty.done)
+    }
+}

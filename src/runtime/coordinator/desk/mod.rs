@@ -1,0 +1,267 @@
+//! Answers the administrator. Each connection has a thread, which may block: on the client, on the
+//! disk, and on the loop that owns the machine.
+
+mod push;
+
+use std::{
+    net::{Ipv4Addr, SocketAddr},
+    path::PathBuf,
+    sync::{Arc, Condvar, Mutex, PoisonError},
+    thread,
+    time::{Duration, Instant},
+};
+
+use fdist_proto::{HostPort, JobId, Moment, Span};
+use tokio::sync::{mpsc, oneshot};
+use tracing::{debug, warn};
+
+use super::{Input, clerk::SharedDb, depot::Depot};
+use crate::{
+    config::CoordinatorConfig,
+    coordinator::{AdminError, Coordinator, summary},
+    host::Clock,
+    model::{
+        admin::{JobSummary, Reply, Request},
+        job::{Ledger, MemberState},
+    },
+    net::{Authority, admin},
+    runtime::profile,
+    store::db::Invite,
+};
+
+const LONGEST_WAIT: Span = Span::seconds(60);
+
+pub struct Desk {
+    pub config: CoordinatorConfig,
+    pub listen: SocketAddr,
+    pub authority: Arc<Authority>,
+    pub clock: Clock,
+    pub db: SharedDb,
+    pub depot: Depot,
+    pub inputs: mpsc::Sender<Input>,
+    /// The next job's number. Its lock keeps pruning away from a release that has no job yet.
+    pub next_job: Mutex<JobId>,
+    /// Counts the jobs that have ended.
+    pub endings: (Mutex<u64>, Condvar),
+}
+
+/// The thread that accepts connections.
+pub struct Socket {
+    thread: thread::JoinHandle<()>,
+    state_dir: PathBuf,
+}
+
+/// Why a request is turned down.
+struct Refusal {
+    message: String,
+    usage: bool,
+}
+
+impl Desk {
+    /// Serves the socket on threads of its own.
+    pub fn open(self: &Arc<Self>, listener: admin::Listener) -> std::io::Result<Socket> {
+        let (desk, state_dir) = (self.clone(), self.config.state_dir.clone());
+        let thread = thread::Builder::new().name("admin".into()).spawn(move || {
+            loop {
+                let (connection, desk) = (listener.accept(), desk.clone());
+                if desk.inputs.is_closed() {
+                    return;
+                }
+                let serve = |connection| thread::Builder::new().spawn(move || desk.serve(connection));
+                if let Err(error) = connection.and_then(serve) {
+                    warn!("cannot answer fdist: {error}");
+                    thread::sleep(Duration::from_millis(100));
+                }
+            }
+        })?;
+        Ok(Socket { thread, state_dir })
+    }
+
+    /// Answers any request but a push. Blocks.
+    pub fn answer(&self, request: Request) -> Reply {
+        self.try_answer(request).unwrap_or_else(Reply::from)
+    }
+
+    pub fn job_ended(self: &Arc<Self>) {
+        *self.endings.0.lock().unwrap_or_else(PoisonError::into_inner) += 1;
+        self.endings.1.notify_all();
+        let desk = self.clone();
+        tokio::task::spawn_blocking(move || desk.prune());
+    }
+
+    fn serve(&self, mut connection: admin::Connection) {
+        let result = (|| {
+            while let Some(request) = connection.read_request()? {
+                match request {
+                    Request::Push(push) => self.push(push, &mut connection)?,
+                    request => {
+                        let reply = self.answer(request);
+                        // A client that loses its coordinator waits for the next; one that is refused gives up.
+                        if self.inputs.is_closed() {
+                            break;
+                        }
+                        connection.reply(&reply)?;
+                    }
+                }
+            }
+            Ok::<(), admin::Error>(())
+        })();
+        if let Err(error) = result {
+            debug!("an administrator's connection ended: {error}");
+        }
+    }
+
+    fn try_answer(&self, request: Request) -> Result<Reply, Refusal> {
+        Ok(match request {
+            Request::Invite { uses, ttl, groups } => {
+                let token = self.authority.invite(self.addresses())?;
+                let invite = Invite { secret_hash: token.secret().hash(), uses, expires: self.clock.now() + ttl, groups };
+                self.db.blocking_lock().add_invite(&invite)?;
+                Reply::Token(token.reveal())
+            }
+            Request::Peers => Reply::Peers(self.call(|machine, now| machine.peers(now))?),
+            Request::Change(changes) => Reply::Changed { unmatched: self.change(|machine, _| Ok(machine.change(changes)))? },
+            Request::Revoke { name } => self.change(move |machine, now| machine.revoke(now, &name)).map(|()| Reply::Done)?,
+            Request::Jobs => Reply::Jobs(self.jobs()?),
+            Request::Job { job, wait } => Reply::Job(self.await_end(self.resolve(job), wait.min(LONGEST_WAIT))?),
+            Request::Ledger { job } => Reply::Ledger(Box::new(self.look_at(self.resolve(job), Ledger::clone)?)),
+            Request::Cancel { job } => {
+                self.change(move |machine, now| machine.cancel(now, job))?;
+                Reply::Job(self.look_at(job, sum_up)?)
+            }
+            Request::Tariff => Reply::Tariff(self.config.tariff.clone()),
+            Request::Push(_) | Request::Commit { .. } => return Err(Refusal::usage("that request is out of turn")),
+        })
+    }
+
+    /// Runs `work` in the loop that owns the machine.
+    fn call<T: Send + 'static>(&self, work: impl FnOnce(&mut Coordinator, Moment) -> T + Send + 'static) -> Result<T, Refusal> {
+        let (reply, answer) = oneshot::channel();
+        self.wait_for(Input::Call(Box::new(move |machine, now| drop(reply.send(work(machine, now))))), answer)
+    }
+
+    /// As [`Self::call`], and returns only once the change is stored.
+    fn change<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Coordinator, Moment) -> Result<T, AdminError> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let done = self.call(work)?.map_err(Refusal::usage)?;
+        self.flush().map(|()| done)
+    }
+
+    fn flush(&self) -> Result<(), Refusal> {
+        let (reply, answer) = oneshot::channel();
+        self.wait_for(Input::Flush(reply), answer)?.map_err(Refusal::failure)
+    }
+
+    fn wait_for<T>(&self, input: Input, answer: oneshot::Receiver<T>) -> Result<T, Refusal> {
+        let answer = self.inputs.blocking_send(input).ok().and_then(|()| answer.blocking_recv().ok());
+        answer.ok_or_else(|| Refusal::failure("the coordinator is stopping; try again once it is back"))
+    }
+
+    fn resolve(&self, job: Option<JobId>) -> JobId {
+        job.unwrap_or_else(|| JobId(self.next_job.lock().unwrap_or_else(PoisonError::into_inner).0 - 1))
+    }
+
+    /// Reads a job's ledger, wherever it is.
+    fn look_at<T: Send + 'static>(&self, job: JobId, read: fn(&Ledger) -> T) -> Result<T, Refusal> {
+        if let Some(found) = self.call(move |machine, _| machine.ledger(job).map(read))? {
+            return Ok(found);
+        }
+        self.flush()?;
+        self.db.blocking_lock().ledger(job)?.as_ref().map(read).ok_or_else(|| match job {
+            JobId(0) => Refusal::usage("there is no job yet; start one with `fdist push PATH`"),
+            _ => Refusal::usage(format!("there is no job {job}; `fdist jobs` lists them")),
+        })
+    }
+
+    fn await_end(&self, job: JobId, wait: Span) -> Result<JobSummary, Refusal> {
+        let (deadline, (endings, ended)) = (Instant::now() + wait.into(), &self.endings);
+        loop {
+            let lock = || endings.lock().unwrap_or_else(PoisonError::into_inner);
+            let before = *lock();
+            let summary = self.look_at(job, sum_up)?;
+            let left = deadline.saturating_duration_since(Instant::now());
+            if summary.state.has_ended() || left.is_zero() {
+                return Ok(summary);
+            }
+            drop(ended.wait_timeout_while(lock(), left, |endings| *endings == before));
+        }
+    }
+
+    fn jobs(&self) -> Result<Vec<JobSummary>, Refusal> {
+        use MemberState::{Delivered, Failed, Missing, Planned, Receiving, Superseded, Waiting};
+        self.flush()?;
+        let (jobs, counts) = {
+            let db = self.db.blocking_lock();
+            (db.jobs()?, db.member_counts()?)
+        };
+        let stored = jobs.iter().map(|job| {
+            let members = [Waiting, Planned, Receiving, Delivered, Missing, Failed, Superseded].map(|state| {
+                let count = counts.get(&job.id).map_or(0, |counts| counts.of(state));
+                (state, count, if state == Delivered { count as f64 } else { 0.0 })
+            });
+            summary(job, members)
+        });
+        let stored: Vec<_> = stored.collect();
+        self.call(|machine, _| stored.into_iter().map(|job| machine.ledger(job.job).map_or(job, sum_up)).collect())
+    }
+
+    fn addresses(&self) -> Vec<HostPort> {
+        if !self.config.advertise.is_empty() {
+            return self.config.advertise.clone();
+        }
+        let mut addresses = profile::addresses(self.listen);
+        if addresses.is_empty() {
+            addresses.push((Ipv4Addr::LOCALHOST, self.listen.port()).into());
+        }
+        addresses.into_iter().filter_map(|address| address.try_into().ok()).collect()
+    }
+
+    fn prune(&self) {
+        let _no_new_job = self.next_job.lock().unwrap_or_else(PoisonError::into_inner);
+        let prune = || {
+            let in_use = self.call(|machine, _| machine.releases_in_use())?;
+            self.depot.library.prune(self.config.keep_releases as usize, &in_use)?;
+            Ok::<(), Refusal>(self.db.blocking_lock().prune_jobs(self.config.keep_jobs)?)
+        };
+        if let (Err(refusal), false) = (prune(), self.inputs.is_closed()) {
+            warn!("cannot clear old releases away: {}", refusal.message);
+        }
+    }
+}
+
+impl Socket {
+    /// Removes the socket. The loop must have stopped taking inputs; one last call tells the thread.
+    pub fn close(self) {
+        if admin::Client::connect(&self.state_dir).is_ok() {
+            drop(self.thread.join());
+        }
+    }
+}
+
+fn sum_up(ledger: &Ledger) -> JobSummary {
+    summary(&ledger.job, ledger.members.values().map(|member| (member.state, 1, member.progress)))
+}
+
+impl Refusal {
+    fn usage(message: impl ToString) -> Self {
+        Self { message: message.to_string(), usage: true }
+    }
+
+    fn failure(message: impl ToString) -> Self {
+        Self { message: message.to_string(), usage: false }
+    }
+}
+
+impl<E: std::error::Error> From<E> for Refusal {
+    fn from(error: E) -> Self {
+        Self::failure(error)
+    }
+}
+
+impl From<Refusal> for Reply {
+    fn from(Refusal { message, usage }: Refusal) -> Self {
+        Self::Refused { message, usage }
+    }
+}

@@ -1,0 +1,82 @@
+//! From a state folder, new or not, to a coordinator that is ready to run.
+
+use std::{net::SocketAddr, sync::Arc};
+
+use fdist_proto::SleepMode;
+use tokio::sync::{Mutex, mpsc};
+
+use super::{Input, depot::Depot, desk::Desk};
+use crate::{
+    config::{COORDINATOR_PORT, CoordinatorConfig},
+    coordinator::{Coordinator, Settings},
+    host::{Abilities, Clock},
+    net::{Authority, Credentials, Endpoint, Listen, Options},
+    runtime::{RunError, profile},
+    store::{
+        Library,
+        db::Db,
+        state::{Access, StateDir},
+    },
+};
+
+const AUTHORITY_FILE: &str = "authority.json";
+/// The port that was picked for `--listen IP:0`.
+const PORT_FILE: &str = "port.json";
+
+pub struct Started {
+    pub state: StateDir,
+    pub endpoint: Endpoint,
+    pub machine: Coordinator,
+    pub desk: Arc<Desk>,
+}
+
+pub fn start(config: CoordinatorConfig, inputs: mpsc::Sender<Input>) -> Result<Started, RunError> {
+    let state = StateDir::open(&config.state_dir, Access::Private)?;
+    let authority = state.load(AUTHORITY_FILE)?;
+    let db = Db::open(&state)?;
+    let peers = db.peers()?;
+    let authority = match authority {
+        Some(authority) => authority,
+        None if !peers.is_empty() => return Err(RunError::AuthorityLost(state.path().join(AUTHORITY_FILE))),
+        None => {
+            let authority = Authority::create()?;
+            state.save(AUTHORITY_FILE, &authority)?;
+            authority
+        }
+    };
+    let clock = Clock::new();
+    let endpoint = bind(&state, &config, &authority.credentials(clock.wall())?)?;
+    let listen = endpoint.local_address();
+    let own_address = profile::addresses(listen).first().map(SocketAddr::ip);
+    let settings = Settings {
+        profile: profile::describe(&config.host, SleepMode::Idle, Abilities::default(), listen, own_address),
+        patience: config.patience,
+        max_awake: config.max_awake,
+        site_rates: config.site_rates.clone(),
+    };
+    let machine = Coordinator::new(clock.now(), settings, peers, db.open_ledgers()?);
+    let desk = Desk {
+        next_job: db.next_job_id()?.into(),
+        depot: Depot::new(Library::open(&state.path().join("library"))?),
+        db: Arc::new(Mutex::new(db)),
+        authority: Arc::new(authority),
+        endings: Default::default(),
+        config,
+        listen,
+        clock,
+        inputs,
+    };
+    Ok(Started { state, endpoint, machine, desk: Arc::new(desk) })
+}
+
+/// A free port that was picked once is kept while it can be had, as the peers have it written down.
+fn bind(state: &StateDir, config: &CoordinatorConfig, credentials: &Credentials) -> Result<Endpoint, RunError> {
+    let at = |listen| Endpoint::bind(listen, credentials, Options::coordinator(config.host.offload));
+    let Some(any) = config.listen.filter(|address| address.port() == 0) else {
+        return Ok(at(config.listen.map_or(Listen::Port(COORDINATOR_PORT), Listen::At))?);
+    };
+    let earlier = state.load(PORT_FILE)?.and_then(|port| at(Listen::At(SocketAddr::new(any.ip(), port))).ok());
+    let endpoint = earlier.map_or_else(|| at(Listen::At(any)), Ok)?;
+    state.save(PORT_FILE, &endpoint.local_address().port())?;
+    Ok(endpoint)
+}

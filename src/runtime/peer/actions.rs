@@ -1,0 +1,162 @@
+//! Carries out what the peer's machine asks for.
+
+use std::{
+    net::SocketAddr,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+};
+
+use fdist_proto::{Account, Farewell, FromPeer, JobId, Party, Purpose, ReleaseName, Request, Span, TroubleKind};
+use tokio::sync::oneshot;
+use tracing::{debug, error, info, warn};
+
+use super::{Daemon, Input, control::Outgoing, disk::disk_failure};
+use crate::{
+    host::{self, Meter, Sysfs, hook, network, service},
+    peer::{Action, Event, FetchFailure, JobEvent, Need},
+    runtime::{
+        profile::DEFAULT_SWITCH_TIME,
+        transfer::{FetchError, fetch},
+    },
+};
+
+impl Daemon {
+    pub(super) fn act(&mut self, action: Action) {
+        let disk = self.disk.clone();
+        match action {
+            // The coordinator may have dialled meanwhile.
+            Action::Dial if self.link.is_some() => {}
+            Action::Dial => self.open_link(None),
+            Action::HangUp => self.link = None,
+            Action::Leave { back_in, wake_at, suspending } => {
+                let (farewell, guard) = (suspending.then_some(Farewell::Sleeping), self.suspend_guard.take());
+                self.send(Outgoing::Goodbye { farewell, back_in, wake_at, guard });
+            }
+            Action::Send(mut message) => {
+                if let FromPeer::Account { job, account, .. } = &mut message {
+                    self.add_joules(*job, account);
+                }
+                self.send(Outgoing::Message(message));
+            }
+            Action::Refused(reason) => error!("the coordinator refuses this peer: {}", reason.escape_debug()),
+            Action::Inspect { job, release } => self.spawn(async move {
+                let found = disk.inspect(release).await;
+                Input::Job(job, JobEvent::Inspected(found.inspect_err(|failure| warn!(%job, "{}", failure.detail))))
+            }),
+            Action::Open { job, release, payload } => {
+                info!(%job, release = ?release.name.as_str(), bytes = payload.size, "has instructions");
+                self.spools.remove(&job);
+                self.spawn(async move {
+                    let spool = disk.open_spool(job, release, payload).await;
+                    Input::Opened(job, payload.root, spool.inspect_err(|failure| warn!(%job, "{}", failure.detail)))
+                });
+            }
+            Action::Fetch { job, fetch, from, addresses, request, patience } => {
+                let addresses = if from == Party::Coordinator { self.control.addresses() } else { addresses };
+                self.start_fetch(job, fetch, from, addresses, request, patience);
+            }
+            Action::AbortFetch(fetch) => drop(self.fetches.remove(&fetch)),
+            Action::Upload(action) => self.uploader.apply(action, |request| self.spools.get(&request.job).cloned()),
+            Action::Publish { job, release, payload } => {
+                let Some(spool) = self.spools.get(&job).cloned() else { return };
+                self.spawn(async move {
+                    let result = disk.publish(spool, release, payload).await;
+                    Input::Job(job, JobEvent::Published(result.inspect_err(|failure| warn!(%job, "{}", failure.detail))))
+                });
+            }
+            Action::Install { job, name } => self.install(job, &name),
+            Action::Window { job, open: true } => self.meters.entry(job).or_insert_with(|| Meter::new(&Sysfs::system())).start(),
+            Action::Window { job, open: false } => drop(self.meters.get_mut(&job).map(Meter::stop)),
+            Action::Forget(job) => {
+                self.spools.remove(&job);
+                self.meters.remove(&job);
+                tokio::spawn(disk.remove_spool(job));
+            }
+            Action::Save(journal) => self.scribe.save(journal),
+            Action::Need(need) => self.need(need),
+            Action::Summoned => self.control.sleeper.summoned(),
+            Action::Wake { mac, subnet } => {
+                if let Err(error) = network::send_magic_packet(mac, subnet) {
+                    warn!(%mac, "cannot wake a neighbour: {error}");
+                }
+            }
+        }
+    }
+
+    fn spawn(&self, work: impl Future<Output = Input> + Send + 'static) {
+        let inputs = self.control.inputs.clone();
+        tokio::spawn(async move { drop(inputs.send(work.await).await) });
+    }
+
+    fn start_fetch(&mut self, job: JobId, id: u64, from: Party, addresses: Vec<SocketAddr>, request: Request, patience: Span) {
+        let (endpoint, throttle) = (self.control.endpoint.clone(), self.download_throttle.clone());
+        let spool = self.spools.get(&job).cloned();
+        let (abort, aborted) = oneshot::channel();
+        self.fetches.insert(id, abort);
+        self.spawn(async move {
+            let bytes = Arc::new(AtomicU64::new(0));
+            let transfer = async {
+                let spool = spool.ok_or(FetchFailure::Aborted)?;
+                let connection = endpoint.dial(from, &addresses, Purpose::Transfer, patience.into()).await.map_err(|error| {
+                    debug!(%job, "cannot reach a sender: {error}");
+                    FetchFailure::Trouble(TroubleKind::Unreachable)
+                })?;
+                let result = fetch(connection.quic(), request, spool, throttle, patience.into(), bytes.clone()).await;
+                connection.close();
+                result.map_err(|error| {
+                    let sender = connection.remote_address();
+                    match error {
+                        FetchError::Trouble(TroubleKind::Refused) => debug!(%job, %sender, "{error}"),
+                        _ => warn!(%job, %sender, "{error}"),
+                    }
+                    match error {
+                        FetchError::Trouble(kind) => FetchFailure::Trouble(kind),
+                        FetchError::Disk(error) => FetchFailure::Local(disk_failure(error)),
+                    }
+                })
+            };
+            let result = tokio::select! {
+                biased;
+                result = transfer => result,
+                _ = aborted => Err(FetchFailure::Aborted),
+            };
+            Input::Job(job, JobEvent::Fetched { fetch: id, bytes: bytes.load(Ordering::Relaxed), result })
+        });
+    }
+
+    fn install(&mut self, job: JobId, name: &ReleaseName) {
+        let config = &self.control.config;
+        let Some(program) = config.on_delivery.clone() else {
+            return self.handle(Event::Job(job, JobEvent::Installed(None)));
+        };
+        let (path, limit, flushed) = (self.disk.published_path(name), config.install_timeout, self.scribe.flushed());
+        self.spawn(async move {
+            flushed.await;
+            let install = hook::run(&program, &path, limit.into()).await;
+            info!(%job, status = ?install.status, "the on-delivery program has ended");
+            Input::Job(job, JobEvent::Installed(Some(install)))
+        });
+    }
+
+    fn need(&self, need: Need) {
+        let (need, status) = match need {
+            Need::Awake { next } => (host::Need::Awake { next }, "working on a job"),
+            Need::Rest { wake_at: None } => (host::Need::Rest { wake_at: None }, "idle"),
+            Need::Free { wake_at: None } => (host::Need::Free { wake_at: None }, "idle"),
+            Need::Rest { wake_at } => (host::Need::Rest { wake_at }, "waiting for its window"),
+            Need::Free { wake_at } => (host::Need::Free { wake_at }, "waiting for its window"),
+        };
+        service::status(status);
+        self.control.sleeper.need(need);
+    }
+
+    fn add_joules(&self, job: JobId, account: &mut Account) {
+        let host = &self.control.config.host;
+        let switching = host.switch_time.unwrap_or(DEFAULT_SWITCH_TIME) * 2;
+        let awake: Span = account.windows.iter().map(|window| window.length() + switching).sum();
+        account.estimated_joules = (host.watts.0 - host.sleep_watts.0) * awake.as_secs_f64();
+        account.metered = self.meters.get(&job).and_then(Meter::read);
+    }
+}

@@ -1,0 +1,265 @@
+//! The peer daemon's loop.
+
+mod actions;
+mod control;
+mod disk;
+mod identity;
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use fdist_proto::{Failure, Farewell, Hash, JobId, Moment};
+use tokio::{
+    sync::{mpsc, oneshot},
+    task::JoinHandle,
+};
+use tracing::info;
+
+use self::{
+    control::{Control, LinkEvent, Outgoing},
+    disk::{Disk, JOURNAL_FILE, Scribe},
+};
+use super::{
+    RunError, Stopped, Watchdog,
+    profile::DEFAULT_SWITCH_TIME,
+    random,
+    transfer::Throttle,
+    uploader::{UploadEvent, Uploader},
+};
+use crate::{
+    config::{PEER_PORT, PeerConfig},
+    host::{Clock, Meter, PowerEvent, SleepSettings, Sleeper, SuspendGuard, Timer, service},
+    net::{Accepted, Connection, Endpoint, Listen, Options},
+    peer::{Event, JobEvent, Journal, Peer},
+    store::{
+        spool::Spool,
+        state::{Access, StateDir},
+    },
+};
+
+const INPUT_BACKLOG: usize = 64;
+const STOP_WAIT: Duration = Duration::from_secs(1);
+
+struct Daemon {
+    machine: Peer,
+    control: Arc<Control>,
+    disk: Disk,
+    scribe: Scribe,
+    link: Option<Link>,
+    links_opened: u64,
+    spools: BTreeMap<JobId, Spool>,
+    meters: BTreeMap<JobId, Meter>,
+    /// Dropping one aborts its fetch.
+    fetches: BTreeMap<u64, oneshot::Sender<()>>,
+    download_throttle: Throttle,
+    uploader: Uploader,
+    /// Holds a suspend back until the goodbye takes it over.
+    suspend_guard: Option<SuspendGuard>,
+    /// The last resume, until a hello has told of it.
+    resumed: Option<Moment>,
+}
+
+/// The control stream, or the attempt at one. Dropping it hangs up.
+struct Link {
+    number: u64,
+    task: JoinHandle<()>,
+    outgoing: Option<mpsc::Sender<Outgoing>>,
+}
+
+/// What the daemon's tasks hand back to its loop.
+pub enum Input {
+    Link(u64, LinkEvent),
+    Opened(JobId, Hash, Result<Spool, Failure>),
+    Job(JobId, JobEvent),
+}
+
+pub async fn run(config: PeerConfig, mut stop: Stopped) -> Result<(), RunError> {
+    let state = StateDir::open(&config.state_dir, Access::Passable)?;
+    let mut journal: Journal = state.load(JOURNAL_FILE)?.unwrap_or_default();
+    let (identity, is_new) = tokio::select! {
+        identity = identity::establish(&state, &config) => identity?,
+        () = &mut stop => return Ok(()),
+    };
+    if is_new {
+        journal = Journal::default();
+        state.remove(JOURNAL_FILE)?;
+    }
+    let disk = Disk::open(&state, &config, &journal)?;
+    let listen = config.listen.map_or(Listen::PortOrFree(PEER_PORT), Listen::At);
+    let endpoint = Endpoint::bind(listen, &identity.credentials, Options::peer(config.host.offload))?;
+    let clock = Clock::new();
+    let (sleeper, mut power) = Sleeper::start(sleep_settings(&config), clock.clone())?;
+    let (inputs, mut incoming) = mpsc::channel(INPUT_BACKLOG);
+    let (mut timer, mut watchdog) = (Timer::new(clock.clone())?, Watchdog::new());
+    let (instance, max_rate) = (random(), config.host.max_rate);
+    info!(address = %endpoint.local_address(), dest = ?config.dest, "peer started");
+    let mut daemon = Daemon {
+        machine: Peer::new(clock.now(), journal, instance),
+        disk,
+        scribe: Scribe::start(state.clone()),
+        link: None,
+        links_opened: 0,
+        spools: BTreeMap::new(),
+        meters: BTreeMap::new(),
+        fetches: BTreeMap::new(),
+        download_throttle: Throttle::new(max_rate),
+        uploader: Uploader::new(Throttle::new(max_rate)),
+        suspend_guard: None,
+        resumed: None,
+        control: Arc::new(Control {
+            config: Arc::new(config),
+            state,
+            identity,
+            endpoint: endpoint.clone(),
+            sleeper,
+            clock,
+            instance,
+            inputs,
+            memory: Default::default(),
+        }),
+    };
+    service::ready();
+
+    loop {
+        while let Some(action) = daemon.machine.poll_action() {
+            daemon.act(action);
+        }
+        daemon.suspend_guard = None;
+        tokio::select! {
+            () = &mut stop => break,
+            () = timer.until(daemon.machine.deadline()) => daemon.tick(),
+            () = watchdog.ping() => {}
+            Some(input) = incoming.recv() => daemon.take(input),
+            Some(event) = power.recv() => daemon.power(event),
+            Some(caller) = endpoint.accept() => daemon.receive(caller),
+            event = daemon.uploader.next() => daemon.upload(event),
+        }
+    }
+    service::stopping();
+    drop(incoming);
+    daemon.stop().await;
+    endpoint.close().await;
+    Ok(())
+}
+
+impl Daemon {
+    fn handle(&mut self, event: Event) {
+        self.machine.handle(self.control.clock.now(), event);
+    }
+
+    fn tick(&mut self) {
+        for job in self.spools.keys().copied().collect::<Vec<_>>() {
+            self.note_progress(job);
+        }
+        self.handle(Event::Tick);
+    }
+
+    fn note_progress(&mut self, job: JobId) {
+        if let Some(held) = self.spools.get(&job).map(Spool::held) {
+            self.handle(Event::Job(job, JobEvent::Progress(held)));
+        }
+    }
+
+    fn take(&mut self, input: Input) {
+        match input {
+            Input::Link(number, event) => self.link_event(number, event),
+            Input::Opened(job, root, spool) => {
+                let held = spool.map(|spool| self.spools.entry(job).insert_entry(spool).get().held());
+                self.handle(Event::Job(job, JobEvent::Opened { root, held }));
+            }
+            Input::Job(job, event) => {
+                if let JobEvent::Fetched { fetch, .. } = &event {
+                    self.fetches.remove(fetch);
+                    self.note_progress(job);
+                }
+                self.handle(Event::Job(job, event));
+            }
+        }
+    }
+
+    fn link_event(&mut self, number: u64, event: LinkEvent) {
+        let Some(link) = self.link.as_mut().filter(|link| link.number == number) else { return };
+        match event {
+            LinkEvent::Opened(mut hello, outgoing) => {
+                link.outgoing = Some(outgoing);
+                hello.resumed_ago = self.resumed.take().map(|at| self.control.clock.now() - at);
+                self.handle(Event::Connected(hello));
+            }
+            LinkEvent::Message(message) => self.handle(Event::Message(message)),
+            LinkEvent::Ended => {
+                self.link = None;
+                self.handle(Event::Disconnected);
+            }
+        }
+    }
+
+    fn power(&mut self, event: PowerEvent) {
+        match event {
+            PowerEvent::Suspending(guard) => {
+                self.suspend_guard = Some(guard);
+                self.handle(Event::Suspending);
+            }
+            PowerEvent::Resumed { slept } => {
+                self.resumed = (slept.0 > 0).then(|| self.control.clock.now());
+                self.handle(Event::Resumed { slept });
+            }
+            PowerEvent::Changed => self.send(Outgoing::Profile),
+        }
+    }
+
+    fn receive(&mut self, caller: Accepted) {
+        match caller {
+            Accepted::Control(connection) => self.open_link(Some(connection)),
+            Accepted::Transfer(connection) => self.uploader.listen(connection),
+            Accepted::Enrol(_) => {}
+        }
+    }
+
+    fn upload(&mut self, event: UploadEvent) {
+        self.handle(match event {
+            UploadEvent::Asked { transfer, from, request } => Event::Asked { transfer, from, request },
+            UploadEvent::Served { job, transfer, bytes, complete } => Event::Job(job, JobEvent::Served { transfer, bytes, complete }),
+        });
+    }
+
+    fn open_link(&mut self, accepted: Option<Connection>) {
+        self.links_opened += 1;
+        let number = self.links_opened;
+        let task = tokio::spawn(self.control.clone().run(number, accepted));
+        self.link = Some(Link { number, task, outgoing: None });
+    }
+
+    /// Whatever is lost with a stream is said again on the next.
+    fn send(&mut self, outgoing: Outgoing) {
+        if let Some(link) = &mut self.link
+            && link.outgoing.as_ref().is_some_and(|queue| queue.try_send(outgoing).is_err())
+        {
+            self.link = None;
+            self.handle(Event::Disconnected);
+        }
+    }
+
+    async fn stop(&mut self) {
+        self.send(Outgoing::Goodbye { farewell: Some(Farewell::Stopping), back_in: None, wake_at: None, guard: None });
+        if let Some(link) = self.link.as_mut().filter(|link| link.outgoing.is_some()) {
+            let _too_late = tokio::time::timeout(STOP_WAIT, &mut link.task).await;
+        }
+        self.scribe.flushed().await;
+    }
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
+fn sleep_settings(config: &PeerConfig) -> SleepSettings {
+    SleepSettings {
+        mode: config.sleep,
+        command: config.sleep_command.clone(),
+        wake_on_lan_declared: config.wake_on_lan,
+        use_battery: config.use_battery,
+        check_in: config.check_in,
+        switch_time: config.host.switch_time.unwrap_or(DEFAULT_SWITCH_TIME),
+    }
+}
