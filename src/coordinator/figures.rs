@@ -15,7 +15,7 @@ use crate::model::{
 };
 
 /// What is left of a link for payload after Ethernet, IP, UDP and QUIC headers, ACKs and proofs.
-const PAYLOAD_SHARE: f64 = 0.945;
+pub const PAYLOAD_SHARE: f64 = 0.945;
 /// The starting belief about a link that is neither declared nor detected.
 const UNKNOWN_LINK: u64 = 1_000_000_000;
 const RATES: (f64, f64) = (8e3, 1e11);

@@ -19,6 +19,7 @@ use fdist_proto::{FromPeer, Hello, JobId, Moment, PeerId, Profile, Span, ToPeer}
 
 pub use self::{
     admin::AdminError,
+    figures::PAYLOAD_SHARE,
     io::{Action, Cargo, Changes, Event, LinkId},
     job::summary,
 };

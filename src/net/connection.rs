@@ -25,6 +25,11 @@ impl Connection {
         self.party
     }
 
+    /// For the transfer protocol, which works on plain streams.
+    pub fn quic(&self) -> &quinn::Connection {
+        &self.quic
+    }
+
     pub fn remote_address(&self) -> SocketAddr {
         canonical(self.quic.remote_address())
     }

@@ -39,6 +39,8 @@ impl Round {
             revised: BTreeSet::from([Party::Coordinator]),
             findings: Vec::new(),
             next_watch: start,
+            near: BTreeSet::new(),
+            horizon: Moment(0),
         };
 
         let mut runs: Vec<&Run> = schedule.runs.iter().collect();

@@ -135,6 +135,7 @@ impl Round {
         }
         self.receivers.entry(from).or_default().insert(peer);
         self.revised.extend([from, Party::Peer(peer)]);
+        self.near.extend(from.peer().into_iter().chain([peer]));
         window
     }
 

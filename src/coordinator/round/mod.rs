@@ -43,6 +43,9 @@ pub(super) struct Round {
     revised: BTreeSet<Party>,
     findings: Vec<Finding>,
     next_watch: Moment,
+    /// The only seats that may be due before `horizon`. Most of a large fleet is asleep.
+    near: BTreeSet<PeerId>,
+    horizon: Moment,
 }
 
 /// What the round has found out, for the job to act on.
@@ -202,6 +205,7 @@ impl Round {
     pub fn hear(&mut self, now: Moment, peer: PeerId, status: Status) {
         let chunks = self.chunks();
         let Some(seat) = self.seats.get_mut(&peer).filter(|seat| !seat.done) else { return };
+        self.near.insert(peer);
         if status.revision != seat.revision {
             // New instructions are on their way to it.
             seat.expected = seat.expected.max(now);
@@ -288,6 +292,10 @@ impl Round {
     fn receivers_of(&self, from: Party) -> impl Iterator<Item = (PeerId, &Seat)> {
         let receivers = self.receivers.get(&from).into_iter().flatten();
         receivers.filter_map(|peer| Some((*peer, self.seats.get(peer)?)))
+    }
+
+    fn near_seats(&self) -> impl Iterator<Item = (PeerId, &Seat)> {
+        self.near.iter().filter_map(|peer| Some((*peer, self.seats.get(peer)?)))
     }
 
     /// The receivers of `from` that still lack chunks.

@@ -65,16 +65,20 @@ impl Round {
 
     /// Puts off the coordinator's later receivers, and all behind them, while it is late with one.
     pub(super) fn keep_waves_apart(&mut self, now: Moment) {
-        let unbegun = |seat: &Seat| seat.samples.len() < 2 && seat.held < self.chunks();
-        let heads = || self.dependants(Party::Coordinator).map(|(peer, seat)| (peer, seat, seat.feeds[0].window));
-        let current = heads().filter(|(_, seat, _)| !unbegun(seat)).max_by_key(|(_, _, window)| window.end);
-        let Some((_, serving, window)) = current else { return };
-        let later = || heads().filter(|(_, seat, later)| unbegun(seat) && later.start + Span::millis(1) >= window.end);
-        let Some(next) = later().map(|(_, _, later)| later.start).min() else { return };
+        let served = |seat: &Seat| {
+            let feed = seat.feeds.first().filter(|feed| feed.from == Party::Coordinator)?;
+            (seat.held < self.chunks()).then_some(feed.window)
+        };
+        let begun = |seat: &Seat| seat.samples.len() >= 2;
+        let heads = || self.near_seats().filter_map(|(_, seat)| Some((seat, served(seat)?)));
+        let current = heads().filter(|(seat, _)| begun(seat)).max_by_key(|(_, window)| window.end);
+        let Some((serving, window)) = current else { return };
+        let follows = |seat: &Seat| !begun(seat) && served(seat).is_some_and(|later| later.start + Span::millis(1) >= window.end);
+        let Some(next) = heads().filter(|(seat, _)| follows(seat)).map(|(_, later)| later.start).min() else { return };
         let free = now + self.time_for(self.chunks() - serving.held, serving.rate);
         if now + self.patience >= next && free > next + self.patience {
-            let heads: Vec<PeerId> = later().map(|(peer, _, _)| peer).collect();
-            let peers: Vec<PeerId> = heads.into_iter().flat_map(|head| self.subtree(head)).collect();
+            let later = self.dependants(Party::Coordinator).filter(|(_, seat)| follows(seat));
+            let peers: Vec<PeerId> = later.flat_map(|(head, _)| self.subtree(head)).collect();
             self.put_off(&peers, free - next);
         }
     }

@@ -2,7 +2,7 @@
 
 use fdist_proto::{Moment, Party, PeerId, Span, TroubleKind};
 
-use super::{Exit, Finding, Round, Seat};
+use super::{Exit, Feed, Finding, Round, Seat};
 use crate::model::{
     job::{Fault, FaultKind},
     units::Joules,
@@ -10,6 +10,8 @@ use crate::model::{
 
 /// How long a peer may check, publish or install before the round goes on without it.
 const LONGEST_CHORE: Span = Span::seconds(3600);
+/// How often the seats that will soon be due are picked out from the rest.
+const FORESIGHT: Span = Span::seconds(30);
 
 enum Verdict {
     Unheard,
@@ -31,8 +33,13 @@ impl Round {
         if held_up {
             return;
         }
-        let due = self.seats.iter().filter(|(_, seat)| !seat.done && seat.expected <= now);
-        for peer in due.map(|(peer, _)| *peer).collect::<Vec<_>>() {
+        if now + self.patience >= self.horizon {
+            self.horizon = now + self.patience + FORESIGHT;
+            let near = self.seats.iter().filter(|(_, seat)| !seat.done && seat.expected <= self.horizon);
+            self.near = near.map(|(peer, _)| *peer).collect();
+        }
+        let due = self.near_seats().filter(|(_, seat)| !seat.done && seat.expected <= now);
+        for peer in due.map(|(peer, _)| peer).collect::<Vec<_>>() {
             match self.seats.get(&peer).filter(|seat| !seat.done).map(|seat| self.judge(now, seat)) {
                 Some(Some(Verdict::Unheard)) => {
                     let appeared = self.seats[&peer].is_awake();
@@ -73,8 +80,9 @@ impl Round {
     /// Whether the seat's sender is still busy with a receiver that the schedule puts first.
     pub(super) fn is_queued(&self, seat: &Seat) -> bool {
         seat.feeds.first().is_some_and(|feed| {
-            let earlier = |other: &Seat| other.feeds.iter().any(|first| first.window.end <= feed.window.start + Span::millis(1));
-            self.dependants(feed.from).any(|(_, other)| !std::ptr::eq(other, seat) && other.is_fetching() && earlier(other))
+            let earlier = |first: &Feed| first.from == feed.from && first.window.end <= feed.window.start + Span::millis(1);
+            let ahead = |other: &Seat| other.is_fetching() && !std::ptr::eq(other, seat) && other.feeds.iter().any(earlier);
+            self.near_seats().any(|(_, other)| ahead(other))
         })
     }
 

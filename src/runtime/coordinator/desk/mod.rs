@@ -176,7 +176,7 @@ impl Desk {
     }
 
     fn await_end(&self, job: JobId, wait: Span) -> Result<JobSummary, Refusal> {
-        let (deadline, (endings, ended)) = (Instant::now() + wait.into(), &self.endings);
+        let (deadline, (endings, ended)) = (Instant::now() + Duration::from(wait), &self.endings);
         loop {
             let lock = || endings.lock().unwrap_or_else(PoisonError::into_inner);
             let before = *lock();

@@ -1,0 +1,235 @@
+//! A coordinator and its peers, as processes in a temporary folder.
+//!
+//! Unless a test says otherwise, every daemon listens on a free loopback port, peers are `idle`
+//! with no switch time, and the coordinator is so patient that a busy test machine causes no fault.
+
+mod daemon;
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    process::{Command, Output, Stdio},
+    thread,
+    time::{Duration, Instant},
+};
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+pub use self::daemon::{Daemon, fdistd};
+
+/// Far longer than anything should take. It only turns a hang into a failure.
+const GIVE_UP: Duration = Duration::from_secs(180);
+
+pub struct Fleet {
+    pub peers: Vec<Peer>,
+    pub coordinator: Daemon,
+    /// Good for any number of peers.
+    pub token: String,
+    dir: TempDir,
+}
+
+pub struct Peer {
+    pub name: String,
+    pub daemon: Daemon,
+    pub state_dir: PathBuf,
+    pub dest: PathBuf,
+}
+
+impl Fleet {
+    /// A coordinator and `peers` peers that are online, all with the same `host` flags.
+    pub fn start(peers: usize, host: &[&str]) -> Self {
+        let mut fleet = Self::empty(host);
+        fleet.add_peers(peers, host);
+        fleet
+    }
+
+    /// A coordinator with these flags, and no peers yet.
+    pub fn empty(flags: &[&str]) -> Self {
+        let dir = tempfile::Builder::new().prefix("fdist-test-").tempdir().unwrap();
+        let state_dir = dir.path().join("coordinator");
+        let defaults = [("--state-dir", text(&state_dir)), ("--listen", "127.0.0.1:0"), ("--patience", "30s")];
+        let coordinator = Daemon::start("coordinator", flags, &defaults, dir.path().join("coordinator.log"));
+        let mut fleet = Self { peers: Vec::new(), coordinator, token: String::new(), dir };
+        fleet.await_coordinator();
+        fleet.token = fleet.invite(&["--uses", "100000"]);
+        fleet
+    }
+
+    /// Adds peers called `peer0`, `peer1` and so on, and waits until they are online.
+    pub fn add_peers(&mut self, count: usize, flags: &[&str]) {
+        let first = self.peers.len();
+        for index in first..first + count {
+            self.spawn_peer(&format!("peer{index}"), flags);
+        }
+        self.await_online(self.peers[first..].iter().map(|peer| peer.name.as_str()));
+    }
+
+    /// Adds one peer, and waits until it is online.
+    pub fn add_peer(&mut self, name: &str, flags: &[&str]) {
+        self.spawn_peer(name, flags);
+        self.await_online([name]);
+    }
+
+    /// Adds one peer without waiting for anything.
+    pub fn spawn_peer(&mut self, name: &str, flags: &[&str]) {
+        let home = self.path(&format!("host{}", self.peers.len()));
+        let (state_dir, dest) = (home.join("state"), home.join("dest"));
+        let defaults = [
+            ("--state-dir", text(&state_dir)),
+            ("--dest", text(&dest)),
+            ("--name", name),
+            ("--join", &self.token),
+            ("--listen", "127.0.0.1:0"),
+            ("--sleep", "idle"),
+            ("--switch-time", "0s"),
+        ];
+        let daemon = Daemon::start("peer", flags, &defaults, home.with_extension("log"));
+        self.peers.push(Peer { name: name.to_owned(), daemon, state_dir, dest });
+    }
+
+    pub fn peer(&mut self, name: &str) -> &mut Peer {
+        self.peers.iter_mut().find(|peer| peer.name == name).expect("a peer of that name")
+    }
+
+    pub fn await_coordinator(&self) {
+        wait_until("the coordinator answers", || self.run(&["jobs"]).status.success());
+    }
+
+    pub fn await_online<'a>(&self, names: impl IntoIterator<Item = &'a str>) {
+        let names: Vec<_> = names.into_iter().collect();
+        wait_until("the peers are online", || {
+            let peers = self.json(&["peers"]);
+            let online = |name: &&str| list(&peers).iter().any(|peer| peer["name"] == *name && peer["online"] == true);
+            names.iter().all(online)
+        });
+    }
+
+    /// A path in the test's own folder.
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.dir.path().join(name)
+    }
+
+    pub fn state_dir(&self) -> PathBuf {
+        self.path("coordinator")
+    }
+
+    /// Writes a file of bytes that do not compress, and that differ with its name and size.
+    pub fn file(&self, name: &str, size: usize) -> PathBuf {
+        let mut bytes = vec![0; size];
+        blake3::Hasher::new().update(format!("{name} {size}").as_bytes()).finalize_xof().fill(&mut bytes);
+        let path = self.path(name);
+        fs::write(&path, bytes).unwrap();
+        path
+    }
+
+    /// `fdist`, pointed at this coordinator.
+    pub fn fdist(&self, args: &[&str]) -> Command {
+        let mut command = fdist();
+        command.env("FDIST_STATE_DIR", self.state_dir()).args(args);
+        command
+    }
+
+    pub fn run(&self, args: &[&str]) -> Output {
+        finish(&mut self.fdist(args))
+    }
+
+    /// The JSON of a command that must succeed.
+    pub fn json(&self, args: &[&str]) -> Value {
+        json_with_status(&finish(self.fdist(args).arg("--json")), 0)
+    }
+
+    pub fn invite(&self, flags: &[&str]) -> String {
+        let output = finish(self.fdist(&["invite"]).args(flags));
+        assert!(output.status.success(), "{output:?}");
+        String::from_utf8(output.stdout).unwrap().trim().to_owned()
+    }
+
+    /// The report of a push that must reach every peer.
+    pub fn push(&self, path: &Path, flags: &[&str]) -> Value {
+        self.push_with_status(path, flags, 0)
+    }
+
+    pub fn push_with_status(&self, path: &Path, flags: &[&str], status: i32) -> Value {
+        json_with_status(&finish(self.fdist(&["push", text(path), "--json"]).args(flags)), status)
+    }
+
+    /// Starts a push, and returns its job.
+    pub fn detach(&self, path: &Path, flags: &[&str]) -> String {
+        self.json(&[&["push", text(path), "--detach"], flags].concat())["job"].to_string()
+    }
+
+    /// The job's report, as soon as it meets the condition.
+    pub fn await_report(&self, job: &str, what: &str, condition: impl Fn(&Value) -> bool) -> Value {
+        let mut report = Value::Null;
+        wait_until(what, || {
+            report = serde_json::from_slice(&self.run(&["report", job, "--json"]).stdout).unwrap_or_default();
+            condition(&report)
+        });
+        report
+    }
+
+    /// The job's report, once every peer has the release.
+    pub fn await_done(&self, job: &str) -> Value {
+        self.await_report(job, "the job is done", |report| report["state"] == "done")
+    }
+
+    /// Every peer holds exactly the bytes of this file, under its name.
+    pub fn assert_all_hold(&self, file: &Path) {
+        self.peers.iter().for_each(|peer| peer.assert_holds(file));
+    }
+}
+
+impl Peer {
+    pub fn assert_holds(&self, file: &Path) {
+        let copy = fs::read(self.dest.join(file.file_name().unwrap())).ok();
+        assert!(copy == Some(fs::read(file).unwrap()), "{} lacks a true copy of {file:?}", self.name);
+    }
+}
+
+pub fn fdist() -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_fdist"));
+    command.env_remove("FDIST_STATE_DIR").env("DBUS_SYSTEM_BUS_ADDRESS", daemon::NO_BUS);
+    command
+}
+
+/// Runs a command to its end, and kills it if it hangs.
+pub fn finish(command: &mut Command) -> Output {
+    let child = command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    let pid = rustix::process::Pid::from_child(&child);
+    let (done, is_done) = std::sync::mpsc::channel();
+    thread::spawn(move || done.send(child.wait_with_output().unwrap()));
+    is_done.recv_timeout(GIVE_UP).unwrap_or_else(|_| {
+        rustix::process::kill_process(pid, rustix::process::Signal::KILL).unwrap();
+        panic!("{command:?} hangs: {:?}", is_done.recv())
+    })
+}
+
+pub fn json_with_status(output: &Output, status: i32) -> Value {
+    let (stdout, stderr) = (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
+    assert_eq!(output.status.code(), Some(status), "{stderr}\n{stdout}");
+    serde_json::from_str(&stdout).unwrap_or_else(|error| panic!("{error}: {stdout}"))
+}
+
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    let (start, mut pause) = (Instant::now(), Duration::from_millis(5));
+    while !condition() {
+        assert!(start.elapsed() < GIVE_UP, "gave up waiting until {what}");
+        thread::sleep(pause);
+        pause = (pause * 2).min(Duration::from_millis(100));
+    }
+}
+
+pub fn list(value: &Value) -> &[Value] {
+    value.as_array().map_or(&[], Vec::as_slice)
+}
+
+/// The row of a report, or of `fdist peers`, that has this name.
+pub fn row<'a>(rows: &'a Value, name: &str) -> &'a Value {
+    let mut rows = list(rows.get("peers").unwrap_or(rows)).iter();
+    rows.find(|row| row["name"] == name).unwrap_or(&Value::Null)
+}
+
+pub fn text(path: &Path) -> &str {
+    path.to_str().unwrap()
+}
