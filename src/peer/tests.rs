@@ -1,1 +1,190 @@
+use fdist_proto::{
+    BlockRun, CHUNK_BYTES, ChunkSet, Encoding, Fetch, FromPeer, Hash, Hello, InstallStatus, Instructions,
+    JobId, Moment, Order, Party, Payload, PeerId, Profile, Release, ReleaseKind, Request, Serve,
+    SleepMode, Span, ToPeer, Window,
+};
 
+use super::{Action, Event, JobEvent, Journal, Need, Peer, TransferId, UploadAction};
+
+const JOB: JobId = JobId(7);
+const ROOT: Hash = Hash([1; 32]);
+const NEXT: PeerId = PeerId(Hash([2; 32]));
+const AFTER_NEXT: PeerId = PeerId(Hash([3; 32]));
+
+/// A peer, and what it last saved.
+struct Rig {
+    peer: Peer,
+    journal: Journal,
+}
+
+fn at(seconds: u64) -> Moment {
+    Moment(0) + Span::seconds(1000 + seconds)
+}
+
+fn window(start: u64, end: u64) -> Window {
+    Window { start: at(start), end: at(end) }
+}
+
+fn blocks(first: u64, count: u64) -> Vec<BlockRun> {
+    vec![BlockRun { first, count, stride: 1 }]
+}
+
+/// Four blocks of two chunks, fetched from 100 s on. Two peers in turn get the first half.
+fn instructions() -> Instructions {
+    let size = 8 * CHUNK_BYTES;
+    let (name, kind) = ("update".parse().unwrap(), ReleaseKind::File { mode: 0o644 });
+    let serve = |to, window| Serve { to, window, runs: blocks(0, 2) };
+    Instructions {
+        revision: 1,
+        release: Release { name, kind, hash: ROOT, size, signature: None },
+        payload: Payload { root: ROOT, size, encoding: Encoding::Plain },
+        blocks: 4,
+        fetches: vec![Fetch { from: Party::Coordinator, addresses: Vec::new(), window: window(100, 104), runs: blocks(0, 4), max_rate: None }],
+        serves: vec![serve(NEXT, window(101, 103)), serve(AFTER_NEXT, window(103, 105))],
+        longest_wait: Span::seconds(6),
+        patience: Span::seconds(2),
+        schedule_end: at(105),
+        until: None,
+    }
+}
+
+fn hello() -> Box<Hello> {
+    let profile = Profile {
+        watts: 70.0,
+        sleep_watts: 3.0,
+        block_joules: 0.0,
+        switch_time: Span::ZERO,
+        switch_time_declared: true,
+        link_rate: None,
+        download_rate: None,
+        max_rate: None,
+        site: None,
+        zone: None,
+        sleep: SleepMode::Idle,
+        can_sleep: false,
+        wake_on_lan: false,
+        spare_battery: false,
+        interface: None,
+        addresses: Vec::new(),
+    };
+    Box::new(Hello { instance: 0, version: String::new(), profile, wall_clock: at(0), resumed_ago: None, jobs: Vec::new() })
+}
+
+impl Rig {
+    /// Instructed at 0 s, with `held` on its disk, and gone silent since.
+    fn resting(held: ChunkSet) -> Self {
+        let mut rig = Self { peer: Peer::new(at(0), Journal::default(), 0), journal: Journal::default() };
+        rig.connect(0);
+        let order = Order::Instruct(Box::new(instructions()));
+        rig.tell(0, Event::Message(ToPeer::Order { job: JOB, sent_at: at(0), order }));
+        rig.job(0, JobEvent::Opened { root: ROOT, held: Ok(held) });
+        let actions = rig.tell(0, Event::Disconnected);
+        assert!(matches!(actions[..], [Action::Need(Need::Rest { wake_at: Some(_) })]), "{actions:?}");
+        rig
+    }
+
+    fn connect(&mut self, seconds: u64) -> Vec<Action> {
+        let mut actions = self.tell(seconds, Event::Connected(hello()));
+        actions.extend(self.tell(seconds, Event::Message(ToPeer::Welcome { jobs: vec![JOB], summoned: false })));
+        actions
+    }
+
+    fn tell(&mut self, seconds: u64, event: Event) -> Vec<Action> {
+        self.peer.handle(at(seconds), event);
+        let actions: Vec<_> = std::iter::from_fn(|| self.peer.poll_action()).collect();
+        for action in &actions {
+            if let Action::Save(journal) = action {
+                self.journal = journal.clone();
+            }
+        }
+        actions
+    }
+
+    fn job(&mut self, seconds: u64, event: JobEvent) -> Vec<Action> {
+        self.tell(seconds, Event::Job(JOB, event))
+    }
+
+    fn ask(&mut self, seconds: u64, id: u64, from: PeerId, chunks: std::ops::Range<u64>) -> Vec<UploadAction> {
+        let request = Request { job: JOB, root: ROOT, chunks: vec![chunks], max_rate: None };
+        uploads(self.tell(seconds, Event::Asked { transfer: TransferId(id), from, request }))
+    }
+}
+
+fn uploads(actions: Vec<Action>) -> Vec<UploadAction> {
+    actions.into_iter().filter_map(|action| if let Action::Upload(upload) = action { Some(upload) } else { None }).collect()
+}
+
+#[test]
+fn a_resting_peer_has_one_timer_and_it_is_for_its_window() {
+    let mut rig = Rig::resting(ChunkSet::default());
+    assert_eq!(rig.peer.deadline(), Some(at(100)));
+    let actions = rig.tell(100, Event::Tick);
+    assert!(actions.iter().any(|action| matches!(action, Action::Fetch { from: Party::Coordinator, .. })));
+    assert!(actions.iter().any(|action| matches!(action, Action::Need(Need::Awake { .. }))));
+}
+
+#[test]
+fn it_asks_only_for_the_chunks_that_it_lacks() {
+    let actions = Rig::resting(vec![0..3, 5..6].into()).tell(100, Event::Tick);
+    let asked = actions.into_iter().find_map(|action| if let Action::Fetch { request, .. } = action { Some(request.chunks) } else { None });
+    assert_eq!(asked, Some(vec![3..5, 6..8]));
+}
+
+#[test]
+fn it_serves_only_the_named_peers_and_only_their_blocks() {
+    let mut rig = Rig::resting((0..4).into());
+    assert_eq!(rig.ask(101, 1, PeerId(Hash([9; 32])), 0..4), []);
+    assert_eq!(rig.ask(101, 2, NEXT, 0..5), []);
+    assert_eq!(uploads(rig.tell(102, Event::Tick)), [1, 2].map(|id| UploadAction::Refuse(TransferId(id))));
+    assert_eq!(rig.ask(102, 3, NEXT, 1..4).last(), Some(&UploadAction::Grant(TransferId(3))));
+}
+
+#[test]
+fn a_later_receiver_waits_for_an_earlier_one_that_has_come_but_not_for_one_that_has_not() {
+    let mut rig = Rig::resting((0..4).into());
+    rig.ask(101, 1, NEXT, 0..4);
+    assert!(matches!(rig.ask(103, 2, AFTER_NEXT, 0..4)[..], [UploadAction::Accept { .. }]));
+    let served = JobEvent::Served { transfer: TransferId(1), bytes: 4 * CHUNK_BYTES, complete: true };
+    assert_eq!(uploads(rig.job(104, served)), [UploadAction::Grant(TransferId(2))]);
+
+    let granted = Rig::resting((0..4).into()).ask(103, 1, AFTER_NEXT, 0..4);
+    assert_eq!(granted.last(), Some(&UploadAction::Grant(TransferId(1))));
+}
+
+#[test]
+fn it_publishes_only_once_every_chunk_is_verified() {
+    let publishes = |actions: Vec<Action>| actions.iter().any(|action| matches!(action, Action::Publish { .. }));
+    let mut rig = Rig::resting(ChunkSet::default());
+    rig.tell(100, Event::Tick);
+    rig.job(103, JobEvent::Progress((0..7).into()));
+    assert!(!publishes(rig.job(103, JobEvent::Fetched { fetch: 1, bytes: 0, result: Ok(()) })));
+    assert!(publishes(rig.job(104, JobEvent::Progress((0..8).into()))));
+}
+
+#[test]
+fn a_restart_during_an_install_reports_it_lost_and_does_not_run_it_again() {
+    let mut rig = Rig::resting(ChunkSet::default());
+    rig.job(104, JobEvent::Progress((0..8).into()));
+    let actions = rig.job(104, JobEvent::Published(Ok(())));
+    assert!(matches!(actions[..], [Action::Save(_), Action::Install { .. }, ..]), "{actions:?}");
+
+    rig.peer = Peer::new(at(200), rig.journal.clone(), 0);
+    let actions = rig.connect(200);
+    assert!(!actions.iter().any(|action| matches!(action, Action::Install { .. } | Action::Fetch { .. })));
+    let reported = actions.into_iter().find_map(|action| match action {
+        Action::Send(FromPeer::Account { account, .. }) => account.install,
+        _ => None,
+    });
+    assert_eq!(reported.map(|install| install.status), Some(InstallStatus::Lost));
+}
+
+#[test]
+fn without_a_coordinator_or_a_sender_it_gives_up_within_a_minute() {
+    let mut rig = Rig::resting(ChunkSet::default());
+    rig.tell(100, Event::Tick);
+    assert!(!rig.tell(159, Event::Tick).iter().any(|action| matches!(action, Action::AbortFetch(_))));
+    assert!(rig.tell(160, Event::Tick).iter().any(|action| matches!(action, Action::AbortFetch(1))));
+    rig.job(160, JobEvent::Fetched { fetch: 1, bytes: 0, result: Err(super::FetchFailure::Aborted) });
+    let actions = rig.tell(164, Event::Tick);
+    assert!(actions.iter().any(|action| matches!(action, Action::Need(Need::Rest { wake_at: None }))), "{actions:?}");
+}
