@@ -119,7 +119,7 @@ impl Uploads {
 
     /// Lets every waiting stream start that no running one should precede.
     pub fn grant(&mut self, now: Moment) -> Vec<UploadAction> {
-        let window = |stream: &Stream| Some(self.duties[&stream.to][stream.duty?].serve.window);
+        let window = |stream: &Stream| Some(self.duties.get(&stream.to)?[stream.duty?].serve.window);
         let running = self.streams.values().filter(|stream| stream.granted.is_some());
         let mut first_end = running.filter_map(window).map(|window| window.end).min();
         let waiting = self.streams.iter().filter(|(_, stream)| stream.granted.is_none());

@@ -92,7 +92,7 @@ impl Uploader {
             UploadAction::Refuse(transfer) => self.undecided.remove(&transfer).into_iter().for_each(|caller| caller.asked.refuse()),
             UploadAction::Grant(transfer) => {
                 let turn = self.running.get_mut(&transfer).and_then(|controls| controls.turn.take());
-                turn.into_iter().for_each(|turn| drop(turn.send(())));
+                let _ended_meanwhile = turn.map(|turn| turn.send(()));
             }
             UploadAction::Abort(transfer) => drop(self.running.remove(&transfer)),
             UploadAction::Accept { transfer, job, patience } => {

@@ -111,7 +111,7 @@ fn a_peer_that_restarts_fetches_only_what_it_lacks() {
 #[test]
 fn a_late_wave_lets_the_next_ones_sleep_on() {
     let mut scenario = Scenario { max_awake: 4, ..equal(20) };
-    (1..=20).for_each(|host| drop(scenario.afflictions.insert(host, Affliction { trouble: Trouble::Slow(0.7), at_progress: 0.0 })));
+    scenario.afflict(1.0, Trouble::Slow(0.7), false);
     let outcome = simulate(&scenario).unwrap();
     assert_eq!(outcome.ledger.job.state, JobState::Done);
     // A copy takes 14.3 s. Left waiting, the fifth wave would be up for 17 s more.

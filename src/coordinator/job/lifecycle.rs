@@ -108,7 +108,9 @@ impl Job {
         }
         self.close_round(cx);
         if state != JobState::Partial {
-            self.waiting.iter().for_each(|peer| drop(self.order(cx, *peer, Order::Dismiss)));
+            for peer in &self.waiting {
+ self.order(cx, *peer, Order::Dismiss);
+}
         }
         (self.holds_queue, self.next_call) = (false, None);
         self.cargoes.clear();

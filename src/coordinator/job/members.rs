@@ -147,7 +147,9 @@ impl Job {
         self.newly_delivered.push(peer);
         self.round_mut().into_iter().for_each(|round| round.delivered(peer));
         let release = &self.ledger.job.spec.release;
-        cx.roster.edit(peer, |record| drop(record.releases.insert(release.name.clone(), release.hash)));
+        cx.roster.edit(peer, |record| {
+record.releases.insert(release.name.clone(), release.hash);
+});
         self.reconsider_end(cx);
     }
 

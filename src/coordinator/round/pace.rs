@@ -46,7 +46,7 @@ impl Round {
         let seat = &self.seats[&peer];
         let Some(from) = seat.feeds.first().map(|feed| feed.from) else { return };
         let span = self.time_for(FEWEST_CHUNKS, seat.rate).max(self.patience * 7 / 10);
-        let Some((_, got)) = seat.recent_rates(span).filter(|(_, got)| *got > 0.0) else { return };
+        let Some((steps, got)) = seat.recent_rates(span) else { return };
         // Behind a sender that still receives, the most to expect is what it got all along.
         let supply = match from.peer().and_then(|from| self.seats.get(&from)) {
             Some(sender) if sender.held < self.chunks() => {
@@ -57,7 +57,9 @@ impl Round {
         let backlog = self.held_by(from).saturating_sub(seat.held);
         let lasting = self.time_for(backlog, Rate(got)) > self.patience;
         let could = supply.min(seat.rate.0);
-        if got < SLOW_SHARE * could && lasting && !self.is_queued(seat) {
+        // A stream that has just stopped is not slow, and is found out in another way.
+        let flowing = steps.last().is_some_and(|last| *last > 0.0);
+        if got < SLOW_SHARE * could && flowing && lasting && !self.is_queued(seat) {
             let lost = Span::from_secs_f64(span.as_secs_f64() * (1.0 - got / could));
             self.slow(now, peer, from, Rate(got), now - lost);
         }
