@@ -30,7 +30,10 @@ use crate::{
     },
     report::{terminal::Ink, text},
     runtime::{self, RunError, Stop},
-    store::{Library, source::Source},
+    store::{
+        Library,
+        source::{Source, SourceError},
+    },
 };
 
 /// How long one copy should take. The paper's schedule then lasts just under twice that.
@@ -60,12 +63,19 @@ pub fn run(Args { path, peers }: Args, context: &Context) -> anyhow::Result<Exit
     let path = path.map_or_else(std::env::current_exe, Ok)?;
     let name = upload::default_name(&path)?;
     let source = Source::open(&path).map_err(usage)?;
-    let home = tempfile::Builder::new().prefix("fdist-demo-").tempdir().context("cannot make a temporary folder; set TMPDIR")?;
+    let home = tempfile::Builder::new()
+        .prefix("fdist-demo-")
+        .tempdir()
+        .context("cannot make a temporary folder; set TMPDIR")?;
     clean_up_on_interrupt(home.path())?;
 
     let (hash, payload) = measure(&source, &name, &home.path().join("trial"))?;
-    let rate = Rate((8.0 * payload.0 as f64 / COPY_SECONDS).min(CPU_BUDGET.0 / f64::from(peers)).max(SLOWEST.0));
-    admin::tell(&format!("Starting a coordinator and {peers} peers on loopback, each capped at {rate}."));
+    let rate = Rate(
+        (8.0 * payload.0 as f64 / COPY_SECONDS).min(CPU_BUDGET.0 / f64::from(peers)).max(SLOWEST.0),
+    );
+    admin::tell(&format!(
+        "Starting a coordinator and {peers} peers on loopback, each capped at {rate}."
+    ));
     let state_dir = home.path().join("coordinator");
     let mut daemons = Daemons::default();
     let dests = daemons.start(home.path(), &state_dir, peers, rate)?;
@@ -81,7 +91,9 @@ pub fn run(Args { path, peers }: Args, context: &Context) -> anyhow::Result<Exit
         pilot: None,
         dry_run: false,
     };
-    let job = admin::job_from(Upload { push, path: Some(path), signing_key: None }.submit(&state_dir)?)?.job;
+    let job =
+        admin::job_from(Upload { push, path: Some(path), signing_key: None }.submit(&state_dir)?)?
+            .job;
     let (report, ink) = (await_report(&state_dir, job)?, Ink::for_stdout());
     drop(daemons);
     context.print(&report, |out| {
@@ -94,7 +106,10 @@ pub fn run(Args { path, peers }: Args, context: &Context) -> anyhow::Result<Exit
     }
 
     for copy in dests.iter().map(|dest| dest.join(name.as_str())) {
-        ensure!(Source::open(&copy)?.send(&mut io::sink(), |_| ())?.hash == hash, "{copy:?} differs from the original");
+        ensure!(
+            Source::open(&copy)?.send(&mut io::sink(), |_| ())?.hash == hash,
+            "{copy:?} differs from the original"
+        );
     }
     admin::tell(&format!("All {peers} copies were read back, and equal the original."));
     admin::tell("Next: `fdist plan --peers 200 --size 1GB` prices a push to a fleet like yours.");
@@ -103,14 +118,30 @@ pub fn run(Args { path, peers }: Args, context: &Context) -> anyhow::Result<Exit
 
 impl Daemons {
     /// Returns each peer's destination, once all are online.
-    fn start(&mut self, home: &Path, state_dir: &Path, peers: u16, rate: Rate) -> anyhow::Result<Vec<PathBuf>> {
+    fn start(
+        &mut self,
+        home: &Path,
+        state_dir: &Path,
+        peers: u16,
+        rate: Rate,
+    ) -> anyhow::Result<Vec<PathBuf>> {
         let listen = Some(SocketAddr::from((Ipv4Addr::LOCALHOST, 0)));
-        let host = HostConfig { max_rate: Some(rate), switch_time: Some(Span::ZERO), ..HostConfig::default() };
+        let host = HostConfig {
+            max_rate: Some(rate),
+            switch_time: Some(Span::ZERO),
+            ..HostConfig::default()
+        };
         // All share one machine, so a pause of one is no reason to go on without it.
         let patience = Span::seconds(10);
-        let config = CoordinatorConfig { listen, patience, host: host.clone(), ..CoordinatorConfig::new(state_dir.to_owned()) };
+        let config = CoordinatorConfig {
+            listen,
+            patience,
+            host: host.clone(),
+            ..CoordinatorConfig::new(state_dir.to_owned())
+        };
         self.spawn(|stop| runtime::run_coordinator(config, stop))?;
-        let invite = Request::Invite { uses: peers.into(), ttl: START_WAIT.into(), groups: Vec::new() };
+        let invite =
+            Request::Invite { uses: peers.into(), ttl: START_WAIT.into(), groups: Vec::new() };
         let token = self.wait_for(|| match admin::ask(state_dir, &invite) {
             Ok(Reply::Token(token)) => Some(token),
             _ => None,
@@ -131,13 +162,20 @@ impl Daemons {
             self.spawn(|stop| runtime::run_peer(config, stop))?;
         }
         self.wait_for(|| match admin::ask(state_dir, &Request::Peers) {
-            Ok(Reply::Peers(views)) if views.iter().filter(|view| view.online).count() == dests.len() => Some(()),
+            Ok(Reply::Peers(views))
+                if views.iter().filter(|view| view.online).count() == dests.len() =>
+            {
+                Some(())
+            }
             _ => None,
         })?;
         Ok(dests)
     }
 
-    fn spawn(&mut self, daemon: impl FnOnce(Stop) -> Result<(), RunError> + Send + 'static) -> io::Result<()> {
+    fn spawn(
+        &mut self,
+        daemon: impl FnOnce(Stop) -> Result<(), RunError> + Send + 'static,
+    ) -> io::Result<()> {
         let (stop, stopped) = oneshot::channel();
         self.0.push((stop, thread::Builder::new().spawn(move || daemon(Stop::With(stopped)))?));
         Ok(())
@@ -175,7 +213,9 @@ fn measure(source: &Source, name: &ReleaseName, scratch: &Path) -> anyhow::Resul
         let release = library.ingest(name.clone(), &mut BufReader::new(reader));
         (release, sending.join())
     });
-    if let (Err(_), Ok(Err(error @ (SourceError::Changed(_) | SourceError::Unreadable(..))))) = (&release, sent) {
+    if let (Err(_), Ok(Err(error))) = (&release, sent)
+        && !matches!(error, SourceError::Write(_))
+    {
         return Err(usage(error));
     }
     let release = release?;
@@ -187,7 +227,8 @@ fn measure(source: &Source, name: &ReleaseName, scratch: &Path) -> anyhow::Resul
 
 fn clean_up_on_interrupt(home: &Path) -> io::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
-    let (interrupted, home) = (runtime.block_on(async { service::termination() })?, home.to_owned());
+    let (interrupted, home) =
+        (runtime.block_on(async { service::termination() })?, home.to_owned());
     thread::spawn(move || {
         runtime.block_on(interrupted);
         // The daemons may still be adding files.

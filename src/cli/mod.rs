@@ -7,6 +7,7 @@ mod admin;
 mod cancel;
 mod context;
 mod daemon;
+mod demo;
 mod exit;
 mod invite;
 mod jobs;
@@ -52,6 +53,7 @@ struct Fdist {
 
 #[derive(Subcommand)]
 enum Command {
+    Demo(demo::Args),
     Invite(invite::Args),
     Peers(peers::Args),
     Push(push::Args),
@@ -79,6 +81,7 @@ enum Daemon {
 impl Command {
     fn run(self, context: &Context) -> anyhow::Result<exit::Exit> {
         match self {
+            Self::Demo(args) => demo::run(args, context),
             Self::Invite(args) => invite::run(args, context),
             Self::Peers(args) => peers::run(args, context),
             Self::Push(args) => push::run(args, context),

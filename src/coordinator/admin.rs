@@ -17,7 +17,9 @@ use crate::{
 
 #[derive(Debug, thiserror::Error)]
 pub enum AdminError {
-    #[error("no peer is enrolled yet; get a token with `fdist invite`, then run `fdistd peer --join TOKEN` on each machine")]
+    #[error(
+        "no peer is enrolled yet; get a token with `fdist invite`, then run `fdistd peer --join TOKEN` on each machine"
+    )]
     NoPeers,
     #[error("no peer or group is called {0:?}; `fdist peers` lists them")]
     UnknownTarget(String),
@@ -87,14 +89,20 @@ impl Coordinator {
     /// The peers that `--to` means.
     pub fn targets(&self, targets: &[String]) -> Result<Vec<PeerId>, AdminError> {
         let records = || self.context.roster.records();
-        let means = |target: &String, record: &PeerRecord| record.name.as_str() == target || record.groups.contains(target);
+        let means = |target: &String, record: &PeerRecord| {
+            record.name.as_str() == target || record.groups.contains(target)
+        };
         if records().next().is_none() {
             return Err(AdminError::NoPeers);
         }
-        if let Some(unknown) = targets.iter().find(|target| !records().any(|record| means(target, record))) {
+        if let Some(unknown) =
+            targets.iter().find(|target| !records().any(|record| means(target, record)))
+        {
             return Err(AdminError::UnknownTarget(unknown.clone()));
         }
-        let chosen = |record: &&PeerRecord| targets.is_empty() || targets.iter().any(|target| means(target, record));
+        let chosen = |record: &&PeerRecord| {
+            targets.is_empty() || targets.iter().any(|target| means(target, record))
+        };
         Ok(records().filter(chosen).map(|record| record.id).collect())
     }
 
@@ -112,14 +120,20 @@ impl Coordinator {
     }
 
     /// The ledger that the job would start with if every target were there.
-    pub fn preview(&mut self, now: Moment, spec: &JobSpec, cargoes: BTreeMap<Option<Hash>, Cargo>) -> Result<Ledger, AdminError> {
+    pub fn preview(
+        &mut self,
+        now: Moment,
+        spec: &JobSpec,
+        cargoes: BTreeMap<Option<Hash>, Cargo>,
+    ) -> Result<Ledger, AdminError> {
         self.context.now = now;
         Ok(self.imagine(spec)?.preview(&self.context, cargoes)?)
     }
 
     pub fn cancel(&mut self, now: Moment, id: JobId) -> Result<(), AdminError> {
         self.context.now = now;
-        let job = self.jobs.get_mut(&id).filter(|job| job.is_open()).ok_or(AdminError::NotOpen(id))?;
+        let job =
+            self.jobs.get_mut(&id).filter(|job| job.is_open()).ok_or(AdminError::NotOpen(id))?;
         job.cancel(&mut self.context);
         self.advance();
         Ok(())
@@ -142,7 +156,8 @@ impl Coordinator {
     }
 
     fn imagine(&self, spec: &JobSpec) -> Result<Job, AdminError> {
-        let mut job = Job::new(&self.context, JobId(0), &self.targets(&spec.targets)?, spec.clone());
+        let mut job =
+            Job::new(&self.context, JobId(0), &self.targets(&spec.targets)?, spec.clone());
         job.assume_answers(&self.context);
         Ok(job)
     }

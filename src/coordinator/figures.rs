@@ -67,7 +67,9 @@ impl Places {
             watts: Watts(watts),
             sleep_watts: Watts(profile.sleep_watts.min(0.99 * watts)),
             block_joules: Joules(profile.block_joules),
-            switch_time: Seconds(switch_time.unwrap_or(profile.switch_time).min(MAX_SWITCH_TIME).as_secs_f64()),
+            switch_time: Seconds(
+                switch_time.unwrap_or(profile.switch_time).min(MAX_SWITCH_TIME).as_secs_f64(),
+            ),
             upload: rate(profile.link_rate),
             download: rate(profile.download_rate.or(profile.link_rate)),
             site: number(&mut self.sites, overrides.site.clone().or(profile.site.clone())),

@@ -24,14 +24,35 @@ pub enum Event {
     /// The deadline has passed.
     Tick,
     /// `address` is where the connection comes from.
-    Message { link: LinkId, peer: PeerId, address: SocketAddr, message: FromPeer },
-    Closed { link: LinkId, peer: PeerId },
+    Message {
+        link: LinkId,
+        peer: PeerId,
+        address: SocketAddr,
+        message: FromPeer,
+    },
+    Closed {
+        link: LinkId,
+        peer: PeerId,
+    },
     /// The error is for the administrator.
-    Prepared { job: JobId, base: Option<Hash>, cargo: Result<Cargo, String> },
+    Prepared {
+        job: JobId,
+        base: Option<Hash>,
+        cargo: Result<Cargo, String>,
+    },
     /// A peer asks for chunks.
-    Asked { transfer: TransferId, from: PeerId, request: Request },
+    Asked {
+        transfer: TransferId,
+        from: PeerId,
+        request: Request,
+    },
     /// Every accepted upload ends with this, an aborted one too.
-    Served { job: JobId, transfer: TransferId, bytes: u64, complete: bool },
+    Served {
+        job: JobId,
+        transfer: TransferId,
+        bytes: u64,
+        complete: bool,
+    },
 }
 
 /// A payload that is ready to be served.
@@ -48,11 +69,22 @@ pub enum Action {
     /// Closes the stream once what was sent on it has arrived.
     Close(LinkId),
     /// Asks a silent peer to open a control stream.
-    Dial { peer: PeerId, addresses: Vec<SocketAddr> },
+    Dial {
+        peer: PeerId,
+        addresses: Vec<SocketAddr>,
+    },
     /// Sends a magic packet, if this machine is on that subnet.
-    Wake { mac: Mac, subnet: Subnet },
+    Wake {
+        mac: Mac,
+        subnet: Subnet,
+    },
     /// Makes the payload for peers that hold `base` and receive at `rate`.
-    Prepare { job: JobId, release: Release, base: Option<Hash>, rate: Rate },
+    Prepare {
+        job: JobId,
+        release: Release,
+        base: Option<Hash>,
+        rate: Rate,
+    },
     Upload(UploadAction),
     /// The job has ended, for now or for good, and its payloads may be closed.
     Ended(JobId),

@@ -66,8 +66,14 @@ struct Context {
 
 impl Coordinator {
     /// Carries on with the stored peers, and the ledgers of the jobs that had not finally ended.
-    pub fn new(now: Moment, settings: Settings, peers: Vec<PeerRecord>, ledgers: Vec<Ledger>) -> Self {
-        let context = Context { now, settings, roster: Roster::new(peers), waker: Waker::default() };
+    pub fn new(
+        now: Moment,
+        settings: Settings,
+        peers: Vec<PeerRecord>,
+        ledgers: Vec<Ledger>,
+    ) -> Self {
+        let context =
+            Context { now, settings, roster: Roster::new(peers), waker: Waker::default() };
         let jobs = ledgers.into_iter().map(|ledger| (ledger.job.id, Job::restore(now, ledger)));
         let mut coordinator = Self { context, jobs: jobs.collect(), pending: Changes::default() };
         // An idle peer would not miss its coordinator before its next keep-alive.
@@ -142,7 +148,8 @@ impl Coordinator {
     fn greet(&mut self, link: LinkId, peer: PeerId, address: SocketAddr, hello: Hello) {
         let cx = &mut self.context;
         let (resumed_ago, old_addresses) = (hello.resumed_ago, cx.roster.addresses(peer));
-        let Greeting::Welcome { restarted } = cx.roster.greet(cx.now, link, peer, address, hello) else {
+        let Greeting::Welcome { restarted } = cx.roster.greet(cx.now, link, peer, address, hello)
+        else {
             return;
         };
         let summoned = cx.waker.arrived(cx.now, peer, resumed_ago, &mut cx.roster);
@@ -220,7 +227,11 @@ impl Coordinator {
         let holder = others().find(|job| job.holds_queue());
         let mut bookings: Vec<_> = others().filter_map(Job::booking).collect();
         bookings.sort();
-        Queue { busy_until: holder.map(|job| job.booking().map_or(self.context.now, |window| window.end)), bookings }
+        Queue {
+            busy_until: holder
+                .map(|job| job.booking().map_or(self.context.now, |window| window.end)),
+            bookings,
+        }
     }
 
     /// An older release never overwrites a newer one, nor is it kept for a peer that missed both.

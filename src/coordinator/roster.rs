@@ -129,7 +129,14 @@ impl Roster {
         known
     }
 
-    pub fn greet(&mut self, now: Moment, link: LinkId, id: PeerId, address: SocketAddr, hello: Hello) -> Greeting {
+    pub fn greet(
+        &mut self,
+        now: Moment,
+        link: LinkId,
+        id: PeerId,
+        address: SocketAddr,
+        hello: Hello,
+    ) -> Greeting {
         let Some(peer) = self.peers.get_mut(&id).filter(|peer| !peer.record.revoked) else {
             self.refuse(link, NOT_ENROLLED);
             return Greeting::Refused;
@@ -165,7 +172,8 @@ impl Roster {
             record.version = Some(version);
             record.address = Some(address);
             record.last_seen = Some(now);
-            record.clock_offset_seconds = (wall_clock - now).as_secs_f64() - (now - wall_clock).as_secs_f64();
+            record.clock_offset_seconds =
+                (wall_clock - now).as_secs_f64() - (now - wall_clock).as_secs_f64();
         });
         Greeting::Welcome { restarted }
     }
@@ -187,7 +195,9 @@ impl Roster {
         self.edit(id, |record| record.last_seen = Some(now));
         if let Some(peer) = self.peers.get_mut(&id) {
             peer.presence = match goodbye {
-                Some((Farewell::Silent, back_in)) => Presence::Silent { until: now + back_in.unwrap_or_default() },
+                Some((Farewell::Silent, back_in)) => {
+                    Presence::Silent { until: now + back_in.unwrap_or_default() }
+                }
                 _ => Presence::Away,
             };
         }
@@ -202,13 +212,20 @@ impl Roster {
     }
 
     fn refuse(&mut self, link: LinkId, reason: &str) {
-        self.actions.extend([Action::Send(link, ToPeer::Refused(reason.to_owned())), Action::Close(link)]);
+        self.actions
+            .extend([Action::Send(link, ToPeer::Refused(reason.to_owned())), Action::Close(link)]);
     }
 }
 
 impl Enrolled {
     fn new(record: PeerRecord) -> Self {
-        Self { record, presence: Presence::Away, instance: None, past_instances: VecDeque::new(), impostor: None }
+        Self {
+            record,
+            presence: Presence::Away,
+            instance: None,
+            past_instances: VecDeque::new(),
+            impostor: None,
+        }
     }
 }
 

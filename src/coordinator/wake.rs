@@ -48,14 +48,22 @@ impl Waker {
     }
 
     /// Learns from a hello how long the peer takes to wake, and says whether it was summoned.
-    pub fn arrived(&mut self, now: Moment, peer: PeerId, resumed_ago: Option<Span>, roster: &mut Roster) -> bool {
+    pub fn arrived(
+        &mut self,
+        now: Moment,
+        peer: PeerId,
+        resumed_ago: Option<Span>,
+        roster: &mut Roster,
+    ) -> bool {
         let summoned = self.summonses.get(&peer).filter(|summons| summons.sent > 0);
         let since_packet = summoned.map(|summons| now - summons.first);
         if since_packet.is_some() {
             self.call_off(peer);
         }
         let since_packet = since_packet.filter(|took| *took <= LONGEST_WAKE);
-        if let Some(took) = resumed_ago.map(|ago| since_packet.unwrap_or(ago)).filter(|took| *took <= LONGEST_WAKE) {
+        if let Some(took) =
+            resumed_ago.map(|ago| since_packet.unwrap_or(ago)).filter(|took| *took <= LONGEST_WAKE)
+        {
             roster.edit(peer, |record| {
                 let learned = &mut record.learned.wake_time;
                 *learned = Some(learned.map_or(took, |before| (before + took) / 2));
@@ -73,7 +81,8 @@ impl Waker {
         while let Some(&(at, peer)) = self.due.first().filter(|(at, _)| *at <= now) {
             self.due.remove(&(at, peer));
             let target = roster.get(peer).and_then(target).filter(|_| roster.link(peer).is_none());
-            let (Some((mac, subnet)), Some(summons)) = (target, self.summonses.get_mut(&peer)) else {
+            let (Some((mac, subnet)), Some(summons)) = (target, self.summonses.get_mut(&peer))
+            else {
                 self.summonses.remove(&peer);
                 continue;
             };

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use fdist_proto::{
-    ChunkSet, Cut, Direction, Fetch, Instructions, JobId, MAX_REQUEST_RANGES, Moment, Party, Request,
-    Span, TransferRecord, Window,
+    ChunkSet, Cut, Direction, Fetch, Instructions, JobId, MAX_REQUEST_RANGES, Moment, Party,
+    Request, Span, TransferRecord, Window,
 };
 
 use super::{Action, Outbox};
@@ -63,7 +63,8 @@ impl Downloads {
 
     /// Forgets the fetches that have nothing left to bring.
     pub fn prune(&mut self, held: &ChunkSet) {
-        let lacks = |fetch: &Fetch| self.cut.chunks(&fetch.runs).any(|chunks| !held.covers(&chunks));
+        let lacks =
+            |fetch: &Fetch| self.cut.chunks(&fetch.runs).any(|chunks| !held.covers(&chunks));
         self.wanted.retain(|wanted| wanted.stream.is_some() || lacks(&wanted.fetch));
     }
 
@@ -101,7 +102,13 @@ impl Downloads {
     }
 
     /// Closes a stream, and returns its record.
-    pub fn ended(&mut self, now: Moment, stream: u64, bytes: u64, complete: bool) -> Option<TransferRecord> {
+    pub fn ended(
+        &mut self,
+        now: Moment,
+        stream: u64,
+        bytes: u64,
+        complete: bool,
+    ) -> Option<TransferRecord> {
         let (partner, start) = self.streams.remove(&stream)?;
         if let Some(wanted) = self.wanted.iter_mut().find(|wanted| wanted.stream == Some(stream)) {
             wanted.stream = None;
@@ -116,7 +123,8 @@ impl Downloads {
     }
 
     pub fn is_busy(&self, now: Moment) -> bool {
-        self.has_streams() || self.wanted.first().is_some_and(|first| first.fetch.window.start <= now)
+        self.has_streams()
+            || self.wanted.first().is_some_and(|first| first.fetch.window.start <= now)
     }
 
     pub fn next_start(&self, now: Moment) -> Option<Moment> {

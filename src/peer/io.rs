@@ -20,11 +20,17 @@ pub enum Event {
     Disconnected,
     Message(ToPeer),
     /// Another peer asks for chunks.
-    Asked { transfer: TransferId, from: PeerId, request: Request },
+    Asked {
+        transfer: TransferId,
+        from: PeerId,
+        request: Request,
+    },
     Job(JobId, JobEvent),
     /// The machine is about to suspend, whoever asked it to.
     Suspending,
-    Resumed { slept: Span },
+    Resumed {
+        slept: Span,
+    },
 }
 
 #[derive(Debug)]
@@ -32,13 +38,24 @@ pub enum JobEvent {
     /// The intact release of the offered name, if there is one.
     Inspected(Result<Option<Hash>, Failure>),
     /// The chunks found on disk for the payload with this root.
-    Opened { root: Hash, held: Result<ChunkSet, Failure> },
+    Opened {
+        root: Hash,
+        held: Result<ChunkSet, Failure>,
+    },
     /// The verified chunks by now. Due before each tick and before each `Fetched`.
     Progress(ChunkSet),
     /// Every fetch ends with this, an aborted one too.
-    Fetched { fetch: u64, bytes: u64, result: Result<(), FetchFailure> },
+    Fetched {
+        fetch: u64,
+        bytes: u64,
+        result: Result<(), FetchFailure>,
+    },
     /// Every accepted upload ends with this, an aborted one too.
-    Served { transfer: TransferId, bytes: u64, complete: bool },
+    Served {
+        transfer: TransferId,
+        bytes: u64,
+        complete: bool,
+    },
     Published(Result<(), Failure>),
     /// `None` if the peer has no on-delivery program.
     Installed(Option<Install>),
@@ -58,13 +75,24 @@ pub enum Action {
     /// Drops the control stream, or the attempt to open one, without a word or an answer.
     HangUp,
     /// Says goodbye and closes the stream, then answers with [`Event::Disconnected`].
-    Leave { back_in: Option<Span>, wake_at: Option<Moment>, suspending: bool },
+    Leave {
+        back_in: Option<Span>,
+        wake_at: Option<Moment>,
+        suspending: bool,
+    },
     Send(FromPeer),
     /// The coordinator will not work with this peer.
     Refused(String),
-    Inspect { job: JobId, release: Release },
+    Inspect {
+        job: JobId,
+        release: Release,
+    },
     /// Opens the job's spool for this payload, in place of any other.
-    Open { job: JobId, release: Release, payload: Payload },
+    Open {
+        job: JobId,
+        release: Release,
+        payload: Payload,
+    },
     Fetch {
         job: JobId,
         fetch: u64,
@@ -75,18 +103,31 @@ pub enum Action {
     },
     AbortFetch(u64),
     Upload(UploadAction),
-    Publish { job: JobId, release: Release, payload: Payload },
+    Publish {
+        job: JobId,
+        release: Release,
+        payload: Payload,
+    },
     /// Runs only once the journal that precedes it is on disk, so that it never runs twice.
-    Install { job: JobId, name: ReleaseName },
+    Install {
+        job: JobId,
+        name: ReleaseName,
+    },
     /// One of the job's windows opened or closed.
-    Window { job: JobId, open: bool },
+    Window {
+        job: JobId,
+        open: bool,
+    },
     /// Deletes the job's spool.
     Forget(JobId),
     Save(Journal),
     Need(Need),
     /// It was the coordinator that woke the machine.
     Summoned,
-    Wake { mac: Mac, subnet: Subnet },
+    Wake {
+        mac: Mac,
+        subnet: Subnet,
+    },
 }
 
 /// What the peer needs of the machine's power.

@@ -191,7 +191,8 @@ impl Peer {
     /// Decides whether to be connected, and what to ask of the machine's power.
     fn steer(&mut self, now: Moment) {
         let wake_at = self.jobs.values().filter_map(|job| job.next_start(now)).min();
-        let engages = |job: &Job| job.is_engaged(now) || self.link.is_open() && job.starts_soon(now);
+        let engages =
+            |job: &Job| job.is_engaged(now) || self.link.is_open() && job.starts_soon(now);
         // The silence lasts until the first job wants to talk again.
         let quiet_until = self.jobs.values().filter_map(|job| job.quiet_until(now)).min();
         let asking = self.link.is_curious(now) && wake_at.is_some();

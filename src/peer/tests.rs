@@ -1,7 +1,7 @@
 use fdist_proto::{
-    BlockRun, CHUNK_BYTES, ChunkSet, Encoding, Fetch, FromPeer, Hash, Hello, InstallStatus, Instructions,
-    JobId, Moment, Order, Party, Payload, PeerId, Profile, Release, ReleaseKind, Request, Serve,
-    SleepMode, Span, ToPeer, Window,
+    BlockRun, CHUNK_BYTES, ChunkSet, Encoding, Fetch, FromPeer, Hash, Hello, InstallStatus,
+    Instructions, JobId, Moment, Order, Party, Payload, PeerId, Profile, Release, ReleaseKind,
+    Request, Serve, SleepMode, Span, ToPeer, Window,
 };
 
 use super::{Action, Event, JobEvent, Journal, Need, Peer, TransferId, UploadAction};
@@ -39,7 +39,13 @@ fn instructions() -> Instructions {
         release: Release { name, kind, hash: ROOT, size, signature: None },
         payload: Payload { root: ROOT, size, encoding: Encoding::Plain },
         blocks: 4,
-        fetches: vec![Fetch { from: Party::Coordinator, addresses: Vec::new(), window: window(100, 104), runs: blocks(0, 4), max_rate: None }],
+        fetches: vec![Fetch {
+            from: Party::Coordinator,
+            addresses: Vec::new(),
+            window: window(100, 104),
+            runs: blocks(0, 4),
+            max_rate: None,
+        }],
         serves: vec![serve(NEXT, window(101, 103)), serve(AFTER_NEXT, window(103, 105))],
         longest_wait: Span::seconds(6),
         patience: Span::seconds(2),
@@ -67,25 +73,41 @@ fn hello() -> Box<Hello> {
         interface: None,
         addresses: Vec::new(),
     };
-    Box::new(Hello { instance: 0, version: String::new(), profile, wall_clock: at(0), resumed_ago: None, jobs: Vec::new() })
+    Box::new(Hello {
+        instance: 0,
+        version: String::new(),
+        profile,
+        wall_clock: at(0),
+        resumed_ago: None,
+        jobs: Vec::new(),
+    })
 }
 
 impl Rig {
     /// Instructed at 0 s, with `held` on its disk, and gone silent since.
     fn resting(held: ChunkSet) -> Self {
-        let mut rig = Self { peer: Peer::new(at(0), Journal::default(), 0), journal: Journal::default() };
+        let mut rig =
+            Self { peer: Peer::new(at(0), Journal::default(), 0), journal: Journal::default() };
         rig.connect(0);
         let order = Order::Instruct(Box::new(instructions()));
         rig.tell(0, Event::Message(ToPeer::Order { job: JOB, sent_at: at(0), order }));
         rig.job(0, JobEvent::Opened { root: ROOT, held: Ok(held) });
         let actions = rig.tell(0, Event::Disconnected);
-        assert!(matches!(actions[..], [Action::Need(Need::Rest { wake_at: Some(_) })]), "{actions:?}");
+        assert!(
+            matches!(actions[..], [Action::Need(Need::Rest { wake_at: Some(_) })]),
+            "{actions:?}"
+        );
         rig
     }
 
     fn connect(&mut self, seconds: u64) -> Vec<Action> {
         let mut actions = self.tell(seconds, Event::Connected(hello()));
-        actions.extend(self.tell(seconds, Event::Message(ToPeer::Welcome { jobs: vec![JOB], summoned: false })));
+        actions.extend(
+            self.tell(
+                seconds,
+                Event::Message(ToPeer::Welcome { jobs: vec![JOB], summoned: false }),
+            ),
+        );
         actions
     }
 
@@ -104,14 +126,23 @@ impl Rig {
         self.tell(seconds, Event::Job(JOB, event))
     }
 
-    fn ask(&mut self, seconds: u64, id: u64, from: PeerId, chunks: std::ops::Range<u64>) -> Vec<UploadAction> {
+    fn ask(
+        &mut self,
+        seconds: u64,
+        id: u64,
+        from: PeerId,
+        chunks: std::ops::Range<u64>,
+    ) -> Vec<UploadAction> {
         let request = Request { job: JOB, root: ROOT, chunks: vec![chunks], max_rate: None };
         uploads(self.tell(seconds, Event::Asked { transfer: TransferId(id), from, request }))
     }
 }
 
 fn uploads(actions: Vec<Action>) -> Vec<UploadAction> {
-    actions.into_iter().filter_map(|action| if let Action::Upload(upload) = action { Some(upload) } else { None }).collect()
+    actions
+        .into_iter()
+        .filter_map(|action| if let Action::Upload(upload) = action { Some(upload) } else { None })
+        .collect()
 }
 
 #[test]
@@ -119,14 +150,20 @@ fn a_resting_peer_has_one_timer_and_it_is_for_its_window() {
     let mut rig = Rig::resting(ChunkSet::default());
     assert_eq!(rig.peer.deadline(), Some(at(100)));
     let actions = rig.tell(100, Event::Tick);
-    assert!(actions.iter().any(|action| matches!(action, Action::Fetch { from: Party::Coordinator, .. })));
+    assert!(
+        actions
+            .iter()
+            .any(|action| matches!(action, Action::Fetch { from: Party::Coordinator, .. }))
+    );
     assert!(actions.iter().any(|action| matches!(action, Action::Need(Need::Awake { .. }))));
 }
 
 #[test]
 fn it_asks_only_for_the_chunks_that_it_lacks() {
     let actions = Rig::resting(vec![0..3, 5..6].into()).tell(100, Event::Tick);
-    let asked = actions.into_iter().find_map(|action| if let Action::Fetch { request, .. } = action { Some(request.chunks) } else { None });
+    let asked = actions.into_iter().find_map(|action| {
+        if let Action::Fetch { request, .. } = action { Some(request.chunks) } else { None }
+    });
     assert_eq!(asked, Some(vec![3..5, 6..8]));
 }
 
@@ -135,7 +172,10 @@ fn it_serves_only_the_named_peers_and_only_their_blocks() {
     let mut rig = Rig::resting((0..4).into());
     assert_eq!(rig.ask(101, 1, PeerId(Hash([9; 32])), 0..4), []);
     assert_eq!(rig.ask(101, 2, NEXT, 0..5), []);
-    assert_eq!(uploads(rig.tell(102, Event::Tick)), [1, 2].map(|id| UploadAction::Refuse(TransferId(id))));
+    assert_eq!(
+        uploads(rig.tell(102, Event::Tick)),
+        [1, 2].map(|id| UploadAction::Refuse(TransferId(id)))
+    );
     assert_eq!(rig.ask(102, 3, NEXT, 1..4).last(), Some(&UploadAction::Grant(TransferId(3))));
 }
 
@@ -144,7 +184,8 @@ fn a_later_receiver_waits_for_an_earlier_one_that_has_come_but_not_for_one_that_
     let mut rig = Rig::resting((0..4).into());
     rig.ask(101, 1, NEXT, 0..4);
     assert!(matches!(rig.ask(103, 2, AFTER_NEXT, 0..4)[..], [UploadAction::Accept { .. }]));
-    let served = JobEvent::Served { transfer: TransferId(1), bytes: 4 * CHUNK_BYTES, complete: true };
+    let served =
+        JobEvent::Served { transfer: TransferId(1), bytes: 4 * CHUNK_BYTES, complete: true };
     assert_eq!(uploads(rig.job(104, served)), [UploadAction::Grant(TransferId(2))]);
 
     let granted = Rig::resting((0..4).into()).ask(103, 1, AFTER_NEXT, 0..4);
@@ -153,7 +194,9 @@ fn a_later_receiver_waits_for_an_earlier_one_that_has_come_but_not_for_one_that_
 
 #[test]
 fn it_publishes_only_once_every_chunk_is_verified() {
-    let publishes = |actions: Vec<Action>| actions.iter().any(|action| matches!(action, Action::Publish { .. }));
+    let publishes = |actions: Vec<Action>| {
+        actions.iter().any(|action| matches!(action, Action::Publish { .. }))
+    };
     let mut rig = Rig::resting(ChunkSet::default());
     rig.tell(100, Event::Tick);
     rig.job(103, JobEvent::Progress((0..7).into()));
@@ -170,7 +213,11 @@ fn a_restart_during_an_install_reports_it_lost_and_does_not_run_it_again() {
 
     rig.peer = Peer::new(at(200), rig.journal.clone(), 0);
     let actions = rig.connect(200);
-    assert!(!actions.iter().any(|action| matches!(action, Action::Install { .. } | Action::Fetch { .. })));
+    assert!(
+        !actions
+            .iter()
+            .any(|action| matches!(action, Action::Install { .. } | Action::Fetch { .. }))
+    );
     let reported = actions.into_iter().find_map(|action| match action {
         Action::Send(FromPeer::Account { account, .. }) => account.install,
         _ => None,
@@ -182,9 +229,19 @@ fn a_restart_during_an_install_reports_it_lost_and_does_not_run_it_again() {
 fn without_a_coordinator_or_a_sender_it_gives_up_within_a_minute() {
     let mut rig = Rig::resting(ChunkSet::default());
     rig.tell(100, Event::Tick);
-    assert!(!rig.tell(159, Event::Tick).iter().any(|action| matches!(action, Action::AbortFetch(_))));
-    assert!(rig.tell(160, Event::Tick).iter().any(|action| matches!(action, Action::AbortFetch(1))));
-    rig.job(160, JobEvent::Fetched { fetch: 1, bytes: 0, result: Err(super::FetchFailure::Aborted) });
+    assert!(
+        !rig.tell(159, Event::Tick).iter().any(|action| matches!(action, Action::AbortFetch(_)))
+    );
+    assert!(
+        rig.tell(160, Event::Tick).iter().any(|action| matches!(action, Action::AbortFetch(1)))
+    );
+    rig.job(
+        160,
+        JobEvent::Fetched { fetch: 1, bytes: 0, result: Err(super::FetchFailure::Aborted) },
+    );
     let actions = rig.tell(164, Event::Tick);
-    assert!(actions.iter().any(|action| matches!(action, Action::Need(Need::Rest { wake_at: None }))), "{actions:?}");
+    assert!(
+        actions.iter().any(|action| matches!(action, Action::Need(Need::Rest { wake_at: None }))),
+        "{actions:?}"
+    );
 }

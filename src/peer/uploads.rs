@@ -22,7 +22,11 @@ pub struct TransferId(pub u64);
 pub enum UploadAction {
     Refuse(TransferId),
     /// Keeps the receiver waiting until `Grant`.
-    Accept { transfer: TransferId, job: JobId, patience: Span },
+    Accept {
+        transfer: TransferId,
+        job: JobId,
+        patience: Span,
+    },
     Grant(TransferId),
     Abort(TransferId),
 }
@@ -61,7 +65,8 @@ impl Uploads {
         serves: Vec<Serve>,
     ) -> Vec<UploadAction> {
         let (old_cut, old) = (self.cut, std::mem::take(&mut self.duties));
-        let same = |old: &Duty, new: &Serve| old_cut.chunks(&old.serve.runs).eq(cut.chunks(&new.runs));
+        let same =
+            |old: &Duty, new: &Serve| old_cut.chunks(&old.serve.runs).eq(cut.chunks(&new.runs));
         (self.cut, self.patience) = (cut, patience);
         for serve in serves {
             let before = old.get(&serve.to).into_iter().flatten().find(|old| same(old, &serve));
@@ -88,7 +93,8 @@ impl Uploads {
 
     /// Aborts every stream, but goes on expecting its receiver.
     pub fn interrupt(&mut self) -> Vec<UploadAction> {
-        let live = self.streams.iter_mut().filter_map(|(id, stream)| stream.duty.take().and(Some(*id)));
+        let live =
+            self.streams.iter_mut().filter_map(|(id, stream)| stream.duty.take().and(Some(*id)));
         live.map(UploadAction::Abort).collect()
     }
 
@@ -119,11 +125,13 @@ impl Uploads {
 
     /// Lets every waiting stream start that no running one should precede.
     pub fn grant(&mut self, now: Moment) -> Vec<UploadAction> {
-        let window = |stream: &Stream| Some(self.duties.get(&stream.to)?[stream.duty?].serve.window);
+        let window =
+            |stream: &Stream| Some(self.duties.get(&stream.to)?[stream.duty?].serve.window);
         let running = self.streams.values().filter(|stream| stream.granted.is_some());
         let mut first_end = running.filter_map(window).map(|window| window.end).min();
         let waiting = self.streams.iter().filter(|(_, stream)| stream.granted.is_none());
-        let mut waiting: Vec<_> = waiting.filter_map(|(id, stream)| Some((window(stream)?, *id))).collect();
+        let mut waiting: Vec<_> =
+            waiting.filter_map(|(id, stream)| Some((window(stream)?, *id))).collect();
         waiting.sort();
         let mut actions = Vec::new();
         for (window, transfer) in waiting {

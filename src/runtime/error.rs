@@ -7,14 +7,21 @@ use fdist_proto::BadName;
 use crate::{
     config::ConfigError,
     net::{NetError, admin},
-    store::{db::DbError, library::LibraryError, shelf::ShelfError, signature::KeyError, state::StateError},
+    store::{
+        db::DbError, library::LibraryError, shelf::ShelfError, signature::KeyError,
+        state::StateError,
+    },
 };
 
 #[derive(Debug, thiserror::Error)]
 pub enum RunError {
-    #[error("this peer is not enrolled; get a token with `fdist invite` on the coordinator, and start with --join TOKEN")]
+    #[error(
+        "this peer is not enrolled; get a token with `fdist invite` on the coordinator, and start with --join TOKEN"
+    )]
     NotEnrolled,
-    #[error("this peer is enrolled with another coordinator than the token's; to move it, add --rejoin")]
+    #[error(
+        "this peer is enrolled with another coordinator than the token's; to move it, add --rejoin"
+    )]
     OtherCoordinator,
     #[error("the host name cannot be this peer's name: {0}; give one with --name")]
     Name(#[from] BadName),
@@ -34,6 +41,8 @@ pub enum RunError {
     #[error(transparent)]
     Admin(#[from] admin::Error),
     #[error(transparent)]
+    Http(#[from] super::http::BindError),
+    #[error(transparent)]
     State(#[from] StateError),
     #[error(transparent)]
     Db(#[from] DbError),
@@ -48,6 +57,13 @@ pub enum RunError {
 impl RunError {
     /// Whether the command line or configuration is at fault, so that a restart cannot help.
     pub fn is_usage(&self) -> bool {
-        matches!(self, Self::NotEnrolled | Self::OtherCoordinator | Self::Name(_) | Self::Config(_) | Self::Keys(_))
+        matches!(
+            self,
+            Self::NotEnrolled
+                | Self::OtherCoordinator
+                | Self::Name(_)
+                | Self::Config(_)
+                | Self::Keys(_)
+        )
     }
 }

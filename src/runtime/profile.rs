@@ -7,14 +7,20 @@ use fdist_proto::{Profile, SleepMode, Span};
 use crate::{
     config::HostConfig,
     host::{Abilities, network},
-    model::units::Rate,
+    model::units::{self, Rate},
 };
 
 /// The belief about α until a wake has been measured.
-pub const DEFAULT_SWITCH_TIME: Span = Span::seconds(3);
+pub const DEFAULT_SWITCH_TIME: Span = Span((units::DEFAULT_SWITCH_TIME.0 * 1e6) as u64);
 
 /// `listen` is the daemon's socket; the link that counts is the one that leads to `towards`.
-pub fn describe(host: &HostConfig, sleep: SleepMode, abilities: Abilities, listen: SocketAddr, towards: Option<IpAddr>) -> Profile {
+pub fn describe(
+    host: &HostConfig,
+    sleep: SleepMode,
+    abilities: Abilities,
+    listen: SocketAddr,
+    towards: Option<IpAddr>,
+) -> Profile {
     let route = towards.and_then(network::route);
     let bits = |rate: Option<Rate>| rate.map(|Rate(bits)| bits as u64);
     Profile {

@@ -54,7 +54,13 @@ enum Done {
 
 impl Uploader {
     pub fn new(throttle: Throttle) -> Self {
-        Self { throttle, next_id: 0, undecided: BTreeMap::new(), running: BTreeMap::new(), tasks: JoinSet::new() }
+        Self {
+            throttle,
+            next_id: 0,
+            undecided: BTreeMap::new(),
+            running: BTreeMap::new(),
+            tasks: JoinSet::new(),
+        }
     }
 
     /// Waits in the background for the connection's request.
@@ -74,7 +80,8 @@ impl Uploader {
                 Some(Ok(None) | Err(_)) => {}
                 Some(Ok(Some(Done::Read(from, caller)))) => {
                     self.next_id += 1;
-                    let (transfer, request) = (TransferId(self.next_id), caller.asked.request.clone());
+                    let (transfer, request) =
+                        (TransferId(self.next_id), caller.asked.request.clone());
                     self.undecided.insert(transfer, caller);
                     return UploadEvent::Asked { transfer, from, request };
                 }
@@ -87,18 +94,28 @@ impl Uploader {
     }
 
     /// `spool_for` finds the payload that an accepted request means.
-    pub fn apply(&mut self, action: UploadAction, spool_for: impl FnOnce(&Request) -> Option<Spool>) {
+    pub fn apply(
+        &mut self,
+        action: UploadAction,
+        spool_for: impl FnOnce(&Request) -> Option<Spool>,
+    ) {
         match action {
-            UploadAction::Refuse(transfer) => self.undecided.remove(&transfer).into_iter().for_each(|caller| caller.asked.refuse()),
+            UploadAction::Refuse(transfer) => self
+                .undecided
+                .remove(&transfer)
+                .into_iter()
+                .for_each(|caller| caller.asked.refuse()),
             UploadAction::Grant(transfer) => {
-                let turn = self.running.get_mut(&transfer).and_then(|controls| controls.turn.take());
+                let turn =
+                    self.running.get_mut(&transfer).and_then(|controls| controls.turn.take());
                 let _ended_meanwhile = turn.map(|turn| turn.send(()));
             }
             UploadAction::Abort(transfer) => drop(self.running.remove(&transfer)),
             UploadAction::Accept { transfer, job, patience } => {
                 let Some(caller) = self.undecided.remove(&transfer) else { return };
                 let spool = spool_for(&caller.asked.request);
-                let ((turn, turn_comes), (_abort, aborted)) = (oneshot::channel(), oneshot::channel());
+                let ((turn, turn_comes), (_abort, aborted)) =
+                    (oneshot::channel(), oneshot::channel());
                 self.running.insert(transfer, Controls { turn: Some(turn), _abort });
                 let throttle = self.throttle.clone();
                 self.tasks.spawn(async move {

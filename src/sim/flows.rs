@@ -6,7 +6,9 @@ use std::{
     ops::Range,
 };
 
-use fdist_proto::{CHUNK_BYTES, Moment, Party, Request, Span, TroubleKind, chunk_bytes, chunk_count};
+use fdist_proto::{
+    CHUNK_BYTES, Moment, Party, Request, Span, TroubleKind, chunk_bytes, chunk_count,
+};
 
 use super::{
     Scenario, Trouble,
@@ -97,9 +99,13 @@ impl World<'_> {
 
     pub fn start_flow(&mut self, id: u64) {
         let Some(flow) = self.flows.all.get(&id).filter(|flow| !flow.broken) else { return };
-        let (sender, transfer, from, request) = (flow.from, TransferId(id), peer_id(flow.to), flow.request.clone());
-        let open = |host: HostIndex| if host == SERVER { self.server.is_up() } else { self.machines[host].is_reachable() };
-        if !open(sender) || !open(flow.to) || self.machines[sender].trouble == Some(Trouble::Walled) {
+        let (sender, transfer, from, request) =
+            (flow.from, TransferId(id), peer_id(flow.to), flow.request.clone());
+        let open = |host: HostIndex| {
+            if host == SERVER { self.server.is_up() } else { self.machines[host].is_reachable() }
+        };
+        if !open(sender) || !open(flow.to) || self.machines[sender].trouble == Some(Trouble::Walled)
+        {
             self.break_flow(id);
         } else if sender == SERVER {
             self.tell_server(coordinator::Event::Asked { transfer, from, request });
@@ -110,8 +116,12 @@ impl World<'_> {
 
     pub fn upload(&mut self, sender: HostIndex, action: UploadAction) {
         match action {
-            UploadAction::Refuse(TransferId(id)) => self.end_flow(id, Err(FetchFailure::Trouble(TroubleKind::Refused))),
-            UploadAction::Abort(TransferId(id)) => self.end_flow(id, Err(FetchFailure::Trouble(TroubleKind::Unreachable))),
+            UploadAction::Refuse(TransferId(id)) => {
+                self.end_flow(id, Err(FetchFailure::Trouble(TroubleKind::Refused)))
+            }
+            UploadAction::Abort(TransferId(id)) => {
+                self.end_flow(id, Err(FetchFailure::Trouble(TroubleKind::Unreachable)))
+            }
             UploadAction::Accept { transfer, .. } => match self.flows.all.get_mut(&transfer.0) {
                 Some(flow) => flow.accepted = true,
                 None => self.tell_sender(sender, transfer, 0, false),
@@ -127,7 +137,11 @@ impl World<'_> {
     }
 
     pub fn abort_fetch(&mut self, host: HostIndex, fetch: u64) {
-        let found = self.flows.all.iter_mut().find(|(_, flow)| flow.to == host && flow.fetch == Some(fetch));
+        let found = self
+            .flows
+            .all
+            .iter_mut()
+            .find(|(_, flow)| flow.to == host && flow.fetch == Some(fetch));
         let Some((&id, flow)) = found else { return };
         if flow.accepted && !flow.broken {
             return self.end_flow(id, Err(FetchFailure::Aborted));
@@ -141,7 +155,9 @@ impl World<'_> {
     /// Stops the host's flows. Their other ends wait in vain; a host that is `gone` hears nothing.
     pub fn sever_flows(&mut self, host: HostIndex, gone: bool) {
         let mut severed = Vec::new();
-        for (id, flow) in self.flows.all.iter_mut().filter(|(_, flow)| flow.from == host || flow.to == host) {
+        for (id, flow) in
+            self.flows.all.iter_mut().filter(|(_, flow)| flow.from == host || flow.to == host)
+        {
             flow.accepted &= !(gone && flow.from == host);
             flow.fetch.take_if(|_| gone && flow.to == host);
             severed.push(*id);
@@ -152,7 +168,14 @@ impl World<'_> {
     pub fn time_out(&mut self, id: u64) {
         let Some(flow) = self.flows.all.get(&id) else { return };
         let mute = flow.accepted && self.machines[flow.from].trouble == Some(Trouble::Mute);
-        self.end_flow(id, Err(FetchFailure::Trouble(if mute { TroubleKind::Silent } else { TroubleKind::Unreachable })));
+        self.end_flow(
+            id,
+            Err(FetchFailure::Trouble(if mute {
+                TroubleKind::Silent
+            } else {
+                TroubleKind::Unreachable
+            })),
+        );
     }
 
     pub fn step_flows(&mut self) {
@@ -169,14 +192,20 @@ impl World<'_> {
         }
         // The next step comes no later than the first flow can end, so that ends are exact.
         let size = self.scenario.size.0;
-        let until_done = |(id, flow): (&u64, &Flow)| match flow.left.front().filter(|_| flow.left.len() == 1) {
-            Some(last) if starved.binary_search(id).is_err() => {
-                let bytes = chunk_bytes(size, last.clone());
-                Span::from_secs_f64(((bytes.end - bytes.start) as f64 - flow.credit) / (flow.share * flow.noise.0)) + Span(1)
-            }
-            _ => self.flows.step,
-        };
-        if let Some(soonest) = self.flows.all.iter().filter(|(_, flow)| flow.moved.is_some()).map(until_done).min() {
+        let until_done =
+            |(id, flow): (&u64, &Flow)| match flow.left.front().filter(|_| flow.left.len() == 1) {
+                Some(last) if starved.binary_search(id).is_err() => {
+                    let bytes = chunk_bytes(size, last.clone());
+                    Span::from_secs_f64(
+                        ((bytes.end - bytes.start) as f64 - flow.credit)
+                            / (flow.share * flow.noise.0),
+                    ) + Span(1)
+                }
+                _ => self.flows.step,
+            };
+        if let Some(soonest) =
+            self.flows.all.iter().filter(|(_, flow)| flow.moved.is_some()).map(until_done).min()
+        {
             self.step_at(self.now + soonest.min(self.flows.step));
         }
     }
@@ -192,22 +221,41 @@ impl World<'_> {
     fn advance_flow(&mut self, id: u64) -> bool {
         let size = self.scenario.size.0;
         let Some(flow) = self.flows.all.get_mut(&id) else { return true };
-        let Some(since) = flow.moved.as_mut().map(|moved| std::mem::replace(moved, self.now)) else { return true };
+        let Some(since) = flow.moved.as_mut().map(|moved| std::mem::replace(moved, self.now))
+        else {
+            return true;
+        };
         match self.machines[flow.from].trouble {
-            Some(Trouble::Lies) => self.end_flow(id, Err(FetchFailure::Trouble(TroubleKind::Corrupt))),
+            Some(Trouble::Lies) => {
+                self.end_flow(id, Err(FetchFailure::Trouble(TroubleKind::Corrupt)))
+            }
             Some(Trouble::Mute) => self.break_flow(id),
             _ => {
                 flow.credit += flow.share * flow.noise.0 * (self.now - since).as_secs_f64();
                 if self.scenario.noise > 0.0 && self.now >= flow.noise.1 {
-                    flow.noise = ((1.0 + self.scenario.noise * gaussian(&mut self.random)).max(0.05), self.now + NOISE_PERIOD);
+                    flow.noise = (
+                        (1.0 + self.scenario.noise * gaussian(&mut self.random)).max(0.05),
+                        self.now + NOISE_PERIOD,
+                    );
                 }
                 let mut supplied = true;
                 while let Some(next) = flow.left.front_mut() {
                     let bytes = |chunks: Range<u64>| chunk_bytes(size, chunks).size_hint().0 as f64;
-                    let affordable = if bytes(next.clone()) <= flow.credit { next.end - next.start } else { flow.credit as u64 / CHUNK_BYTES };
-                    let held = if flow.from == SERVER { u64::MAX } else { self.machines[flow.from].held.held_from(next.start) };
+                    let affordable = if bytes(next.clone()) <= flow.credit {
+                        next.end - next.start
+                    } else {
+                        flow.credit as u64 / CHUNK_BYTES
+                    };
+                    let held = if flow.from == SERVER {
+                        u64::MAX
+                    } else {
+                        self.machines[flow.from].held.held_from(next.start)
+                    };
                     let chunks = next.start..next.start + affordable.min(held);
-                    (flow.credit, flow.bytes) = (flow.credit - bytes(chunks.clone()), flow.bytes + bytes(chunks.clone()) as u64);
+                    (flow.credit, flow.bytes) = (
+                        flow.credit - bytes(chunks.clone()),
+                        flow.bytes + bytes(chunks.clone()) as u64,
+                    );
                     next.start = chunks.end;
                     self.machines[flow.to].held.insert(chunks);
                     if !next.is_empty() {
@@ -217,7 +265,8 @@ impl World<'_> {
                     flow.left.pop_front();
                 }
                 // Time spent waiting for the sender cannot be made up.
-                flow.credit = if supplied { flow.credit } else { flow.credit.min(CHUNK_BYTES as f64) };
+                flow.credit =
+                    if supplied { flow.credit } else { flow.credit.min(CHUNK_BYTES as f64) };
                 let (to, done) = (flow.to, flow.left.is_empty());
                 if done {
                     self.end_flow(id, Ok(()));
@@ -233,13 +282,18 @@ impl World<'_> {
     fn share_links(&mut self) {
         let hosts = &self.scenario.fleet.hosts;
         let mut pipes = BTreeMap::<Pipe, Vec<usize>>::new();
-        let mut flows: Vec<&mut Flow> = self.flows.all.values_mut().filter(|flow| flow.moved.is_some()).collect();
+        let mut flows: Vec<&mut Flow> =
+            self.flows.all.values_mut().filter(|flow| flow.moved.is_some()).collect();
         for (index, flow) in flows.iter_mut().enumerate() {
             flow.share = flow.request.max_rate.map_or(f64::INFINITY, |cap| cap as f64 / 8.0);
             let (from, to) = (&hosts[flow.from], &hosts[flow.to]);
-            let crosses = self.scenario.uplink.is_some() && (from.site, from.zone) != (to.site, to.zone);
+            let crosses =
+                self.scenario.uplink.is_some() && (from.site, from.zone) != (to.site, to.zone);
             let uplinks = [Pipe::OutOfZone(from.site, from.zone), Pipe::IntoZone(to.site, to.zone)];
-            for pipe in [Pipe::IntoHost(flow.to), Pipe::OutOfHost(flow.from)].into_iter().chain(uplinks.into_iter().filter(|_| crosses)) {
+            for pipe in [Pipe::IntoHost(flow.to), Pipe::OutOfHost(flow.from)]
+                .into_iter()
+                .chain(uplinks.into_iter().filter(|_| crosses))
+            {
                 pipes.entry(pipe).or_default().push(index);
             }
         }
@@ -251,7 +305,9 @@ impl World<'_> {
             let bits = match pipe {
                 Pipe::IntoHost(host) => hosts[host].download.0 * real(host),
                 Pipe::OutOfHost(host) => hosts[host].upload.0 * real(host),
-                Pipe::IntoZone(..) | Pipe::OutOfZone(..) => self.scenario.uplink.map_or(f64::INFINITY, |rate| rate.0),
+                Pipe::IntoZone(..) | Pipe::OutOfZone(..) => {
+                    self.scenario.uplink.map_or(f64::INFINITY, |rate| rate.0)
+                }
             };
             users.sort_by(|a, b| flows[*a].share.total_cmp(&flows[*b].share));
             let mut room = bits / 8.0;
@@ -271,7 +327,9 @@ impl World<'_> {
     }
 
     fn end_flow(&mut self, id: u64, result: Result<(), FetchFailure>) {
-        let Some(Flow { from, to, fetch, accepted, bytes, .. }) = self.flows.all.remove(&id) else { return };
+        let Some(Flow { from, to, fetch, accepted, bytes, .. }) = self.flows.all.remove(&id) else {
+            return;
+        };
         self.flows.reshare();
         let (transfer, complete) = (TransferId(id), result.is_ok());
         if let Some(fetch) = fetch {
@@ -284,8 +342,12 @@ impl World<'_> {
 
     fn tell_sender(&mut self, sender: HostIndex, transfer: TransferId, bytes: u64, complete: bool) {
         match sender {
-            SERVER => self.tell_server(coordinator::Event::Served { job: JOB, transfer, bytes, complete }),
-            _ => self.tell_job_after(LATENCY, sender, JobEvent::Served { transfer, bytes, complete }),
+            SERVER => {
+                self.tell_server(coordinator::Event::Served { job: JOB, transfer, bytes, complete })
+            }
+            _ => {
+                self.tell_job_after(LATENCY, sender, JobEvent::Served { transfer, bytes, complete })
+            }
         }
     }
 }

@@ -46,7 +46,9 @@ impl Machine {
     }
 
     pub fn is_reachable(&self) -> bool {
-        self.peer.is_some() && self.asleep_since.is_none() && !matches!(self.trouble, Some(Trouble::CutOff(_)))
+        self.peer.is_some()
+            && self.asleep_since.is_none()
+            && !matches!(self.trouble, Some(Trouble::CutOff(_)))
     }
 }
 
@@ -62,9 +64,14 @@ impl World<'_> {
 
     /// Lets the peer's affliction strike, if it has got that far.
     pub fn afflict(&mut self, host: HostIndex, progress: f64) {
-        let due = self.scenario.afflictions.get(&host).filter(|affliction| affliction.at_progress <= progress);
+        let due = self
+            .scenario
+            .afflictions
+            .get(&host)
+            .filter(|affliction| affliction.at_progress <= progress);
         let Some(affliction) = due.filter(|_| !self.machines[host].afflicted) else { return };
-        (self.machines[host].afflicted, self.machines[host].trouble) = (true, Some(affliction.trouble));
+        (self.machines[host].afflicted, self.machines[host].trouble) =
+            (true, Some(affliction.trouble));
         match affliction.trouble {
             Trouble::Dies => self.cut_power(host),
             Trouble::Restarts(after) => {
@@ -78,7 +85,9 @@ impl World<'_> {
                 self.sever_flows(host, false);
                 self.after(span, Happening::Reconnected(host));
             }
-            Trouble::Lies | Trouble::Mute | Trouble::Walled | Trouble::Slow(_) => self.flows.reshare(),
+            Trouble::Lies | Trouble::Mute | Trouble::Walled | Trouble::Slow(_) => {
+                self.flows.reshare()
+            }
         }
     }
 
@@ -95,7 +104,8 @@ impl World<'_> {
 
     pub fn truth(&self, host: HostIndex) -> Truth {
         let (machine, figures) = (&self.machines[host], &self.scenario.fleet.hosts[host]);
-        let seconds = machine.awake.as_secs_f64() + 2.0 * figures.switch_time.0 * machine.wakes as f64;
+        let seconds =
+            machine.awake.as_secs_f64() + 2.0 * figures.switch_time.0 * machine.wakes as f64;
         Truth {
             down: machine.peer.is_none(),
             joules: Joules((figures.watts.0 - figures.sleep_watts.0) * seconds),
@@ -176,7 +186,10 @@ impl World<'_> {
     pub fn magic_packet(&mut self, Mac([.., a, b, c, d]): Mac) {
         let host = u32::from_be_bytes([a, b, c, d]) as HostIndex;
         if self.machines[host].asleep_since.is_some() {
-            self.set_alarm(host, self.now + Span::from_secs_f64(self.scenario.fleet.hosts[host].switch_time.0));
+            self.set_alarm(
+                host,
+                self.now + Span::from_secs_f64(self.scenario.fleet.hosts[host].switch_time.0),
+            );
         }
     }
 
@@ -208,7 +221,10 @@ impl World<'_> {
                 machine.dials += 1;
                 let dial = Some(machine.dials);
                 let answered = machine.is_reachable() && self.server.is_up();
-                self.after(if answered { LATENCY * 3 } else { DIAL_TIMEOUT }, Happening::Connects { host, dial });
+                self.after(
+                    if answered { LATENCY * 3 } else { DIAL_TIMEOUT },
+                    Happening::Connects { host, dial },
+                );
             }
             Action::HangUp => self.hang_up(host),
             Action::Leave { back_in, wake_at, suspending } => {
@@ -224,7 +240,10 @@ impl World<'_> {
                     account.sleeps_after = self.scenario.sleep;
                 }
                 if let Some(link) = machine.link.filter(|_| machine.is_reachable()) {
-                    self.after(LATENCY, Happening::ServerHears { link, host, message: Box::new(message) });
+                    self.after(
+                        LATENCY,
+                        Happening::ServerHears { link, host, message: Box::new(message) },
+                    );
                 }
             }
             Action::Inspect { .. } => {
@@ -243,7 +262,9 @@ impl World<'_> {
                 machine.truth.published += 1;
                 self.tell_job_after(DISK, host, JobEvent::Published(Ok(())));
             }
-            Action::Install { .. } => self.tell_job_after(Span::ZERO, host, JobEvent::Installed(None)),
+            Action::Install { .. } => {
+                self.tell_job_after(Span::ZERO, host, JobEvent::Installed(None))
+            }
             Action::Forget(_) => machine.held = ChunkSet::default(),
             Action::Save(journal) => machine.journal = journal,
             Action::Need(need) => self.need(host, need),
@@ -282,7 +303,8 @@ impl World<'_> {
 
     fn would_sleep(&self, host: HostIndex, wake_at: Option<Moment>) -> bool {
         let figures = &self.scenario.fleet.hosts[host];
-        let gap = wake_at.map_or(f64::INFINITY, |at| (at - (self.now + self.machines[host].skew)).as_secs_f64());
+        let gap = wake_at
+            .map_or(f64::INFINITY, |at| (at - (self.now + self.machines[host].skew)).as_secs_f64());
         self.scenario.sleep && figures.can_sleep && gap > 2.0 * figures.switch_time.0
     }
 
@@ -304,8 +326,13 @@ impl World<'_> {
     fn cut_power(&mut self, host: HostIndex) {
         self.release_machine(host);
         let machine = &mut self.machines[host];
-        (machine.peer, machine.timer, machine.asleep_since, machine.run) = (None, None, None, machine.run + 1);
-        let kept = machine.held.ranges().iter().map(|range| range.start..range.end - (range.end - range.start) / 10);
+        (machine.peer, machine.timer, machine.asleep_since, machine.run) =
+            (None, None, None, machine.run + 1);
+        let kept = machine
+            .held
+            .ranges()
+            .iter()
+            .map(|range| range.start..range.end - (range.end - range.start) / 10);
         machine.held = kept.collect::<Vec<_>>().into();
         self.hang_up(host);
         self.sever_flows(host, true);

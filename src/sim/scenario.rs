@@ -91,8 +91,11 @@ impl Scenario {
     /// Afflicts this share of all peers, picked by the seed from those that are still healthy.
     /// `midway` strikes at a random point of each one's download, and otherwise before the start.
     pub fn afflict(&mut self, share: f64, trouble: Trouble, midway: bool) {
-        let mut random = fastrand::Rng::with_seed(self.seed ^ (self.afflictions.len() as u64 + 1) << 32);
-        let mut healthy: Vec<_> = (1..self.fleet.hosts.len()).filter(|host| !self.afflictions.contains_key(host)).collect();
+        let mut random =
+            fastrand::Rng::with_seed(self.seed ^ (self.afflictions.len() as u64 + 1) << 32);
+        let mut healthy: Vec<_> = (1..self.fleet.hosts.len())
+            .filter(|host| !self.afflictions.contains_key(host))
+            .collect();
         random.shuffle(&mut healthy);
         for host in healthy.into_iter().take((share * self.names.len() as f64).round() as usize) {
             let at_progress = if midway { 0.05 + 0.9 * random.f64() } else { 0.0 };

@@ -35,9 +35,18 @@ pub struct Server {
 
 impl Server {
     pub fn new(scenario: &Scenario) -> Self {
-        let record = |(name, host): (&fdist_proto::PeerName, _)| (peer_id(host), PeerRecord::new(peer_id(host), name.clone(), Vec::new()));
+        let record = |(name, host): (&fdist_proto::PeerName, _)| {
+            (peer_id(host), PeerRecord::new(peer_id(host), name.clone(), Vec::new()))
+        };
         let peers = scenario.names.iter().zip(1..).map(record).collect();
-        Self { machine: None, peers, ledger: None, links: BTreeMap::new(), timer: None, storing: false }
+        Self {
+            machine: None,
+            peers,
+            ledger: None,
+            links: BTreeMap::new(),
+            timer: None,
+            storing: false,
+        }
     }
 
     pub fn is_up(&self) -> bool {
@@ -60,8 +69,16 @@ impl World<'_> {
             return;
         }
         let Scenario { patience, max_awake, .. } = *self.scenario;
-        let settings = Settings { profile: self.profile(SERVER), patience, max_awake, site_rates: BTreeMap::new() };
-        let (peers, ledgers) = (self.server.peers.values().cloned().collect(), self.server.ledger.iter().cloned().collect());
+        let settings = Settings {
+            profile: self.profile(SERVER),
+            patience,
+            max_awake,
+            site_rates: BTreeMap::new(),
+        };
+        let (peers, ledgers) = (
+            self.server.peers.values().cloned().collect(),
+            self.server.ledger.iter().cloned().collect(),
+        );
         self.server.machine = Some(Coordinator::new(self.now, settings, peers, ledgers));
         self.drain_server();
     }
@@ -98,7 +115,12 @@ impl World<'_> {
 
     pub fn server_hears(&mut self, link: LinkId, host: HostIndex, message: FromPeer) {
         if self.server.links.contains_key(&link) {
-            self.tell_server(Event::Message { link, peer: peer_id(host), address: address(host), message });
+            self.tell_server(Event::Message {
+                link,
+                peer: peer_id(host),
+                address: address(host),
+                message,
+            });
         }
     }
 
@@ -114,7 +136,10 @@ impl World<'_> {
         let changes = machine.take_changes();
         peers.extend(changes.peers.into_iter().map(|record| (record.id, record)));
         for job in changes.jobs {
-            *ledger = Some(Ledger { job, members: ledger.take().map(|ledger| ledger.members).unwrap_or_default() });
+            *ledger = Some(Ledger {
+                job,
+                members: ledger.take().map(|ledger| ledger.members).unwrap_or_default(),
+            });
         }
         if let Some(Ledger { members, .. }) = ledger {
             members.extend(changes.members.into_iter().map(|(_, peer, member)| (peer, member)));
@@ -173,7 +198,10 @@ impl World<'_> {
         match action {
             Action::Send(link, message) => {
                 if let Some(&host) = self.server.links.get(&link) {
-                    self.after(LATENCY, Happening::PeerHears { link, host, message: Box::new(message) });
+                    self.after(
+                        LATENCY,
+                        Happening::PeerHears { link, host, message: Box::new(message) },
+                    );
                 }
             }
             Action::Close(link) => {
@@ -181,7 +209,9 @@ impl World<'_> {
                     self.after(LATENCY, Happening::PeerNoticesClose { link, host });
                 }
             }
-            Action::Dial { peer, .. } => self.after(LATENCY * 3, Happening::Connects { host: host_of(peer), dial: None }),
+            Action::Dial { peer, .. } => {
+                self.after(LATENCY * 3, Happening::Connects { host: host_of(peer), dial: None })
+            }
             Action::Wake { mac, .. } => self.magic_packet(mac),
             Action::Prepare { job, base, .. } => {
                 let cargo = Ok(Cargo { payload: self.payload(), rebuild: Span::ZERO });

@@ -45,26 +45,48 @@ fn faults(outcome: &Outcome) -> Vec<(FaultKind, Party)> {
 
 #[test]
 fn without_faults_every_scheme_keeps_to_its_plan() {
-    let schemes = [(Scheme::Opt, 4), (Scheme::Opt, 8), (Scheme::Opt, 20), (Scheme::OptK2, 27), (Scheme::Chain, 50), (Scheme::Serial, 1), (Scheme::Parallel, 1)];
-    for ((scheme, blocks), switch_time) in schemes.into_iter().flat_map(|case| [(case, 0.0), (case, 2.0)]) {
+    let schemes = [
+        (Scheme::Opt, 4),
+        (Scheme::Opt, 8),
+        (Scheme::Opt, 20),
+        (Scheme::OptK2, 27),
+        (Scheme::Chain, 50),
+        (Scheme::Serial, 1),
+        (Scheme::Parallel, 1),
+    ];
+    for ((scheme, blocks), switch_time) in
+        schemes.into_iter().flat_map(|case| [(case, 0.0), (case, 2.0)])
+    {
         let mut scenario = Scenario { scheme, blocks: Some(blocks), ..equal(8) };
         for host in &mut scenario.fleet.hosts {
             host.switch_time = Seconds(switch_time);
             host.download = Rate(if scheme == Scheme::OptK2 { 1e8 } else { 5e7 });
         }
         let outcome = simulate(&scenario).unwrap();
-        assert_eq!((outcome.ledger.job.state, faults(&outcome)), (JobState::Done, Vec::new()), "{scheme:?}");
+        assert_eq!(
+            (outcome.ledger.job.state, faults(&outcome)),
+            (JobState::Done, Vec::new()),
+            "{scheme:?}"
+        );
         for (host, member) in (1..).zip(outcome.ledger.members.values()) {
-            let planned: f64 = member.part.planned.iter().map(|window| window.length().as_secs_f64()).sum();
+            let planned: f64 =
+                member.part.planned.iter().map(|window| window.length().as_secs_f64()).sum();
             let awake = awake_seconds(&outcome, host);
-            assert!((awake / planned - 1.0).abs() < 0.02, "{scheme:?} in {blocks}, host {host}: {awake} s for {planned} s");
+            assert!(
+                (awake / planned - 1.0).abs() < 0.02,
+                "{scheme:?} in {blocks}, host {host}: {awake} s for {planned} s"
+            );
         }
     }
 }
 
 #[test]
 fn the_same_seed_gives_the_same_night_and_another_seed_another() {
-    let night = |seed| simulate(&Scenario { noise: 0.1, wake_spread: Span::seconds(3), seed, ..equal(6) }).unwrap().ledger;
+    let night = |seed| {
+        simulate(&Scenario { noise: 0.1, wake_spread: Span::seconds(3), seed, ..equal(6) })
+            .unwrap()
+            .ledger
+    };
     assert_eq!(night(1), night(1));
     assert_ne!(night(1), night(2));
 }
@@ -83,7 +105,11 @@ fn a_fault_in_a_chain_is_blamed_on_its_peer_and_costs_the_others_under_three_sec
         let outcome = simulate(&with(equal(8), 4, trouble, at_progress)).unwrap();
         assert_eq!(faults(&outcome), [(kind, Party::Peer(peer_id(4)))], "{trouble:?}");
         for host in [1, 2, 3, 5, 6, 7] {
-            assert!(awake_seconds(&outcome, host) < 13.1, "{trouble:?}: host {host} took {} s", awake_seconds(&outcome, host));
+            assert!(
+                awake_seconds(&outcome, host) < 13.1,
+                "{trouble:?}: host {host} took {} s",
+                awake_seconds(&outcome, host)
+            );
         }
     }
 }
@@ -92,8 +118,12 @@ fn a_fault_in_a_chain_is_blamed_on_its_peer_and_costs_the_others_under_three_sec
 fn a_peer_that_is_slower_than_it_claims_holds_back_only_the_one_that_feeds_it() {
     for slow in [1, 5, 8] {
         let outcome = simulate(&with(equal(8), slow, Trouble::Slow(0.2), 0.0)).unwrap();
-        assert_eq!((outcome.ledger.job.state, faults(&outcome)), (JobState::Done, vec![(FaultKind::Slow, Party::Peer(peer_id(slow)))]));
-        let held_back = (1..=8).filter(|host| *host != slow && awake_seconds(&outcome, *host) > 13.0).count();
+        assert_eq!(
+            (outcome.ledger.job.state, faults(&outcome)),
+            (JobState::Done, vec![(FaultKind::Slow, Party::Peer(peer_id(slow)))])
+        );
+        let held_back =
+            (1..=8).filter(|host| *host != slow && awake_seconds(&outcome, *host) > 13.0).count();
         assert_eq!(held_back, 1, "with host {slow} slow");
     }
 }
@@ -103,9 +133,13 @@ fn a_peer_that_restarts_fetches_only_what_it_lacks() {
     let scenario = with(equal(4), 2, Trouble::Restarts(Span::seconds(1)), 0.6);
     let outcome = simulate(&scenario).unwrap();
     let transfers = &outcome.ledger.members[&peer_id(2)].part.account.transfers;
-    let fetched_again: u64 = transfers.iter().filter(|transfer| transfer.complete).map(|transfer| transfer.bytes).sum();
+    let fetched_again: u64 =
+        transfers.iter().filter(|transfer| transfer.complete).map(|transfer| transfer.bytes).sum();
     assert_eq!(outcome.ledger.job.state, JobState::Done);
-    assert!((0.4..0.5).contains(&(fetched_again as f64 / scenario.size.0 as f64)), "{fetched_again}");
+    assert!(
+        (0.4..0.5).contains(&(fetched_again as f64 / scenario.size.0 as f64)),
+        "{fetched_again}"
+    );
 }
 
 #[test]
@@ -115,7 +149,13 @@ fn a_late_wave_lets_the_next_ones_sleep_on() {
     let outcome = simulate(&scenario).unwrap();
     assert_eq!(outcome.ledger.job.state, JobState::Done);
     // A copy takes 14.3 s. Left waiting, the fifth wave would be up for 17 s more.
-    (1..=20).for_each(|host| assert!(awake_seconds(&outcome, host) < 23.0, "host {host}: {}", awake_seconds(&outcome, host)));
+    (1..=20).for_each(|host| {
+        assert!(
+            awake_seconds(&outcome, host) < 23.0,
+            "host {host}: {}",
+            awake_seconds(&outcome, host)
+        )
+    });
 }
 
 #[test]
@@ -133,22 +173,35 @@ fn many_seeds() {
 }
 
 fn check_seeds(seeds: Range<u64>) {
-    let failures: Vec<_> = seeds.filter_map(|seed| Some(format!("seed {seed}: {}", check(seed).err()?))).take(20).collect();
+    let failures: Vec<_> = seeds
+        .filter_map(|seed| Some(format!("seed {seed}: {}", check(seed).err()?)))
+        .take(20)
+        .collect();
     assert!(failures.is_empty(), "{}", failures.join("\n"));
 }
 
 fn check(seed: u64) -> Result<(), String> {
     let scenario = random_night(seed);
     let Outcome { ledger, peers } = simulate(&scenario).map_err(|error| error.to_string())?;
-    let slowest = scenario.fleet.hosts.iter().map(|host| host.upload.0).fold(f64::INFINITY, f64::min);
+    let slowest =
+        scenario.fleet.hosts.iter().map(|host| host.upload.0).fold(f64::INFINITY, f64::min);
     // As if every copy went one after another over the slowest link, itself afflicted.
     let bound = 120.0 + 5.0 * peers.len() as f64 * 8.0 * scenario.size.0 as f64 / slowest;
     for (truth, member) in peers.iter().zip(ledger.members.values()) {
-        if member.state != MemberState::Delivered || truth.published != 1 || truth.still_awake || truth.longest_awake.as_secs_f64() > bound {
-            return Err(format!("{} is {:?} ({:?}), {truth:?}; job {:?}, {:?}", member.name, member.state, member.error, ledger.job.state, ledger.job.note));
+        if member.state != MemberState::Delivered
+            || truth.published != 1
+            || truth.still_awake
+            || truth.longest_awake.as_secs_f64() > bound
+        {
+            return Err(format!(
+                "{} is {:?} ({:?}), {truth:?}; job {:?}, {:?}",
+                member.name, member.state, member.error, ledger.job.state, ledger.job.note
+            ));
         }
     }
-    (ledger.job.state == JobState::Done).then_some(()).ok_or(format!("the job is {:?}", ledger.job.state))
+    (ledger.job.state == JobState::Done)
+        .then_some(())
+        .ok_or(format!("the job is {:?}", ledger.job.state))
 }
 
 fn random_night(seed: u64) -> Scenario {
@@ -156,7 +209,15 @@ fn random_night(seed: u64) -> Scenario {
     let peers = random.usize(1..=10);
     let mut scenario = Scenario {
         size: Bytes([0, 70_000, 3_000_000, 20_000_000][random.usize(..4)]),
-        scheme: [Scheme::Auto, Scheme::Auto, Scheme::Chain, Scheme::Opt, Scheme::OptK2, Scheme::Serial, Scheme::Parallel][random.usize(..7)],
+        scheme: [
+            Scheme::Auto,
+            Scheme::Auto,
+            Scheme::Chain,
+            Scheme::Opt,
+            Scheme::OptK2,
+            Scheme::Serial,
+            Scheme::Parallel,
+        ][random.usize(..7)],
         max_awake: [3, 256][random.usize(..2)],
         noise: [0.0, 0.1][random.usize(..2)],
         wake_spread: Span::seconds([0, 0, 3, 10][random.usize(..4)]),
@@ -175,17 +236,35 @@ fn random_night(seed: u64) -> Scenario {
     for host in &mut scenario.fleet.hosts {
         host.switch_time = switch_time;
         if unequal {
-            (host.upload, host.watts, host.zone) = (Rate([2e7, 5e7, 1e8][random.usize(..3)]), Watts(20.0 + 100.0 * random.f64()), random.u32(..2));
+            (host.upload, host.watts, host.zone) = (
+                Rate([2e7, 5e7, 1e8][random.usize(..3)]),
+                Watts(20.0 + 100.0 * random.f64()),
+                random.u32(..2),
+            );
         }
         host.download = Rate(if scenario.scheme == Scheme::OptK2 { 2e8 } else { host.upload.0 });
     }
     let mut span = |most| Span::millis(random.u64(..most));
-    let troubles = [Trouble::Dies, Trouble::Restarts(span(20_000)), Trouble::CutOff(span(90_000)), Trouble::Lies, Trouble::Mute, Trouble::Walled, Trouble::Slow(0.2)];
-    scenario.coordinator_outages = vec![(span(8_000), span(5_000)), (Span::seconds(15) + span(20_000), span(100_000))];
+    let troubles = [
+        Trouble::Dies,
+        Trouble::Restarts(span(20_000)),
+        Trouble::CutOff(span(90_000)),
+        Trouble::Lies,
+        Trouble::Mute,
+        Trouble::Walled,
+        Trouble::Slow(0.2),
+    ];
+    scenario.coordinator_outages =
+        vec![(span(8_000), span(5_000)), (Span::seconds(15) + span(20_000), span(100_000))];
     scenario.coordinator_outages.retain(|_| random.u8(..4) == 0);
     for _ in 0..random.usize(..=4) {
         let at_progress = if random.bool() { random.f64() } else { 0.0 };
-        scenario = with(scenario, random.usize(1..=peers), troubles[random.usize(..troubles.len())], at_progress);
+        scenario = with(
+            scenario,
+            random.usize(1..=peers),
+            troubles[random.usize(..troubles.len())],
+            at_progress,
+        );
     }
     scenario
 }

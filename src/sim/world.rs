@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use fdist_proto::{
-    FromPeer, Hash, JobId, Moment, Payload, PeerId, Release, ReleaseKind, Span, ToPeer, Window, Encoding,
+    Encoding, FromPeer, Hash, JobId, Moment, Payload, PeerId, Release, ReleaseKind, Span, ToPeer,
+    Window,
 };
 
 use super::{Outcome, Scenario, flows::Flows, machine::Machine, server::Server};
@@ -45,20 +46,44 @@ pub struct World<'a> {
 
 pub enum Happening {
     ServerTick,
-    ServerHears { link: LinkId, host: HostIndex, message: Box<FromPeer> },
-    ServerNoticesClose { link: LinkId, host: HostIndex },
+    ServerHears {
+        link: LinkId,
+        host: HostIndex,
+        message: Box<FromPeer>,
+    },
+    ServerNoticesClose {
+        link: LinkId,
+        host: HostIndex,
+    },
     ServerStores,
     ServerStops,
     ServerStarts,
     PeerTick(HostIndex),
     /// For the run of its daemon with this number.
-    PeerEvent { host: HostIndex, run: u64, event: Box<peer::Event> },
-    PeerHears { link: LinkId, host: HostIndex, message: Box<ToPeer> },
-    PeerNoticesClose { link: LinkId, host: HostIndex },
+    PeerEvent {
+        host: HostIndex,
+        run: u64,
+        event: Box<peer::Event>,
+    },
+    PeerHears {
+        link: LinkId,
+        host: HostIndex,
+        message: Box<ToPeer>,
+    },
+    PeerNoticesClose {
+        link: LinkId,
+        host: HostIndex,
+    },
     /// A handshake ends: the peer's own dial with this number, or else the coordinator's.
-    Connects { host: HostIndex, dial: Option<u64> },
+    Connects {
+        host: HostIndex,
+        dial: Option<u64>,
+    },
     /// Ends the sleep with this number.
-    Wakes { host: HostIndex, sleep: u64 },
+    Wakes {
+        host: HostIndex,
+        sleep: u64,
+    },
     Boots(HostIndex),
     Reconnected(HostIndex),
     FlowStarts(u64),
@@ -173,7 +198,9 @@ impl<'a> World<'a> {
         self.now = at;
         match happening {
             Happening::ServerTick => self.server_tick(),
-            Happening::ServerHears { link, host, message } => self.server_hears(link, host, *message),
+            Happening::ServerHears { link, host, message } => {
+                self.server_hears(link, host, *message)
+            }
             Happening::ServerNoticesClose { link, host } => self.server_notices_close(link, host),
             Happening::ServerStores => self.store(),
             Happening::ServerStops => self.stop_server(),

@@ -9,10 +9,18 @@ use crate::support::{Fleet, fdist, finish, json_with_status, list, text};
 const CHUNK: usize = 64 << 10;
 
 fn assert_clean(report: &Value, size: usize) {
-    assert_eq!((&report["state"], &report["size_bytes"]), (&"done".into(), &size.into()), "{report:#}");
+    assert_eq!(
+        (&report["state"], &report["size_bytes"]),
+        (&"done".into(), &size.into()),
+        "{report:#}"
+    );
     assert_eq!(list(&report["faults"]), [] as [Value; 0]);
     for peer in list(&report["peers"]) {
-        assert_eq!((&peer["state"], &peer["bytes_received"]), (&"delivered".into(), &size.into()), "{peer}");
+        assert_eq!(
+            (&peer["state"], &peer["bytes_received"]),
+            (&"delivered".into(), &size.into()),
+            "{peer}"
+        );
     }
 }
 
@@ -37,12 +45,17 @@ fn each_scheme_really_runs() {
     let mut fleet = Fleet::empty(&["--link-rate", "100Mbit"]);
     fleet.add_peers(3, &["--link-rate", "100Mbit", "--download-rate", "200Mbit"]);
     let size = 12 * CHUNK;
-    for (scheme, blocks, copies) in [("chain", "6", 1), ("opt-k2", "12", 1), ("serial", "1", 3), ("parallel", "1", 3)] {
+    for (scheme, blocks, copies) in
+        [("chain", "6", 1), ("opt-k2", "12", 1), ("serial", "1", 3), ("parallel", "1", 3)]
+    {
         let file = fleet.file(scheme, size);
         let report = fleet.push(&file, &["--scheme", scheme, "--blocks", blocks]);
         fleet.assert_all_hold(&file);
         assert_clean(&report, size);
-        assert_eq!((&report["scheme"], &report["coordinator_bytes_sent"]), (&scheme.into(), &(copies * size).into()));
+        assert_eq!(
+            (&report["scheme"], &report["coordinator_bytes_sent"]),
+            (&scheme.into(), &(copies * size).into())
+        );
     }
 }
 
@@ -124,7 +137,9 @@ fn the_demo_delivers_and_leaves_nothing_behind() {
     let (dir, scratch) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
     let file = dir.path().join("notes.txt");
     fs::write(&file, "the same line\n".repeat(100)).unwrap();
-    let output = finish(fdist().args(["demo", text(&file), "--peers", "3", "--json"]).env("TMPDIR", scratch.path()));
+    let output = finish(
+        fdist().args(["demo", text(&file), "--peers", "3", "--json"]).env("TMPDIR", scratch.path()),
+    );
     let report = json_with_status(&output, 0);
     assert_eq!((&report["state"], list(&report["peers"]).len()), (&"done".into(), 3));
     assert!(String::from_utf8_lossy(&output.stderr).contains("All 3 copies"));

@@ -6,7 +6,8 @@ use crate::support::{Daemon, Fleet, row, wait_until};
 
 /// How often the kernel has run the thread that owns the process's socket. A packet in either direction adds to it.
 fn times_run(daemon: &Daemon) -> u64 {
-    let main_thread = fs::read_to_string(format!("/proc/{}/status", daemon.pid().as_raw_nonzero())).unwrap();
+    let main_thread =
+        fs::read_to_string(format!("/proc/{}/status", daemon.pid().as_raw_nonzero())).unwrap();
     let switches = main_thread.lines().filter(|line| line.contains("ctxt_switches"));
     switches.map(|line| line.split_whitespace().last().unwrap().parse::<u64>().unwrap()).sum()
 }
@@ -16,8 +17,13 @@ fn a_peer_that_waits_for_its_window_neither_sends_nor_receives() {
     // One after another at this rate, the second peer's window is minutes away.
     let fleet = Fleet::start(2, &["--max-rate", "64kbit"]);
     let job = fleet.detach(&fleet.file("update.img", 4 << 20), &["--scheme", "serial"]);
-    let receiving = |report: &serde_json::Value| fleet.peers.iter().position(|peer| row(report, &peer.name)["state"] == "receiving");
-    let first = receiving(&fleet.await_report(&job, "one peer receives", |report| receiving(report).is_some())).unwrap();
+    let receiving = |report: &serde_json::Value| {
+        fleet.peers.iter().position(|peer| row(report, &peer.name)["state"] == "receiving")
+    };
+    let first = receiving(
+        &fleet.await_report(&job, "one peer receives", |report| receiving(report).is_some()),
+    )
+    .unwrap();
     let (working, waiting) = (&fleet.peers[first].daemon, &fleet.peers[1 - first].daemon);
 
     // Four heartbeats fit into the time for which it must not stir.

@@ -14,6 +14,7 @@ use crate::{
     cli::exit::{Exit, usage},
     config::{COORDINATOR_STATE_DIR, CoordinatorConfig},
     model::{admin::Tariff, units::Rate},
+    runtime::{Stop, run_coordinator},
 };
 
 /// Enrol peers, plan each push and hand out its first copy
@@ -75,8 +76,7 @@ pub fn run(mut args: Args) -> anyhow::Result<Exit> {
         args = settings::merge(&file, settings::flags())?;
     }
     log::start(args.log_level);
-    let config = args.resolve()?;
-    anyhow::bail!("this build has no runtime for {config:?}")
+    super::conclude(run_coordinator(args.resolve()?, Stop::Signal))
 }
 
 impl Args {

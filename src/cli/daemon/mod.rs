@@ -7,3 +7,15 @@ pub mod peer;
 mod settings;
 #[cfg(test)]
 mod tests;
+
+use super::exit::{Exit, usage};
+use crate::runtime::RunError;
+
+fn conclude(result: Result<(), RunError>) -> anyhow::Result<Exit> {
+    match result {
+        Ok(()) => Ok(Exit::Done),
+        Err(error) if error.is_usage() => Err(usage(error)),
+        // Its message holds its cause already.
+        Err(error) => Err(anyhow::anyhow!("{error}")),
+    }
+}

@@ -14,6 +14,7 @@ use super::{
 use crate::{
     cli::exit::{Exit, usage},
     config::{Join, PEER_STATE_DIR, PeerConfig},
+    runtime::{Stop, run_peer},
 };
 
 /// Receive releases and pass them on, sleeping in between
@@ -86,8 +87,7 @@ pub fn run(mut args: Args) -> anyhow::Result<Exit> {
         args = settings::merge(&file, settings::flags())?;
     }
     log::start(args.log_level);
-    let config = args.resolve()?;
-    anyhow::bail!("this build has no runtime for {config:?}")
+    super::conclude(run_peer(args.resolve()?, Stop::Signal))
 }
 
 impl Args {

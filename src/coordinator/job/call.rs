@@ -6,7 +6,11 @@ use fdist_proto::{Failure, Hash, Holding, Order, PeerId, Span};
 
 use super::{Job, Phase};
 use crate::{
-    coordinator::{Action, Cargo, Context, figures::{self, Places}, wake},
+    coordinator::{
+        Action, Cargo, Context,
+        figures::{self, Places},
+        wake,
+    },
     model::{
         job::{Fault, FaultKind, JobState, MemberState},
         units::Rate,
@@ -17,7 +21,12 @@ use crate::{
 const LONGEST_CALL: Span = Span::seconds(30);
 
 impl Job {
-    pub fn hear_holding(&mut self, cx: &mut Context, peer: PeerId, holding: Result<Holding, Failure>) {
+    pub fn hear_holding(
+        &mut self,
+        cx: &mut Context,
+        peer: PeerId,
+        holding: Result<Holding, Failure>,
+    ) {
         if self.state_of(peer) == Some(MemberState::Missing) {
             self.revive(cx, peer);
         }
@@ -29,7 +38,9 @@ impl Job {
             Err(failure) => return self.fail(cx, peer, failure),
         };
         let release = &self.ledger.job.spec.release;
-        if cx.roster.get(peer).and_then(|record| record.releases.get(&release.name).copied()) != holding.release {
+        if cx.roster.get(peer).and_then(|record| record.releases.get(&release.name).copied())
+            != holding.release
+        {
             cx.roster.edit(peer, |record| match holding.release {
                 Some(hash) => drop(record.releases.insert(release.name.clone(), hash)),
                 None => drop(record.releases.remove(&release.name)),
@@ -39,7 +50,9 @@ impl Job {
         self.take_answer(cx, peer, holding);
         match &mut self.phase {
             Phase::Calling { unanswered, .. } => drop(unanswered.remove(&peer)),
-            Phase::Running(_) if self.waiting.contains(&peer) => self.seat_latecomer(cx, peer, holding),
+            Phase::Running(_) if self.waiting.contains(&peer) => {
+                self.seat_latecomer(cx, peer, holding)
+            }
             _ => {}
         }
     }
@@ -71,7 +84,9 @@ impl Job {
         let server = places.server(&cx.settings, cx.roster.server).upload.0;
         let mut rates = BTreeMap::<_, Vec<f64>>::new();
         for peer in &self.waiting {
-            if let (Some(base), Some(host)) = (self.base_of(*peer), cx.roster.get(*peer).and_then(|record| places.peer(record))) {
+            if let (Some(base), Some(host)) =
+                (self.base_of(*peer), cx.roster.get(*peer).and_then(|record| places.peer(record)))
+            {
                 rates.entry(base).or_default().push(host.download.0.min(server));
             }
         }
@@ -91,13 +106,22 @@ impl Job {
     pub(super) fn begin_call(&mut self, cx: &mut Context, mut peers: BTreeSet<PeerId>) {
         self.rendezvous = None;
         self.prospects.values_mut().for_each(|prospect| prospect.answer = None);
-        peers.retain(|peer| self.prospects.get(peer).and_then(|prospect| prospect.not_before).is_none_or(|at| at <= cx.now));
+        peers.retain(|peer| {
+            self.prospects
+                .get(peer)
+                .and_then(|prospect| prospect.not_before)
+                .is_none_or(|at| at <= cx.now)
+        });
         for peer in &peers {
             if !self.offer(cx, *peer) {
                 cx.roster.dial(*peer);
             }
         }
-        self.phase = Phase::Calling { unanswered: peers, since: cx.now, deadline: cx.now + cx.settings.patience };
+        self.phase = Phase::Calling {
+            unanswered: peers,
+            since: cx.now,
+            deadline: cx.now + cx.settings.patience,
+        };
     }
 
     /// Sends the offer if the peer is connected, and says whether it is.
@@ -115,16 +139,25 @@ impl Job {
     }
 
     pub(super) fn end_call(&mut self, cx: &mut Context) {
-        let Phase::Calling { unanswered, .. } = std::mem::replace(&mut self.phase, Phase::Idle) else { return };
+        let Phase::Calling { unanswered, .. } = std::mem::replace(&mut self.phase, Phase::Idle)
+        else {
+            return;
+        };
         let opens = self.night_from(cx.now).map(|night| night.start);
         for peer in unanswered {
             let alarm = self.prospect(peer).alarm;
-            if cx.roster.link(peer).is_none() && cx.roster.get(peer).and_then(wake::target).is_some() {
+            if cx.roster.link(peer).is_none()
+                && cx.roster.get(peer).and_then(wake::target).is_some()
+            {
                 self.take_answer(cx, peer, self.remembered(cx, peer));
             } else if let Some(later) = alarm.max(opens).filter(|at| *at > cx.now) {
                 self.prospect(peer).not_before = Some(later);
             } else {
-                self.set_state(peer, MemberState::Missing, Some(super::members::UNREACHED.to_owned()));
+                self.set_state(
+                    peer,
+                    MemberState::Missing,
+                    Some(super::members::UNREACHED.to_owned()),
+                );
             }
         }
         self.request_cargoes(cx);
@@ -132,7 +165,9 @@ impl Job {
 
     pub(super) fn request_cargoes(&mut self, cx: &mut Context) {
         let mut outstanding = BTreeSet::new();
-        for (base, rate) in self.cohorts(cx).into_iter().filter(|(base, _)| !self.cargoes.contains_key(base)) {
+        for (base, rate) in
+            self.cohorts(cx).into_iter().filter(|(base, _)| !self.cargoes.contains_key(base))
+        {
             let job = &self.ledger.job;
             cx.act(Action::Prepare { job: job.id, release: job.spec.release.clone(), base, rate });
             outstanding.insert(base);
@@ -143,7 +178,12 @@ impl Job {
     pub(super) fn fail(&mut self, cx: &mut Context, peer: PeerId, mut failure: Failure) {
         if failure.kind == fdist_proto::FailureKind::Disk {
             let blame = fdist_proto::Party::Peer(peer);
-            self.add_fault(Fault { at: cx.now, kind: FaultKind::Disk, blame, cost: Default::default() });
+            self.add_fault(Fault {
+                at: cx.now,
+                kind: FaultKind::Disk,
+                blame,
+                cost: Default::default(),
+            });
         }
         figures::tame_text(&mut failure.detail);
         self.drop_member(cx, peer, MemberState::Failed, Some(failure.detail));
@@ -151,7 +191,9 @@ impl Job {
 
     fn take_answer(&mut self, cx: &mut Context, peer: PeerId, holding: Holding) {
         if holding.release == Some(self.ledger.job.spec.release.hash) {
-            self.member(peer).into_iter().for_each(|member| member.already_held = member.part.planned.is_empty());
+            self.member(peer)
+                .into_iter()
+                .for_each(|member| member.already_held = member.part.planned.is_empty());
             self.deliver(cx, peer);
             self.order(cx, peer, Order::Dismiss);
         } else {
@@ -161,6 +203,9 @@ impl Job {
 
     fn remembered(&self, cx: &Context, peer: PeerId) -> Holding {
         let name = &self.ledger.job.spec.release.name;
-        Holding { release: cx.roster.get(peer).and_then(|record| record.releases.get(name).copied()), partial: None }
+        Holding {
+            release: cx.roster.get(peer).and_then(|record| record.releases.get(name).copied()),
+            partial: None,
+        }
     }
 }

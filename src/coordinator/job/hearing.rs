@@ -1,6 +1,8 @@
 //! What peers say while they work, and what is learned from it.
 
-use fdist_proto::{Account, Activity, Direction, FailureKind, Outcome, Party, PeerId, Span, Status, TroubleKind};
+use fdist_proto::{
+    Account, Activity, Direction, FailureKind, Outcome, Party, PeerId, Span, Status, TroubleKind,
+};
 
 use super::Job;
 use crate::{
@@ -59,14 +61,22 @@ impl Job {
         match outcome {
             Some(Outcome::Published) if state != MemberState::Delivered => self.deliver(cx, peer),
             Some(Outcome::Failed(failure)) if failure.kind == FailureKind::BaseAltered => {
-                if seated && self.round().is_some_and(|round| round.cargo.payload.base().is_some()) {
+                if seated && self.round().is_some_and(|round| round.cargo.payload.base().is_some())
+                {
                     let blame = Party::Peer(peer);
-                    self.add_fault(Fault { at: cx.now, kind: FaultKind::BaseAltered, blame, cost: Default::default() });
+                    self.add_fault(Fault {
+                        at: cx.now,
+                        kind: FaultKind::BaseAltered,
+                        blame,
+                        cost: Default::default(),
+                    });
                     self.prospect(peer).needs_full = true;
                     self.unseat(cx, peer);
                 }
             }
-            Some(Outcome::Failed(failure)) if seated || matches!(state, MemberState::Waiting | MemberState::Missing) => {
+            Some(Outcome::Failed(failure))
+                if seated || matches!(state, MemberState::Waiting | MemberState::Missing) =>
+            {
                 self.fail(cx, peer, failure);
             }
             _ => {}
@@ -77,7 +87,8 @@ impl Job {
 /// A transfer proves that both its ends are at least that fast. It never proves either slow: the
 /// round finds that out.
 fn learn_rate(cx: &mut Context, peer: PeerId, account: &Account) {
-    let received = account.transfers.iter().filter(|transfer| transfer.direction == Direction::Received);
+    let received =
+        account.transfers.iter().filter(|transfer| transfer.direction == Direction::Received);
     let telling = received.filter(|transfer| transfer.window.length() >= TELLING_TRANSFER);
     let Some(transfer) = telling.max_by_key(|transfer| transfer.bytes) else { return };
     let rate = Rate(8.0 * transfer.bytes as f64 / transfer.window.length().as_secs_f64());

@@ -15,7 +15,8 @@ impl Job {
     /// Whether any peer may yet be served.
     pub fn is_open(&self) -> bool {
         let state = self.ledger.job.state;
-        let missing = || self.ledger.members.values().any(|member| member.state == MemberState::Missing);
+        let missing =
+            || self.ledger.members.values().any(|member| member.state == MemberState::Missing);
         !state.has_ended() || state == JobState::Partial && missing()
     }
 
@@ -54,8 +55,14 @@ impl Job {
     /// These peers have, or are promised, a newer release of this name.
     pub fn supersede(&mut self, cx: &mut Context, peers: &[PeerId]) {
         let mut any = false;
-        for peer in peers.iter().filter(|_| self.ledger.job.state != JobState::Cancelled).collect::<Vec<_>>() {
-            if self.state_of(*peer).is_some_and(|state| state != MemberState::Delivered && state != MemberState::Failed) {
+        for peer in peers
+            .iter()
+            .filter(|_| self.ledger.job.state != JobState::Cancelled)
+            .collect::<Vec<_>>()
+        {
+            if self.state_of(*peer).is_some_and(|state| {
+                state != MemberState::Delivered && state != MemberState::Failed
+            }) {
                 self.drop_member(cx, *peer, MemberState::Superseded, None);
                 any = true;
             }
@@ -69,7 +76,9 @@ impl Job {
         match self.state_of(peer) {
             None | Some(MemberState::Superseded | MemberState::Failed) => {}
             Some(MemberState::Delivered) => self.unseat(cx, peer),
-            Some(_) => self.drop_member(cx, peer, MemberState::Failed, Some("it was revoked".to_owned())),
+            Some(_) => {
+                self.drop_member(cx, peer, MemberState::Failed, Some("it was revoked".to_owned()))
+            }
         }
         self.reconsider_end(cx);
     }
@@ -80,7 +89,10 @@ impl Job {
         if nights.is_empty() {
             return Some(Window { start: from, end: Moment(u64::MAX) });
         }
-        nights.iter().find(|night| night.end > from).map(|night| Window { start: night.start.max(from), end: night.end })
+        nights
+            .iter()
+            .find(|night| night.end > from)
+            .map(|night| Window { start: night.start.max(from), end: night.end })
     }
 
     /// A job that had ended with peers missing runs again for them.
@@ -109,8 +121,8 @@ impl Job {
         self.close_round(cx);
         if state != JobState::Partial {
             for peer in &self.waiting {
- self.order(cx, *peer, Order::Dismiss);
-}
+                self.order(cx, *peer, Order::Dismiss);
+            }
         }
         (self.holds_queue, self.next_call) = (false, None);
         self.cargoes.clear();
@@ -155,7 +167,8 @@ impl Job {
         if let Gate::Failed(reason) = self.gate(cx) {
             return self.end(cx, JobState::Halted, Some(reason));
         }
-        let not_before = |peer: &PeerId| self.prospects.get(peer).and_then(|prospect| prospect.not_before);
+        let not_before =
+            |peer: &PeerId| self.prospects.get(peer).and_then(|prospect| prospect.not_before);
         let callable = self.eligible(cx);
         let due = callable.iter().map(|peer| not_before(peer).unwrap_or(cx.now)).min();
         self.holds_queue = tonight && due.is_some_and(|due| due <= cx.now);

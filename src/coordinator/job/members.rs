@@ -21,10 +21,14 @@ const PAUSE: Span = Span::seconds(60);
 
 pub(super) const UNREACHED: &str = "it could not be reached; it catches up when it is back. If it is on, check \
     `systemctl status fdistd` and `fdist doctor` there";
-const RESTLESS: &str = "its transfers keep failing; check its link, firewall and disk with `fdist doctor`";
+const RESTLESS: &str =
+    "its transfers keep failing; check its link, firewall and disk with `fdist doctor`";
 
 /// Sums a job up, from how many of its members are in each state and how far they are together.
-pub fn summary(job: &JobRecord, members: impl IntoIterator<Item = (MemberState, u64, f64)>) -> JobSummary {
+pub fn summary(
+    job: &JobRecord,
+    members: impl IntoIterator<Item = (MemberState, u64, f64)>,
+) -> JobSummary {
     let mut summary = JobSummary {
         job: job.id,
         name: job.spec.release.name.clone(),
@@ -59,8 +63,17 @@ pub fn summary(job: &JobRecord, members: impl IntoIterator<Item = (MemberState, 
 impl Job {
     /// Gives a peer that has just connected its orders, and says whether it has any part left.
     /// `shadowed` says that a newer release of this name is on its way to the peer.
-    pub fn greet(&mut self, cx: &mut Context, peer: PeerId, restarted: bool, moved: bool, shadowed: bool) -> bool {
-        if self.state_of(peer).is_none() || self.ledger.job.state.has_ended() && self.ledger.job.state != JobState::Partial {
+    pub fn greet(
+        &mut self,
+        cx: &mut Context,
+        peer: PeerId,
+        restarted: bool,
+        moved: bool,
+        shadowed: bool,
+    ) -> bool {
+        if self.state_of(peer).is_none()
+            || self.ledger.job.state.has_ended() && self.ledger.job.state != JobState::Partial
+        {
             return false;
         }
         if let Some(round) = self.round_mut() {
@@ -83,12 +96,16 @@ impl Job {
     /// Sends the peer the order that its state calls for, and says whether there is one.
     pub(super) fn brief(&mut self, cx: &mut Context, peer: PeerId) -> bool {
         let release = &self.ledger.job.spec.release;
-        if let Some(instructions) = self.round().and_then(|round| round.instructions(peer, release, &cx.roster)) {
+        if let Some(instructions) =
+            self.round().and_then(|round| round.instructions(peer, release, &cx.roster))
+        {
             self.order(cx, peer, Order::Instruct(Box::new(instructions)));
             return true;
         }
         match self.state_of(peer) {
-            Some(MemberState::Waiting) if !matches!(self.phase, Phase::Idle) && self.is_eligible(cx, peer) => {
+            Some(MemberState::Waiting)
+                if !matches!(self.phase, Phase::Idle) && self.is_eligible(cx, peer) =>
+            {
                 self.offer(cx, peer);
             }
             Some(MemberState::Waiting | MemberState::Missing) => self.stand_by(cx, peer),
@@ -105,11 +122,15 @@ impl Job {
     /// Only a peer that may fall asleep, and cannot be woken, needs to set an alarm.
     pub(super) fn stand_by(&mut self, cx: &mut Context, peer: PeerId) {
         let needs_alarm = cx.roster.get(peer).is_some_and(|record| {
-            let sleeps = record.profile.as_ref().is_some_and(|profile| profile.sleep != SleepMode::Idle && !profile.spare_battery);
+            let sleeps = record
+                .profile
+                .as_ref()
+                .is_some_and(|profile| profile.sleep != SleepMode::Idle && !profile.spare_battery);
             sleeps && wake::target(record).is_none()
         });
         let not_before = self.prospect(peer).not_before;
-        let wake_at = self.next_rendezvous(cx.now).filter(|_| needs_alarm && self.waiting.contains(&peer));
+        let wake_at =
+            self.next_rendezvous(cx.now).filter(|_| needs_alarm && self.waiting.contains(&peer));
         let wake_at = wake_at.map(|at| at.max(not_before.unwrap_or(at)));
         if self.order(cx, peer, Order::Standby { wake_at }) {
             let prospect = self.prospect(peer);
@@ -148,8 +169,8 @@ impl Job {
         self.round_mut().into_iter().for_each(|round| round.delivered(peer));
         let release = &self.ledger.job.spec.release;
         cx.roster.edit(peer, |record| {
-record.releases.insert(release.name.clone(), release.hash);
-});
+            record.releases.insert(release.name.clone(), release.hash);
+        });
         self.reconsider_end(cx);
     }
 
@@ -162,7 +183,13 @@ record.releases.insert(release.name.clone(), release.hash);
     }
 
     /// The job is over for this member.
-    pub(super) fn drop_member(&mut self, cx: &mut Context, peer: PeerId, state: MemberState, error: Option<String>) {
+    pub(super) fn drop_member(
+        &mut self,
+        cx: &mut Context,
+        peer: PeerId,
+        state: MemberState,
+        error: Option<String>,
+    ) {
         self.set_state(peer, state, error);
         self.unseat(cx, peer);
         self.order(cx, peer, Order::Dismiss);
@@ -179,9 +206,15 @@ record.releases.insert(release.name.clone(), release.hash);
         prospect.isolated |= exit == Exit::Isolated;
         prospect.no_relay |= prospect.setbacks >= RELAY_SETBACKS;
         let setbacks = prospect.setbacks;
-        prospect.not_before = (setbacks >= PAUSE_SETBACKS).then(|| cx.now + PAUSE * u64::from(setbacks + 1 - PAUSE_SETBACKS));
+        prospect.not_before = (setbacks >= PAUSE_SETBACKS)
+            .then(|| cx.now + PAUSE * u64::from(setbacks + 1 - PAUSE_SETBACKS));
         if setbacks >= LAST_SETBACK {
-            self.drop_member(cx, peer, MemberState::Failed, Some(format!("{RESTLESS}, then push again")));
+            self.drop_member(
+                cx,
+                peer,
+                MemberState::Failed,
+                Some(format!("{RESTLESS}, then push again")),
+            );
         } else if exit == Exit::Vanished {
             self.set_state(peer, MemberState::Missing, Some(UNREACHED.to_owned()));
             // One that was only held up still has its stream, and its answer brings it back.
@@ -189,7 +222,11 @@ record.releases.insert(release.name.clone(), release.hash);
                 cx.waker.summon(peer, cx.now);
             }
         } else {
-            self.set_state(peer, MemberState::Waiting, (setbacks >= PAUSE_SETBACKS).then(|| RESTLESS.to_owned()));
+            self.set_state(
+                peer,
+                MemberState::Waiting,
+                (setbacks >= PAUSE_SETBACKS).then(|| RESTLESS.to_owned()),
+            );
             self.stand_by(cx, peer);
         }
     }

@@ -54,8 +54,14 @@ pub(super) struct Job {
 enum Phase {
     Idle,
     /// Ends when all have answered, or none has for a while.
-    Calling { unanswered: BTreeSet<PeerId>, since: Moment, deadline: Moment },
-    Preparing { outstanding: BTreeSet<Option<Hash>> },
+    Calling {
+        unanswered: BTreeSet<PeerId>,
+        since: Moment,
+        deadline: Moment,
+    },
+    Preparing {
+        outstanding: BTreeSet<Option<Hash>>,
+    },
     Running(Box<Round>),
 }
 
@@ -119,16 +125,30 @@ impl Job {
     pub fn restore(now: Moment, mut ledger: Ledger) -> Self {
         let mut prospects = BTreeMap::new();
         // A round that was only booked is planned anew, and leaves no trace.
-        let booked = ledger.job.rounds.pop_if(|round| round.planned.start > now).map(|round| round.planned.start);
+        let booked = ledger
+            .job
+            .rounds
+            .pop_if(|round| round.planned.start > now)
+            .map(|round| round.planned.start);
         let unbegun = |window: &Window| booked.is_some_and(|start| window.start >= start);
         for (peer, member) in &mut ledger.members {
             if matches!(member.state, MemberState::Planned | MemberState::Receiving) {
                 member.state = MemberState::Waiting;
-                let alarm = member.part.planned.iter().map(|window| window.start).find(|start| *start > now);
+                let alarm = member
+                    .part
+                    .planned
+                    .iter()
+                    .map(|window| window.start)
+                    .find(|start| *start > now);
                 prospects.insert(*peer, Prospect { alarm, ..Prospect::default() });
             }
         }
-        for part in ledger.members.values_mut().map(|member| &mut member.part).chain([&mut ledger.job.server]) {
+        for part in ledger
+            .members
+            .values_mut()
+            .map(|member| &mut member.part)
+            .chain([&mut ledger.job.server])
+        {
             part.planned.retain(|window| !unbegun(window));
             if part.planned.is_empty() {
                 part.active_slots = 0.0;
@@ -136,10 +156,20 @@ impl Job {
         }
         if ledger.job.state == JobState::Running {
             let blame = fdist_proto::Party::Coordinator;
-            ledger.job.faults.push(Fault { at: now, kind: FaultKind::Restart, blame, cost: Default::default() });
+            ledger.job.faults.push(Fault {
+                at: now,
+                kind: FaultKind::Restart,
+                blame,
+                cost: Default::default(),
+            });
         }
         let job = Self::with(now, ledger);
-        Self { prospects, changed: !job.waiting.is_empty(), changed_members: job.waiting.clone(), ..job }
+        Self {
+            prospects,
+            changed: !job.waiting.is_empty(),
+            changed_members: job.waiting.clone(),
+            ..job
+        }
     }
 
     pub fn ledger(&self) -> &Ledger {
@@ -176,7 +206,9 @@ impl Job {
         let Ledger { job, members } = &self.ledger;
         changes.jobs.extend(std::mem::take(&mut self.changed).then(|| job.clone()));
         let changed = std::mem::take(&mut self.changed_members).into_iter();
-        changes.members.extend(changed.filter_map(|peer| Some((job.id, peer, members.get(&peer)?.clone()))));
+        changes
+            .members
+            .extend(changed.filter_map(|peer| Some((job.id, peer, members.get(&peer)?.clone()))));
     }
 
     pub fn take_delivered(&mut self) -> Vec<PeerId> {
@@ -184,7 +216,8 @@ impl Job {
     }
 
     fn with(now: Moment, ledger: Ledger) -> Self {
-        let waiting = ledger.members.iter().filter(|(_, member)| member.state == MemberState::Waiting);
+        let waiting =
+            ledger.members.iter().filter(|(_, member)| member.state == MemberState::Waiting);
         Self {
             waiting: waiting.map(|(peer, _)| *peer).collect(),
             ledger,

@@ -23,10 +23,14 @@ pub(super) fn choose(cx: &Context, targets: &[PeerId], spec: &JobSpec) -> BTreeS
     let count = match spec.pilot.map(|pilot| pilot.size) {
         None => return BTreeSet::new(),
         Some(PilotSize::Peers(count)) => count as usize,
-        Some(PilotSize::Percent(percent)) => (targets.len() as f64 * percent / 100.0).ceil() as usize,
+        Some(PilotSize::Percent(percent)) => {
+            (targets.len() as f64 * percent / 100.0).ceil() as usize
+        }
     };
     let holds = |peer: PeerId| {
-        cx.roster.get(peer).is_some_and(|record| record.releases.get(&spec.release.name) == Some(&spec.release.hash))
+        cx.roster.get(peer).is_some_and(|record| {
+            record.releases.get(&spec.release.name) == Some(&spec.release.hash)
+        })
     };
     let mut ranked = targets.to_vec();
     ranked.sort_by_key(|peer| (holds(*peer), !cx.roster.is_online(cx.now, *peer), *peer));
@@ -35,21 +39,37 @@ pub(super) fn choose(cx: &Context, targets: &[PeerId], spec: &JobSpec) -> BTreeS
 
 impl Job {
     pub(super) fn gate(&self, cx: &Context) -> Gate {
-        let (Some(pilot), members) = (self.ledger.job.spec.pilot, &self.ledger.members) else { return Gate::Open };
-        if members.values().any(|member| !member.pilot && member.state != MemberState::Waiting && !member.part.planned.is_empty()) {
+        let (Some(pilot), members) = (self.ledger.job.spec.pilot, &self.ledger.members) else {
+            return Gate::Open;
+        };
+        if members.values().any(|member| {
+            !member.pilot && member.state != MemberState::Waiting && !member.part.planned.is_empty()
+        }) {
             return Gate::Open;
         }
-        let pilots = || members.iter().filter(|(_, member)| member.pilot && member.state != MemberState::Superseded);
-        let install = |member: &Member| member.part.account.install.as_ref().map(|install| install.status);
+        let pilots = || {
+            members
+                .iter()
+                .filter(|(_, member)| member.pilot && member.state != MemberState::Superseded)
+        };
+        let install =
+            |member: &Member| member.part.account.install.as_ref().map(|install| install.status);
         let under_way = |(peer, member): (&PeerId, &Member)| match member.state {
             MemberState::Waiting | MemberState::Planned | MemberState::Receiving => true,
-            _ => install(member) == Some(InstallStatus::Running) && cx.roster.is_online(cx.now, *peer),
+            _ => {
+                install(member) == Some(InstallStatus::Running)
+                    && cx.roster.is_online(cx.now, *peer)
+            }
         };
         if pilots().any(under_way) {
             return Gate::Pending;
         }
-        let passed = |member: &Member| member.state == MemberState::Delivered && install(member).is_none_or(InstallStatus::succeeded);
-        let (total, good) = (pilots().count(), pilots().filter(|(_, member)| passed(member)).count());
+        let passed = |member: &Member| {
+            member.state == MemberState::Delivered
+                && install(member).is_none_or(InstallStatus::succeeded)
+        };
+        let (total, good) =
+            (pilots().count(), pilots().filter(|(_, member)| passed(member)).count());
         if good as f64 * 100.0 >= pilot.pass_percent * total as f64 {
             return Gate::Open;
         }
@@ -63,10 +83,15 @@ impl Job {
     /// The waiting members that may be in the next round.
     pub(super) fn eligible(&self, cx: &Context) -> BTreeSet<PeerId> {
         let open = matches!(self.gate(cx), Gate::Open);
-        self.waiting.iter().copied().filter(|peer| open || self.ledger.members[peer].pilot).collect()
+        self.waiting
+            .iter()
+            .copied()
+            .filter(|peer| open || self.ledger.members[peer].pilot)
+            .collect()
     }
 
     pub(super) fn is_eligible(&self, cx: &Context, peer: PeerId) -> bool {
-        self.ledger.members.get(&peer).is_some_and(|member| member.pilot) || matches!(self.gate(cx), Gate::Open)
+        self.ledger.members.get(&peer).is_some_and(|member| member.pilot)
+            || matches!(self.gate(cx), Gate::Open)
     }
 }

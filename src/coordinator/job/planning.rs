@@ -7,7 +7,11 @@ use fdist_proto::{Hash, Moment, PeerId, Span, Window, chunk_count};
 use super::{Job, Phase, Queue};
 use crate::{
     audit::HostCost,
-    coordinator::{Cargo, Context, figures::{self, Places}, round::Round},
+    coordinator::{
+        Cargo, Context,
+        figures::{self, Places},
+        round::Round,
+    },
     model::{
         fleet::{Fleet, Host, SERVER},
         job::{JobState, Ledger, MemberState, Part, RoundRecord},
@@ -30,7 +34,11 @@ pub(in crate::coordinator) struct Draft {
 
 impl Job {
     /// The ledger with a round for every cohort, one after another.
-    pub fn preview(mut self, cx: &Context, cargoes: BTreeMap<Option<Hash>, Cargo>) -> Result<Ledger, PlanError> {
+    pub fn preview(
+        mut self,
+        cx: &Context,
+        cargoes: BTreeMap<Option<Hash>, Cargo>,
+    ) -> Result<Ledger, PlanError> {
         self.cargoes = cargoes;
         let Some(night) = self.night_from(cx.now) else { return Ok(self.ledger) };
         let mut start = night.start;
@@ -78,14 +86,28 @@ impl Job {
     }
 
     /// Books a peer that joins a running round for the one window that it should need.
-    pub(super) fn book_latecomer(&mut self, peer: PeerId, host: &Host, window: Window, blocks: u64) {
+    pub(super) fn book_latecomer(
+        &mut self,
+        peer: PeerId,
+        host: &Host,
+        window: Window,
+        blocks: u64,
+    ) {
         self.set_state(peer, MemberState::Planned, None);
-        let Some(member) = self.member(peer).filter(|member| member.part.planned.is_empty()) else { return };
+        let Some(member) = self.member(peer).filter(|member| member.part.planned.is_empty()) else {
+            return;
+        };
         let account = std::mem::take(&mut member.part.account);
-        member.part = Part { planned: vec![window], active_slots: blocks as f64, account, ..figures::part(host) };
+        member.part = Part {
+            planned: vec![window],
+            active_slots: blocks as f64,
+            account,
+            ..figures::part(host)
+        };
         if let Some(round) = self.record().rounds.last_mut() {
             // No scheme spares a peer the time of its own download.
-            let floor = (host.watts.0 - host.sleep_watts.0) * 8.0 * round.payload.0 as f64 / host.download.0;
+            let floor = (host.watts.0 - host.sleep_watts.0) * 8.0 * round.payload.0 as f64
+                / host.download.0;
             for figure in [&mut round.lower_bound, &mut round.serial, &mut round.parallel] {
                 figure.0 += floor;
             }
@@ -99,16 +121,22 @@ impl Job {
         let mut cohorts = BTreeMap::<(bool, Hash), (Cargo, Vec<PeerId>)>::new();
         for peer in &self.waiting {
             let known = cx.roster.get(*peer).is_some_and(|record| record.profile.is_some());
-            if let Some(cargo) = self.base_of(*peer).and_then(|base| self.cargoes.get(&base)).filter(|_| known) {
+            if let Some(cargo) =
+                self.base_of(*peer).and_then(|base| self.cargoes.get(&base)).filter(|_| known)
+            {
                 let key = (self.prospects[peer].isolated, cargo.payload.root);
                 cohorts.entry(key).or_insert((*cargo, Vec::new())).1.push(*peer);
             }
         }
-        let Some(((isolated, root), (cargo, mut peers))) = cohorts.into_iter().min_by_key(|(key, (_, peers))| (key.0, Reverse(peers.len()))) else {
+        let Some(((isolated, root), (cargo, mut peers))) =
+            cohorts.into_iter().min_by_key(|(key, (_, peers))| (key.0, Reverse(peers.len())))
+        else {
             return Ok(None);
         };
         // Whoever holds more goes first, so that nobody waits behind a peer that has further to go.
-        peers.sort_by_key(|peer| (Reverse(self.held_of(*peer, root)), cx.roster.get(*peer).map(|record| record.address)));
+        peers.sort_by_key(|peer| {
+            (Reverse(self.held_of(*peer, root)), cx.roster.get(*peer).map(|record| record.address))
+        });
 
         let mut places = Places::default();
         let mut hosts = vec![places.server(&cx.settings, cx.roster.server)];
@@ -149,11 +177,13 @@ impl Job {
             }
         }
         // A sleeper needs its time to wake. Those who answered are up.
-        let hosts = draft.peers.iter().zip(draft.fleet.hosts.iter().zip(&draft.plan.cost.hosts).skip(1));
-        let leads = hosts.filter(|(peer, _)| cx.roster.link(**peer).is_none()).map(|(_, (host, cost))| {
-            let first = cost.windows.first().map_or(0.0, |(start, _)| start.0);
-            Span::from_secs_f64(host.switch_time.0 - first)
-        });
+        let hosts =
+            draft.peers.iter().zip(draft.fleet.hosts.iter().zip(&draft.plan.cost.hosts).skip(1));
+        let leads =
+            hosts.filter(|(peer, _)| cx.roster.link(**peer).is_none()).map(|(_, (host, cost))| {
+                let first = cost.windows.first().map_or(0.0, |(start, _)| start.0);
+                Span::from_secs_f64(host.switch_time.0 - first)
+            });
         self.night_from(night.start.max(cx.now + leads.max().unwrap_or_default()))
     }
 
@@ -165,8 +195,12 @@ impl Job {
         for peer in seated {
             self.set_state(*peer, MemberState::Planned, None);
             let (host, cost) = (&fleet.hosts[index[peer]], &plan.cost.hosts[index[peer]]);
-            if let Some(member) = self.member(*peer).filter(|member| member.part.planned.is_empty()) {
-                member.part = Part { account: std::mem::take(&mut member.part.account), ..figures::part(host) };
+            if let Some(member) = self.member(*peer).filter(|member| member.part.planned.is_empty())
+            {
+                member.part = Part {
+                    account: std::mem::take(&mut member.part.account),
+                    ..figures::part(host)
+                };
                 add_plan(&mut member.part, cost, start, cargo.rebuild);
                 newcomers.hosts.push(*host);
             }
@@ -179,7 +213,8 @@ impl Job {
             let bound = if newcomers.hosts.len() == fleet.hosts.len() {
                 plan.lower_bound
             } else {
-                plan::plan(&newcomers, &Request::new(size)).map_or(Joules(0.0), |plan| plan.lower_bound)
+                plan::plan(&newcomers, &Request::new(size))
+                    .map_or(Joules(0.0), |plan| plan.lower_bound)
             };
             let baselines = plan::baselines(&newcomers, size);
             (bound, baselines.serial, baselines.parallel)
@@ -218,7 +253,8 @@ impl Draft {
 
 fn add_plan(part: &mut Part, cost: &HostCost, start: Moment, rebuild: Span) {
     let at = |offset: Seconds| start + Span::from_secs_f64(offset.0);
-    part.planned.extend(cost.windows.iter().map(|(from, to)| Window { start: at(*from), end: at(*to) }));
+    part.planned
+        .extend(cost.windows.iter().map(|(from, to)| Window { start: at(*from), end: at(*to) }));
     if let Some(last) = part.planned.last_mut() {
         last.end = last.end + rebuild;
     }

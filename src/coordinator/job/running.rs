@@ -19,9 +19,16 @@ const SEAM: Span = Span::millis(50);
 
 impl Job {
     /// Takes a request on, if the round names it.
-    pub fn admit(&mut self, cx: &mut Context, transfer: TransferId, from: PeerId, request: &Request) -> bool {
+    pub fn admit(
+        &mut self,
+        cx: &mut Context,
+        transfer: TransferId,
+        from: PeerId,
+        request: &Request,
+    ) -> bool {
         let current = self.round().is_some_and(|round| round.cargo.payload.root == request.root);
-        let Some(actions) = current.then(|| self.uploads.admit(transfer, from, request)).flatten() else {
+        let Some(actions) = current.then(|| self.uploads.admit(transfer, from, request)).flatten()
+        else {
             return false;
         };
         upload(cx, actions);
@@ -54,7 +61,9 @@ impl Job {
         }
         match queue.busy_until {
             _ if now < round.window.start => {}
-            Some(busy_until) if !begun => round.postpone((busy_until - round.window.start) + cx.settings.patience * 2),
+            Some(busy_until) if !begun => {
+                round.postpone((busy_until - round.window.start) + cx.settings.patience * 2)
+            }
             _ => {
                 round.watch(now);
                 self.holds_queue = true;
@@ -70,7 +79,9 @@ impl Job {
     /// Acts on what the round has found, and tells everyone whose instructions it has changed.
     pub(super) fn follow_round(&mut self, cx: &mut Context) {
         let mut broken = false;
-        while let Some(findings) = self.round_mut().map(|round| round.take_findings()).filter(|found| !found.is_empty()) {
+        while let Some(findings) =
+            self.round_mut().map(|round| round.take_findings()).filter(|found| !found.is_empty())
+        {
             for finding in findings {
                 broken |= finding == Finding::Broken;
                 self.note(cx, finding);
@@ -83,12 +94,16 @@ impl Job {
         }
         self.revision += 1;
         let revision = self.revision;
-        for party in self.round_mut().map(|round| round.take_revised(revision)).unwrap_or_default() {
+        for party in self.round_mut().map(|round| round.take_revised(revision)).unwrap_or_default()
+        {
             match (party, &self.phase) {
                 (Party::Peer(peer), _) => self.instruct(cx, peer),
                 (Party::Coordinator, Phase::Running(round)) => {
                     let serves = round.serves(Party::Coordinator);
-                    upload(cx, self.uploads.instruct(cx.now, round.cut(), cx.settings.patience, serves));
+                    upload(
+                        cx,
+                        self.uploads.instruct(cx.now, round.cut(), cx.settings.patience, serves),
+                    );
                     upload(cx, self.uploads.grant(cx.now));
                 }
                 _ => {}
@@ -102,7 +117,8 @@ impl Job {
         if cx.roster.link(peer).is_some() {
             self.brief(cx, peer);
         } else if let Some(expected) = round.expected(peer).filter(|_| !round.is_briefed(peer)) {
-            let lead = self.ledger.members.get(&peer).map_or(Span::ZERO, |member| member.part.switch_time);
+            let lead =
+                self.ledger.members.get(&peer).map_or(Span::ZERO, |member| member.part.switch_time);
             cx.waker.summon(peer, expected - lead);
             cx.roster.dial(peer);
         }
@@ -118,11 +134,15 @@ impl Job {
         let Some(cargo) = self.round().map(|round| round.cargo) else { return };
         let held = self.held_of(peer, cargo.payload.root);
         let own = self.base_of(peer).and_then(|base| self.cargoes.get(&base));
-        let fits = own.map_or(holding.release.is_none() && cargo.payload.base().is_none(), |own| *own == cargo);
-        let seat = host.filter(|_| ready && fits && self.holds_queue && self.is_eligible(cx, peer)).and_then(|host| {
-            let round = self.round_mut()?;
-            Some((host, round.admit(cx.now, peer, host, held)?, round.cut().blocks))
+        let fits = own.map_or(holding.release.is_none() && cargo.payload.base().is_none(), |own| {
+            *own == cargo
         });
+        let seat = host
+            .filter(|_| ready && fits && self.holds_queue && self.is_eligible(cx, peer))
+            .and_then(|host| {
+                let round = self.round_mut()?;
+                Some((host, round.admit(cx.now, peer, host, held)?, round.cut().blocks))
+            });
         match seat {
             Some((host, window, blocks)) => self.book_latecomer(peer, &host, window, blocks),
             None => self.stand_by(cx, peer),
@@ -140,7 +160,9 @@ impl Job {
     /// Ends the phase, and returns the members that its round left unfinished.
     pub(super) fn close_round(&mut self, cx: &mut Context) -> Vec<PeerId> {
         upload(cx, self.uploads.clear());
-        let Phase::Running(round) = std::mem::replace(&mut self.phase, Phase::Idle) else { return Vec::new() };
+        let Phase::Running(round) = std::mem::replace(&mut self.phase, Phase::Idle) else {
+            return Vec::new();
+        };
         let mut unfinished = Vec::new();
         for peer in round.seated() {
             cx.waker.call_off(peer);
@@ -172,13 +194,19 @@ impl Job {
                 cx.roster.edit(peer, |record| record.learned.distrusted |= distrusted);
             }
             Finding::Measured(Party::Coordinator, rate) => cx.roster.server.rate = Some(rate),
-            Finding::Measured(Party::Peer(peer), rate) => cx.roster.edit(peer, |record| record.learned.rate = Some(rate)),
+            Finding::Measured(Party::Peer(peer), rate) => {
+                cx.roster.edit(peer, |record| record.learned.rate = Some(rate))
+            }
             Finding::Acquitted { peer, sender } => {
                 cx.roster.edit(peer, |record| record.learned.rate = None);
-                let charge = |fault: &&mut Fault| fault.blame == Party::Peer(peer) && matches!(fault.kind, FaultKind::Slow | FaultKind::Stuck);
+                let charge = |fault: &&mut Fault| {
+                    fault.blame == Party::Peer(peer)
+                        && matches!(fault.kind, FaultKind::Slow | FaultKind::Stuck)
+                };
                 if let Some(fault) = self.record().faults.iter_mut().rev().find(charge) {
                     fault.blame = sender;
-                    fault.kind = if fault.kind == FaultKind::Stuck { FaultKind::Silent } else { fault.kind };
+                    fault.kind =
+                        if fault.kind == FaultKind::Stuck { FaultKind::Silent } else { fault.kind };
                 }
             }
             Finding::Broken => {}

@@ -17,10 +17,17 @@ const MAX_RUNS_PER_FEED: usize = 1024;
 
 impl Round {
     /// Seats the draft's peers, except those that would only start at or after `until`.
-    pub fn new(draft: &Draft, start: Moment, until: Moment, revision: u64, settings: &Settings) -> Self {
+    pub fn new(
+        draft: &Draft,
+        start: Moment,
+        until: Moment,
+        revision: u64,
+        settings: &Settings,
+    ) -> Self {
         let Draft { peers, fleet, plan, cargo, site_rates, .. } = draft;
         let schedule = &plan.schedule;
-        let party = |host| if host == SERVER { Party::Coordinator } else { Party::Peer(peers[host - 1]) };
+        let party =
+            |host| if host == SERVER { Party::Coordinator } else { Party::Peer(peers[host - 1]) };
         let moment = |slot: f64| start + Span::from_secs_f64(slot * schedule.slot.0);
         let seat = |(peer, host): (&PeerId, &_)| (*peer, Seat::new(*host, revision));
         let mut round = Self {
@@ -44,12 +51,20 @@ impl Round {
         };
 
         let mut runs: Vec<&Run> = schedule.runs.iter().collect();
-        runs.sort_by(|a, b| (a.to, a.from).cmp(&(b.to, b.from)).then(a.first_slot.total_cmp(&b.first_slot)));
+        runs.sort_by(|a, b| {
+            (a.to, a.from).cmp(&(b.to, b.from)).then(a.first_slot.total_cmp(&b.first_slot))
+        });
         let end_slot = |run: &Run| run.first_slot + run.count as f64 * run.slots_per_block;
-        let follows = |a: &&Run, b: &&Run| (a.to, a.from) == (b.to, b.from) && b.first_slot - end_slot(a) < SEAM_SLOTS;
+        let follows = |a: &&Run, b: &&Run| {
+            (a.to, a.from) == (b.to, b.from) && b.first_slot - end_slot(a) < SEAM_SLOTS
+        };
         for stream in runs.chunk_by(follows).flat_map(|stream| stream.chunks(MAX_RUNS_PER_FEED)) {
             let (first, last) = (stream[0], stream[stream.len() - 1]);
-            let block_run = |run: &&Run| BlockRun { first: run.first_block, count: run.count, stride: run.stride };
+            let block_run = |run: &&Run| BlockRun {
+                first: run.first_block,
+                count: run.count,
+                stride: run.stride,
+            };
             let feed = Feed {
                 from: party(first.from),
                 window: Window { start: moment(first.first_slot), end: moment(end_slot(last)) },

@@ -18,7 +18,10 @@ impl Round {
     /// Seats a latecomer that holds `held` chunks, if a sender is to be had. Returns its window.
     pub fn admit(&mut self, now: Moment, peer: PeerId, host: Host, held: u64) -> Option<Window> {
         let awake = |seat: &&Seat| seat.is_awake() && seat.sender.host.site == host.site;
-        if !self.is_tree || now < self.window.start || self.seats.values().filter(awake).count() >= self.max_awake {
+        if !self.is_tree
+            || now < self.window.start
+            || self.seats.values().filter(awake).count() >= self.max_awake
+        {
             return None;
         }
         let mut seat = Seat::new(host, 0);
@@ -53,7 +56,9 @@ impl Round {
         self.open_seats -= 1;
         // One that it served in full may not have said so yet. If it does lack chunks, it will
         // report trouble. One that is yet to start can be spared that.
-        let unbegun = self.dependants(Party::Peer(peer)).filter(|(_, seat)| self.is_tree && seat.start() > now);
+        let unbegun = self
+            .dependants(Party::Peer(peer))
+            .filter(|(_, seat)| self.is_tree && seat.start() > now);
         for orphan in unbegun.map(|(orphan, _)| orphan).collect::<Vec<_>>() {
             self.adopt(now, orphan, None);
         }
@@ -69,7 +74,8 @@ impl Round {
 
     /// Cuts the peer's feeds, and hands its place to the fastest of its receivers.
     fn bypass(&mut self, now: Moment, peer: PeerId) {
-        let mut orphans: Vec<_> = self.dependants(Party::Peer(peer)).map(|(id, seat)| (id, seat.rate)).collect();
+        let mut orphans: Vec<_> =
+            self.dependants(Party::Peer(peer)).map(|(id, seat)| (id, seat.rate)).collect();
         if !self.is_tree {
             let needed = !orphans.is_empty();
             return self.findings.extend(needed.then_some(Finding::Broken));
@@ -90,8 +96,10 @@ impl Round {
     pub(super) fn adopt(&mut self, now: Moment, peer: PeerId, place: Option<Feed>) {
         self.cut_feed(peer);
         let Some(seat) = self.seats.get(&peer) else { return };
-        let place = place.filter(|place| self.can_send(place.from, seat) && self.is_rooted(place.from));
-        let from = place.as_ref().map(|place| place.from).or_else(|| self.cheapest_sender(now, peer));
+        let place =
+            place.filter(|place| self.can_send(place.from, seat) && self.is_rooted(place.from));
+        let from =
+            place.as_ref().map(|place| place.from).or_else(|| self.cheapest_sender(now, peer));
         let needed = self.dependants(Party::Peer(peer)).next().is_some();
         match from.or(needed.then_some(Party::Coordinator)) {
             Some(from) => drop(self.feed(now, peer, from, place.map(|place| place.window))),
@@ -118,7 +126,10 @@ impl Round {
         let resting_until = if seat.is_awake() { now } else { seat.expected };
         let start = ready.max(resting_until).max(place.map_or(now, |place| place.start));
         let finish = start + self.time_for(self.chunks() - seat.held, rate);
-        let window = Window { start, end: place.map_or(finish, |place| place.end.max(start + Span::millis(2))) };
+        let window = Window {
+            start,
+            end: place.map_or(finish, |place| place.end.max(start + Span::millis(2))),
+        };
         self.window.end = self.window.end.max(finish);
 
         self.seats.entry(peer).and_modify(|seat| {
@@ -141,7 +152,8 @@ impl Round {
 
     fn can_send(&self, from: Party, to: &Seat) -> bool {
         let willing = |from: &Seat| !from.done && from.sender.host.can_relay;
-        !to.avoid.contains(&from) && from.peer().is_none_or(|from| self.seats.get(&from).is_some_and(willing))
+        !to.avoid.contains(&from)
+            && from.peer().is_none_or(|from| self.seats.get(&from).is_some_and(willing))
     }
 
     /// Whether the chunks that `party` lacks will reach it. Not so behind a peer without a sender.
@@ -171,17 +183,33 @@ impl Round {
         let price = |from: Party| {
             let sender = &self.sender(from)?.host;
             let room = OVERBOOKING * sender.upload.0 - load.get(&from).unwrap_or(&0.0);
-            if room < wanted.min(sender.upload.0) || sender.upload.0 < FAST_ENOUGH * wanted || !self.can_send(from, seat) {
+            if room < wanted.min(sender.upload.0)
+                || sender.upload.0 < FAST_ENOUGH * wanted
+                || !self.can_send(from, seat)
+            {
                 return None;
             }
             let (start, awake_anyway) = match from.peer().map(|from| &self.seats[&from]) {
-                Some(other) if other.rate.0 < FAST_ENOUGH * wanted && other.held < self.chunks() => return None,
-                Some(other) => (other.start().max(now), self.time_for(self.chunks() - other.held, other.rate)),
+                Some(other)
+                    if other.rate.0 < FAST_ENOUGH * wanted && other.held < self.chunks() =>
+                {
+                    return None;
+                }
+                Some(other) => {
+                    (other.start().max(now), self.time_for(self.chunks() - other.held, other.rate))
+                }
                 None => (now, Span::ZERO),
             };
             let wait = (start - now).min(seat.off_and_on());
-            let joules = host.watts.0 * wait.as_secs_f64() + sender.watts.0 * (needs - awake_anyway).as_secs_f64();
-            (start < self.until).then_some((sender.site != host.site, sender.zone != host.zone, joules as u64, start, from))
+            let joules = host.watts.0 * wait.as_secs_f64()
+                + sender.watts.0 * (needs - awake_anyway).as_secs_f64();
+            (start < self.until).then_some((
+                sender.site != host.site,
+                sender.zone != host.zone,
+                joules as u64,
+                start,
+                from,
+            ))
         };
         let others = self.seated().filter(|other| *other != peer).map(Party::Peer);
         let mut offers: Vec<_> = others.chain([Party::Coordinator]).filter_map(price).collect();

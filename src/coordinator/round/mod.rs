@@ -13,8 +13,8 @@ mod watch;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use fdist_proto::{
-    Activity, BlockRun, Cut, Fetch, Instructions, Moment, Party, PeerId, Release, Serve, Span, Status,
-    TroubleKind, Window, chunk_count,
+    Activity, BlockRun, Cut, Fetch, Instructions, Moment, Party, PeerId, Release, Serve, Span,
+    Status, TroubleKind, Window, chunk_count,
 };
 
 use super::{Cargo, roster::Roster};
@@ -55,11 +55,17 @@ pub(super) enum Finding {
     /// The peer has no seat any more.
     Unseated(PeerId, Exit),
     /// Others cannot fetch from it; `distrusted` if that is no accident.
-    NoRelay { peer: PeerId, distrusted: bool },
+    NoRelay {
+        peer: PeerId,
+        distrusted: bool,
+    },
     /// The rate that its link really carries.
     Measured(Party, Rate),
     /// It was taken for slow, but its sender was.
-    Acquitted { peer: PeerId, sender: Party },
+    Acquitted {
+        peer: PeerId,
+        sender: Party,
+    },
     /// The plan cannot be mended in place.
     Broken,
 }
@@ -168,17 +174,27 @@ impl Round {
         self.seats.get(&peer).is_some_and(Seat::is_awake)
     }
 
-    pub fn instructions(&self, peer: PeerId, release: &Release, roster: &Roster) -> Option<Instructions> {
+    pub fn instructions(
+        &self,
+        peer: PeerId,
+        release: &Release,
+        roster: &Roster,
+    ) -> Option<Instructions> {
         let seat = self.seats.get(&peer).filter(|seat| !seat.done)?;
         let host = &seat.sender.host;
         let fetch = |feed: &Feed| {
-            let crossing = self.sender(feed.from).is_some_and(|sender| sender.host.site != host.site);
+            let crossing =
+                self.sender(feed.from).is_some_and(|sender| sender.host.site != host.site);
             Fetch {
                 from: feed.from,
                 addresses: feed.from.peer().map(|from| roster.addresses(from)).unwrap_or_default(),
                 window: feed.window,
                 runs: feed.runs.clone(),
-                max_rate: self.site_rates.get(&host.site).filter(|_| crossing).map(|rate| rate.0 as u64),
+                max_rate: self
+                    .site_rates
+                    .get(&host.site)
+                    .filter(|_| crossing)
+                    .map(|rate| rate.0 as u64),
             }
         };
         Some(Instructions {
@@ -197,8 +213,14 @@ impl Round {
     }
 
     pub fn serves(&self, from: Party) -> Vec<Serve> {
-        let feeds = self.receivers_of(from).flat_map(|(to, seat)| seat.feeds.iter().map(move |feed| (to, feed)));
-        let serve = |(to, feed): (PeerId, &Feed)| Serve { to, window: feed.window, runs: feed.runs.clone() };
+        let feeds = self
+            .receivers_of(from)
+            .flat_map(|(to, seat)| seat.feeds.iter().map(move |feed| (to, feed)));
+        let serve = |(to, feed): (PeerId, &Feed)| Serve {
+            to,
+            window: feed.window,
+            runs: feed.runs.clone(),
+        };
         feeds.filter(|(_, feed)| feed.from == from).map(serve).collect()
     }
 
@@ -221,7 +243,8 @@ impl Round {
         if held != seat.held || seat.activity != Some(status.activity) {
             seat.stirred = now;
         }
-        (seat.briefed, seat.held, seat.activity, seat.expected) = (true, held, Some(status.activity), now);
+        (seat.briefed, seat.held, seat.activity, seat.expected) =
+            (true, held, Some(status.activity), now);
         seat.sample(now, self.patience);
         match status.activity {
             Activity::Resting { next_in: Some(next_in) } => {

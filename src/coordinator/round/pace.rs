@@ -23,7 +23,9 @@ impl Seat {
         self.samples.push_back((now, self.held));
         let enough = Span::from_secs_f64(8.0 * (FEWEST_CHUNKS * CHUNK_BYTES) as f64 / self.rate.0);
         let keep = enough.max(patience) * 2;
-        while self.samples.len() > MAX_SAMPLES || self.samples.get(1).is_some_and(|(at, _)| now - *at > keep) {
+        while self.samples.len() > MAX_SAMPLES
+            || self.samples.get(1).is_some_and(|(at, _)| now - *at > keep)
+        {
             self.samples.pop_front();
         }
     }
@@ -33,7 +35,8 @@ impl Seat {
         let last = *self.samples.back()?;
         let first = self.samples.iter().rposition(|(at, _)| last.0 - *at >= span)?;
         let rate = |from: &(Moment, u64), to: &(Moment, u64)| {
-            8.0 * (to.1.saturating_sub(from.1) * CHUNK_BYTES) as f64 / (to.0 - from.0).as_secs_f64().max(1e-3)
+            8.0 * (to.1.saturating_sub(from.1) * CHUNK_BYTES) as f64
+                / (to.0 - from.0).as_secs_f64().max(1e-3)
         };
         let steps = self.samples.range(first..).zip(self.samples.range(first + 1..));
         Some((steps.map(|(from, to)| rate(from, to)).collect(), rate(&self.samples[first], &last)))
@@ -49,9 +52,10 @@ impl Round {
         let Some((steps, got)) = seat.recent_rates(span) else { return };
         // Behind a sender that still receives, the most to expect is what it got all along.
         let supply = match from.peer().and_then(|from| self.seats.get(&from)) {
-            Some(sender) if sender.held < self.chunks() => {
-                sender.recent_rates(span).and_then(|(steps, _)| steps.into_iter().reduce(f64::min)).unwrap_or(0.0)
-            }
+            Some(sender) if sender.held < self.chunks() => sender
+                .recent_rates(span)
+                .and_then(|(steps, _)| steps.into_iter().reduce(f64::min))
+                .unwrap_or(0.0),
             _ => f64::INFINITY,
         };
         let backlog = self.held_by(from).saturating_sub(seat.held);
@@ -75,8 +79,15 @@ impl Round {
         let heads = || self.near_seats().filter_map(|(_, seat)| Some((seat, served(seat)?)));
         let current = heads().filter(|(seat, _)| begun(seat)).max_by_key(|(_, window)| window.end);
         let Some((serving, window)) = current else { return };
-        let follows = |seat: &Seat| !begun(seat) && served(seat).is_some_and(|later| later.start + Span::millis(1) >= window.end);
-        let Some(next) = heads().filter(|(seat, _)| follows(seat)).map(|(_, later)| later.start).min() else { return };
+        let follows = |seat: &Seat| {
+            !begun(seat)
+                && served(seat).is_some_and(|later| later.start + Span::millis(1) >= window.end)
+        };
+        let Some(next) =
+            heads().filter(|(seat, _)| follows(seat)).map(|(_, later)| later.start).min()
+        else {
+            return;
+        };
         let free = now + self.time_for(self.chunks() - serving.held, serving.rate);
         if now + self.patience >= next && free > next + self.patience {
             let later = self.dependants(Party::Coordinator).filter(|(_, seat)| follows(seat));
@@ -110,7 +121,9 @@ impl Round {
     /// and if the next one fares no better, it was the sender.
     fn slow(&mut self, now: Moment, peer: PeerId, from: Party, got: Rate, since: Moment) {
         let suspect = self.sender_mut(from).and_then(|sender| sender.suspect.replace((peer, got)));
-        let alike = |(first, rate): &(PeerId, Rate)| *first != peer && (rate.0 / got.0).ln().abs() < -SLOW_SHARE.ln();
+        let alike = |(first, rate): &(PeerId, Rate)| {
+            *first != peer && (rate.0 / got.0).ln().abs() < -SLOW_SHARE.ln()
+        };
         let slow = match suspect.filter(alike) {
             Some((first, _)) => {
                 self.findings.push(Finding::Acquitted { peer: first, sender: from });
@@ -128,7 +141,10 @@ impl Round {
         }
         let Party::Peer(slow) = slow else {
             // Nobody gets more than the coordinator gives.
-            return self.seats.values_mut().for_each(|seat| seat.rate = Rate(seat.rate.0.min(got.0)));
+            return self
+                .seats
+                .values_mut()
+                .for_each(|seat| seat.rate = Rate(seat.rate.0.min(got.0)));
         };
         self.seats.entry(peer).and_modify(|seat| seat.rate = got);
         let Some(seat) = self.seats.get_mut(&slow) else { return };

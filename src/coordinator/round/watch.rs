@@ -35,17 +35,25 @@ impl Round {
         }
         if now + self.patience >= self.horizon {
             self.horizon = now + self.patience + FORESIGHT;
-            let near = self.seats.iter().filter(|(_, seat)| !seat.done && seat.expected <= self.horizon);
+            let near =
+                self.seats.iter().filter(|(_, seat)| !seat.done && seat.expected <= self.horizon);
             self.near = near.map(|(peer, _)| *peer).collect();
         }
         let due = self.near_seats().filter(|(_, seat)| !seat.done && seat.expected <= now);
         for peer in due.map(|(peer, _)| peer).collect::<Vec<_>>() {
-            match self.seats.get(&peer).filter(|seat| !seat.done).map(|seat| self.judge(now, seat)) {
+            match self.seats.get(&peer).filter(|seat| !seat.done).map(|seat| self.judge(now, seat))
+            {
                 Some(Some(Verdict::Unheard)) => {
                     let appeared = self.seats[&peer].is_awake();
-                    self.lose(now, peer, if appeared { FaultKind::Lost } else { FaultKind::Absent });
+                    self.lose(
+                        now,
+                        peer,
+                        if appeared { FaultKind::Lost } else { FaultKind::Absent },
+                    );
                 }
-                Some(Some(Verdict::Failed(sender, kind))) => self.sender_failed(now, peer, sender, kind),
+                Some(Some(Verdict::Failed(sender, kind))) => {
+                    self.sender_failed(now, peer, sender, kind)
+                }
                 Some(Some(Verdict::Stuck)) => self.stuck(now, peer),
                 Some(None) if self.is_tree => self.check_pace(now, peer),
                 _ => {}
@@ -66,7 +74,14 @@ impl Round {
     }
 
     /// Records a fault, at the price of the time since `since` for all who are awake behind `first`.
-    pub(super) fn blame(&mut self, now: Moment, blame: Party, kind: FaultKind, first: PeerId, since: Moment) {
+    pub(super) fn blame(
+        &mut self,
+        now: Moment,
+        blame: Party,
+        kind: FaultKind,
+        first: PeerId,
+        since: Moment,
+    ) {
         let victims = self.subtree(first).into_iter().filter(|peer| Party::Peer(*peer) != blame);
         let awake = victims.filter_map(|peer| self.seats.get(&peer)).filter(|seat| seat.is_awake());
         let joules = |seat: &Seat| {
@@ -80,8 +95,12 @@ impl Round {
     /// Whether the seat's sender is still busy with a receiver that the schedule puts first.
     pub(super) fn is_queued(&self, seat: &Seat) -> bool {
         seat.feeds.first().is_some_and(|feed| {
-            let earlier = |first: &Feed| first.from == feed.from && first.window.end <= feed.window.start + Span::millis(1);
-            let ahead = |other: &Seat| other.is_fetching() && !std::ptr::eq(other, seat) && other.feeds.iter().any(earlier);
+            let earlier = |first: &Feed| {
+                first.from == feed.from && first.window.end <= feed.window.start + Span::millis(1)
+            };
+            let ahead = |other: &Seat| {
+                other.is_fetching() && !std::ptr::eq(other, seat) && other.feeds.iter().any(earlier)
+            };
             self.near_seats().any(|(_, other)| ahead(other))
         })
     }
@@ -92,7 +111,8 @@ impl Round {
             return Some(Verdict::Unheard);
         }
         if !seat.is_fetching() {
-            return (seat.is_awake() && still > LONGEST_CHORE + self.window.length()).then_some(Verdict::Stuck);
+            return (seat.is_awake() && still > LONGEST_CHORE + self.window.length())
+                .then_some(Verdict::Stuck);
         }
         if let Some((since, sender, kind)) = seat.trouble {
             // A sender that is gone is found out by its own silence. One that has spoken since is there.
@@ -107,7 +127,10 @@ impl Round {
             [feed] if self.is_tree => {
                 // The sender's last chunk may be so new that the receiver has not told of it yet.
                 let ahead = self.held_by(feed.from) > seat.held;
-                still > limit && ahead && !self.is_queued(seat) && self.supplied_since(feed.from, seat, now - limit)
+                still > limit
+                    && ahead
+                    && !self.is_queued(seat)
+                    && self.supplied_since(feed.from, seat, now - limit)
             }
             _ => still > limit * 3 + self.window.length() / self.cut.blocks.max(1) * 2,
         };
@@ -117,11 +140,13 @@ impl Round {
     /// Whether the sender has had something for the seat ever since `since`, and was free to send it.
     fn supplied_since(&self, from: Party, seat: &Seat, since: Moment) -> bool {
         let busy = |(_, other): (_, &Seat)| other.held == self.chunks() && other.stirred > since;
-        let had_more = |sender: &Seat| match sender.samples.iter().find(|(_, held)| *held > seat.held) {
-            Some((at, _)) => *at <= since + self.patience,
-            None => sender.stirred <= since + self.patience,
-        };
-        !self.receivers_of(from).any(busy) && from.peer().and_then(|from| self.seats.get(&from)).is_none_or(had_more)
+        let had_more =
+            |sender: &Seat| match sender.samples.iter().find(|(_, held)| *held > seat.held) {
+                Some((at, _)) => *at <= since + self.patience,
+                None => sender.stirred <= since + self.patience,
+            };
+        !self.receivers_of(from).any(busy)
+            && from.peer().and_then(|from| self.seats.get(&from)).is_none_or(had_more)
     }
 
     fn sender_failed(&mut self, now: Moment, peer: PeerId, sender: Party, kind: TroubleKind) {
@@ -150,7 +175,10 @@ impl Round {
             Party::Peer(from) => {
                 self.blame(now, sender, fault, peer, since);
                 self.seats.entry(peer).and_modify(|seat| seat.avoid.push(sender));
-                self.findings.push(Finding::NoRelay { peer: from, distrusted: fault != FaultKind::Unreachable });
+                self.findings.push(Finding::NoRelay {
+                    peer: from,
+                    distrusted: fault != FaultKind::Unreachable,
+                });
                 self.seats.entry(from).and_modify(|seat| seat.sender.host.can_relay = false);
                 self.move_aside(now, from);
             }
@@ -165,9 +193,13 @@ impl Round {
     fn stuck(&mut self, now: Moment, peer: PeerId) {
         let seat = &self.seats[&peer];
         let (since, rate) = (seat.stirred, seat.rate);
-        let from = seat.feeds.first().map(|feed| feed.from).filter(|_| self.is_tree && seat.is_fetching());
-        let sender = from.filter(|from| *from != Party::Coordinator).and_then(|from| self.sender_mut(from));
-        if let (Some(from), Some((first, _))) = (from, sender.and_then(|sender| sender.suspect.replace((peer, rate)))) {
+        let from =
+            seat.feeds.first().map(|feed| feed.from).filter(|_| self.is_tree && seat.is_fetching());
+        let sender =
+            from.filter(|from| *from != Party::Coordinator).and_then(|from| self.sender_mut(from));
+        if let (Some(from), Some((first, _))) =
+            (from, sender.and_then(|sender| sender.suspect.replace((peer, rate))))
+        {
             self.findings.push(Finding::Acquitted { peer: first, sender: from });
             return self.sender_failed(now, peer, from, TroubleKind::Silent);
         }

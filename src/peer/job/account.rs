@@ -102,15 +102,16 @@ impl Job {
     }
 
     fn status(&self, now: Moment) -> Status {
-        let activity = if matches!(self.spool, Spool::Opening) || matches!(self.offer, Offer::Inspecting) {
-            Activity::Checking
-        } else if !self.in_window {
-            Activity::Resting { next_in: self.next_transfer(now).map(|start| start - now) }
-        } else if self.downloads.is_busy(now) {
-            Activity::Fetching
-        } else {
-            Activity::Holding
-        };
+        let activity =
+            if matches!(self.spool, Spool::Opening) || matches!(self.offer, Offer::Inspecting) {
+                Activity::Checking
+            } else if !self.in_window {
+                Activity::Resting { next_in: self.next_transfer(now).map(|start| start - now) }
+            } else if self.downloads.is_busy(now) {
+                Activity::Fetching
+            } else {
+                Activity::Holding
+            };
         let revision = self.instructions().map_or(0, |instructions| instructions.revision);
         Status { revision, held_chunks: self.held_chunks(), activity }
     }

@@ -4,8 +4,8 @@ mod account;
 mod windows;
 
 use fdist_proto::{
-    Account, ChunkSet, Failure, FromPeer, Hash, Holding, Install, InstallStatus, Instructions, JobId,
-    Moment, Order, Outcome, PeerId, Request, Span, chunk_count,
+    Account, ChunkSet, Failure, FromPeer, Hash, Holding, Install, InstallStatus, Instructions,
+    JobId, Moment, Order, Outcome, PeerId, Request, Span, chunk_count,
 };
 
 use self::account::Reporting;
@@ -45,7 +45,9 @@ enum Offer {
     Inspecting,
     Inspected(Result<Option<Hash>, Failure>),
     /// The peer stays reachable for the orders that follow.
-    Answered { at: Moment },
+    Answered {
+        at: Moment,
+    },
 }
 
 impl Job {
@@ -89,7 +91,10 @@ impl Job {
                 if self.entry.orders == Orders::Dismissed {
                     self.entry.orders = Orders::Standby { wake_at: None };
                 }
-                if !matches!(std::mem::replace(&mut self.offer, Offer::Inspecting), Offer::Inspecting) {
+                if !matches!(
+                    std::mem::replace(&mut self.offer, Offer::Inspecting),
+                    Offer::Inspecting
+                ) {
                     out.push(Action::Inspect { job: self.id, release: *release });
                 }
             }
@@ -116,7 +121,13 @@ impl Job {
     }
 
     /// Takes a request on, if the instructions name it.
-    pub fn admit(&mut self, transfer: TransferId, from: PeerId, request: &Request, out: &mut Outbox) -> bool {
+    pub fn admit(
+        &mut self,
+        transfer: TransferId,
+        from: PeerId,
+        request: &Request,
+        out: &mut Outbox,
+    ) -> bool {
         let ready = matches!(self.spool, Spool::Open(_)) && self.root() == Some(request.root);
         let actions = ready.then(|| self.uploads.admit(transfer, from, request)).flatten();
         actions.map(|actions| upload(actions, out)).is_some()
@@ -143,7 +154,9 @@ impl Job {
                     self.last_stir = now;
                 }
             }
-            JobEvent::Fetched { fetch, bytes, result } => self.fetched(now, fetch, bytes, result, out),
+            JobEvent::Fetched { fetch, bytes, result } => {
+                self.fetched(now, fetch, bytes, result, out)
+            }
             JobEvent::Served { transfer, bytes, complete } => {
                 let record = self.uploads.ended(now, transfer, bytes, complete);
                 self.record(record);
@@ -257,11 +270,15 @@ impl Job {
             return self.halt(out);
         }
         self.downloads.instruct(now, orders, out);
-        upload(self.uploads.instruct(now, orders.cut(), orders.patience, orders.serves.clone()), out);
+        upload(
+            self.uploads.instruct(now, orders.cut(), orders.patience, orders.serves.clone()),
+            out,
+        );
     }
 
     fn work(&mut self, now: Moment, out: &mut Outbox) {
-        let (Orders::Instructed(orders), Spool::Open(held)) = (&self.entry.orders, &self.spool) else {
+        let (Orders::Instructed(orders), Spool::Open(held)) = (&self.entry.orders, &self.spool)
+        else {
             return;
         };
         self.downloads.prune(held);
@@ -277,7 +294,14 @@ impl Job {
         }
     }
 
-    fn fetched(&mut self, now: Moment, fetch: u64, bytes: u64, result: Result<(), FetchFailure>, out: &mut Outbox) {
+    fn fetched(
+        &mut self,
+        now: Moment,
+        fetch: u64,
+        bytes: u64,
+        result: Result<(), FetchFailure>,
+        out: &mut Outbox,
+    ) {
         let Some(record) = self.downloads.ended(now, fetch, bytes, result.is_ok()) else { return };
         let from = record.partner;
         self.record((record.complete || bytes > 0).then_some(record));
@@ -289,7 +313,8 @@ impl Job {
     }
 
     fn answer_offer(&mut self, now: Moment, out: &mut Outbox) {
-        let (Offer::Inspected(found), false) = (&self.offer, matches!(self.spool, Spool::Opening)) else {
+        let (Offer::Inspected(found), false) = (&self.offer, matches!(self.spool, Spool::Opening))
+        else {
             return;
         };
         let partial = self.root().map(|root| (root, self.held_chunks()));

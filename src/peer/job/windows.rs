@@ -19,7 +19,8 @@ const LAST_SILENCE: Span = Span::seconds(1);
 impl Job {
     /// Whether the job needs the machine awake and the coordinator within reach.
     pub fn is_engaged(&self, now: Moment) -> bool {
-        let checking = matches!(self.spool, Spool::Opening) || matches!(self.offer, Offer::Inspecting);
+        let checking =
+            matches!(self.spool, Spool::Opening) || matches!(self.offer, Offer::Inspecting);
         self.in_window
             || checking
             || self.orders_wait().is_some_and(|wait| (wait.start..wait.end).contains(&now))
@@ -66,7 +67,8 @@ impl Job {
         let streams = self.downloads.has_streams() || self.uploads.has_streams();
         let due = self.downloads.is_busy(now) || self.uploads.is_busy(now);
         let longest_wait = self.instructions().map_or(Span::ZERO, |orders| orders.longest_wait);
-        let bridging = self.in_window && self.next_transfer(now).is_some_and(|at| at - now <= longest_wait);
+        let bridging =
+            self.in_window && self.next_transfer(now).is_some_and(|at| at - now <= longest_wait);
         if !(streams || self.finishing || !suspending && (due || bridging)) {
             return self.close_window(now, out);
         }

@@ -46,7 +46,8 @@ impl Clerk {
 
     /// Whether a transaction should start.
     pub fn is_due(&self, machine: &Coordinator) -> bool {
-        self.writing.is_none() && (machine.has_changes() || !self.waiting.is_empty() || self.unsaved.is_some())
+        self.writing.is_none()
+            && (machine.has_changes() || !self.waiting.is_empty() || self.unsaved.is_some())
     }
 
     pub fn write(&mut self, changes: Changes) {
@@ -127,6 +128,7 @@ impl Batch {
 
 /// Leaves the newest record of each key, in the keys' order.
 fn merge<T, K: Ord>(old: &mut Vec<T>, new: Vec<T>, key: impl Fn(&T) -> K) {
-    let newest: BTreeMap<K, T> = old.drain(..).chain(new).map(|record| (key(&record), record)).collect();
+    let newest: BTreeMap<K, T> =
+        old.drain(..).chain(new).map(|record| (key(&record), record)).collect();
     old.extend(newest.into_values());
 }

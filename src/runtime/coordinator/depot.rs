@@ -27,15 +27,26 @@ impl Depot {
     }
 
     /// Blocks. The error is for the administrator.
-    pub fn prepare(&self, release: &Release, base: Option<Hash>, rate: Rate) -> Result<(Cargo, Spool), String> {
-        let prepared = self.library.payload(release, base, rate).map_err(|error| error.to_string())?;
+    pub fn prepare(
+        &self,
+        release: &Release,
+        base: Option<Hash>,
+        rate: Rate,
+    ) -> Result<(Cargo, Spool), String> {
+        let prepared =
+            self.library.payload(release, base, rate).map_err(|error| error.to_string())?;
         let mut tree = prepared.path.clone().into_os_string();
         tree.push(".tree");
         let _turn = self.sealing.lock().unwrap_or_else(PoisonError::into_inner);
-        let spool = Spool::seal(&prepared.path, &PathBuf::from(tree)).map_err(|error| error.to_string())?;
-        let payload = Payload { root: spool.root(), size: spool.size(), encoding: prepared.encoding };
+        let spool =
+            Spool::seal(&prepared.path, &PathBuf::from(tree)).map_err(|error| error.to_string())?;
+        let payload =
+            Payload { root: spool.root(), size: spool.size(), encoding: prepared.encoding };
         if payload.encoding == fdist_proto::Encoding::Plain && payload.root != release.hash {
-            return Err(format!("the coordinator's copy of the release, {:?}, is damaged; check the disk, and push again", prepared.path));
+            return Err(format!(
+                "the coordinator's copy of the release, {:?}, is damaged; check the disk, and push again",
+                prepared.path
+            ));
         }
         Ok((Cargo { payload, rebuild: Span::from_secs_f64(prepared.rebuild.0) }, spool))
     }

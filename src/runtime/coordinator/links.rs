@@ -39,7 +39,14 @@ pub struct Links {
 impl Links {
     pub fn new(endpoint: Endpoint, inputs: mpsc::Sender<Input>) -> Self {
         let dial_turns = Arc::new(Semaphore::new(MAX_DIALS));
-        Self { endpoint, inputs, opened: 0, queues: BTreeMap::new(), dialling: BTreeSet::new(), dial_turns }
+        Self {
+            endpoint,
+            inputs,
+            opened: 0,
+            queues: BTreeMap::new(),
+            dialling: BTreeSet::new(),
+            dial_turns,
+        }
     }
 
     pub fn open(&mut self, connection: Connection) {
@@ -72,10 +79,16 @@ impl Links {
         if !self.dialling.insert(peer) {
             return;
         }
-        let (endpoint, inputs, turns) = (self.endpoint.clone(), self.inputs.clone(), self.dial_turns.clone());
+        let (endpoint, inputs, turns) =
+            (self.endpoint.clone(), self.inputs.clone(), self.dial_turns.clone());
         tokio::spawn(async move {
             let _turn = turns.acquire().await;
-            let dial = Box::pin(endpoint.dial(Party::Peer(peer), &addresses, Purpose::Control, DIAL_PATIENCE));
+            let dial = Box::pin(endpoint.dial(
+                Party::Peer(peer),
+                &addresses,
+                Purpose::Control,
+                DIAL_PATIENCE,
+            ));
             drop(inputs.send(Input::Dialled(peer, dial.await.ok())).await);
         });
     }
@@ -93,11 +106,14 @@ async fn converse(
     mut outgoing: mpsc::Receiver<Box<ToPeer>>,
     inputs: &mpsc::Sender<Input>,
 ) -> Result<(), NetError> {
-    let (send, receive) = timeout(HELLO_WAIT, connection.accept_stream()).await.or(Err(NetError::Closed))??;
-    let (mut reader, mut writer) = (FrameReader::new(receive, MAX_FRAME_BYTES), FrameWriter::new(send));
+    let (send, receive) =
+        timeout(HELLO_WAIT, connection.accept_stream()).await.or(Err(NetError::Closed))??;
+    let (mut reader, mut writer) =
+        (FrameReader::new(receive, MAX_FRAME_BYTES), FrameWriter::new(send));
     let read = async {
         while let Some(message) = reader.next::<FromPeer>().await? {
-            let event = Event::Message { link, peer, address: connection.remote_address(), message };
+            let event =
+                Event::Message { link, peer, address: connection.remote_address(), message };
             inputs.send(Input::Event(event)).await.or(Err(NetError::Closed))?;
         }
         Ok(())

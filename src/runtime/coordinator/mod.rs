@@ -19,7 +19,7 @@ use self::{
     startup::Started,
 };
 use super::{
-    RunError, Stopped, Watchdog, blocking,
+    RunError, Stopped, Watchdog, blocking, http,
     transfer::Throttle,
     uploader::{UploadEvent, Uploader},
 };
@@ -70,6 +70,9 @@ pub async fn run(config: CoordinatorConfig, mut stop: Stopped) -> Result<(), Run
         logged: BTreeMap::new(),
         desk,
     };
+    if let Some(address) = daemon.desk.config.http {
+        http::start(address, state.path()).await?;
+    }
     let socket = daemon.desk.open(admin::Listener::bind(state.path())?)?;
     info!(address = %endpoint.local_address(), state = ?state.path(), "coordinator started; `fdist invite` makes a token for a peer");
     service::ready();
@@ -139,8 +142,12 @@ impl Daemon {
 
     fn upload(&mut self, event: UploadEvent) {
         self.handle(match event {
-            UploadEvent::Asked { transfer, from, request } => Event::Asked { transfer, from, request },
-            UploadEvent::Served { job, transfer, bytes, complete } => Event::Served { job, transfer, bytes, complete },
+            UploadEvent::Asked { transfer, from, request } => {
+                Event::Asked { transfer, from, request }
+            }
+            UploadEvent::Served { job, transfer, bytes, complete } => {
+                Event::Served { job, transfer, bytes, complete }
+            }
         });
     }
 
@@ -171,7 +178,9 @@ impl Daemon {
                     drop(inputs.send(Input::Prepared { job, base, result }).await);
                 });
             }
-            Action::Upload(action) => self.uploader.apply(action, |request| self.payloads.get(&(request.job, request.root)).cloned()),
+            Action::Upload(action) => self
+                .uploader
+                .apply(action, |request| self.payloads.get(&(request.job, request.root)).cloned()),
             Action::Ended(job) => {
                 self.payloads.retain(|(of, _), _| *of != job);
                 self.desk.job_ended();
@@ -196,7 +205,8 @@ impl Daemon {
 
 /// The machine knows a new peer before the peer has its certificate.
 async fn enrol(desk: Arc<Desk>, applicant: Applicant) {
-    let (id, invitation, formerly, now) = (applicant.id, applicant.invitation.clone(), applicant.formerly, desk.clock.now());
+    let (id, invitation, formerly, now) =
+        (applicant.id, applicant.invitation.clone(), applicant.formerly, desk.clock.now());
     let mut db = desk.db.clone().lock_owned().await;
     match blocking(move || db.admit(id, invitation.as_ref(), now)).await {
         Ok(Admission::Known) => {}

@@ -37,7 +37,9 @@ pub fn start(config: CoordinatorConfig, inputs: mpsc::Sender<Input>) -> Result<S
     let peers = db.peers()?;
     let authority = match authority {
         Some(authority) => authority,
-        None if !peers.is_empty() => return Err(RunError::AuthorityLost(state.path().join(AUTHORITY_FILE))),
+        None if !peers.is_empty() => {
+            return Err(RunError::AuthorityLost(state.path().join(AUTHORITY_FILE)));
+        }
         None => {
             let authority = Authority::create()?;
             state.save(AUTHORITY_FILE, &authority)?;
@@ -49,7 +51,13 @@ pub fn start(config: CoordinatorConfig, inputs: mpsc::Sender<Input>) -> Result<S
     let listen = endpoint.local_address();
     let own_address = profile::addresses(listen).first().map(SocketAddr::ip);
     let settings = Settings {
-        profile: profile::describe(&config.host, SleepMode::Idle, Abilities::default(), listen, own_address),
+        profile: profile::describe(
+            &config.host,
+            SleepMode::Idle,
+            Abilities::default(),
+            listen,
+            own_address,
+        ),
         patience: config.patience,
         max_awake: config.max_awake,
         site_rates: config.site_rates.clone(),
@@ -70,12 +78,19 @@ pub fn start(config: CoordinatorConfig, inputs: mpsc::Sender<Input>) -> Result<S
 }
 
 /// A free port that was picked once is kept while it can be had, as the peers have it written down.
-fn bind(state: &StateDir, config: &CoordinatorConfig, credentials: &Credentials) -> Result<Endpoint, RunError> {
-    let at = |listen| Endpoint::bind(listen, credentials, Options::coordinator(config.host.offload));
+fn bind(
+    state: &StateDir,
+    config: &CoordinatorConfig,
+    credentials: &Credentials,
+) -> Result<Endpoint, RunError> {
+    let at =
+        |listen| Endpoint::bind(listen, credentials, Options::coordinator(config.host.offload));
     let Some(any) = config.listen.filter(|address| address.port() == 0) else {
         return Ok(at(config.listen.map_or(Listen::Port(COORDINATOR_PORT), Listen::At))?);
     };
-    let earlier = state.load(PORT_FILE)?.and_then(|port| at(Listen::At(SocketAddr::new(any.ip(), port))).ok());
+    let earlier = state
+        .load(PORT_FILE)?
+        .and_then(|port| at(Listen::At(SocketAddr::new(any.ip(), port))).ok());
     let endpoint = earlier.map_or_else(|| at(Listen::At(any)), Ok)?;
     state.save(PORT_FILE, &endpoint.local_address().port())?;
     Ok(endpoint)

@@ -8,7 +8,9 @@ use std::{
     },
 };
 
-use fdist_proto::{Account, Farewell, FromPeer, JobId, Party, Purpose, ReleaseName, Request, Span, TroubleKind};
+use fdist_proto::{
+    Account, Farewell, FromPeer, JobId, Party, Purpose, ReleaseName, Request, Span, TroubleKind,
+};
 use tokio::sync::oneshot;
 use tracing::{debug, error, info, warn};
 
@@ -31,7 +33,8 @@ impl Daemon {
             Action::Dial => self.open_link(None),
             Action::HangUp => self.link = None,
             Action::Leave { back_in, wake_at, suspending } => {
-                let (farewell, guard) = (suspending.then_some(Farewell::Sleeping), self.suspend_guard.take());
+                let (farewell, guard) =
+                    (suspending.then_some(Farewell::Sleeping), self.suspend_guard.take());
                 self.send(Outgoing::Goodbye { farewell, back_in, wake_at, guard });
             }
             Action::Send(mut message) => {
@@ -40,34 +43,55 @@ impl Daemon {
                 }
                 self.send(Outgoing::Message(message));
             }
-            Action::Refused(reason) => error!("the coordinator refuses this peer: {}", reason.escape_debug()),
+            Action::Refused(reason) => {
+                error!("the coordinator refuses this peer: {}", reason.escape_debug())
+            }
             Action::Inspect { job, release } => self.spawn(async move {
                 let found = disk.inspect(release).await;
-                Input::Job(job, JobEvent::Inspected(found.inspect_err(|failure| warn!(%job, "{}", failure.detail))))
+                Input::Job(
+                    job,
+                    JobEvent::Inspected(
+                        found.inspect_err(|failure| warn!(%job, "{}", failure.detail)),
+                    ),
+                )
             }),
             Action::Open { job, release, payload } => {
                 info!(%job, release = ?release.name.as_str(), bytes = payload.size, "has instructions");
                 self.spools.remove(&job);
                 self.spawn(async move {
                     let spool = disk.open_spool(job, release, payload).await;
-                    Input::Opened(job, payload.root, spool.inspect_err(|failure| warn!(%job, "{}", failure.detail)))
+                    Input::Opened(
+                        job,
+                        payload.root,
+                        spool.inspect_err(|failure| warn!(%job, "{}", failure.detail)),
+                    )
                 });
             }
             Action::Fetch { job, fetch, from, addresses, request, patience } => {
-                let addresses = if from == Party::Coordinator { self.control.addresses() } else { addresses };
+                let addresses =
+                    if from == Party::Coordinator { self.control.addresses() } else { addresses };
                 self.start_fetch(job, fetch, from, addresses, request, patience);
             }
             Action::AbortFetch(fetch) => drop(self.fetches.remove(&fetch)),
-            Action::Upload(action) => self.uploader.apply(action, |request| self.spools.get(&request.job).cloned()),
+            Action::Upload(action) => {
+                self.uploader.apply(action, |request| self.spools.get(&request.job).cloned())
+            }
             Action::Publish { job, release, payload } => {
                 let Some(spool) = self.spools.get(&job).cloned() else { return };
                 self.spawn(async move {
                     let result = disk.publish(spool, release, payload).await;
-                    Input::Job(job, JobEvent::Published(result.inspect_err(|failure| warn!(%job, "{}", failure.detail))))
+                    Input::Job(
+                        job,
+                        JobEvent::Published(
+                            result.inspect_err(|failure| warn!(%job, "{}", failure.detail)),
+                        ),
+                    )
                 });
             }
             Action::Install { job, name } => self.install(job, &name),
-            Action::Window { job, open: true } => self.meters.entry(job).or_insert_with(|| Meter::new(&Sysfs::system())).start(),
+            Action::Window { job, open: true } => {
+                self.meters.entry(job).or_insert_with(|| Meter::new(&Sysfs::system())).start()
+            }
             Action::Window { job, open: false } => drop(self.meters.get_mut(&job).map(Meter::stop)),
             Action::Forget(job) => {
                 self.spools.remove(&job);
@@ -90,7 +114,15 @@ impl Daemon {
         tokio::spawn(async move { drop(inputs.send(work.await).await) });
     }
 
-    fn start_fetch(&mut self, job: JobId, id: u64, from: Party, addresses: Vec<SocketAddr>, request: Request, patience: Span) {
+    fn start_fetch(
+        &mut self,
+        job: JobId,
+        id: u64,
+        from: Party,
+        addresses: Vec<SocketAddr>,
+        request: Request,
+        patience: Span,
+    ) {
         let (endpoint, throttle) = (self.control.endpoint.clone(), self.download_throttle.clone());
         let spool = self.spools.get(&job).cloned();
         let (abort, aborted) = oneshot::channel();
@@ -99,16 +131,29 @@ impl Daemon {
             let bytes = Arc::new(AtomicU64::new(0));
             let transfer = async {
                 let spool = spool.ok_or(FetchFailure::Aborted)?;
-                let connection = endpoint.dial(from, &addresses, Purpose::Transfer, patience.into()).await.map_err(|error| {
-                    debug!(%job, "cannot reach a sender: {error}");
-                    FetchFailure::Trouble(TroubleKind::Unreachable)
-                })?;
-                let result = fetch(connection.quic(), request, spool, throttle, patience.into(), bytes.clone()).await;
+                let connection = endpoint
+                    .dial(from, &addresses, Purpose::Transfer, patience.into())
+                    .await
+                    .map_err(|error| {
+                        debug!(%job, "cannot reach a sender: {error}");
+                        FetchFailure::Trouble(TroubleKind::Unreachable)
+                    })?;
+                let result = fetch(
+                    connection.quic(),
+                    request,
+                    spool,
+                    throttle,
+                    patience.into(),
+                    bytes.clone(),
+                )
+                .await;
                 connection.close();
                 result.map_err(|error| {
                     let sender = connection.remote_address();
                     match error {
-                        FetchError::Trouble(TroubleKind::Refused) => debug!(%job, %sender, "{error}"),
+                        FetchError::Trouble(TroubleKind::Refused) => {
+                            debug!(%job, %sender, "{error}")
+                        }
                         _ => warn!(%job, %sender, "{error}"),
                     }
                     match error {
@@ -122,7 +167,10 @@ impl Daemon {
                 result = transfer => result,
                 _ = aborted => Err(FetchFailure::Aborted),
             };
-            Input::Job(job, JobEvent::Fetched { fetch: id, bytes: bytes.load(Ordering::Relaxed), result })
+            Input::Job(
+                job,
+                JobEvent::Fetched { fetch: id, bytes: bytes.load(Ordering::Relaxed), result },
+            )
         });
     }
 
@@ -131,7 +179,8 @@ impl Daemon {
         let Some(program) = config.on_delivery.clone() else {
             return self.handle(Event::Job(job, JobEvent::Installed(None)));
         };
-        let (path, limit, flushed) = (self.disk.published_path(name), config.install_timeout, self.scribe.flushed());
+        let (path, limit, flushed) =
+            (self.disk.published_path(name), config.install_timeout, self.scribe.flushed());
         self.spawn(async move {
             flushed.await;
             let install = hook::run(&program, &path, limit.into()).await;

@@ -7,7 +7,8 @@ use std::{
 };
 
 use fdist_proto::{
-    Farewell, FromPeer, Hello, Moment, Party, Profile, Purpose, Span, ToPeer, codec::MAX_FRAME_BYTES,
+    Farewell, FromPeer, Hello, Moment, Party, Profile, Purpose, Span, ToPeer,
+    codec::MAX_FRAME_BYTES,
 };
 use tokio::{sync::mpsc, time::timeout};
 use tracing::{debug, info, warn};
@@ -66,7 +67,12 @@ pub enum Outgoing {
     Profile,
     /// `farewell` is `None` if it depends on whether the machine will sleep. The guard keeps the
     /// machine up until the goodbye is out.
-    Goodbye { farewell: Option<Farewell>, back_in: Option<Span>, wake_at: Option<Moment>, guard: Option<SuspendGuard> },
+    Goodbye {
+        farewell: Option<Farewell>,
+        back_in: Option<Span>,
+        wake_at: Option<Moment>,
+        guard: Option<SuspendGuard>,
+    },
 }
 
 impl Control {
@@ -97,7 +103,8 @@ impl Control {
         match outcome {
             Ok(connection) => {
                 let address = connection.remote_address();
-                if memory.last_good.replace(address) != Some(address) || memory.complaint.is_some() {
+                if memory.last_good.replace(address) != Some(address) || memory.complaint.is_some()
+                {
                     info!(%address, "connected to the coordinator");
                 }
             }
@@ -108,7 +115,11 @@ impl Control {
     }
 
     async fn dial(&self) -> Result<Connection, NetError> {
-        let hosts = self.config.coordinator.as_ref().map_or(&self.identity.coordinator[..], std::slice::from_ref);
+        let hosts = self
+            .config
+            .coordinator
+            .as_ref()
+            .map_or(&self.identity.coordinator[..], std::slice::from_ref);
         match timeout(LOOKUP_WAIT, net::resolve(hosts)).await {
             Ok(Ok(addresses)) => self.memory().resolved = addresses,
             Ok(Err(error)) if self.addresses().is_empty() => return Err(error),
@@ -116,7 +127,8 @@ impl Control {
             _ => {}
         }
         let addresses = self.addresses();
-        let dial = || self.endpoint.dial(Party::Coordinator, &addresses, Purpose::Control, DIAL_PATIENCE);
+        let dial =
+            || self.endpoint.dial(Party::Coordinator, &addresses, Purpose::Control, DIAL_PATIENCE);
         match dial().await {
             Err(NetError::Expired) => {
                 self.renew(&addresses).await?;
@@ -166,7 +178,12 @@ impl Control {
         result
     }
 
-    async fn write(&self, connection: &Connection, mut writer: FrameWriter, mut outgoing: mpsc::Receiver<Outgoing>) -> Result<(), NetError> {
+    async fn write(
+        &self,
+        connection: &Connection,
+        mut writer: FrameWriter,
+        mut outgoing: mpsc::Receiver<Outgoing>,
+    ) -> Result<(), NetError> {
         while let Some(next) = outgoing.recv().await {
             match next {
                 Outgoing::Message(mut message) => {
@@ -175,7 +192,11 @@ impl Control {
                     }
                     writer.send(&message).await?;
                 }
-                Outgoing::Profile => writer.send(&FromPeer::Profile(Box::new(self.profile(connection).await))).await?,
+                Outgoing::Profile => {
+                    writer
+                        .send(&FromPeer::Profile(Box::new(self.profile(connection).await)))
+                        .await?
+                }
                 Outgoing::Goodbye { farewell, back_in, wake_at, guard: _guard } => {
                     let farewell = match farewell {
                         Some(farewell) => farewell,

@@ -1,10 +1,6 @@
 //! The peer's work on its disk: spools, the shelf and the journal.
 
-use std::{
-    collections::BTreeSet,
-    path::PathBuf,
-    sync::Arc,
-};
+use std::{collections::BTreeSet, path::PathBuf, sync::Arc};
 
 use fdist_proto::{Failure, FailureKind, Hash, JobId, Payload, Release, ReleaseName};
 use tokio::sync::{Mutex, watch};
@@ -42,13 +38,21 @@ pub struct Scribe {
 
 impl Disk {
     /// Clears away the spools of jobs that the journal does not know.
-    pub fn open(state: &StateDir, config: &PeerConfig, journal: &Journal) -> Result<Self, RunError> {
+    pub fn open(
+        state: &StateDir,
+        config: &PeerConfig,
+        journal: &Journal,
+    ) -> Result<Self, RunError> {
         let keys = config.trusted_keys.as_deref().map(TrustedKeys::load).transpose()?.map(Arc::new);
         let shelf = Shelf::open(&config.dest, &state.path().join("published"))?;
         let spools = state.path().join("spool");
-        let known: BTreeSet<PathBuf> = journal.jobs().map(|job| spools.join(job.to_string())).collect();
+        let known: BTreeSet<PathBuf> =
+            journal.jobs().map(|job| spools.join(job.to_string())).collect();
         let found = std::fs::read_dir(&spools).into_iter().flatten().flatten();
-        found.map(|entry| entry.path()).filter(|path| !known.contains(path)).for_each(|path| remove(&path));
+        found
+            .map(|entry| entry.path())
+            .filter(|path| !known.contains(path))
+            .for_each(|path| remove(&path));
         Ok(Self { shelf, keys, spools, turn: Arc::default() })
     }
 
@@ -67,7 +71,12 @@ impl Disk {
         .await
     }
 
-    pub async fn open_spool(self, job: JobId, release: Release, payload: Payload) -> Result<Spool, Failure> {
+    pub async fn open_spool(
+        self,
+        job: JobId,
+        release: Release,
+        payload: Payload,
+    ) -> Result<Spool, Failure> {
         let _turn = self.turn.clone().lock_owned().await;
         blocking(move || {
             self.accept(&release)?;
@@ -81,7 +90,12 @@ impl Disk {
         blocking(move || remove(&self.spools.join(job.to_string()))).await;
     }
 
-    pub async fn publish(self, spool: Spool, release: Release, payload: Payload) -> Result<(), Failure> {
+    pub async fn publish(
+        self,
+        spool: Spool,
+        release: Release,
+        payload: Payload,
+    ) -> Result<(), Failure> {
         blocking(move || {
             self.keys.as_ref().map_or(Ok(()), |keys| keys.check(&release))?;
             spool.sync().map_err(disk_failure)?;
@@ -104,7 +118,8 @@ impl Scribe {
         let (wrote, written) = watch::channel(0);
         tokio::spawn(async move {
             while unwritten.changed().await.is_ok() {
-                let ((number, journal), state) = (unwritten.borrow_and_update().clone(), state.clone());
+                let ((number, journal), state) =
+                    (unwritten.borrow_and_update().clone(), state.clone());
                 if let Err(error) = blocking(move || state.save(JOURNAL_FILE, &journal)).await {
                     warn!("a restart now would forget this job's progress: {error}");
                 }

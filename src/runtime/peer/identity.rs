@@ -29,13 +29,18 @@ pub struct Identity {
 }
 
 /// The identity to run with, and whether it is new.
-pub async fn establish(state: &StateDir, config: &PeerConfig) -> Result<(Identity, bool), RunError> {
+pub async fn establish(
+    state: &StateDir,
+    config: &PeerConfig,
+) -> Result<(Identity, bool), RunError> {
     let stored: Option<Identity> = state.load(IDENTITY_FILE)?;
     let token = config.join.as_ref().map(|join| join.token());
     let (token, formerly) = match (stored, token) {
         (None, None) => return Err(RunError::NotEnrolled),
         (None, Some(token)) => (token?, None),
-        (Some(stored), Some(Ok(token))) if config.rejoin && token.secret().hash() != stored.joined_with => {
+        (Some(stored), Some(Ok(token)))
+            if config.rejoin && token.secret().hash() != stored.joined_with =>
+        {
             let same_fleet = stored.credentials.authority()? == token.authority();
             (token, same_fleet.then_some(stored.credentials))
         }
@@ -48,7 +53,12 @@ pub async fn establish(state: &StateDir, config: &PeerConfig) -> Result<(Identit
     Ok((enrol(state, config, &token, formerly.as_ref()).await?, true))
 }
 
-async fn enrol(state: &StateDir, config: &PeerConfig, token: &Token, formerly: Option<&Credentials>) -> Result<Identity, RunError> {
+async fn enrol(
+    state: &StateDir,
+    config: &PeerConfig,
+    token: &Token,
+    formerly: Option<&Credentials>,
+) -> Result<Identity, RunError> {
     let name = config.name_or_host_name()?;
     let key = state.load(KEY_FILE)?.map_or_else(Key::generate, Ok)?;
     state.save(KEY_FILE, &key)?;
@@ -57,12 +67,18 @@ async fn enrol(state: &StateDir, config: &PeerConfig, token: &Token, formerly: O
     let mut attempts = 1;
     let credentials = loop {
         match net::enrol(token, &addresses, &key, &name, formerly).await {
-            Err(NetError::Busy | NetError::Lost(_) | NetError::Closed) if attempts < ATTEMPTS => attempts += 1,
+            Err(NetError::Busy | NetError::Lost(_) | NetError::Closed) if attempts < ATTEMPTS => {
+                attempts += 1
+            }
             result => break result.map_err(RunError::Enrol)?,
         }
         tokio::time::sleep(Duration::from_millis(100 + random() % 1000)).await;
     };
-    let identity = Identity { credentials, coordinator: token.addresses().to_vec(), joined_with: token.secret().hash() };
+    let identity = Identity {
+        credentials,
+        coordinator: token.addresses().to_vec(),
+        joined_with: token.secret().hash(),
+    };
     state.save(IDENTITY_FILE, &identity)?;
     state.remove(KEY_FILE)?;
     info!(name = ?name.as_str(), "enrolled");

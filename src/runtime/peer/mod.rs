@@ -85,7 +85,8 @@ pub async fn run(config: PeerConfig, mut stop: Stopped) -> Result<(), RunError> 
     }
     let disk = Disk::open(&state, &config, &journal)?;
     let listen = config.listen.map_or(Listen::PortOrFree(PEER_PORT), Listen::At);
-    let endpoint = Endpoint::bind(listen, &identity.credentials, Options::peer(config.host.offload))?;
+    let endpoint =
+        Endpoint::bind(listen, &identity.credentials, Options::peer(config.host.offload))?;
     let clock = Clock::new();
     let (sleeper, mut power) = Sleeper::start(sleep_settings(&config), clock.clone())?;
     let (inputs, mut incoming) = mpsc::channel(INPUT_BACKLOG);
@@ -163,7 +164,8 @@ impl Daemon {
         match input {
             Input::Link(number, event) => self.link_event(number, event),
             Input::Opened(job, root, spool) => {
-                let held = spool.map(|spool| self.spools.entry(job).insert_entry(spool).get().held());
+                let held =
+                    spool.map(|spool| self.spools.entry(job).insert_entry(spool).get().held());
                 self.handle(Event::Job(job, JobEvent::Opened { root, held }));
             }
             Input::Job(job, event) => {
@@ -216,8 +218,12 @@ impl Daemon {
 
     fn upload(&mut self, event: UploadEvent) {
         self.handle(match event {
-            UploadEvent::Asked { transfer, from, request } => Event::Asked { transfer, from, request },
-            UploadEvent::Served { job, transfer, bytes, complete } => Event::Job(job, JobEvent::Served { transfer, bytes, complete }),
+            UploadEvent::Asked { transfer, from, request } => {
+                Event::Asked { transfer, from, request }
+            }
+            UploadEvent::Served { job, transfer, bytes, complete } => {
+                Event::Job(job, JobEvent::Served { transfer, bytes, complete })
+            }
         });
     }
 
@@ -239,7 +245,12 @@ impl Daemon {
     }
 
     async fn stop(&mut self) {
-        self.send(Outgoing::Goodbye { farewell: Some(Farewell::Stopping), back_in: None, wake_at: None, guard: None });
+        self.send(Outgoing::Goodbye {
+            farewell: Some(Farewell::Stopping),
+            back_in: None,
+            wake_at: None,
+            guard: None,
+        });
         if let Some(link) = self.link.as_mut().filter(|link| link.outgoing.is_some()) {
             let _too_late = tokio::time::timeout(STOP_WAIT, &mut link.task).await;
         }

@@ -20,15 +20,26 @@ pub struct Daemon {
 
 pub fn fdistd() -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_fdistd"));
-    command.env("DBUS_SYSTEM_BUS_ADDRESS", NO_BUS).env_remove("NOTIFY_SOCKET").env_remove("JOURNAL_STREAM");
+    command
+        .env("DBUS_SYSTEM_BUS_ADDRESS", NO_BUS)
+        .env_remove("NOTIFY_SOCKET")
+        .env_remove("JOURNAL_STREAM");
     command
 }
 
 impl Daemon {
     /// Each of `defaults` applies unless `flags` has it.
     pub fn start(role: &str, flags: &[&str], defaults: &[(&str, &str)], log: PathBuf) -> Self {
-        let defaults = defaults.iter().filter(|(flag, _)| !flags.contains(flag)).flat_map(|(flag, value)| [*flag, *value]);
-        let args: Vec<_> = [role].into_iter().chain(flags.iter().copied()).chain(defaults).map(str::to_owned).collect();
+        let defaults = defaults
+            .iter()
+            .filter(|(flag, _)| !flags.contains(flag))
+            .flat_map(|(flag, value)| [*flag, *value]);
+        let args: Vec<_> = [role]
+            .into_iter()
+            .chain(flags.iter().copied())
+            .chain(defaults)
+            .map(str::to_owned)
+            .collect();
         Self { child: spawn(&args, &log), args, log }
     }
 

@@ -48,8 +48,10 @@ impl Fleet {
     pub fn empty(flags: &[&str]) -> Self {
         let dir = tempfile::Builder::new().prefix("fdist-test-").tempdir().unwrap();
         let state_dir = dir.path().join("coordinator");
-        let defaults = [("--state-dir", text(&state_dir)), ("--listen", "127.0.0.1:0"), ("--patience", "30s")];
-        let coordinator = Daemon::start("coordinator", flags, &defaults, dir.path().join("coordinator.log"));
+        let defaults =
+            [("--state-dir", text(&state_dir)), ("--listen", "127.0.0.1:0"), ("--patience", "30s")];
+        let coordinator =
+            Daemon::start("coordinator", flags, &defaults, dir.path().join("coordinator.log"));
         let mut fleet = Self { peers: Vec::new(), coordinator, token: String::new(), dir };
         fleet.await_coordinator();
         fleet.token = fleet.invite(&["--uses", "100000"]);
@@ -100,7 +102,9 @@ impl Fleet {
         let names: Vec<_> = names.into_iter().collect();
         wait_until("the peers are online", || {
             let peers = self.json(&["peers"]);
-            let online = |name: &&str| list(&peers).iter().any(|peer| peer["name"] == *name && peer["online"] == true);
+            let online = |name: &&str| {
+                list(&peers).iter().any(|peer| peer["name"] == *name && peer["online"] == true)
+            };
             names.iter().all(online)
         });
     }
@@ -117,7 +121,10 @@ impl Fleet {
     /// Writes a file of bytes that do not compress, and that differ with its name and size.
     pub fn file(&self, name: &str, size: usize) -> PathBuf {
         let mut bytes = vec![0; size];
-        blake3::Hasher::new().update(format!("{name} {size}").as_bytes()).finalize_xof().fill(&mut bytes);
+        blake3::Hasher::new()
+            .update(format!("{name} {size}").as_bytes())
+            .finalize_xof()
+            .fill(&mut bytes);
         let path = self.path(name);
         fs::write(&path, bytes).unwrap();
         path
@@ -163,7 +170,8 @@ impl Fleet {
     pub fn await_report(&self, job: &str, what: &str, condition: impl Fn(&Value) -> bool) -> Value {
         let mut report = Value::Null;
         wait_until(what, || {
-            report = serde_json::from_slice(&self.run(&["report", job, "--json"]).stdout).unwrap_or_default();
+            report = serde_json::from_slice(&self.run(&["report", job, "--json"]).stdout)
+                .unwrap_or_default();
             condition(&report)
         });
         report
@@ -183,7 +191,11 @@ impl Fleet {
 impl Peer {
     pub fn assert_holds(&self, file: &Path) {
         let copy = fs::read(self.dest.join(file.file_name().unwrap())).ok();
-        assert!(copy == Some(fs::read(file).unwrap()), "{} lacks a true copy of {file:?}", self.name);
+        assert!(
+            copy == Some(fs::read(file).unwrap()),
+            "{} lacks a true copy of {file:?}",
+            self.name
+        );
     }
 }
 
@@ -195,7 +207,8 @@ pub fn fdist() -> Command {
 
 /// Runs a command to its end, and kills it if it hangs.
 pub fn finish(command: &mut Command) -> Output {
-    let child = command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    let child =
+        command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
     let pid = rustix::process::Pid::from_child(&child);
     let (done, is_done) = std::sync::mpsc::channel();
     thread::spawn(move || done.send(child.wait_with_output().unwrap()));
@@ -206,7 +219,8 @@ pub fn finish(command: &mut Command) -> Output {
 }
 
 pub fn json_with_status(output: &Output, status: i32) -> Value {
-    let (stdout, stderr) = (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
+    let (stdout, stderr) =
+        (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
     assert_eq!(output.status.code(), Some(status), "{stderr}\n{stdout}");
     serde_json::from_str(&stdout).unwrap_or_else(|error| panic!("{error}: {stdout}"))
 }

@@ -67,7 +67,8 @@ impl Desk {
                 if desk.inputs.is_closed() {
                     return;
                 }
-                let serve = |connection| thread::Builder::new().spawn(move || desk.serve(connection));
+                let serve =
+                    |connection| thread::Builder::new().spawn(move || desk.serve(connection));
                 if let Err(error) = connection.and_then(serve) {
                     warn!("cannot answer fdist: {error}");
                     thread::sleep(Duration::from_millis(100));
@@ -115,29 +116,50 @@ impl Desk {
         Ok(match request {
             Request::Invite { uses, ttl, groups } => {
                 let token = self.authority.invite(self.addresses())?;
-                let invite = Invite { secret_hash: token.secret().hash(), uses, expires: self.clock.now() + ttl, groups };
+                let invite = Invite {
+                    secret_hash: token.secret().hash(),
+                    uses,
+                    expires: self.clock.now() + ttl,
+                    groups,
+                };
                 self.db.blocking_lock().add_invite(&invite)?;
                 Reply::Token(token.reveal())
             }
             Request::Peers => Reply::Peers(self.call(|machine, now| machine.peers(now))?),
-            Request::Change(changes) => Reply::Changed { unmatched: self.change(|machine, _| Ok(machine.change(changes)))? },
-            Request::Revoke { name } => self.change(move |machine, now| machine.revoke(now, &name)).map(|()| Reply::Done)?,
+            Request::Change(changes) => {
+                Reply::Changed { unmatched: self.change(|machine, _| Ok(machine.change(changes)))? }
+            }
+            Request::Revoke { name } => {
+                self.change(move |machine, now| machine.revoke(now, &name)).map(|()| Reply::Done)?
+            }
             Request::Jobs => Reply::Jobs(self.jobs()?),
-            Request::Job { job, wait } => Reply::Job(self.await_end(self.resolve(job), wait.min(LONGEST_WAIT))?),
-            Request::Ledger { job } => Reply::Ledger(Box::new(self.look_at(self.resolve(job), Ledger::clone)?)),
+            Request::Job { job, wait } => {
+                Reply::Job(self.await_end(self.resolve(job), wait.min(LONGEST_WAIT))?)
+            }
+            Request::Ledger { job } => {
+                Reply::Ledger(Box::new(self.look_at(self.resolve(job), Ledger::clone)?))
+            }
             Request::Cancel { job } => {
                 self.change(move |machine, now| machine.cancel(now, job))?;
                 Reply::Job(self.look_at(job, sum_up)?)
             }
             Request::Tariff => Reply::Tariff(self.config.tariff.clone()),
-            Request::Push(_) | Request::Commit { .. } => return Err(Refusal::usage("that request is out of turn")),
+            Request::Push(_) | Request::Commit { .. } => {
+                return Err(Refusal::usage("that request is out of turn"));
+            }
         })
     }
 
     /// Runs `work` in the loop that owns the machine.
-    fn call<T: Send + 'static>(&self, work: impl FnOnce(&mut Coordinator, Moment) -> T + Send + 'static) -> Result<T, Refusal> {
+    fn call<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Coordinator, Moment) -> T + Send + 'static,
+    ) -> Result<T, Refusal> {
         let (reply, answer) = oneshot::channel();
-        self.wait_for(Input::Call(Box::new(move |machine, now| drop(reply.send(work(machine, now))))), answer)
+        self.wait_for(
+            Input::Call(Box::new(move |machine, now| drop(reply.send(work(machine, now))))),
+            answer,
+        )
     }
 
     /// As [`Self::call`], and returns only once the change is stored.
@@ -155,12 +177,17 @@ impl Desk {
     }
 
     fn wait_for<T>(&self, input: Input, answer: oneshot::Receiver<T>) -> Result<T, Refusal> {
-        let answer = self.inputs.blocking_send(input).ok().and_then(|()| answer.blocking_recv().ok());
-        answer.ok_or_else(|| Refusal::failure("the coordinator is stopping; try again once it is back"))
+        let answer =
+            self.inputs.blocking_send(input).ok().and_then(|()| answer.blocking_recv().ok());
+        answer.ok_or_else(|| {
+            Refusal::failure("the coordinator is stopping; try again once it is back")
+        })
     }
 
     fn resolve(&self, job: Option<JobId>) -> JobId {
-        job.unwrap_or_else(|| JobId(self.next_job.lock().unwrap_or_else(PoisonError::into_inner).0 - 1))
+        job.unwrap_or_else(|| {
+            JobId(self.next_job.lock().unwrap_or_else(PoisonError::into_inner).0 - 1)
+        })
     }
 
     /// Reads a job's ledger, wherever it is.
@@ -197,14 +224,17 @@ impl Desk {
             (db.jobs()?, db.member_counts()?)
         };
         let stored = jobs.iter().map(|job| {
-            let members = [Waiting, Planned, Receiving, Delivered, Missing, Failed, Superseded].map(|state| {
-                let count = counts.get(&job.id).map_or(0, |counts| counts.of(state));
-                (state, count, if state == Delivered { count as f64 } else { 0.0 })
-            });
+            let members = [Waiting, Planned, Receiving, Delivered, Missing, Failed, Superseded]
+                .map(|state| {
+                    let count = counts.get(&job.id).map_or(0, |counts| counts.of(state));
+                    (state, count, if state == Delivered { count as f64 } else { 0.0 })
+                });
             summary(job, members)
         });
         let stored: Vec<_> = stored.collect();
-        self.call(|machine, _| stored.into_iter().map(|job| machine.ledger(job.job).map_or(job, sum_up)).collect())
+        self.call(|machine, _| {
+            stored.into_iter().map(|job| machine.ledger(job.job).map_or(job, sum_up)).collect()
+        })
     }
 
     fn addresses(&self) -> Vec<HostPort> {

@@ -32,20 +32,26 @@ impl Desk {
         };
         connection.reply(&Reply::Ready)?;
         let library = &self.depot.library;
-        let release = match kept.map_or_else(|| library.ingest(push.name.clone(), connection.reader()), Ok) {
-            Ok(release) => release,
-            Err(error) => {
-                // What is left of the stream is no request, so the connection ends here.
-                connection.reply(&Refusal::from(error).into())?;
-                return Err(admin::Error::Broken);
-            }
-        };
+        let release =
+            match kept.map_or_else(|| library.ingest(push.name.clone(), connection.reader()), Ok) {
+                Ok(release) => release,
+                Err(error) => {
+                    // What is left of the stream is no request, so the connection ends here.
+                    connection.reply(&Refusal::from(error).into())?;
+                    return Err(admin::Error::Broken);
+                }
+            };
         let ingested = !push.rollback;
         let mut committed = false;
         let result = connection.reply(&Reply::Snapshot(release.clone())).and_then(|()| {
-            let Some(Request::Commit { signature }) = connection.read_request()? else { return Err(admin::Error::Broken) };
+            let Some(Request::Commit { signature }) = connection.read_request()? else {
+                return Err(admin::Error::Broken);
+            };
             let dry_run = push.dry_run;
-            let spec = self.spec(push, Release { signature: signature.or(release.signature.clone()), ..release.clone() });
+            let spec = self.spec(
+                push,
+                Release { signature: signature.or(release.signature.clone()), ..release.clone() },
+            );
             let reply = if dry_run {
                 self.preview(spec).map(|ledger| Reply::Ledger(Box::new(ledger)))
             } else {
@@ -67,7 +73,12 @@ impl Desk {
         if !push.rollback {
             return Ok(None);
         }
-        let none = || Refusal::usage(format!("no earlier release called {:?} is kept; push the one that you want", push.name.as_str()));
+        let none = || {
+            Refusal::usage(format!(
+                "no earlier release called {:?} is kept; push the one that you want",
+                push.name.as_str()
+            ))
+        };
         self.depot.library.previous(&push.name)?.ok_or_else(none).map(Some)
     }
 
@@ -78,14 +89,26 @@ impl Desk {
             moved => moved,
         };
         let Push { targets, scheme, blocks, nights, pilot, .. } = push;
-        JobSpec { release, targets, scheme, blocks, nights: nights.into_iter().map(on_our_clock).collect(), pilot }
+        JobSpec {
+            release,
+            targets,
+            scheme,
+            blocks,
+            nights: nights.into_iter().map(on_our_clock).collect(),
+            pilot,
+        }
     }
 
     fn preview(&self, spec: JobSpec) -> Result<Ledger, Refusal> {
         let asked = spec.clone();
         let mut cargoes = BTreeMap::new();
-        for (base, rate) in self.call(move |machine, _| machine.cohorts(&asked))?.map_err(refusal)? {
-            cargoes.insert(base, self.depot.prepare(&spec.release, base, rate).map_err(Refusal::failure)?.0);
+        for (base, rate) in
+            self.call(move |machine, _| machine.cohorts(&asked))?.map_err(refusal)?
+        {
+            cargoes.insert(
+                base,
+                self.depot.prepare(&spec.release, base, rate).map_err(Refusal::failure)?.0,
+            );
         }
         self.call(move |machine, now| machine.preview(now, &spec, cargoes))?.map_err(refusal)
     }
@@ -106,7 +129,10 @@ impl Desk {
         }
         info!(%job, release = ?name.as_str(), "submitted");
         let deadline = Instant::now() + PLAN_WAIT;
-        while for_later && Instant::now() < deadline && self.call(move |machine, _| machine.is_planning(job))? {
+        while for_later
+            && Instant::now() < deadline
+            && self.call(move |machine, _| machine.is_planning(job))?
+        {
             thread::sleep(PLAN_POLL);
         }
         self.look_at(job, sum_up)
