@@ -1,5 +1,7 @@
 //! The hosts of one push, as the planner sees them.
 
+use std::ops::Range;
+
 use super::units::{Joules, Rate, Seconds, Watts};
 
 /// An index into [`Fleet::hosts`].
@@ -32,4 +34,60 @@ pub struct Host {
     pub can_sleep: bool,
     /// Whether it may send to others.
     pub can_relay: bool,
+}
+
+/// How the power of a host that is awake depends on what it does.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum PowerModel {
+    /// It draws its full power whatever it does.
+    #[default]
+    TwoState,
+    /// It draws 80% when idle, 90% when it sends or receives, and 100% when it does both.
+    FourState,
+}
+
+impl Fleet {
+    pub fn peers(&self) -> Range<HostIndex> {
+        SERVER + 1..self.hosts.len()
+    }
+
+    pub fn may_send(&self, host: HostIndex) -> bool {
+        host == SERVER || self.hosts[host].can_relay
+    }
+}
+
+impl Host {
+    /// P: what being awake draws above being asleep.
+    pub fn power(&self) -> Watts {
+        self.watts - self.sleep_watts
+    }
+
+    /// The cost of one wake and one sleep.
+    pub fn switch_energy(&self) -> Joules {
+        self.power() * self.switch_time * 2.0
+    }
+
+    /// The rate that it sustains both ways at once.
+    pub fn relay_rate(&self) -> Rate {
+        self.upload.min(self.download)
+    }
+
+    pub fn shares_zone(&self, other: &Self) -> bool {
+        (self.site, self.zone) == (other.site, other.zone)
+    }
+}
+
+impl PowerModel {
+    /// The share of P that a host draws for being awake.
+    pub fn idle_share(self) -> f64 {
+        match self {
+            Self::TwoState => 1.0,
+            Self::FourState => 0.8,
+        }
+    }
+
+    /// The further share for sending, and again for receiving.
+    pub fn traffic_share(self) -> f64 {
+        (1.0 - self.idle_share()) / 2.0
+    }
 }

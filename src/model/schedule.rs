@@ -39,6 +39,7 @@ pub struct Run {
     pub first_slot: f64,
     pub first_block: u64,
     pub count: u64,
+    /// 1 or −1.
     pub stride: i64,
     /// 1 in the paper; more, and not always whole, on a slower link.
     pub slots_per_block: f64,
@@ -48,6 +49,33 @@ pub struct Run {
 #[derive(Debug, thiserror::Error)]
 #[error("not a scheme; choose one of {}", Scheme::ALL.map(Scheme::name).join(", "))]
 pub struct BadScheme;
+
+impl Schedule {
+    /// When the last transfer ends, in slots.
+    pub fn slots(&self) -> f64 {
+        self.runs.iter().map(Run::end_slot).fold(0.0, f64::max)
+    }
+}
+
+impl Run {
+    /// All `count` blocks of a payload, in ascending order.
+    pub fn whole(from: HostIndex, to: HostIndex, first_slot: f64, count: u64, pace: f64) -> Self {
+        Self { from, to, first_slot, first_block: 0, count, stride: 1, slots_per_block: pace }
+    }
+
+    pub fn end_slot(&self) -> f64 {
+        self.slot(self.count)
+    }
+
+    /// When the `i`th block starts.
+    pub fn slot(&self, i: u64) -> f64 {
+        self.first_slot + i as f64 * self.slots_per_block
+    }
+
+    pub fn block(&self, i: u64) -> u64 {
+        self.first_block.wrapping_add_signed(self.stride.wrapping_mul(i as i64))
+    }
+}
 
 impl Scheme {
     pub const ALL: [Self; 6] =

@@ -1,1 +1,86 @@
-//! Schemes and bounds.
+//! Makes the schedule of least energy for a fleet, and says how far from the best possible it is.
+//!
+//! [`plan`] is the way in. Candidates are priced by `audit`, and the chosen one passes the whole
+//! audit before it is returned. `docs/energy-model.md` explains the schemes and proves the bound.
+
+mod bound;
+mod central;
+mod chain;
+mod layout;
+mod paper;
+mod problem;
+mod request;
+mod search;
+#[cfg(test)]
+mod tests;
+mod waves;
+
+use crate::{
+    audit::{self, Cost, Rules},
+    model::{
+        fleet::Fleet,
+        schedule::{Schedule, Scheme},
+        units::{Bytes, Joules},
+    },
+};
+
+use bound::Bound;
+use problem::Problem;
+pub use request::{MAX_BLOCKS, MAX_PEERS, PlanError, Request};
+
+/// An audited schedule with its price.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Plan {
+    /// Never `Auto`.
+    pub scheme: Scheme,
+    pub schedule: Schedule,
+    pub cost: Cost,
+    /// No legal schedule costs less: with the requested block count, or with any if that is free.
+    pub lower_bound: Joules,
+}
+
+/// What the server alone would need.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Baselines {
+    /// To one peer after another.
+    pub serial: Joules,
+    /// To all peers at once.
+    pub parallel: Joules,
+}
+
+pub fn plan(fleet: &Fleet, request: &Request) -> Result<Plan, PlanError> {
+    request.check(fleet)?;
+    let problem = Problem::new(fleet, request);
+    let bound = Bound::new(fleet, request);
+    let (scheme, blocks) = search::choose(&problem, &bound)?;
+    let schedule = problem.schedule(scheme, blocks);
+    let rules = Rules {
+        power_model: request.power_model,
+        max_awake: request.max_awake,
+        site_rates: request.site_rates.clone(),
+        shared_uploads: scheme == Scheme::Parallel,
+    };
+    let cost = audit::audit(fleet, &schedule, &rules)?;
+
+    let (mut lower_bound, may_be_uncut) = match request.blocks {
+        Some(_) => (bound.at(blocks), blocks == 1),
+        None => (bound.at(bound.best_blocks(request.block_limit())), true),
+    };
+    // Parallel is outside the rule that the bound rests on, and a fast server can get below it.
+    if may_be_uncut {
+        lower_bound.0 = lower_bound.0.min(problem.price(Scheme::Parallel, 1).energy.0);
+    }
+    Ok(Plan { scheme, schedule, cost, lower_bound })
+}
+
+/// The baselines with no limit on waking and none on links between sites.
+pub fn baselines(fleet: &Fleet, size: Bytes) -> Baselines {
+    baselines_under(fleet, &Request::new(size))
+}
+
+/// The baselines under the limits and the power model of `request`.
+pub fn baselines_under(fleet: &Fleet, request: &Request) -> Baselines {
+    let problem = Problem::new(fleet, request);
+    let energy = |scheme| problem.price(scheme, 1).energy;
+    Baselines { serial: energy(Scheme::Serial), parallel: energy(Scheme::Parallel) }
+}

@@ -1,0 +1,111 @@
+//! A lower bound on the energy of any schedule in which no host sends two blocks at once.
+//!
+//! Each host must be active for some time of its own: a peer to receive the payload, the server to
+//! send it once. The hosts that may send must together be active long enough to send every copy,
+//! and to receive a first block each. Whatever the second demand exceeds the first by is charged to
+//! the cheapest of them. With equal rates this is the paper's bound, both for k = 1 and for k > 1.
+//! `docs/energy-model.md` has the proof.
+
+use super::{Request, problem::Uploads};
+use crate::model::{
+    fleet::{Fleet, Host, SERVER},
+    units::{Joules, Rate},
+};
+
+/// The bound as a function of β.
+pub(super) struct Bound {
+    /// Joules that do not depend on β.
+    fixed: f64,
+    /// Joules for each block, from the hosts' own time.
+    per_block: f64,
+    /// The senders need `first_blocks + β · shortfall` slots beyond their own time, if positive.
+    first_blocks: f64,
+    shortfall: f64,
+    /// Those that could be the cheapest for some β.
+    senders: Vec<SlotCost>,
+}
+
+/// Δ as a function of β.
+#[derive(Clone, Copy)]
+struct SlotCost {
+    /// P·γ for an uncut payload.
+    whole: f64,
+    overhead: f64,
+}
+
+impl Bound {
+    pub fn new(fleet: &Fleet, request: &Request) -> Self {
+        let uploads = Uploads::of(fleet);
+        let fastest = uploads.fastest_link(fleet);
+        let model = request.power_model;
+        let whole = |host: &Host| (host.power() * (request.size / fastest)).0;
+        let downloads = fleet.peers().map(|peer| fleet.hosts[peer].download);
+        let server_rate = fleet.hosts[SERVER].upload.min(downloads.fold(Rate::MIN, Rate::max));
+
+        let mut bound =
+            Self { fixed: 0.0, per_block: 0.0, first_blocks: 0.0, shortfall: 0.0, senders: vec![] };
+        // Slots of sending for each block, beyond the server's one copy.
+        let mut relayed = -(fastest / server_rate);
+        let mut least_whole = f64::INFINITY;
+        for (index, host) in fleet.hosts.iter().enumerate() {
+            let (own_pace, senders_pace) = match index {
+                SERVER => (fastest / server_rate, 0.0),
+                peer => (fastest / host.download, fastest / uploads.fastest_to(fleet, peer)),
+            };
+            let share = model.idle_share() + model.traffic_share();
+            bound.fixed += own_pace * share * whole(host) + host.switch_energy().0;
+            bound.per_block += own_pace * host.block_joules.0;
+            bound.shortfall += senders_pace;
+            relayed += senders_pace;
+            if fleet.may_send(index) {
+                bound.first_blocks += senders_pace;
+                bound.shortfall -= own_pace;
+                least_whole = least_whole.min(whole(host));
+                let whole = model.idle_share() * whole(host);
+                bound.senders.push(SlotCost { whole, overhead: host.block_joules.0 });
+            }
+        }
+        bound.fixed += relayed.max(0.0) * model.traffic_share() * least_whole;
+        keep_unbeaten(&mut bound.senders);
+        bound
+    }
+
+    pub fn at(&self, blocks: u64) -> Joules {
+        let energies = self.senders.iter().map(|sender| self.varying(sender, blocks));
+        Joules(self.fixed + energies.fold(f64::INFINITY, f64::min))
+    }
+
+    /// The β up to `limit` with the least bound.
+    pub fn best_blocks(&self, limit: u64) -> u64 {
+        let mut best = (f64::INFINITY, 1);
+        for sender in &self.senders {
+            // For one sender the bound is convex: it is least where it is level, where the
+            // senders' extra slots run out, or at an end.
+            let slope = self.per_block + self.shortfall * sender.overhead;
+            let level = (self.first_blocks * sender.whole / slope).sqrt();
+            let kink = -self.first_blocks / self.shortfall;
+            for blocks in
+                [1.0, kink.floor(), kink.ceil(), level.floor(), level.ceil(), limit as f64]
+            {
+                let blocks = (blocks as u64).clamp(1, limit);
+                let candidate = (self.varying(sender, blocks), blocks);
+                if candidate < best {
+                    best = candidate;
+                }
+            }
+        }
+        best.1
+    }
+
+    fn varying(&self, sender: &SlotCost, blocks: u64) -> f64 {
+        let blocks = blocks as f64;
+        let extra_slots = (self.first_blocks + blocks * self.shortfall).max(0.0);
+        blocks * self.per_block + extra_slots * (sender.whole / blocks + sender.overhead)
+    }
+}
+
+/// Drops each sender that another matches or beats in both figures.
+fn keep_unbeaten(senders: &mut Vec<SlotCost>) {
+    senders.sort_by(|a, b| a.whole.total_cmp(&b.whole).then(a.overhead.total_cmp(&b.overhead)));
+    senders.dedup_by(|next, kept| next.overhead >= kept.overhead);
+}

@@ -1,0 +1,212 @@
+//! Algorithms 1 to 4 of *Greening File Distribution: Centralized or Distributed?*, as runs.
+//!
+//! The paper lists transfers slot by slot. Here its loops are turned inside out, so that all that
+//! one host sends to another in a phase is one or two runs. `n` is the number of peers in the ring,
+//! and `H_i` is `ring[i]`.
+//!
+//! The algorithms know one rate, so a ring moves at the pace of its slowest link. Under a wake
+//! limit each wave is a ring of its own. Peers that may not relay are served by the server last.
+
+use super::{Bound, PlanError, Problem, central};
+use crate::model::{
+    fleet::{Fleet, Host, HostIndex, SERVER},
+    schedule::{Run, Scheme},
+    units::Rate,
+};
+
+pub(super) fn runs(problem: &Problem, scheme: Scheme, blocks: u64) -> Vec<Run> {
+    let (mut relays, leaves): (Vec<_>, Vec<_>) =
+        problem.peers().partition(|&peer| problem.fleet.may_send(peer));
+    let mut runs = Vec::new();
+    let mut start = 0.0;
+    for ring in relays.chunks_mut(problem.wave_size()) {
+        let n = ring.len() as u64;
+        let h_min = if blocks < n { lead_with_cheapest(problem, ring, blocks) } else { SERVER };
+        let pace = pace(problem, ring);
+        let mut wave = Wave { ring, start, pace, runs: &mut runs };
+        wave.seed(n.min(blocks));
+        match scheme {
+            _ if blocks < n => wave.algorithm_3(blocks, h_min),
+            Scheme::OptK2 => wave.algorithm_4(blocks),
+            _ => wave.algorithm_2(n, 0, blocks),
+        }
+        start += (n + blocks - 1) as f64 * pace;
+    }
+    runs.extend(central::serial(problem, leaves.into_iter(), blocks, start));
+    runs
+}
+
+/// Algorithm 4 has a peer receive two blocks in one slot.
+pub(super) fn check_double_download(fleet: &Fleet) -> Result<(), PlanError> {
+    let relays = || fleet.peers().map(|peer| &fleet.hosts[peer]).filter(|host| host.can_relay);
+    let upload = relays().map(|host| host.upload).fold(fleet.hosts[SERVER].upload, Rate::min);
+    match relays().find(|host| host.download < upload * 2.0) {
+        Some(host) => Err(PlanError::SlowDownload { upload, download: host.download }),
+        None => Ok(()),
+    }
+}
+
+/// The β that the paper's formulas favour. They leave out the cost of waking.
+pub(super) fn best_blocks(problem: &Problem, scheme: Scheme, limit: u64) -> Vec<u64> {
+    let at_one_rate =
+        |host: &Host| Host { upload: problem.fastest, download: problem.fastest, ..*host };
+    let relays = problem.peers().filter(|&peer| problem.fleet.may_send(peer));
+    let members = [SERVER].into_iter().chain(relays.take(problem.wave_size()));
+    let ring =
+        Fleet { hosts: members.map(|host| at_one_rate(&problem.fleet.hosts[host])).collect() };
+    let n = ring.peers().len() as u64;
+    if n == 0 {
+        return vec![1];
+    }
+    // With one rate both ways the bound is the energy of Algorithms 1 to 3.
+    let mut best = vec![Bound::new(&ring, problem.request).best_blocks(limit)];
+    if scheme == Scheme::OptK2 && n <= limit {
+        // Where n divides β, Algorithm 4 has (n + 1/n)·β + n − 1 active slots.
+        let power: f64 = ring.hosts.iter().map(|host| host.power().0).sum();
+        let overhead: f64 = ring.hosts.iter().map(|host| host.block_joules.0).sum();
+        let peers = n as f64;
+        let ratio = power * problem.slot(1).0 / overhead * (peers - 1.0) / (peers + 1.0 / peers);
+        let squares = (ratio.sqrt() / peers) as u64;
+        best.extend(
+            [squares, squares.saturating_add(1)].map(|count| count.clamp(1, limit / n) * n),
+        );
+    }
+    best
+}
+
+/// One ring's share of the schedule. Its slots count from `start`, and each lasts `pace`.
+struct Wave<'a> {
+    ring: &'a [HostIndex],
+    start: f64,
+    pace: f64,
+    runs: &'a mut Vec<Run>,
+}
+
+impl Wave<'_> {
+    /// The first loop of every algorithm: in slot `j` the server sends block `j` to `H_j`.
+    fn seed(&mut self, count: u64) {
+        for j in 0..count {
+            self.send(SERVER, self.h(j), j, j, 1);
+        }
+    }
+
+    /// The rest of Algorithm 2 from `slot` on, for the `blocks` blocks that begin with `base`.
+    /// With as many blocks as peers it is Algorithm 1.
+    fn algorithm_2(&mut self, slot: u64, base: u64, blocks: u64) {
+        let n = self.n();
+        self.send(SERVER, self.h(n - 1), slot, base + n, blocks - n);
+        for i in 1..n {
+            self.pass_down(i, slot, base, blocks, blocks - 1);
+        }
+        self.send(self.h(0), self.h(n - 1), slot + blocks - n, base, n - 1);
+    }
+
+    fn algorithm_3(&mut self, blocks: u64, h_min: HostIndex) {
+        let n = self.n();
+        // The second loop: the blocks move up the ring side by side, with H_min supplying block 0.
+        for j in blocks..n {
+            self.send(h_min, self.h(j + 1 - blocks), j, 0, 1);
+        }
+        for i in 1..n - 1 {
+            let slots = blocks.max(i + 1)..n.min(i + blocks);
+            let (first, count) = (i + blocks - slots.start, slots.end - slots.start);
+            if let Some(run) = self.send(self.h(i), self.h(i + 1), slots.start, first, count) {
+                run.stride = -1;
+            }
+        }
+        // The third loop: the two ends of the ring, which that sweep left short, fill each other.
+        for t in 0..blocks - 1 {
+            self.send(self.h(n - 1 - t), self.h(blocks - 2 - t), n + t, blocks - 1, 1);
+            self.send(self.h(t), self.h(n + t - 1), n, t, blocks - 1 - t);
+            if t > 0 {
+                self.send(self.h(n - t), self.h(n - t - 1), n + t, 0, blocks - 1 - t);
+            }
+        }
+    }
+
+    /// While the ring completes one square of n blocks, the server seeds the next.
+    fn algorithm_4(&mut self, blocks: u64) {
+        let n = self.n();
+        let squares = blocks / n - 1;
+        for l in 0..squares {
+            self.send(SERVER, self.h(0), n + l, (l + 1) * n, 1);
+        }
+        let mut slot = n + squares;
+        for l in 0..squares {
+            for j in 1..n {
+                self.send(SERVER, self.h(j), slot + j - 1, (l + 1) * n + j, 1);
+            }
+            for i in 0..n {
+                self.pass_down(i, slot, l * n, n, n - 1);
+            }
+            slot += n - 1;
+        }
+        self.algorithm_2(slot, squares * n, blocks - squares * n);
+    }
+
+    /// `H_i` sends `H_(i−1)` the `count` blocks `base + (i + t) mod cycle`, one a slot.
+    fn pass_down(&mut self, i: u64, slot: u64, base: u64, cycle: u64, count: u64) {
+        let (from, to) = (self.h(i), self.h(self.n() + i - 1));
+        let before_wrap = count.min(cycle - i);
+        self.send(from, to, slot, base + i, before_wrap);
+        self.send(from, to, slot + before_wrap, base, count - before_wrap);
+    }
+
+    /// Adds an ascending run, unless it is empty.
+    fn send(
+        &mut self,
+        from: HostIndex,
+        to: HostIndex,
+        slot: u64,
+        first_block: u64,
+        count: u64,
+    ) -> Option<&mut Run> {
+        if count == 0 {
+            return None;
+        }
+        let first_slot = self.start + slot as f64 * self.pace;
+        self.runs.push(Run { first_block, ..Run::whole(from, to, first_slot, count, self.pace) });
+        self.runs.last_mut()
+    }
+
+    fn n(&self) -> u64 {
+        self.ring.len() as u64
+    }
+
+    fn h(&self, i: u64) -> HostIndex {
+        self.ring[(i % self.n()) as usize]
+    }
+}
+
+/// Returns H_min, the host with the least Δ. If that is a peer, the ring is turned to make it
+/// `H_0`, which keeps neighbours together. A tie goes to the server.
+fn lead_with_cheapest(problem: &Problem, ring: &mut [HostIndex], blocks: u64) -> HostIndex {
+    let slot_cost = |host: HostIndex| {
+        let host = &problem.fleet.hosts[host];
+        (host.power() * problem.slot(blocks) + host.block_joules).0
+    };
+    let cheapest =
+        (0..ring.len()).min_by(|&a, &b| slot_cost(ring[a]).total_cmp(&slot_cost(ring[b])));
+    match cheapest {
+        Some(place) if slot_cost(ring[place]) < slot_cost(SERVER) => {
+            ring.rotate_left(place);
+            ring[0]
+        }
+        _ => SERVER,
+    }
+}
+
+fn pace(problem: &Problem, ring: &[HostIndex]) -> f64 {
+    let hosts = &problem.fleet.hosts;
+    let site = hosts[ring[0]].site;
+    let spans_sites = ring.iter().any(|&peer| hosts[peer].site != site);
+    let limit = |&peer: &HostIndex| {
+        // A site within a ring is entered by the ring itself and by one more stream.
+        let cap = match spans_sites {
+            true => problem.request.site_rates.get(&hosts[peer].site).map(|&cap| cap / 2.0),
+            false => problem.cap(SERVER, peer),
+        };
+        cap.map_or(hosts[peer].relay_rate(), |cap| cap.min(hosts[peer].relay_rate()))
+    };
+    problem.fastest / ring.iter().map(limit).fold(hosts[SERVER].upload, Rate::min)
+}

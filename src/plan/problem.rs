@@ -1,0 +1,102 @@
+//! A fleet and a request, with what every scheme derives from them.
+
+use super::{Request, central, chain, layout, layout::Site, paper};
+use crate::{
+    audit::{self, Cost},
+    model::{
+        fleet::{Fleet, HostIndex, SERVER},
+        schedule::{Schedule, Scheme},
+        units::{Rate, Seconds},
+    },
+};
+
+pub(super) struct Problem<'a> {
+    pub fleet: &'a Fleet,
+    pub request: &'a Request,
+    /// The peers in the order in which they are served.
+    pub sites: Vec<Site>,
+    /// The rate at which a block takes one slot.
+    pub fastest: Rate,
+}
+
+impl<'a> Problem<'a> {
+    pub fn new(fleet: &'a Fleet, request: &'a Request) -> Self {
+        let sites = layout::sites(fleet, &request.site_rates);
+        Self { fleet, request, sites, fastest: Uploads::of(fleet).fastest_link(fleet) }
+    }
+
+    /// `scheme` is a named one, and `blocks` is 1 for those that do not cut the payload.
+    pub fn schedule(&self, scheme: Scheme, blocks: u64) -> Schedule {
+        let runs = match scheme {
+            Scheme::Auto | Scheme::Chain => chain::runs(self, blocks),
+            Scheme::Opt | Scheme::OptK2 => paper::runs(self, scheme, blocks),
+            Scheme::Serial => central::serial(self, self.peers(), 1, 0.0),
+            Scheme::Parallel => central::parallel(self),
+        };
+        Schedule { size: self.request.size, blocks, slot: self.slot(blocks), runs }
+    }
+
+    pub fn price(&self, scheme: Scheme, blocks: u64) -> Cost {
+        audit::price(self.fleet, &self.schedule(scheme, blocks), self.request.power_model)
+    }
+
+    pub fn peers(&self) -> impl Iterator<Item = HostIndex> {
+        self.sites.iter().flat_map(|site| &site.zones).flatten().copied()
+    }
+
+    /// γ.
+    pub fn slot(&self, blocks: u64) -> Seconds {
+        self.request.size / self.fastest / blocks as f64
+    }
+
+    /// The slots that one block takes between two hosts that have the path to themselves.
+    pub fn pace(&self, from: HostIndex, to: HostIndex) -> f64 {
+        let rate = self.fleet.hosts[from].upload.min(self.fleet.hosts[to].download);
+        self.fastest / self.cap(from, to).map_or(rate, |cap| rate.min(cap))
+    }
+
+    /// The cap on the path between two hosts, if it enters a site that has one.
+    pub fn cap(&self, from: HostIndex, to: HostIndex) -> Option<Rate> {
+        let site = self.fleet.hosts[to].site;
+        let cap = self.request.site_rates.get(&site).copied();
+        cap.filter(|_| site != self.fleet.hosts[from].site)
+    }
+
+    /// The most peers in one wave.
+    pub fn wave_size(&self) -> usize {
+        self.request.max_awake.and_then(|most| most.try_into().ok()).unwrap_or(usize::MAX)
+    }
+}
+
+/// The two fastest uploads of a fleet. Two, because nobody sends to itself.
+pub(super) struct Uploads {
+    best_host: HostIndex,
+    best: Rate,
+    second: Rate,
+}
+
+impl Uploads {
+    pub fn of(fleet: &Fleet) -> Self {
+        let mut top =
+            Self { best_host: SERVER, best: fleet.hosts[SERVER].upload, second: Rate(0.0) };
+        for peer in fleet.peers().filter(|&peer| fleet.may_send(peer)) {
+            let upload = fleet.hosts[peer].upload;
+            if upload > top.best {
+                top = Self { best_host: peer, best: upload, second: top.best };
+            } else {
+                top.second = top.second.max(upload);
+            }
+        }
+        top
+    }
+
+    /// The highest rate at which any one sender reaches `peer`.
+    pub fn fastest_to(&self, fleet: &Fleet, peer: HostIndex) -> Rate {
+        let upload = if peer == self.best_host { self.second } else { self.best };
+        upload.min(fleet.hosts[peer].download)
+    }
+
+    pub fn fastest_link(&self, fleet: &Fleet) -> Rate {
+        fleet.peers().map(|peer| self.fastest_to(fleet, peer)).fold(Rate::MIN, Rate::max)
+    }
+}

@@ -1,0 +1,128 @@
+//! What can be asked of the planner, and why it may refuse.
+
+use std::collections::BTreeMap;
+
+use crate::{
+    audit::Violation,
+    model::{
+        fleet::{Fleet, Host, HostIndex, PowerModel},
+        schedule::Scheme,
+        units::{Bytes, Rate, Seconds},
+    },
+};
+
+pub const MAX_PEERS: u64 = 1_000_000;
+pub const MAX_BLOCKS: u64 = 1_000_000;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Request {
+    pub size: Bytes,
+    pub scheme: Scheme,
+    /// β, or `None` to have it chosen. Serial and parallel never cut the payload.
+    pub blocks: Option<u64>,
+    /// β is lowered to this. A real push gives its number of chunks.
+    pub max_blocks: Option<u64>,
+    /// The most peers awake at once in one site.
+    pub max_awake: Option<u64>,
+    /// What the link into a site carries, by the site's number.
+    pub site_rates: BTreeMap<u32, Rate>,
+    /// The longest makespan that will do.
+    pub deadline: Option<Seconds>,
+    pub power_model: PowerModel,
+    /// Keeps `auto` to schedules with one sender for each peer, which are cheap to mend, unless
+    /// every peer wakes for free.
+    pub prefer_trees: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum PlanError {
+    #[error("a plan takes 1 to {MAX_PEERS} peers, not {0}")]
+    Peers(usize),
+    #[error("the size is above the limit of {}", Bytes::MAX)]
+    Size,
+    #[error("--blocks must be from 1 to {MAX_BLOCKS}")]
+    Blocks,
+    #[error("--blocks {blocks} is more blocks than the {bytes} bytes to send; ask for fewer")]
+    MoreBlocksThanBytes { blocks: u64, bytes: u64 },
+    #[error("--max-awake must be at least 1")]
+    MaxAwake,
+    #[error("host {host} has an impossible {figure}")]
+    Figure { host: HostIndex, figure: &'static str },
+    #[error("the rate into site {0} must be from {min} to {max}", min = Rate::MIN, max = Rate::MAX)]
+    SiteRate(u32),
+    #[error(
+        "opt-k2 needs every peer to download at twice the upload rate of {upload}, and one has \
+         {download}; set --download-rate, or choose another scheme"
+    )]
+    SlowDownload { upload: Rate, download: Rate },
+    #[error(
+        "the deadline is missed by {}: the fastest plan found takes {fastest}; allow more time, \
+         or lift a limit such as --max-awake, --blocks or --scheme",
+        *fastest - *deadline
+    )]
+    Deadline { deadline: Seconds, fastest: Seconds },
+    #[error("the planner made an illegal schedule ({0}); this is a bug, so try another --scheme")]
+    Illegal(#[from] Violation),
+}
+
+impl Request {
+    /// `auto`, with no limits.
+    pub fn new(size: Bytes) -> Self {
+        Self {
+            size,
+            scheme: Scheme::Auto,
+            blocks: None,
+            max_blocks: None,
+            max_awake: None,
+            site_rates: BTreeMap::new(),
+            deadline: None,
+            power_model: PowerModel::default(),
+            prefer_trees: false,
+        }
+    }
+
+    /// The largest β that may be used.
+    pub(super) fn block_limit(&self) -> u64 {
+        self.size.0.min(self.max_blocks.unwrap_or(u64::MAX)).clamp(1, MAX_BLOCKS)
+    }
+
+    pub(super) fn check(&self, fleet: &Fleet) -> Result<(), PlanError> {
+        let peers = fleet.peers().len();
+        if !(1..=MAX_PEERS).contains(&(peers as u64)) {
+            return Err(PlanError::Peers(peers));
+        }
+        if self.size > Bytes::MAX {
+            return Err(PlanError::Size);
+        }
+        match self.blocks {
+            Some(0) => return Err(PlanError::Blocks),
+            Some(blocks) if self.max_blocks.is_none() && blocks > self.block_limit() => {
+                return Err(match self.size.0 {
+                    bytes if blocks > bytes => PlanError::MoreBlocksThanBytes { blocks, bytes },
+                    _ => PlanError::Blocks,
+                });
+            }
+            _ => {}
+        }
+        if self.max_awake == Some(0) {
+            return Err(PlanError::MaxAwake);
+        }
+        if let Some((site, _)) = self.site_rates.iter().find(|(_, rate)| !rate.in_range()) {
+            return Err(PlanError::SiteRate(*site));
+        }
+        let faulty = |(host, figures)| Some(PlanError::Figure { host, figure: fault(figures)? });
+        fleet.hosts.iter().enumerate().find_map(faulty).map_or(Ok(()), Err)
+    }
+}
+
+fn fault(host: &Host) -> Option<&'static str> {
+    let checks = [
+        ("power", host.watts.in_range()),
+        ("power asleep", host.sleep_watts.in_range() && host.sleep_watts <= host.watts),
+        ("cost per block", host.block_joules.in_range()),
+        ("switch time", host.switch_time.in_range()),
+        ("upload rate", host.upload.in_range()),
+        ("download rate", host.download.in_range()),
+    ];
+    checks.into_iter().find(|(_, sound)| !sound).map(|(figure, _)| figure)
+}

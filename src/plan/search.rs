@@ -1,0 +1,194 @@
+//! Chooses the scheme and the block count, by pricing candidates.
+//!
+//! Each scheme starts from the β that its formula gives. That is the best for equal hosts, and in
+//! a large fleet the optimum is too flat for more to pay. A small fleet is searched further.
+
+use std::collections::BTreeMap;
+
+use super::{Bound, PlanError, Problem, chain, paper};
+use crate::model::{
+    schedule::Scheme,
+    units::{Joules, Seconds},
+};
+
+/// Up to this many peers, block counts other than the formula's are tried too.
+const SMALL_FLEET: usize = 256;
+/// Algorithm 4 has three runs for each block, so its β is not left to grow without end.
+const MAX_CHOSEN_K2_BLOCKS: u64 = 1 << 16;
+/// Figures that differ by a smaller share are a tie, which the earlier candidate wins.
+const TIE: f64 = 1e-12;
+
+pub(super) fn choose(problem: &Problem, bound: &Bound) -> Result<(Scheme, u64), PlanError> {
+    let mut search =
+        Search { problem, bound, priced: BTreeMap::new(), best: None, crossings: None };
+    for scheme in schemes(problem)? {
+        search.explore(scheme);
+    }
+    let best = search.best.expect("the first candidate is always admitted");
+    match problem.request.deadline {
+        Some(deadline) if best.is_late() => {
+            Err(PlanError::Deadline { deadline, fastest: deadline + best.late_by })
+        }
+        _ => Ok((best.scheme, best.blocks)),
+    }
+}
+
+/// The schemes in the running. For `auto` the chain is first: it wins ties, and sets the number of
+/// link crossings that the others may not exceed.
+fn schemes(problem: &Problem) -> Result<Vec<Scheme>, PlanError> {
+    let Problem { fleet, request, .. } = problem;
+    match request.scheme {
+        Scheme::Auto => {}
+        Scheme::OptK2 => return paper::check_double_download(fleet).map(|()| vec![Scheme::OptK2]),
+        named => return Ok(vec![named]),
+    }
+    let wakes_free = fleet.peers().all(|peer| fleet.hosts[peer].switch_time.0 == 0.0);
+    let rings = wakes_free || !request.prefer_trees;
+    let uncut = request.blocks.is_none_or(|blocks| blocks.min(request.block_limit()) == 1);
+    let schemes = [
+        (Scheme::Chain, true),
+        (Scheme::Opt, rings),
+        (Scheme::OptK2, rings && paper::check_double_download(fleet).is_ok()),
+        (Scheme::Serial, uncut),
+        (Scheme::Parallel, uncut),
+    ];
+    Ok(schemes.into_iter().filter(|(_, runs)| *runs).map(|(scheme, _)| scheme).collect())
+}
+
+struct Search<'a> {
+    problem: &'a Problem<'a>,
+    bound: &'a Bound,
+    /// The present scheme's candidates by β; `None` for those that were ruled out.
+    priced: BTreeMap<u64, Option<Candidate>>,
+    best: Option<Candidate>,
+    /// How many links the chain crosses, once it has been priced.
+    crossings: Option<f64>,
+}
+
+#[derive(Clone, Copy)]
+struct Candidate {
+    scheme: Scheme,
+    blocks: u64,
+    energy: Joules,
+    late_by: Seconds,
+}
+
+impl Search<'_> {
+    fn explore(&mut self, scheme: Scheme) {
+        let Problem { fleet, request, .. } = self.problem;
+        self.priced.clear();
+        let mut limit = request.block_limit();
+        let fixed = match scheme {
+            Scheme::Serial | Scheme::Parallel => Some(1),
+            _ => request.blocks,
+        };
+        if let Some(blocks) = fixed {
+            self.consider(scheme, blocks.min(limit));
+            return;
+        }
+        if scheme == Scheme::OptK2 {
+            limit = limit.min(MAX_CHOSEN_K2_BLOCKS);
+        }
+        let by_formula = match scheme {
+            Scheme::Chain => chain::best_blocks(self.problem, limit),
+            _ => paper::best_blocks(self.problem, scheme, limit),
+        };
+        for blocks in by_formula {
+            self.consider(scheme, blocks);
+        }
+        self.meet_deadline(scheme, limit);
+
+        // Asked for by name, the paper's schemes keep the paper's β.
+        let peers = fleet.peers().len();
+        if peers <= SMALL_FLEET && (scheme == Scheme::Chain || request.scheme == Scheme::Auto) {
+            self.descend(scheme, limit);
+            // The number of wakes jumps about while β is below n.
+            for blocks in 1..=limit.min(peers as u64) {
+                self.consider(scheme, blocks);
+            }
+        }
+    }
+
+    /// More blocks shorten the pipeline and cost more: finds the fewest that are in time.
+    fn meet_deadline(&mut self, scheme: Scheme, limit: u64) {
+        let Some(late) = self.leader().filter(Candidate::is_late) else { return };
+        // One that was ruled out as too dear has too many blocks, like one that is in time.
+        let mut is_late = |blocks| self.consider(scheme, blocks).is_some_and(|it| it.is_late());
+        let (mut too_few, mut enough) = (late.blocks, limit);
+        if is_late(enough) {
+            return;
+        }
+        while enough - too_few > 1 {
+            let middle = too_few.midpoint(enough);
+            *if is_late(middle) { &mut too_few } else { &mut enough } = middle;
+        }
+    }
+
+    /// Walks downhill from the scheme's best β, in steps that halve.
+    fn descend(&mut self, scheme: Scheme, limit: u64) {
+        let Some(mut here) = self.leader() else { return };
+        let mut step = here.blocks;
+        while step > 0 {
+            let around = [here.blocks.saturating_sub(step), here.blocks + step];
+            let around = around.map(|blocks| self.consider(scheme, blocks.clamp(1, limit)));
+            match around.into_iter().flatten().find(|there| there.beats(&here)) {
+                Some(there) => (here, step) = (there, step * 2),
+                None => step /= 2,
+            }
+        }
+    }
+
+    /// The present scheme's best candidate.
+    fn leader(&self) -> Option<Candidate> {
+        let candidates = self.priced.values().flatten().copied();
+        candidates.reduce(|best, next| if next.beats(&best) { next } else { best })
+    }
+
+    fn consider(&mut self, scheme: Scheme, blocks: u64) -> Option<Candidate> {
+        if let Some(known) = self.priced.get(&blocks) {
+            return *known;
+        }
+        let candidate = self.price(scheme, blocks);
+        self.priced.insert(blocks, candidate);
+        if candidate.is_some_and(|new| self.best.is_none_or(|best| new.beats(&best))) {
+            self.best = candidate;
+        }
+        candidate
+    }
+
+    /// `None` if the bound shows that it cannot win, or if it crosses links too often.
+    fn price(&mut self, scheme: Scheme, blocks: u64) -> Option<Candidate> {
+        let request = self.problem.request;
+        let unbeatable =
+            |best: Candidate| !best.is_late() && best.energy * (1.0 - TIE) <= self.bound.at(blocks);
+        if scheme != Scheme::Parallel && self.best.is_some_and(unbeatable) {
+            return None;
+        }
+        let cost = self.problem.price(scheme, blocks);
+        let crossings = cost.zone_crossings + cost.site_crossings;
+        if scheme == Scheme::Chain {
+            self.crossings = Some(crossings);
+        } else if self.crossings.is_some_and(|allowed| crossings > allowed * (1.0 + TIE)) {
+            return None;
+        }
+        let late_by = match request.deadline {
+            Some(deadline) if cost.makespan > deadline * (1.0 + TIE) => cost.makespan - deadline,
+            _ => Seconds(0.0),
+        };
+        Some(Candidate { scheme, blocks, energy: cost.energy, late_by })
+    }
+}
+
+impl Candidate {
+    fn is_late(&self) -> bool {
+        self.late_by.0 > 0.0
+    }
+
+    fn beats(&self, other: &Self) -> bool {
+        if self.is_late() || other.is_late() {
+            self.late_by < other.late_by
+        } else {
+            self.energy < other.energy * (1.0 - TIE)
+        }
+    }
+}
