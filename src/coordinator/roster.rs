@@ -203,6 +203,14 @@ impl Roster {
         }
     }
 
+    /// Drops the stream of a peer that does not answer. If it is there after all, it dials again.
+    pub fn give_up_on(&mut self, now: Moment, id: PeerId) {
+        if let Some(link) = self.link(id) {
+            self.actions.push_back(Action::Close(link));
+            self.part(now, id, None);
+        }
+    }
+
     pub fn revoke(&mut self, now: Moment, id: PeerId) {
         self.edit(id, |record| record.revoked = true);
         if let Some(link) = self.link(id) {

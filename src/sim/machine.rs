@@ -280,11 +280,11 @@ impl World<'_> {
             Need::Rest { wake_at } => {
                 self.release_machine(host);
                 if self.would_sleep(host, wake_at) && self.machines[host].asleep_since.is_none() {
+                    self.tell_peer(host, Event::Suspending);
                     let machine = &mut self.machines[host];
                     (machine.asleep_since, machine.sleeps) = (Some(self.now), machine.sleeps + 1);
                     let alarm = wake_at.map(|at| at - machine.skew);
                     alarm.into_iter().for_each(|at| self.set_alarm(host, at));
-                    self.tell_peer(host, Event::Suspending);
                 }
             }
         }

@@ -9,6 +9,7 @@ use crate::{
     coordinator::{
         Action, Cargo, Context,
         figures::{self, Places},
+        round::Exit,
         wake,
     },
     model::{
@@ -146,12 +147,17 @@ impl Job {
         let opens = self.night_from(cx.now).map(|night| night.start);
         for peer in unanswered {
             let alarm = self.prospect(peer).alarm;
-            if cx.roster.link(peer).is_none()
-                && cx.roster.get(peer).and_then(wake::target).is_some()
-            {
+            let wakeable = cx.roster.get(peer).and_then(wake::target).is_some();
+            let later = alarm.max(opens).filter(|at| *at > cx.now);
+            if cx.roster.link(peer).is_some() && !wakeable && later.is_none() {
+                self.set_back(cx, peer, Exit::Vanished);
+                continue;
+            }
+            cx.roster.give_up_on(cx.now, peer);
+            if wakeable {
                 self.take_answer(cx, peer, self.remembered(cx, peer));
-            } else if let Some(later) = alarm.max(opens).filter(|at| *at > cx.now) {
-                self.prospect(peer).not_before = Some(later);
+            } else if later.is_some() {
+                self.prospect(peer).not_before = later;
             } else {
                 self.set_state(
                     peer,

@@ -78,7 +78,7 @@ impl Job {
         }
         if let Some(round) = self.round_mut() {
             if restarted && round.is_awake(peer) {
-                round.lose(cx.now, peer, FaultKind::Lost);
+                round.lose(cx.now, peer, FaultKind::Lost, Exit::Deferred);
             } else if moved {
                 round.moved(peer);
             }
@@ -201,6 +201,11 @@ impl Job {
             self.order(cx, peer, Order::Dismiss);
             return;
         }
+        self.set_back(cx, peer, exit);
+    }
+
+    /// Counts a failed attempt against the member, so that none is retried without end.
+    pub(super) fn set_back(&mut self, cx: &mut Context, peer: PeerId, exit: Exit) {
         let prospect = self.prospect(peer);
         prospect.setbacks += 1;
         prospect.isolated |= exit == Exit::Isolated;
@@ -217,10 +222,8 @@ impl Job {
             );
         } else if exit == Exit::Vanished {
             self.set_state(peer, MemberState::Missing, Some(UNREACHED.to_owned()));
-            // One that was only held up still has its stream, and its answer brings it back.
-            if !self.offer(cx, peer) {
-                cx.waker.summon(peer, cx.now);
-            }
+            cx.roster.give_up_on(cx.now, peer);
+            cx.waker.summon(peer, cx.now);
         } else {
             self.set_state(
                 peer,

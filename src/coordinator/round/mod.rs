@@ -279,7 +279,7 @@ impl Round {
     pub fn hear_goodbye(&mut self, now: Moment, peer: PeerId) {
         match self.seats.get(&peer).filter(|seat| seat.is_awake()) {
             Some(seat) if seat.delivered => self.retire(now, peer),
-            Some(_) => self.lose(now, peer, FaultKind::Lost),
+            Some(_) => self.lose(now, peer, FaultKind::Lost, Exit::Vanished),
             None => {}
         }
     }

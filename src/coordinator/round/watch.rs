@@ -45,11 +45,8 @@ impl Round {
             {
                 Some(Some(Verdict::Unheard)) => {
                     let appeared = self.seats[&peer].is_awake();
-                    self.lose(
-                        now,
-                        peer,
-                        if appeared { FaultKind::Lost } else { FaultKind::Absent },
-                    );
+                    let kind = if appeared { FaultKind::Lost } else { FaultKind::Absent };
+                    self.lose(now, peer, kind, Exit::Vanished);
                 }
                 Some(Some(Verdict::Failed(sender, kind))) => {
                     self.sender_failed(now, peer, sender, kind)
@@ -65,12 +62,12 @@ impl Round {
     }
 
     /// Goes on without a peer that is gone, or that cannot go on.
-    pub fn lose(&mut self, now: Moment, peer: PeerId, kind: FaultKind) {
+    pub fn lose(&mut self, now: Moment, peer: PeerId, kind: FaultKind, exit: Exit) {
         let Some(seat) = self.seats.get(&peer).filter(|seat| !seat.done) else { return };
         if !seat.delivered || self.dependants(Party::Peer(peer)).next().is_some() {
             self.blame(now, Party::Peer(peer), kind, peer, seat.expected.min(now));
         }
-        self.unseat(now, peer, Exit::Vanished);
+        self.unseat(now, peer, exit);
     }
 
     /// Records a fault, at the price of the time since `since` for all who are awake behind `first`.

@@ -30,6 +30,8 @@ pub(super) struct Job {
     in_window: bool,
     /// When a window last opened or closed, or a chunk last came.
     last_stir: Moment,
+    /// When the coordinator last had no use for the peer, though it was up.
+    stood_down: Option<Moment>,
     /// Suspended since the last window. It is booked if another follows.
     slept: Span,
 }
@@ -100,6 +102,7 @@ impl Job {
             }
             Order::Standby { wake_at } => {
                 let wake_at = wake_at.map(|at| at.rebased(sent_at, now));
+                self.stood_down = self.is_engaged(now).then_some(now);
                 self.stand_by(wake_at, out);
             }
             Order::Instruct(mut instructions) => {
@@ -215,6 +218,7 @@ impl Job {
             reporting: Reporting::default(),
             in_window: false,
             last_stir: now,
+            stood_down: None,
             slept: Span::ZERO,
         }
     }

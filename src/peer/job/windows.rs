@@ -9,6 +9,8 @@ use crate::peer::{Action, Outbox, journal::Orders, link::Link};
 const ORDERS_WAIT: Span = Span::seconds(60);
 /// How long a peer without a coordinator goes on when no chunk comes. A link may need 35 s to return.
 const GIVE_UP: Span = Span::seconds(60);
+/// A round may end just after it has turned a peer away, so the peer does not sleep at once.
+const SECOND_THOUGHTS: Span = Span::millis(500);
 /// A gap shorter than this is not worth a new handshake, whatever waking costs.
 const SHORTEST_SILENCE: Span = Span::millis(200);
 /// A gap longer than this is spent in silence, even by a machine that cannot sleep.
@@ -24,7 +26,7 @@ impl Job {
         self.in_window
             || checking
             || self.orders_wait().is_some_and(|wait| (wait.start..wait.end).contains(&now))
-            || self.settle_wait().is_some_and(|until| now < until)
+            || self.settle_wait().max(self.second_thoughts()).is_some_and(|until| now < until)
     }
 
     /// When the job next needs the machine.
@@ -45,7 +47,7 @@ impl Job {
         let heartbeat = self.heartbeat_at().filter(|_| link.is_open());
         let single = [self.settle_wait(), self.stop_at(link), self.last_silence_end(), heartbeat];
         let transfers = self.downloads.deadlines().chain(self.uploads.deadlines());
-        transfers.chain(waits).chain(single.into_iter().flatten())
+        transfers.chain(waits).chain(self.second_thoughts()).chain(single.into_iter().flatten())
     }
 
     /// When the peer drops its instructions by itself: at their end, or when it is stranded.
@@ -117,6 +119,10 @@ impl Job {
         let longest_wait = self.instructions().map_or(Span::ZERO, |orders| orders.longest_wait);
         let linger = longest_wait.clamp(SHORTEST_SILENCE, LONGEST_LINGER);
         self.next_transfer(now).is_some_and(|start| start - now <= linger)
+    }
+
+    fn second_thoughts(&self) -> Option<Moment> {
+        self.stood_down.filter(|_| self.instructions().is_none()).map(|at| at + SECOND_THOUGHTS)
     }
 
     fn last_silence_end(&self) -> Option<Moment> {
