@@ -85,7 +85,7 @@ pub fn run(Args { path, peers }: Args, context: &Context) -> anyhow::Result<Exit
         name: name.clone(),
         rollback: false,
         targets: Vec::new(),
-        scheme: Scheme::Auto,
+        scheme: Scheme::Opt,
         blocks: None,
         nights: Vec::new(),
         pilot: None,
