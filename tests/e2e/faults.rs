@@ -29,7 +29,9 @@ fn impatient_fleet(peers: usize) -> Fleet {
 /// A chain goes by address.
 fn in_chain_order(mut fleet: Fleet) -> Fleet {
     let rows = fleet.json(&["peers"]);
-    let address = |name: &str| row(&rows, name)["address"].as_str().unwrap().parse::<std::net::SocketAddr>().unwrap();
+    let address = |name: &str| {
+        row(&rows, name)["address"].as_str().unwrap().parse::<std::net::SocketAddr>().unwrap()
+    };
     fleet.peers.sort_by_key(|peer| address(&peer.name));
     fleet
 }
@@ -40,7 +42,8 @@ fn spool(fleet: &Fleet, peer: usize, file: &str) -> PathBuf {
 
 /// Waits until the peer has written this chunk.
 fn await_chunk(fleet: &Fleet, peer: usize, original: &Path, chunk: usize) {
-    let bytes = |path: &Path| Some(fs::read(path).ok()?.get(chunk * CHUNK..(chunk + 1) * CHUNK)?.to_vec());
+    let bytes =
+        |path: &Path| Some(fs::read(path).ok()?.get(chunk * CHUNK..(chunk + 1) * CHUNK)?.to_vec());
     let wanted = bytes(original);
     wait_until("the chunk has come", || bytes(&spool(fleet, peer, "data")) == wanted);
 }
@@ -59,13 +62,18 @@ fn the_others_finish_without_a_killed_and_a_frozen_peer_which_catch_up_later() {
     fleet.peers[1].daemon.kill();
     fleet.peers[3].daemon.signal(Signal::STOP);
 
-    let report = fleet.await_report(&job, "the others have it", |report| report["state"] == "partial" && report["counts"]["delivered"] == 3);
+    let report = fleet.await_report(&job, "the others have it", |report| {
+        report["state"] == "partial" && report["counts"]["delivered"] == 3
+    });
     for gone in [&fleet.peers[1], &fleet.peers[3]] {
         assert_eq!(row(&report, &gone.name)["state"], "missing");
         assert!(blamed(&report, &gone.name).contains(&"lost".into()), "{report:#}");
         assert!(!gone.dest.join("update.img").exists());
     }
-    assert!(list(&report["faults"]).iter().any(|fault| fault["cost_joules"].as_f64() > Some(0.0)), "{report:#}");
+    assert!(
+        list(&report["faults"]).iter().any(|fault| fault["cost_joules"].as_f64() > Some(0.0)),
+        "{report:#}"
+    );
 
     fleet.peers[1].daemon.restart();
     fleet.peers[3].daemon.signal(Signal::CONT);
@@ -80,8 +88,12 @@ fn the_papers_ring_is_planned_again_when_it_breaks() {
     let job = fleet.detach(&file, &["--scheme", "opt", "--blocks", "4"]);
     await_chunk(&fleet, 1, &file, 6);
     fleet.peers[1].daemon.kill();
-    let report = fleet.await_report(&job, "the others have it", |report| report["counts"]["delivered"] == 3);
-    assert_eq!((&report["rounds"][0]["scheme"], &report["rounds"][1]["scheme"]), (&"opt".into(), &"chain".into()));
+    let report =
+        fleet.await_report(&job, "the others have it", |report| report["counts"]["delivered"] == 3);
+    assert_eq!(
+        (&report["rounds"][0]["scheme"], &report["rounds"][1]["scheme"]),
+        (&"opt".into(), &"chain".into())
+    );
     [0, 2, 3].into_iter().for_each(|peer| fleet.peers[peer].assert_holds(&file));
 }
 
@@ -151,7 +163,8 @@ fn peers_go_on_without_the_coordinator_and_keep_their_reports_for_it() {
 
     fleet.coordinator.restart();
     fleet.await_report(&job, "every account is in", |report| {
-        report["state"] == "done" && list(&report["peers"]).iter().all(|peer| peer["bytes_received"] == SIZE / 3)
+        report["state"] == "done"
+            && list(&report["peers"]).iter().all(|peer| peer["bytes_received"] == SIZE / 3)
     });
 }
 
@@ -162,7 +175,8 @@ fn a_peer_that_sends_wrong_bytes_is_named_and_relays_no_more() {
     let job = fleet.detach(&file, &["--scheme", "chain", "--blocks", "1"]);
     // It checked the first chunk when that came, and passes it on only once it has them all.
     await_chunk(&fleet, 0, &file, 0);
-    let (liar, data) = (&fleet.peers[0], File::options().write(true).open(spool(&fleet, 0, "data")).unwrap());
+    let (liar, data) =
+        (&fleet.peers[0], File::options().write(true).open(spool(&fleet, 0, "data")).unwrap());
     data.write_all_at(b"rot", 100).unwrap();
 
     let report = fleet.await_done(&job);
@@ -183,9 +197,13 @@ fn a_cancelled_job_publishes_nothing_and_leaves_nothing() {
     await_chunk(&fleet, 0, &file, 0);
     fleet.json(&["cancel", &job]);
     for peer in &fleet.peers {
-        wait_until("its spool is gone", || fs::read_dir(peer.state_dir.join("spool")).unwrap().next().is_none());
+        wait_until("its spool is gone", || {
+            fs::read_dir(peer.state_dir.join("spool")).unwrap().next().is_none()
+        });
         assert_eq!(fs::read_dir(&peer.dest).unwrap().count(), 0);
     }
-    let report = fleet.await_report(&job, "the cost is known", |report| report["reported_joules"].as_f64() > Some(0.0));
+    let report = fleet.await_report(&job, "the cost is known", |report| {
+        report["reported_joules"].as_f64() > Some(0.0)
+    });
     assert_eq!(report["state"], "cancelled");
 }

@@ -42,21 +42,31 @@ fn fifty_pushes_with_random_kills_leave_right_copies_and_no_growth() {
             warm = footprints(&fleet);
         }
     }
-    for (who, (before, after)) in ["coordinator", "peer"].iter().zip(warm.iter().zip(footprints(&fleet))) {
+    for (who, (before, after)) in
+        ["coordinator", "peer"].iter().zip(warm.iter().zip(footprints(&fleet)))
+    {
         println!("{who}: {before:?} -> {after:?}");
         assert!(after.resident_kib <= before.resident_kib * 5 / 4, "{who}");
         assert!(after.open_files <= before.open_files + 2, "{who}");
         // The coordinator keeps a ledger of each job, and SQLite a log of a few megabytes.
-        assert!(after.state_kib <= before.state_kib + if *who == "peer" { 4 } else { 2048 }, "{who}");
+        assert!(
+            after.state_kib <= before.state_kib + if *who == "peer" { 4 } else { 2048 },
+            "{who}"
+        );
     }
 }
 
 fn footprints(fleet: &Fleet) -> Vec<Footprint> {
     for peer in &fleet.peers {
-        wait_until("no spool is left", || fs::read_dir(peer.state_dir.join("spool")).unwrap().next().is_none());
+        wait_until("no spool is left", || {
+            fs::read_dir(peer.state_dir.join("spool")).unwrap().next().is_none()
+        });
         assert_eq!(fs::read_dir(&peer.dest).unwrap().count(), 1);
     }
-    vec![footprint(&fleet.coordinator, &fleet.state_dir()), footprint(&fleet.peers[0].daemon, &fleet.peers[0].state_dir)]
+    vec![
+        footprint(&fleet.coordinator, &fleet.state_dir()),
+        footprint(&fleet.peers[0].daemon, &fleet.peers[0].state_dir),
+    ]
 }
 
 fn footprint(daemon: &Daemon, state_dir: &Path) -> Footprint {
