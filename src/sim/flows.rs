@@ -23,6 +23,7 @@ use crate::{
 /// A flow moves in steps of this share of the fastest download, within these limits.
 const STEPS_PER_DOWNLOAD: f64 = 400.0;
 const STEP_LIMITS: (Span, Span) = (Span::millis(1), Span::millis(100));
+const FIRST_RESEND: Span = Span::millis(30);
 const NOISE_PERIOD: Span = Span::seconds(1);
 
 pub struct Flows {
@@ -45,6 +46,7 @@ struct Flow {
     left: VecDeque<Range<u64>>,
     /// When it last moved; `None` until it is granted, and once it is broken.
     moved: Option<Moment>,
+    dialled: Moment,
     broken: bool,
     bytes: u64,
     /// Bytes per second.
@@ -87,6 +89,7 @@ impl World<'_> {
             left: request.chunks.iter().cloned().collect(),
             request,
             moved: None,
+            dialled: self.now,
             broken: false,
             bytes: 0,
             share: 0.0,
@@ -106,7 +109,19 @@ impl World<'_> {
         };
         if !open(sender) || !open(flow.to) || self.machines[sender].trouble == Some(Trouble::Walled)
         {
-            self.break_flow(id);
+            // A handshake is sent again after twice the wait each time.
+            let (again, give_up) = (
+                self.now + (self.now - flow.dialled).max(FIRST_RESEND),
+                flow.dialled + self.scenario.patience,
+            );
+            self.at(
+                again.min(give_up),
+                if again < give_up {
+                    Happening::FlowStarts(id)
+                } else {
+                    Happening::FlowTimesOut(id)
+                },
+            );
         } else if sender == SERVER {
             self.tell_server(coordinator::Event::Asked { transfer, from, request });
         } else {

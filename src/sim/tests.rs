@@ -129,6 +129,15 @@ fn a_peer_that_is_slower_than_it_claims_holds_back_only_the_one_that_feeds_it() 
 }
 
 #[test]
+fn a_peer_that_wakes_late_is_not_taken_for_unreachable_and_the_round_holds() {
+    let scenario = Scenario { wake_spread: Span::seconds(3), ..equal(30) };
+    let outcome = simulate(&scenario).unwrap();
+    let kinds: Vec<_> = faults(&outcome).into_iter().map(|(kind, _)| kind).collect();
+    assert!(!kinds.is_empty() && kinds.iter().all(|kind| *kind == FaultKind::Absent), "{kinds:?}");
+    assert_eq!((outcome.ledger.job.state, outcome.ledger.job.rounds.len()), (JobState::Done, 1));
+}
+
+#[test]
 fn a_peer_that_restarts_fetches_only_what_it_lacks() {
     let scenario = with(equal(4), 2, Trouble::Restarts(Span::seconds(1)), 0.6);
     let outcome = simulate(&scenario).unwrap();

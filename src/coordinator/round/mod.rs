@@ -104,7 +104,9 @@ struct Seat {
     stirred: Moment,
     /// Recent statuses while it fetches: when, and the chunks held.
     samples: VecDeque<(Moment, u64)>,
-    trouble: Option<(Moment, Party, TroubleKind)>,
+    /// Since when it has been heard without a break.
+    present_since: Moment,
+    trouble: Option<Trouble>,
     /// The senders that have failed it.
     avoid: Vec<Party>,
     /// It has been moved for being slow.
@@ -112,6 +114,15 @@ struct Seat {
     delivered: bool,
     /// It has done all that it was told, and gone to rest.
     done: bool,
+}
+
+/// A seat's failed fetches since it last gained a chunk.
+#[derive(Clone, Copy)]
+struct Trouble {
+    from: Party,
+    kind: TroubleKind,
+    first: Moment,
+    last: Moment,
 }
 
 #[derive(Clone)]
@@ -238,7 +249,10 @@ impl Round {
         }
         let held = status.held_chunks.min(chunks);
         if held > seat.held {
-            seat.trouble = seat.trouble.filter(|(_, _, kind)| *kind == TroubleKind::Corrupt);
+            seat.trouble = seat.trouble.filter(|trouble| trouble.kind == TroubleKind::Corrupt);
+        }
+        if !seat.is_awake() || now - seat.expected > self.patience / 2 {
+            seat.present_since = now;
         }
         if held != seat.held || seat.activity != Some(status.activity) {
             seat.stirred = now;
@@ -261,9 +275,10 @@ impl Round {
     pub fn hear_trouble(&mut self, now: Moment, peer: PeerId, from: Party, kind: TroubleKind) {
         let Some(seat) = self.seats.get_mut(&peer) else { return };
         if seat.feeds.iter().any(|feed| feed.from == from) {
-            let (since, _, first) = seat.trouble.unwrap_or((now, from, kind));
-            let worst = if first == TroubleKind::Corrupt { first } else { kind };
-            seat.trouble = Some((since, from, worst));
+            if seat.trouble.is_none_or(|earlier| earlier.kind != TroubleKind::Corrupt) {
+                let first = seat.trouble.map_or(now, |earlier| earlier.first);
+                seat.trouble = Some(Trouble { from, kind, first, last: now });
+            }
             if kind == TroubleKind::Corrupt {
                 self.next_watch = self.next_watch.min(now);
             }
@@ -356,6 +371,7 @@ impl Seat {
             held: 0,
             stirred: Moment(0),
             samples: VecDeque::new(),
+            present_since: Moment(0),
             trouble: None,
             avoid: Vec::new(),
             slowed: false,

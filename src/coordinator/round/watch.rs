@@ -2,7 +2,7 @@
 
 use fdist_proto::{Moment, Party, PeerId, Span, TroubleKind};
 
-use super::{Exit, Feed, Finding, Round, Seat};
+use super::{Exit, Feed, Finding, Round, Seat, Trouble};
 use crate::model::{
     job::{Fault, FaultKind},
     units::Joules,
@@ -111,9 +111,13 @@ impl Round {
             return (seat.is_awake() && still > LONGEST_CHORE + self.window.length())
                 .then_some(Verdict::Stuck);
         }
-        if let Some((since, sender, kind)) = seat.trouble {
-            // A sender that is gone is found out by its own silence. One that has spoken since is there.
-            let spoke = |from: &Seat| from.done || from.is_awake() && from.expected > since;
+        if let Some(Trouble { from: sender, kind, first, last }) = seat.trouble {
+            // A sender that is gone is found out by its own silence, and one that woke late is
+            // not at fault either: it must have been there before the attempt, and after it.
+            let throughout = |from: &Seat| {
+                last - from.present_since > self.patience * 3 / 4 && from.expected > first
+            };
+            let spoke = |from: &Seat| from.done || from.is_awake() && throughout(from);
             let there = sender.peer().and_then(|from| self.seats.get(&from)).is_none_or(spoke);
             if kind == TroubleKind::Corrupt || there && still > self.patience {
                 return Some(Verdict::Failed(sender, kind));
