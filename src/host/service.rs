@@ -41,6 +41,12 @@ pub fn termination() -> io::Result<impl Future<Output = ()>> {
     })
 }
 
+/// From now on, a write past the limit on the size of a file fails instead of ending the process.
+pub fn survive_file_size_limit() -> io::Result<()> {
+    // The handler outlives its listener.
+    signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw())).map(drop)
+}
+
 fn notify(state: NotifyState) {
     if let Err(error) = sd_notify::notify(&[state]) {
         tracing::debug!("cannot notify systemd: {error}");

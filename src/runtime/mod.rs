@@ -78,7 +78,10 @@ impl Watchdog {
 
 fn block_on(daemon: impl Future<Output = Result<(), RunError>>) -> Result<(), RunError> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let result = runtime.block_on(daemon);
+    let result = runtime.block_on(async {
+        service::survive_file_size_limit()?;
+        daemon.await
+    });
     runtime.shutdown_timeout(SHUTDOWN);
     result
 }
