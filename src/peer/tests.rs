@@ -245,3 +245,18 @@ fn without_a_coordinator_or_a_sender_it_gives_up_within_a_minute() {
         "{actions:?}"
     );
 }
+
+#[test]
+fn a_release_that_was_published_just_before_a_crash_is_still_installed_once() {
+    let mut rig = Rig::resting(ChunkSet::default());
+    rig.peer = Peer::new(at(104), rig.journal.clone(), 0);
+    rig.connect(104);
+    let mut installs = |found| {
+        let order = Order::Offer(Box::new(instructions().release));
+        rig.tell(104, Event::Message(ToPeer::Order { job: JOB, sent_at: at(104), order }));
+        let mut actions = rig.job(104, JobEvent::Inspected(Ok(found)));
+        actions.retain(|action| matches!(action, Action::Install { .. }));
+        actions.len()
+    };
+    assert_eq!([None, Some(ROOT), Some(ROOT)].map(&mut installs), [0, 1, 0]);
+}

@@ -139,6 +139,11 @@ impl Job {
     pub fn handle(&mut self, now: Moment, event: JobEvent, out: &mut Outbox) {
         match event {
             JobEvent::Inspected(found) => {
+                if self.was_published_unrecorded(&found) {
+                    self.halt(out);
+                    self.finishing = true;
+                    self.handle(now, JobEvent::Published(Ok(())), out);
+                }
                 if matches!(self.offer, Offer::Inspecting) {
                     self.offer = Offer::Inspected(found);
                 }
@@ -325,6 +330,15 @@ impl Job {
         let holding = found.clone().map(|release| Holding { release, partial });
         out.send(FromPeer::Holding { job: self.id, holding });
         self.offer = Offer::Answered { at: now };
+    }
+
+    /// A crash came between publishing the release and noting it, so it is not installed yet.
+    fn was_published_unrecorded(&self, found: &Result<Option<Hash>, Failure>) -> bool {
+        let wanted = self.entry.cargo.as_ref().map(|(release, _)| release.hash);
+        wanted.is_some()
+            && *found == Ok(wanted)
+            && self.entry.account.outcome.is_none()
+            && !self.finishing
     }
 
     fn held_chunks(&self) -> u64 {

@@ -88,7 +88,7 @@ impl Daemon {
                     )
                 });
             }
-            Action::Install { job, name } => self.install(job, &name),
+            Action::Install { job, name } => self.install(job, name),
             Action::Window { job, open: true } => {
                 self.meters.entry(job).or_insert_with(|| Meter::new(&Sysfs::system())).start()
             }
@@ -174,14 +174,15 @@ impl Daemon {
         });
     }
 
-    fn install(&mut self, job: JobId, name: &ReleaseName) {
+    fn install(&mut self, job: JobId, name: ReleaseName) {
         let config = &self.control.config;
         let Some(program) = config.on_delivery.clone() else {
             return self.handle(Event::Job(job, JobEvent::Installed(None)));
         };
-        let (path, limit, flushed) =
-            (self.disk.published_path(name), config.install_timeout, self.scribe.flushed());
+        let (disk, limit, flushed) =
+            (self.disk.clone(), config.install_timeout, self.scribe.flushed());
         self.spawn(async move {
+            let (path, _in_use) = disk.borrow(&name).await;
             flushed.await;
             let install = hook::run(&program, &path, limit.into()).await;
             info!(%job, status = ?install.status, "the on-delivery program has ended");

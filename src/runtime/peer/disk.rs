@@ -3,7 +3,7 @@
 use std::{collections::BTreeSet, path::PathBuf, sync::Arc};
 
 use fdist_proto::{Failure, FailureKind, Hash, JobId, Payload, Release, ReleaseName};
-use tokio::sync::{Mutex, watch};
+use tokio::sync::{Mutex, MutexGuard, watch};
 use tracing::{info, warn};
 
 use crate::{
@@ -28,6 +28,8 @@ pub struct Disk {
     spools: PathBuf,
     /// Spools are opened and removed in the order in which that was asked.
     turn: Arc<Mutex<()>>,
+    /// Held while a release is installed, so that no other takes its place meanwhile.
+    in_use: Arc<Mutex<()>>,
 }
 
 /// Writes the journal behind the loop's back. Of several that wait, only the last is written.
@@ -53,11 +55,12 @@ impl Disk {
             .map(|entry| entry.path())
             .filter(|path| !known.contains(path))
             .for_each(|path| remove(&path));
-        Ok(Self { shelf, keys, spools, turn: Arc::default() })
+        Ok(Self { shelf, keys, spools, turn: Arc::default(), in_use: Arc::default() })
     }
 
-    pub fn published_path(&self, name: &ReleaseName) -> PathBuf {
-        self.shelf.path(name)
+    /// The path of a published release. Nothing is published until the guard is dropped.
+    pub async fn borrow(&self, name: &ReleaseName) -> (PathBuf, MutexGuard<'_, ()>) {
+        (self.shelf.path(name), self.in_use.lock().await)
     }
 
     pub async fn inspect(self, release: Release) -> Result<Option<Hash>, Failure> {
@@ -96,6 +99,7 @@ impl Disk {
         release: Release,
         payload: Payload,
     ) -> Result<(), Failure> {
+        let _in_use = self.in_use.clone().lock_owned().await;
         blocking(move || {
             self.keys.as_ref().map_or(Ok(()), |keys| keys.check(&release))?;
             spool.sync().map_err(disk_failure)?;
