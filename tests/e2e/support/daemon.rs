@@ -19,7 +19,7 @@ pub struct Daemon {
 }
 
 pub fn fdistd() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_fdistd"));
+    let mut command = super::program("fdistd");
     command
         .env("DBUS_SYSTEM_BUS_ADDRESS", NO_BUS)
         .env_remove("NOTIFY_SOCKET")

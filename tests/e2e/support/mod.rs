@@ -4,6 +4,7 @@
 //! with no switch time, and the coordinator is so patient that a busy test machine causes no fault.
 
 mod daemon;
+pub mod trees;
 
 use std::{
     fs,
@@ -200,7 +201,7 @@ impl Peer {
 }
 
 pub fn fdist() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_fdist"));
+    let mut command = program("fdist");
     command.env_remove("FDIST_STATE_DIR").env("DBUS_SYSTEM_BUS_ADDRESS", daemon::NO_BUS);
     command
 }
@@ -246,4 +247,10 @@ pub fn row<'a>(rows: &'a Value, name: &str) -> &'a Value {
 
 pub fn text(path: &Path) -> &str {
     path.to_str().unwrap()
+}
+
+/// The program that was built with the tests, or the one in the folder `FDIST_BINARIES`.
+fn program(name: &str) -> Command {
+    let built = || Path::new(env!("CARGO_BIN_EXE_fdist")).with_file_name("");
+    Command::new(std::env::var_os("FDIST_BINARIES").map_or_else(built, PathBuf::from).join(name))
 }
