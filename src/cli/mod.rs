@@ -8,9 +8,11 @@ mod cancel;
 mod context;
 mod daemon;
 mod demo;
+mod doctor;
 mod exit;
 mod invite;
 mod jobs;
+mod manuals;
 mod nights;
 mod peers;
 mod push;
@@ -62,6 +64,8 @@ enum Command {
     Status(status::Args),
     Cancel(cancel::Args),
     Report(report::Args),
+    Doctor(doctor::Args),
+    Manuals(manuals::Args),
 }
 
 /// The daemons of fdist: one coordinator, and a peer on every machine.
@@ -90,6 +94,8 @@ impl Command {
             Self::Status(args) => status::run(args, context),
             Self::Cancel(args) => cancel::run(args, context),
             Self::Report(args) => report::run(args, context),
+            Self::Doctor(args) => doctor::run(args, context),
+            Self::Manuals(args) => manuals::run(args),
         }
     }
 }

@@ -39,5 +39,5 @@ pub use self::{
     enrol::{Applicant, enrol},
     error::NetError,
     frames::{FrameReader, FrameWriter},
-    socket::{Listen, resolve},
+    socket::{Listen, SOCKET_BUFFER_BYTES, resolve},
 };

@@ -97,27 +97,7 @@ impl StateDir {
 
     /// Reads the file `name`, such as `identity.json`. `None` if there is none.
     pub fn load<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>, StateError> {
-        #[derive(Deserialize)]
-        struct Header {
-            version: u32,
-        }
-
-        let path = self.path.join(name);
-        let bytes = match fs::read(&path) {
-            Ok(bytes) => bytes,
-            Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Ok(None),
-            Err(cause) => return Err(StateError::Io { action: "read", path, cause }),
-        };
-        // Only the place is told: serde's own message can quote the file, which can hold a key.
-        let damaged = |error: serde_json::Error| StateError::Damaged {
-            path: path.clone(),
-            detail: format!("at line {}, column {}", error.line(), error.column()),
-        };
-        let Header { version } = serde_json::from_slice(&bytes).map_err(damaged)?;
-        if version > VERSION {
-            return Err(StateError::Newer { path, version });
-        }
-        Ok(Some(serde_json::from_slice::<Versioned<T>>(&bytes).map_err(damaged)?.state))
+        read(&self.path, name)
     }
 
     /// Replaces the file `name`, unless what is there is damaged or newer.
@@ -152,6 +132,31 @@ impl StateDir {
     fn sync(&self) -> io::Result<()> {
         File::open(&self.path)?.sync_all()
     }
+}
+
+/// As [`StateDir::load`], from a folder that a running daemon may have locked.
+pub fn read<T: DeserializeOwned>(folder: &Path, name: &str) -> Result<Option<T>, StateError> {
+    #[derive(Deserialize)]
+    struct Header {
+        version: u32,
+    }
+
+    let path = folder.join(name);
+    let bytes = match fs::read(&path) {
+        Ok(bytes) => bytes,
+        Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Ok(None),
+        Err(cause) => return Err(StateError::Io { action: "read", path, cause }),
+    };
+    // Only the place is told: serde's own message can quote the file, which can hold a key.
+    let damaged = |error: serde_json::Error| StateError::Damaged {
+        path: path.clone(),
+        detail: format!("at line {}, column {}", error.line(), error.column()),
+    };
+    let Header { version } = serde_json::from_slice(&bytes).map_err(damaged)?;
+    if version > VERSION {
+        return Err(StateError::Newer { path, version });
+    }
+    Ok(Some(serde_json::from_slice::<Versioned<T>>(&bytes).map_err(damaged)?.state))
 }
 
 /// Opens for writing, without truncating, a file that only its owner can read.

@@ -1,6 +1,9 @@
 //! `fdistd peer`.
 
-use std::{net::SocketAddr, path::PathBuf};
+use std::{
+    net::SocketAddr,
+    path::{Path, PathBuf},
+};
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use fdist_proto::{HostPort, PeerName, SleepMode, Span};
@@ -88,6 +91,11 @@ pub fn run(mut args: Args) -> anyhow::Result<Exit> {
     }
     log::start(args.log_level);
     super::conclude(run_peer(args.resolve()?, Stop::Signal))
+}
+
+/// What a peer that is started with only this file runs with.
+pub fn load(file: &Path) -> anyhow::Result<PeerConfig> {
+    settings::merge::<Args>(file, Vec::new())?.resolve()
 }
 
 impl Args {

@@ -1,0 +1,124 @@
+//! `fdist doctor`. It changes nothing, and can run beside the daemon.
+
+mod delivery;
+mod power;
+
+use std::{
+    io::{self, Write},
+    path::{Path, PathBuf},
+};
+
+use serde::Serialize;
+
+use super::{context::Context, daemon, exit::Exit};
+use crate::{
+    config::{PEER_STATE_DIR, PeerConfig},
+    host::Sysfs,
+    report::{
+        terminal::{Ink, hanging},
+        words::Tone,
+    },
+};
+
+const PACKAGED_CONFIG: &str = "/etc/fdist/peer.toml";
+
+/// Check that this machine can sleep, wake, meter and reach its coordinator
+///
+/// A warning costs energy or speed. A failure stops releases from arriving, and makes the exit
+/// status 1.
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  sudo fdist doctor")]
+pub struct Args {
+    /// The peer's configuration [default: /etc/fdist/peer.toml, if it exists]
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+}
+
+#[derive(Debug, Serialize)]
+struct Finding {
+    check: &'static str,
+    #[serde(flatten)]
+    state: State,
+}
+
+#[derive(Debug, Serialize)]
+struct State {
+    verdict: Verdict,
+    detail: String,
+    remedy: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Verdict {
+    Ok,
+    Warning,
+    Failure,
+}
+
+pub fn run(args: Args, context: &Context) -> anyhow::Result<Exit> {
+    let packaged = Path::new(PACKAGED_CONFIG).exists().then(|| PACKAGED_CONFIG.into());
+    let mut config = match args.config.or(packaged) {
+        Some(file) => daemon::peer::load(&file)?,
+        None => PeerConfig::new(PEER_STATE_DIR.into()),
+    };
+    if delivery::is_peers(&context.state_dir) && context.state_dir != config.state_dir {
+        let PeerConfig { state_dir, dest, .. } = PeerConfig::new(context.state_dir.clone());
+        config = PeerConfig { state_dir, dest, ..config };
+    }
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let findings = runtime.block_on(examine(&config, &context.state_dir));
+    context.print(&findings, |out| write(out, &findings))?;
+    let failed = findings.iter().any(|finding| finding.state.verdict == Verdict::Failure);
+    Ok(if failed { Exit::Failed } else { Exit::Done })
+}
+
+async fn examine(config: &PeerConfig, coordinator_dir: &Path) -> Vec<Finding> {
+    let sysfs = Sysfs::system();
+    let states = [
+        ("suspend", power::suspend(config, &sysfs).await),
+        ("alarm", power::alarm()),
+        ("wake-on-lan", power::wake_on_lan(config, &sysfs)),
+        ("polkit", power::polkit(&config.state_dir)),
+        ("metering", power::metering(&sysfs)),
+        ("socket buffers", delivery::socket_buffers()),
+        ("clock", delivery::clock()),
+        ("disk space", delivery::disk_space(&[&config.state_dir, &config.dest])),
+        ("coordinator", delivery::coordinator(config, coordinator_dir).await),
+    ];
+    states.into_iter().map(|(check, state)| Finding { check, state }).collect()
+}
+
+fn write(out: &mut dyn Write, findings: &[Finding]) -> io::Result<()> {
+    let ink = Ink::for_stdout();
+    for Finding { check, state } in findings {
+        let (tone, word) = match state.verdict {
+            Verdict::Ok => (Tone::Good, "ok  "),
+            Verdict::Warning => (Tone::Warning, "warn"),
+            Verdict::Failure => (Tone::Bad, "FAIL"),
+        };
+        // Laid out without colour, whose codes would count as columns.
+        let mut lines = Vec::new();
+        hanging(&mut lines, &format!("{word}  {check:<16}"), &state.detail)?;
+        write!(out, "{}", ink.paint(tone, word))?;
+        out.write_all(&lines[word.len()..])?;
+        if let Some(remedy) = &state.remedy {
+            hanging(out, &format!("{:>22}", "to mend: "), remedy)?;
+        }
+    }
+    Ok(())
+}
+
+impl State {
+    fn ok(detail: impl ToString) -> Self {
+        Self { verdict: Verdict::Ok, detail: detail.to_string(), remedy: None }
+    }
+
+    fn warning(detail: impl ToString, remedy: impl ToString) -> Self {
+        Self { verdict: Verdict::Warning, remedy: Some(remedy.to_string()), ..Self::ok(detail) }
+    }
+
+    fn failure(detail: impl ToString, remedy: impl ToString) -> Self {
+        Self { verdict: Verdict::Failure, ..Self::warning(detail, remedy) }
+    }
+}
