@@ -14,6 +14,8 @@ pub struct Account {
     pub suspended_before: Span,
     /// How long the machine was really suspended between its first window and its last.
     pub suspended: Span,
+    /// How long it was up before its windows, having just resumed: waiting for its link, mostly.
+    pub waking: Span,
     /// Whether the machine went to sleep, or is about to, after its last window.
     pub sleeps_after: bool,
     /// The peer's own estimate: its configured watts above sleep on its windows and wake-ups.

@@ -31,6 +31,8 @@ pub enum ToPeer {
         jobs: Vec<JobId>,
         /// A magic packet was sent for it just now, so no person woke it.
         summoned: bool,
+        /// How long this peer has taken to wake in earlier jobs, which it forgets when it restarts.
+        wake_time: Option<Span>,
     },
     Order {
         job: JobId,

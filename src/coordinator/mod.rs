@@ -166,7 +166,8 @@ impl Coordinator {
         }
         // Any call that the peer's return starts is under way before it may fall silent again.
         self.advance();
-        self.context.roster.send(peer, ToPeer::Welcome { jobs, summoned });
+        let wake_time = self.context.roster.get(peer).and_then(|record| record.learned.wake_time);
+        self.context.roster.send(peer, ToPeer::Welcome { jobs, summoned, wake_time });
     }
 
     fn hear(&mut self, link: LinkId, peer: PeerId, message: FromPeer) {

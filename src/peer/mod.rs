@@ -123,7 +123,7 @@ impl Peer {
 
     fn hear(&mut self, now: Moment, message: ToPeer) {
         match message {
-            ToPeer::Welcome { jobs, summoned } => {
+            ToPeer::Welcome { jobs, summoned, .. } => {
                 self.out.actions.extend(summoned.then_some(Action::Summoned));
                 self.link.welcomed();
                 for (_, job) in self.jobs.iter_mut().filter(|(id, _)| !jobs.contains(id)) {

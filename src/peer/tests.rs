@@ -102,12 +102,10 @@ impl Rig {
 
     fn connect(&mut self, seconds: u64) -> Vec<Action> {
         let mut actions = self.tell(seconds, Event::Connected(hello()));
-        actions.extend(
-            self.tell(
-                seconds,
-                Event::Message(ToPeer::Welcome { jobs: vec![JOB], summoned: false }),
-            ),
-        );
+        actions.extend(self.tell(
+            seconds,
+            Event::Message(ToPeer::Welcome { jobs: vec![JOB], summoned: false, wake_time: None }),
+        ));
         actions
     }
 

@@ -20,10 +20,15 @@ const OPEN_SLACK: Span = Span::seconds(6 * 3600);
 const PAYLOAD_SLACK_BYTES: u64 = 1 << 30;
 /// No counter in one machine measures more.
 const MAX_METERED: Watts = Watts(10_000.0);
+/// No peer books more for one wake-up.
+const MAX_WAKING: Span = Span::seconds(90);
 
 #[derive(Debug, Serialize)]
 pub struct Usage {
+    /// In its windows, and waking for them.
     pub awake_seconds: Seconds,
+    /// From each resume to the window that it was for. The model has α in its place.
+    pub waking_seconds: Seconds,
     pub predicted_awake_seconds: Seconds,
     pub wakeups: usize,
     pub predicted_wakeups: usize,
@@ -98,9 +103,11 @@ impl Usage {
         let span = if windows.is_empty() { Seconds(0.0) } else { frame.makespan() };
         let asleep = frame.asleep(account, part.switch_time);
         let awake = length(&windows);
+        let waking = Seconds::from(account.waking.min(MAX_WAKING * windows.len() as u64));
 
         Self {
-            awake_seconds: awake,
+            awake_seconds: awake + waking,
+            waking_seconds: waking,
             predicted_awake_seconds: length(&planned),
             wakeups: windows.len(),
             predicted_wakeups: planned.len(),
@@ -142,7 +149,7 @@ impl Usage {
 
     /// The seconds between its awake time and the plan's, either way.
     pub fn off_plan(&self) -> f64 {
-        (self.awake_seconds.0 - self.predicted_awake_seconds.0).abs()
+        (self.awake_seconds.0 - self.waking_seconds.0 - self.predicted_awake_seconds.0).abs()
     }
 }
 

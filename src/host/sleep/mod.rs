@@ -12,7 +12,7 @@ mod tests;
 use std::{io, path::PathBuf};
 
 use fdist_proto::{Moment, SleepMode, Span};
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{mpsc, oneshot};
 
 use self::task::{Machine, Task};
 use super::Clock;
@@ -71,7 +71,6 @@ pub struct SuspendGuard {
 #[derive(Clone, Debug)]
 pub struct Sleeper {
     requests: mpsc::UnboundedSender<Request>,
-    wake_time: watch::Receiver<Span>,
 }
 
 #[derive(Debug)]
@@ -79,6 +78,7 @@ enum Request {
     Need(Need),
     Reachable,
     Summoned,
+    RecallWakeTime(Span),
     WouldSleep(Option<Moment>, oneshot::Sender<bool>),
     Abilities(oneshot::Sender<Abilities>),
 }
@@ -108,9 +108,10 @@ impl Sleeper {
         self.tell(Request::Summoned);
     }
 
-    /// From a resume until the peer is reachable, as learned. Alarms are set this much early.
-    pub fn wake_time(&self) -> Span {
-        *self.wake_time.borrow()
+    /// Alarms are set early by the time from a resume until the peer is reachable. This stands in
+    /// for that time until it has been measured.
+    pub fn recall_wake_time(&self, wake_time: Span) {
+        self.tell(Request::RecallWakeTime(wake_time));
     }
 
     /// Whether [`Need::Rest`] would put the machine to sleep now.

@@ -34,6 +34,7 @@ pub struct Policy {
     found_asleep: bool,
     awaiting_link: bool,
     wake_time: Span,
+    wake_time_measured: bool,
     /// When to look again at whatever was in the way of the present need.
     retry_at: Moment,
     /// The pause after a failure, which a new need does not cut short.
@@ -87,6 +88,7 @@ impl Policy {
             awaiting_link: false,
             // The command's own time to wake is its business.
             wake_time: if mode == SleepMode::Command { Span::ZERO } else { switch_time },
+            wake_time_measured: false,
             retry_at: booted,
             not_before: booted,
             failures: 0,
@@ -111,6 +113,13 @@ impl Policy {
         if std::mem::take(&mut self.awaiting_link) && took <= LINK_GRACE {
             // Late keeps others waiting and early costs one machine, so rise at once and fall slowly.
             self.wake_time = took.max((self.wake_time + took) / 2);
+            self.wake_time_measured = true;
+        }
+    }
+
+    pub fn recall_wake_time(&mut self, wake_time: Span) {
+        if !self.wake_time_measured {
+            self.wake_time = wake_time.min(LINK_GRACE);
         }
     }
 

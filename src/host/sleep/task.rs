@@ -6,7 +6,7 @@ use std::{future, io, pin::pin, time::Duration};
 use fdist_proto::{Moment, SleepMode, Span};
 use futures_util::{StreamExt, stream};
 use jiff::{Timestamp, civil::Time, tz::TimeZone};
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{mpsc, oneshot};
 use tracing::{debug, info, warn};
 
 use super::{
@@ -45,7 +45,6 @@ pub struct Task {
     policy: Policy,
     inbox: mpsc::UnboundedReceiver<Request>,
     events: mpsc::Sender<PowerEvent>,
-    wake_time: watch::Sender<Span>,
     block: Option<Lock>,
     delay: Option<Lock>,
     attempt: Option<Attempt>,
@@ -96,7 +95,6 @@ impl Task {
         let (timer, jumps) = (Timer::new(clock.clone())?, Jumps::new()?);
         let (requests, inbox) = mpsc::unbounded_channel();
         let (events, outbox) = mpsc::channel(64);
-        let (wake_time, learned) = watch::channel(settings.switch_time);
         tokio::spawn(async move {
             let machine = machine.await;
             let mode = match (settings.mode, &machine.logind) {
@@ -110,7 +108,6 @@ impl Task {
                 machine,
                 inbox,
                 events,
-                wake_time,
                 block: None,
                 delay: None,
                 attempt: None,
@@ -123,7 +120,7 @@ impl Task {
             };
             task.run(timer, jumps).await;
         });
-        Ok((Sleeper { requests, wake_time: learned }, outbox))
+        Ok((Sleeper { requests }, outbox))
     }
 
     async fn run(mut self, mut timer: Timer, mut jumps: Jumps) {
@@ -159,6 +156,7 @@ impl Task {
             Request::Need(need) => self.policy.set_need(now, need),
             Request::Reachable => self.policy.reachable(now),
             Request::Summoned => self.policy.summoned(now),
+            Request::RecallWakeTime(wake_time) => self.policy.recall_wake_time(wake_time),
             Request::WouldSleep(wake_at, reply) => {
                 let due = self.policy.sleep_due(Need::Rest { wake_at });
                 let would = due.is_some_and(|due| due <= now) && self.may_sleep(wake_at).await;
@@ -177,7 +175,6 @@ impl Task {
         if self.attempt.is_some_and(|attempt| attempt.give_up_at <= now) {
             self.fail("logind never reported back");
         }
-        self.wake_time.send_replace(self.policy.wake_time());
         let abilities = self.policy.abilities(self.facts());
         if self.reported.replace(abilities).is_some_and(|before| before != abilities) {
             self.emit(PowerEvent::Changed);

@@ -165,6 +165,9 @@ impl Control {
         let mut reader = FrameReader::new(receive, MAX_FRAME_BYTES);
         let read = async {
             while let Some(message) = reader.next().await? {
+                if let ToPeer::Welcome { wake_time: Some(wake_time), .. } = message {
+                    self.sleeper.recall_wake_time(wake_time);
+                }
                 self.tell(link, LinkEvent::Message(message)).await;
             }
             Ok(())

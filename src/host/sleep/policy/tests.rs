@@ -90,6 +90,17 @@ fn the_alarm_comes_early_by_the_learned_wake_time() {
 }
 
 #[test]
+fn a_recalled_wake_time_counts_until_one_is_measured() {
+    let mut policy = policy(Suspend);
+    policy.recall_wake_time(Span::seconds(36));
+    assert_eq!(policy.alarm(at(0), Some(at(1000)), ALARM_ONLY), Some(at(964)));
+    policy.resumed(at(964), OURS_BY_ALARM);
+    policy.reachable(at(1004));
+    policy.recall_wake_time(Span::seconds(2));
+    assert_eq!(policy.wake_time(), Span::seconds(40));
+}
+
+#[test]
 fn a_gap_is_slept_only_if_that_is_safe_and_cheaper() {
     let check = |switch_time, gap| {
         let policy = Policy::new(Suspend, Span::seconds(switch_time), Moment(0));
