@@ -6,7 +6,7 @@
 
 use std::{
     io::{self, BufWriter, ErrorKind},
-    path::{Path, PathBuf},
+    path::PathBuf,
 };
 
 use fdist_proto::{Encoding, Hash, MAX_FRESH_BYTES, Release, ReleaseKind};
@@ -63,25 +63,30 @@ impl Library {
             Some(base) => self.delta(release, &target, base, share)?,
             None => None,
         };
-        let (path, base) = match delta {
-            Some(path) => (path, base),
+        let pack = match delta {
+            Some(path) => Some((path, base)),
             None if pack_pays(share * target.size as f64) => {
-                (self.whole_pack(release, &target)?, None)
+                self.whole_pack(release, &target)?.map(|path| (path, None))
             }
-            None => return Ok(plain),
+            None => None,
         };
+        let Some((path, base)) = pack else { return Ok(plain) };
         let pack_bytes = path.metadata().map_err(self.cannot_write())?.len();
         let packed = Prepared { path, encoding: Encoding::Pack { base }, rebuild };
         Ok(if pack_pays(pack_bytes as f64) { packed } else { plain })
     }
 
-    fn whole_pack(&self, release: &Release, target: &Snapshot) -> Result<PathBuf, LibraryError> {
+    fn whole_pack(
+        &self,
+        release: &Release,
+        target: &Snapshot,
+    ) -> Result<Option<PathBuf>, LibraryError> {
         let path = self.pack_path(release, None);
-        if !path.exists() {
-            let plan = Plan::new(target, None).map_err(self.cannot_pack(target))?;
-            self.write_pack(plan, target, None, &path)?;
+        if path.exists() {
+            return Ok(Some(path));
         }
-        Ok(path)
+        let plan = Plan::new(target, None).map_err(self.cannot_pack(target))?;
+        self.write_pack(plan, target, None, path)
     }
 
     /// The pack against `base`, unless that is unknown, unreadable or plainly of no use.
@@ -108,22 +113,26 @@ impl Library {
         if is_unrelated && compressed_share > INCOMPRESSIBLE {
             return Ok(None);
         }
-        self.write_pack(plan, target, Some(&base), &path)?;
-        Ok(Some(path))
+        self.write_pack(plan, target, Some(&base), path)
     }
 
+    /// Keeps no pack that is as large as the file that it stands for.
     fn write_pack(
         &self,
         plan: Plan,
         target: &Snapshot,
         base: Option<&Snapshot>,
-        path: &Path,
-    ) -> Result<(), LibraryError> {
+        path: PathBuf,
+    ) -> Result<Option<PathBuf>, LibraryError> {
         let draft = self.draft()?;
-        pack::write(plan, target, base, &mut BufWriter::new(draft.as_file()))
-            .and_then(|()| draft.as_file().sync_all())
+        let written = pack::write(plan, target, base, &mut BufWriter::new(draft.as_file()))
+            .and_then(|()| draft.as_file().metadata())
             .map_err(self.cannot_pack(target))?;
-        self.keep(draft, path)
+        if target.listing.is_none() && written.len() >= target.size {
+            return Ok(None);
+        }
+        draft.as_file().sync_all().map_err(self.cannot_write())?;
+        self.keep(draft, &path).map(|()| Some(path))
     }
 
     fn pack_path(&self, release: &Release, base: Option<Hash>) -> PathBuf {

@@ -45,12 +45,13 @@ fn opening_clears_what_a_crash_left() {
 }
 
 #[test]
-fn data_that_does_not_compress_is_sent_as_it_is_and_no_pack_is_made() {
+fn data_that_does_not_compress_is_sent_as_it_is_and_no_pack_is_kept() {
     let rig = Rig::new();
     let unrelated = rig.push_file(&noise(1, 100_000));
-    let release = rig.push_file(&noise(2, 4_300_000));
-    for base in [None, Some(unrelated.hash)] {
-        let prepared = rig.library.payload(&release, base, SLOW).unwrap();
+    let (small, large) = (rig.push_file(&noise(2, 100_000)), rig.push_file(&noise(3, 4_300_000)));
+    let base = Some(unrelated.hash);
+    for (release, base) in [(&large, None), (&large, base), (&small, base)] {
+        let prepared = rig.library.payload(release, base, SLOW).unwrap();
         assert_eq!(prepared.encoding, Encoding::Plain);
         assert_eq!(Hash::of(&fs::read(prepared.path).unwrap()), release.hash);
     }
