@@ -20,8 +20,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     round_trip::<EnrolRequest>(bytes);
     round_trip::<EnrolReply>(bytes);
     round_trip::<Request>(bytes);
-    if let Some(header) = round_trip::<PackHeader>(bytes) {
-        let _ = header.check();
+    if let Some(manifest) = round_trip::<PackHeader>(bytes).and_then(|header| header.manifest) {
+        let _ = manifest.check();
     }
     if let Some(batch) = round_trip::<Batch>(bytes) {
         let _ = batch.check(1, 1 << 40, 1 << 40);
