@@ -48,7 +48,8 @@ impl Authority {
     pub fn credentials(&self, now: Moment) -> Result<Credentials, NetError> {
         let certificate = self.sign(&self.coordinator_key.pair()?, COORDINATOR_ROLE, now)?;
         let key = self.coordinator_key.clone();
-        Ok(Credentials { key, certificate, authority: self.certificate.clone() })
+        let credentials = Credentials { key, certificate, authority: self.certificate.clone() };
+        credentials.party().map(|_| credentials)
     }
 
     /// A token with a new secret, for a coordinator that listens at `addresses`.

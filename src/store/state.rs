@@ -129,6 +129,11 @@ impl StateDir {
         removed.map_err(|cause| StateError::Io { action: "remove", path, cause })
     }
 
+    /// The error for a file that could be read, but whose content makes no sense.
+    pub fn damaged(&self, name: &str, detail: impl ToString) -> StateError {
+        StateError::Damaged { path: self.path.join(name), detail: detail.to_string() }
+    }
+
     fn sync(&self) -> io::Result<()> {
         File::open(&self.path)?.sync_all()
     }

@@ -32,8 +32,9 @@ pub struct Started {
 
 pub fn start(config: CoordinatorConfig, inputs: mpsc::Sender<Input>) -> Result<Started, RunError> {
     let state = StateDir::open(&config.state_dir, Access::Private)?;
-    let authority = state.load(AUTHORITY_FILE)?;
-    let db = Db::open(&state)?;
+    let authority: Option<Authority> = state.load(AUTHORITY_FILE)?;
+    // The database is made before the CA, so a CA without one means a loss.
+    let db = if authority.is_some() { Db::reopen(&state)? } else { Db::open(&state)? };
     let peers = db.peers()?;
     let authority = match authority {
         Some(authority) => authority,
@@ -47,7 +48,10 @@ pub fn start(config: CoordinatorConfig, inputs: mpsc::Sender<Input>) -> Result<S
         }
     };
     let clock = Clock::new();
-    let endpoint = bind(&state, &config, &authority.credentials(clock.wall())?)?;
+    let credentials = authority
+        .credentials(clock.wall())
+        .map_err(|error| state.damaged(AUTHORITY_FILE, error))?;
+    let endpoint = bind(&state, &config, &credentials)?;
     let listen = endpoint.local_address();
     let own_address = profile::addresses(listen).first().map(SocketAddr::ip);
     let settings = Settings {

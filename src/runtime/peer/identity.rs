@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use fdist_proto::{Hash, HostPort, Token};
+use fdist_proto::{Hash, HostPort, PeerName, Token};
 use serde::{Deserialize, Serialize};
-use tracing::info;
+use tracing::{info, warn};
 
 use crate::{
     config::PeerConfig,
@@ -24,7 +24,7 @@ pub struct Identity {
     pub credentials: Credentials,
     /// Where the coordinator listens.
     pub coordinator: Vec<HostPort>,
-    /// The hash of the token's secret, so that a `rejoin` left in a file takes effect only once.
+    /// A hash of the token and the name, so that a `--rejoin` left in a unit takes effect only once.
     joined_with: Hash,
 }
 
@@ -34,12 +34,16 @@ pub async fn establish(
     config: &PeerConfig,
 ) -> Result<(Identity, bool), RunError> {
     let stored: Option<Identity> = state.load(IDENTITY_FILE)?;
+    if let Some(Err(error)) = stored.as_ref().map(|stored| stored.credentials.party()) {
+        return Err(state.damaged(IDENTITY_FILE, error).into());
+    }
     let token = config.join.as_ref().map(|join| join.token());
     let (token, formerly) = match (stored, token) {
         (None, None) => return Err(RunError::NotEnrolled),
         (None, Some(token)) => (token?, None),
         (Some(stored), Some(Ok(token)))
-            if config.rejoin && token.secret().hash() != stored.joined_with =>
+            if config.rejoin
+                && application(&token, &config.name_or_host_name()?) != stored.joined_with =>
         {
             let same_fleet = stored.credentials.authority()? == token.authority();
             (token, same_fleet.then_some(stored.credentials))
@@ -48,7 +52,16 @@ pub async fn establish(
         (Some(stored), Some(Ok(token))) if stored.credentials.authority()? != token.authority() => {
             return Err(RunError::OtherCoordinator);
         }
-        (Some(stored), _) => return Ok((stored, false)),
+        (Some(stored), _) => {
+            if config.rejoin {
+                warn!(
+                    "--rejoin is ignored: this peer already enrolled with this token and name; to rejoin again, get a new token"
+                );
+            }
+            // A crash may have left the key that is now in use, which a rejoin must not take up.
+            state.remove(KEY_FILE)?;
+            return Ok((stored, false));
+        }
     };
     Ok((enrol(state, config, &token, formerly.as_ref()).await?, true))
 }
@@ -77,10 +90,14 @@ async fn enrol(
     let identity = Identity {
         credentials,
         coordinator: token.addresses().to_vec(),
-        joined_with: token.secret().hash(),
+        joined_with: application(token, &name),
     };
     state.save(IDENTITY_FILE, &identity)?;
     state.remove(KEY_FILE)?;
     info!(name = ?name.as_str(), "enrolled");
     Ok(identity)
+}
+
+fn application(token: &Token, name: &PeerName) -> Hash {
+    Hash::of(&[&token.secret().0, name.as_str().as_bytes()].concat())
 }

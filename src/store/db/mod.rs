@@ -7,7 +7,10 @@ mod records;
 #[cfg(test)]
 mod tests;
 
-use std::path::{Path, PathBuf};
+use std::{
+    io::ErrorKind,
+    path::{Path, PathBuf},
+};
 
 use rusqlite::{Connection, ErrorCode};
 use rusqlite_migration::{M, Migrations};
@@ -32,6 +35,11 @@ pub struct Db {
 #[derive(Debug, thiserror::Error)]
 pub enum DbError {
     #[error(
+        "{} is missing or empty; restore the state folder from a backup, or start anew in an empty one",
+        .0.display()
+    )]
+    Lost(PathBuf),
+    #[error(
         "{} is damaged ({detail}) and was left as it is; restore the state folder from a backup",
         .path.display()
     )]
@@ -49,6 +57,16 @@ impl Db {
     /// Opens the folder's database, creating or upgrading it if need be.
     pub fn open(state: &StateDir) -> Result<Self, DbError> {
         Self::open_file(state.path().join(FILE))
+    }
+
+    /// As [`Db::open`], for a folder that has had a database: a new one would forget the fleet.
+    pub fn reopen(state: &StateDir) -> Result<Self, DbError> {
+        let path = state.path().join(FILE);
+        match path.metadata() {
+            Ok(file) if file.len() == 0 => Err(DbError::Lost(path)),
+            Err(error) if error.kind() == ErrorKind::NotFound => Err(DbError::Lost(path)),
+            _ => Self::open_file(path),
+        }
     }
 
     fn open_file(path: PathBuf) -> Result<Self, DbError> {
