@@ -2,7 +2,10 @@
 
 mod delivery;
 mod disks;
+mod enrolment;
 mod installs;
 mod silence;
+mod state;
 mod support;
+mod trust;
 mod updates;

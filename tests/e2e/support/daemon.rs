@@ -51,6 +51,12 @@ impl Daemon {
         kill_process(self.pid(), signal).unwrap();
     }
 
+    /// Stops it as systemd would.
+    pub fn stop(&mut self) {
+        self.signal(Signal::TERM);
+        assert_eq!(self.await_exit(), Some(0));
+    }
+
     /// `kill -9`.
     pub fn kill(&mut self) {
         self.child.kill().unwrap();

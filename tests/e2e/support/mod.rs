@@ -3,7 +3,9 @@
 //! Unless a test says otherwise, every daemon listens on a free loopback port, peers are `idle`
 //! with no switch time, and the coordinator is so patient that a busy test machine causes no fault.
 
+pub mod client;
 mod daemon;
+mod files;
 pub mod trees;
 
 use std::{
@@ -17,7 +19,10 @@ use std::{
 use serde_json::Value;
 use tempfile::TempDir;
 
-pub use self::daemon::{Daemon, fdistd};
+pub use self::{
+    daemon::{Daemon, fdistd},
+    files::{copy_folder, files_under, read_json},
+};
 
 /// Far longer than anything should take. It only turns a hang into a failure.
 const GIVE_UP: Duration = Duration::from_secs(180);
@@ -183,6 +188,14 @@ impl Fleet {
         self.await_report(job, "the job is done", |report| report["state"] == "done")
     }
 
+    /// Pushes a small new file, and returns the report once every peer has it, latecomers included.
+    pub fn push_until_done(&self, name: &str) -> Value {
+        let file = self.file(name, 100_000);
+        let report = self.await_done(&self.detach(&file, &[]));
+        self.assert_all_hold(&file);
+        report
+    }
+
     /// Every peer holds exactly the bytes of this file, under its name.
     pub fn assert_all_hold(&self, file: &Path) {
         self.peers.iter().for_each(|peer| peer.assert_holds(file));
@@ -224,6 +237,17 @@ pub fn json_with_status(output: &Output, status: i32) -> Value {
         (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
     assert_eq!(output.status.code(), Some(status), "{stderr}\n{stdout}");
     serde_json::from_str(&stdout).unwrap_or_else(|error| panic!("{error}: {stdout}"))
+}
+
+/// The command ended with `status` and one error, which holds `expected`.
+pub fn assert_refused(output: &Output, status: i32, expected: &str) {
+    let stderr = String::from_utf8_lossy(&output.stderr);
+    let errors: Vec<_> = stderr.lines().filter(|line| line.starts_with("error: ")).collect();
+    assert!(
+        matches!(errors[..], [error] if error.contains(expected)),
+        "no {expected:?} in: {stderr}"
+    );
+    assert_eq!(output.status.code(), Some(status), "{stderr}");
 }
 
 pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {

@@ -1,0 +1,200 @@
+//! A peer written from `proto/README.md` alone, which does only what its test tells it to.
+
+use std::{
+    error::Error,
+    net::{SocketAddr, ToSocketAddrs},
+    sync::Arc,
+    time::Duration,
+};
+
+use fdist_proto::{
+    EnrolReply, EnrolRequest, FromPeer, Hello, Holding, Instructions, Invitation, JobId, Moment,
+    Order, Profile, Purpose, Request, SleepMode, Span, ToPeer, Token, codec,
+};
+use quinn::{Connection, Endpoint, RecvStream, SendStream, crypto::rustls::QuicClientConfig};
+use rcgen::{CertificateParams, KeyPair};
+use rustls::{
+    RootCertStore,
+    crypto::CryptoProvider,
+    pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
+    sign::{CertifiedKey, SingleCertAndKey},
+};
+use serde::de::DeserializeOwned;
+
+use super::Fleet;
+
+pub const COORDINATOR: &str = "coordinator.fdist.invalid";
+pub const PEER: &str = "peer.fdist.invalid";
+
+pub type Outcome<T> = Result<T, Box<dyn Error + Send + Sync>>;
+
+#[derive(Clone)]
+pub struct Client {
+    pub endpoint: Endpoint,
+    pub coordinator: SocketAddr,
+    /// What it shows when it dials.
+    pub certificate: Option<Arc<CertifiedKey>>,
+    roots: Arc<RootCertStore>,
+    token: Token,
+}
+
+/// One stream, on a connection of its own.
+pub struct Stream {
+    pub connection: Connection,
+    pub send: SendStream,
+    pub receive: RecvStream,
+}
+
+impl Client {
+    /// Knows the fleet's CA and its token, and has no certificate.
+    pub fn stranger(fleet: &Fleet) -> Self {
+        let authority = super::read_json(&fleet.state_dir().join("authority.json"));
+        let mut roots = RootCertStore::empty();
+        roots.add(der(authority["state"]["certificate"].as_str().unwrap())).unwrap();
+        let token: Token = fleet.token.parse().unwrap();
+        let coordinator = token.addresses()[0].as_str().to_socket_addrs().unwrap().next().unwrap();
+        Self { endpoint: loopback(), coordinator, certificate: None, roots: roots.into(), token }
+    }
+
+    pub async fn enrolled(&self, name: &str) -> Outcome<Self> {
+        let key = KeyPair::generate_for(&rcgen::PKCS_ED25519)?;
+        let request = EnrolRequest {
+            signing_request: CertificateParams::default().serialize_request(&key)?.pem()?,
+            invitation: Some(Invitation {
+                secret: self.token.secret().clone(),
+                name: name.parse()?,
+            }),
+        };
+        let mut stream = self.open(self.coordinator, COORDINATOR, Purpose::Enrol, &request).await?;
+        let certificate = match stream.next().await? {
+            EnrolReply::Granted { certificate, .. } => vec![der(&certificate)],
+            EnrolReply::Refused(refusal) => return Err(refusal.into()),
+        };
+        let key = rustls::crypto::ring::sign::any_supported_type(&PrivateKeyDer::from(key))?;
+        Ok(Self { certificate: Some(CertifiedKey::new(certificate, key).into()), ..self.clone() })
+    }
+
+    /// Opens a control stream.
+    pub async fn hello(&self, profile: Profile) -> Outcome<Stream> {
+        self.open(self.coordinator, COORDINATOR, Purpose::Control, &hello(profile)).await
+    }
+
+    /// Opens a transfer stream.
+    pub async fn fetch(&self, from: SocketAddr, role: &str, request: &Request) -> Outcome<Stream> {
+        self.open(from, role, Purpose::Transfer, request).await
+    }
+
+    pub async fn open(
+        &self,
+        address: SocketAddr,
+        role: &str,
+        purpose: Purpose,
+        first: &impl serde::Serialize,
+    ) -> Outcome<Stream> {
+        let builder = rustls::ClientConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()?
+            .with_root_certificates(self.roots.clone());
+        let mut tls = match self.certificate.clone() {
+            Some(own) => builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(own))),
+            None => builder.with_no_client_auth(),
+        };
+        tls.alpn_protocols = vec![purpose.alpn()];
+        tls.resumption = rustls::client::Resumption::disabled();
+        let mut transport = quinn::TransportConfig::default();
+        transport
+            .initial_rtt(Duration::from_millis(100))
+            .max_idle_timeout(Some(Duration::from_secs(60).try_into()?))
+            .keep_alive_interval(Some(Duration::from_secs(20)));
+        let mut config = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls)?));
+        config.transport_config(transport.into());
+        let connection = self.endpoint.connect_with(config, address, role)?.await?;
+        let (send, receive) = connection.open_bi().await?;
+        let mut stream = Stream { connection, send, receive };
+        stream.say(first).await?;
+        Ok(stream)
+    }
+}
+
+impl Stream {
+    pub async fn say(&mut self, message: &impl serde::Serialize) -> Outcome<()> {
+        Ok(self.send.write_all(&codec::frame(message)?).await?)
+    }
+
+    pub async fn next<T: DeserializeOwned>(&mut self) -> Outcome<T> {
+        let mut header = [0; codec::HEADER_BYTES];
+        self.receive.read_exact(&mut header).await?;
+        let mut body = vec![0; codec::body_length(header, codec::MAX_FRAME_BYTES)?];
+        self.receive.read_exact(&mut body).await?;
+        Ok(codec::decode(&body)?)
+    }
+
+    /// Answers offers with "I hold nothing" until instructions come.
+    pub async fn instructions(&mut self) -> Outcome<(JobId, Moment, Instructions)> {
+        loop {
+            match self.next().await? {
+                ToPeer::Order { job, order: Order::Offer(_), .. } => {
+                    self.say(&FromPeer::Holding { job, holding: Ok(Holding::default()) }).await?;
+                }
+                ToPeer::Order { job, sent_at, order: Order::Instruct(instructions) } => {
+                    return Ok((job, sent_at, *instructions));
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// How many bytes come before the stream ends, in whatever way.
+    pub async fn drain(&mut self) -> usize {
+        let mut bytes = 0;
+        while let Ok(Some(chunk)) = self.receive.read_chunk(usize::MAX, true).await {
+            bytes += chunk.bytes.len();
+        }
+        bytes
+    }
+}
+
+#[allow(deprecated, reason = "the daemons use ring too")]
+pub fn provider() -> Arc<CryptoProvider> {
+    rustls::crypto::ring::default_provider().into()
+}
+
+pub fn loopback() -> Endpoint {
+    Endpoint::client(([127, 0, 0, 1], 0).into()).unwrap()
+}
+
+pub fn hello(profile: Profile) -> FromPeer {
+    FromPeer::Hello(Box::new(Hello {
+        instance: 1,
+        version: "test".into(),
+        profile,
+        wall_clock: Moment(0),
+        resumed_ago: None,
+        jobs: Vec::new(),
+    }))
+}
+
+/// An ordinary idle machine.
+pub fn profile() -> Profile {
+    Profile {
+        watts: 70.0,
+        sleep_watts: 3.0,
+        block_joules: 0.001,
+        switch_time: Span::ZERO,
+        switch_time_declared: true,
+        link_rate: Some(1_000_000_000),
+        download_rate: None,
+        max_rate: None,
+        site: None,
+        zone: None,
+        sleep: SleepMode::Idle,
+        can_sleep: false,
+        wake_on_lan: false,
+        spare_battery: false,
+        interface: None,
+        addresses: Vec::new(),
+    }
+}
+
+fn der(pem: &str) -> CertificateDer<'static> {
+    CertificateDer::from_pem_slice(pem.as_bytes()).unwrap()
+}
