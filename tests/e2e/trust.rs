@@ -123,7 +123,10 @@ async fn absurd_figures_from_one_peer_wreck_neither_the_plan_nor_the_totals() {
     control.say(&message).await.unwrap();
     while !matches!(control.next().await.unwrap(), ToPeer::Settled { .. }) {}
 
-    let report = fleet.await_done(&job);
+    let is_delivered = |name, report: &_| row(report, name)["state"] == "delivered";
+    let report = fleet.await_report(&job, "all have reported", |report| {
+        ["peer0", "peer1", "liar"].iter().all(|name| is_delivered(name, report))
+    });
     fleet.assert_all_hold(&file);
     // No machine is believed to draw more than 5 kW, and this test gives up within minutes.
     for total in ["predicted_joules", "reported_joules", "actual_joules"] {
