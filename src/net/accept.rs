@@ -60,17 +60,17 @@ pub(super) async fn run(
             Some(incoming) = endpoint.accept() => incoming,
             () = accepted.closed() => return,
         };
-        // Under load, a caller must first show that it receives at its address. So forged packets
-        // can take only half of the places.
-        if places.available_permits() <= options.max_handshakes / 2 && incoming.may_retry() {
-            let _cannot_fail = incoming.retry();
-            continue;
-        }
         let has_room = endpoint.open_connections() < options.max_connections;
         let Some(place) = places.clone().try_acquire_owned().ok().filter(|_| has_room) else {
             incoming.refuse();
             continue;
         };
+        // Under load, a caller must first show that it receives at its address. So forged packets
+        // can take only half of the places.
+        if places.available_permits() < options.max_handshakes / 2 && incoming.may_retry() {
+            let _cannot_fail = incoming.retry();
+            continue;
+        }
         let (door, accepted) = (door.clone(), accepted.clone());
         tokio::spawn(async move {
             let from = incoming.remote_address();

@@ -37,7 +37,8 @@ use super::{
 /// The start of every certificate's validity, as Unix time.
 pub const VALID_FROM: Duration = Duration::from_secs(24 * 3600);
 
-/// AES-128 comes first, as the cheapest cipher per byte.
+/// AES-128 comes first, as the cheapest cipher per byte. Keys are agreed with X25519 alone: the
+/// default, P-384, costs several times all the rest of a handshake.
 pub static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| {
     use ring::cipher_suite::{TLS13_AES_128_GCM_SHA256, TLS13_CHACHA20_POLY1305_SHA256};
     let cipher_suites = vec![TLS13_AES_128_GCM_SHA256, TLS13_CHACHA20_POLY1305_SHA256];
@@ -46,7 +47,7 @@ pub static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| {
         reason = "ring has no post-quantum key exchange, which docs/security.md states"
     )]
     let defaults = ring::default_provider();
-    Arc::new(CryptoProvider { cipher_suites, ..defaults })
+    Arc::new(CryptoProvider { cipher_suites, kx_groups: vec![ring::kx_group::X25519], ..defaults })
 });
 
 /// One fleet's CA.

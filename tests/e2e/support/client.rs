@@ -15,7 +15,7 @@ use quinn::{Connection, Endpoint, RecvStream, SendStream, crypto::rustls::QuicCl
 use rcgen::{CertificateParams, KeyPair};
 use rustls::{
     RootCertStore,
-    crypto::CryptoProvider,
+    crypto::{CryptoProvider, ring},
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
     sign::{CertifiedKey, SingleCertAndKey},
 };
@@ -70,7 +70,7 @@ impl Client {
             EnrolReply::Granted { certificate, .. } => vec![der(&certificate)],
             EnrolReply::Refused(refusal) => return Err(refusal.into()),
         };
-        let key = rustls::crypto::ring::sign::any_supported_type(&PrivateKeyDer::from(key))?;
+        let key = ring::sign::any_supported_type(&PrivateKeyDer::from(key))?;
         Ok(Self { certificate: Some(CertifiedKey::new(certificate, key).into()), ..self.clone() })
     }
 
@@ -155,7 +155,8 @@ impl Stream {
 
 #[allow(deprecated, reason = "the daemons use ring too")]
 pub fn provider() -> Arc<CryptoProvider> {
-    rustls::crypto::ring::default_provider().into()
+    let kx_groups = vec![ring::kx_group::X25519];
+    CryptoProvider { kx_groups, ..ring::default_provider() }.into()
 }
 
 pub fn loopback() -> Endpoint {
