@@ -12,7 +12,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use fdist_proto::{Hash, Holding, JobId, Moment, PeerId, SleepMode, Window};
 
-pub use self::members::summary;
+pub use self::{members::summary, planning::live_request};
 pub(super) use self::planning::Draft;
 use super::{
     Cargo, Changes, Context,

@@ -32,6 +32,11 @@ pub(in crate::coordinator) struct Draft {
     pub places: Places,
 }
 
+/// What a real push asks of the planner: blocks of whole chunks, and a schedule that can be mended.
+pub fn live_request(size: Bytes, max_awake: u64) -> Request {
+    Request { max_blocks: Some(chunk_count(size.0)), max_awake: Some(max_awake), prefer_trees: true, ..Request::new(size) }
+}
+
 impl Job {
     /// The ledger with a round for every cohort, one after another.
     pub fn preview(
@@ -151,10 +156,8 @@ impl Job {
         let request = Request {
             scheme,
             blocks,
-            max_blocks: Some(chunk_count(cargo.payload.size)),
-            max_awake: Some(cx.settings.max_awake),
             site_rates: site_rates.clone(),
-            ..Request::new(Bytes(cargo.payload.size))
+            ..live_request(Bytes(cargo.payload.size), cx.settings.max_awake)
         };
         let plan = plan::plan(&fleet, &request)?;
         Ok(Some(Draft { peers, fleet, plan, cargo, site_rates, places }))

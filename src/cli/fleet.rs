@@ -1,0 +1,142 @@
+//! The flags that describe a fleet and a push to it, which `plan` and `simulate` share.
+
+use std::{collections::BTreeMap, path::PathBuf};
+
+use fdist_proto::PeerName;
+
+use super::{admin, exit::usage};
+use crate::{
+    config::fleet::{self, Row},
+    model::{
+        fleet::{Fleet, Host, SERVER},
+        schedule::Scheme,
+        units::{Bytes, DEFAULT_BLOCK_JOULES, DEFAULT_SWITCH_TIME, DEFAULT_WATTS, Joules, Rate, Seconds, Watts},
+    },
+    plan::{MAX_BLOCKS, MAX_PEERS, Request},
+};
+
+const SERVER_NAME: &str = "server";
+
+#[derive(clap::Args)]
+#[command(group(clap::ArgGroup::new("hosts").required(true)))]
+pub struct FleetArgs {
+    /// This many peers, all alike, and a server like them
+    #[arg(long, value_name = "N", group = "hosts", allow_negative_numbers = true)]
+    #[arg(value_parser = clap::value_parser!(u64).range(1..=MAX_PEERS))]
+    peers: Option<u64>,
+    /// A CSV file with a row per host; the flags below fill what it leaves out
+    #[arg(long, value_name = "FILE", group = "hosts")]
+    fleet: Option<PathBuf>,
+    /// How much to send
+    #[arg(long, value_name = "B", allow_hyphen_values = true)]
+    size: Bytes,
+    /// Payload rate, each way
+    #[arg(long, value_name = "R", default_value = "1Gbit", allow_hyphen_values = true)]
+    rate: Rate,
+    /// Payload rate for receiving [default: the rate]
+    #[arg(long, value_name = "R", allow_hyphen_values = true)]
+    download_rate: Option<Rate>,
+    /// Power while awake
+    #[arg(long, value_name = "W", default_value_t = DEFAULT_WATTS, allow_hyphen_values = true)]
+    watts: Watts,
+    /// Power while asleep
+    #[arg(long, value_name = "W", default_value = "0", allow_hyphen_values = true)]
+    sleep_watts: Watts,
+    /// The fixed cost of one more block
+    #[arg(long, value_name = "J", default_value_t = DEFAULT_BLOCK_JOULES, allow_hyphen_values = true)]
+    block_joules: Joules,
+    /// The time to wake, and again to go to sleep
+    #[arg(long, value_name = "D", default_value_t = DEFAULT_SWITCH_TIME, allow_hyphen_values = true)]
+    switch_time: Seconds,
+    /// How many blocks to cut it into [default: whatever costs least]
+    #[arg(long, value_name = "N", allow_negative_numbers = true)]
+    #[arg(value_parser = clap::value_parser!(u64).range(1..=MAX_BLOCKS))]
+    blocks: Option<u64>,
+    /// auto, opt, opt-k2, chain, serial or parallel
+    #[arg(long, value_name = "S", default_value = "auto")]
+    scheme: Scheme,
+    /// The most peers of one site that are awake at once [default: any in plan, 256 in simulate]
+    #[arg(long, value_name = "N", allow_negative_numbers = true)]
+    #[arg(value_parser = clap::value_parser!(u64).range(1..))]
+    max_awake: Option<u64>,
+}
+
+/// A fleet with its names, and what to push to it.
+pub struct Described {
+    pub fleet: Fleet,
+    /// Of every host, the server first.
+    pub names: Vec<PeerName>,
+    /// The sites' numbers.
+    pub sites: BTreeMap<Option<String>, u32>,
+    pub request: Request,
+}
+
+impl FleetArgs {
+    pub fn describe(&self) -> anyhow::Result<Described> {
+        let request = Request { scheme: self.scheme, blocks: self.blocks, max_awake: self.max_awake, ..Request::new(self.size) };
+        let (fleet, names) = (Fleet { hosts: vec![self.default_host()] }, vec![SERVER_NAME.parse()?]);
+        let mut described = Described { fleet, names, sites: BTreeMap::from([(None, 0)]), request };
+        for index in 0..self.peers.unwrap_or(0) {
+            described.fleet.hosts.push(self.default_host());
+            described.names.push(format!("peer{index}").parse()?);
+        }
+        if let Some(path) = &self.fleet {
+            let file = fleet::read(path).map_err(usage)?;
+            if !file.unknown_columns.is_empty() {
+                admin::tell(&format!("warning: these columns are not used: {}", file.unknown_columns.join(", ")));
+            }
+            self.add_rows(file.rows, &mut described);
+            if described.names.len() == 1 {
+                return Err(usage(format!("{path:?} lists no peer; add a row for each")));
+            }
+        }
+        let mut hosts = described.fleet.hosts.iter().zip(&described.names);
+        if let Some((host, name)) = hosts.find(|(host, _)| host.sleep_watts > host.watts) {
+            return Err(usage(format!("{:?} would draw {} asleep but {} awake; lower --sleep-watts", name.as_str(), host.sleep_watts, host.watts)));
+        }
+        Ok(described)
+    }
+
+    fn default_host(&self) -> Host {
+        Host {
+            watts: self.watts,
+            sleep_watts: self.sleep_watts,
+            block_joules: self.block_joules,
+            switch_time: self.switch_time,
+            upload: self.rate,
+            download: self.download_rate.unwrap_or(self.rate),
+            site: 0,
+            zone: 0,
+            can_sleep: true,
+            can_relay: true,
+        }
+    }
+
+    fn add_rows(&self, rows: Vec<Row>, described: &mut Described) {
+        let mut zones = BTreeMap::from([(None, 0)]);
+        let number = |numbers: &mut BTreeMap<_, u32>, label| {
+            let next = numbers.len() as u32;
+            *numbers.entry(label).or_insert(next)
+        };
+        for row in rows {
+            let upload = row.rate.unwrap_or(self.rate);
+            let host = Host {
+                watts: row.watts.unwrap_or(self.watts),
+                sleep_watts: row.sleep_watts.unwrap_or(self.sleep_watts),
+                block_joules: row.block_joules.unwrap_or(self.block_joules),
+                switch_time: row.switch_time.unwrap_or(self.switch_time),
+                upload,
+                download: row.download_rate.or(self.download_rate).unwrap_or(upload),
+                site: number(&mut described.sites, row.site),
+                zone: number(&mut zones, row.zone),
+                ..self.default_host()
+            };
+            if row.name.as_str().eq_ignore_ascii_case(SERVER_NAME) {
+                described.fleet.hosts[SERVER] = host;
+            } else {
+                described.fleet.hosts.push(host);
+                described.names.push(row.name);
+            }
+        }
+    }
+}

@@ -1,0 +1,177 @@
+//! `fdist simulate`.
+
+use std::path::PathBuf;
+
+use fdist_proto::{MAX_PAYLOAD_BYTES, Span};
+use serde::Serialize;
+
+use super::{
+    Context,
+    exit::{Exit, usage},
+    fleet::{Described, FleetArgs},
+    plan::refusal,
+    report::save_page,
+};
+use crate::{
+    coordinator::live_request,
+    model::{
+        admin::Tariff,
+        fleet::SERVER,
+        units::{Bytes, Joules, Rate, Seconds},
+    },
+    plan::{self, Plan, PlanError, Request},
+    report::{
+        Report,
+        terminal::{Ink, paragraph},
+        text,
+        words::count,
+    },
+    sim::{self, Scenario, Trouble},
+};
+
+/// The work grows with the heartbeats, and so with the time that all hosts together are awake.
+const MAX_AWAKE_SECONDS: f64 = 3e7;
+const MAX_PEERS: usize = 100_000;
+/// How long a machine that restarts, or the coordinator, is away.
+const OUTAGE: Span = Span::seconds(30);
+/// What is left of a slow peer's link.
+const SLOW_SHARE: f64 = 0.2;
+
+/// Run the real coordinator and peers on virtual time, with noise and faults
+#[derive(clap::Args)]
+#[command(after_help = "Example:
+  fdist simulate --peers 1000 --size 4GiB --wake-spread 3s --never-wake 1% --die 0.1%")]
+pub struct Args {
+    #[command(flatten)]
+    fleet: FleetArgs,
+    /// The payload rate of each zone's link to the others [default: no limit]
+    #[arg(long, value_name = "R", allow_hyphen_values = true)]
+    uplink: Option<Rate>,
+    /// The standard deviation of a factor on each transfer's rate, such as 0.07 or 7%
+    #[arg(long, value_name = "SHARE", default_value = "0", value_parser = share)]
+    noise: f64,
+    /// Each wake-up is late by up to this
+    #[arg(long, value_name = "D", default_value = "0s", allow_hyphen_values = true)]
+    wake_spread: Seconds,
+    /// Let magic packets wake the peers
+    #[arg(long)]
+    wake_on_lan: bool,
+    /// The share of peers that never wake
+    #[arg(long, value_name = "SHARE", default_value = "0", value_parser = share)]
+    never_wake: f64,
+    /// The share that die during their download
+    #[arg(long, value_name = "SHARE", default_value = "0", value_parser = share)]
+    die: f64,
+    /// The share that lose power during their download, for 30 s
+    #[arg(long, value_name = "SHARE", default_value = "0", value_parser = share)]
+    restart: f64,
+    /// The share that start to send wrong bytes
+    #[arg(long, value_name = "SHARE", default_value = "0", value_parser = share)]
+    corrupt: f64,
+    /// The share whose link carries a fifth of what they declare
+    #[arg(long, value_name = "SHARE", default_value = "0", value_parser = share)]
+    slow: f64,
+    /// Kill the coordinator this long into the job, for 30 s
+    #[arg(long, value_name = "D", allow_hyphen_values = true)]
+    kill_coordinator: Option<Seconds>,
+    /// The same seed gives the same night
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    seed: u64,
+    /// Also write the report as one self-contained page
+    #[arg(long, value_name = "FILE")]
+    html: Option<PathBuf>,
+}
+
+#[derive(Serialize)]
+struct Simulated {
+    #[serde(flatten)]
+    report: Report,
+    simulation: Truth,
+}
+
+/// What only the simulator can know, for the peers that were alive at the end.
+#[derive(Serialize)]
+struct Truth {
+    seed: u64,
+    live_peers: usize,
+    /// For all the time that the job kept them up, outside their windows too.
+    live_joules: Joules,
+    /// Their share of the plan for a night without faults.
+    fault_free_joules: Joules,
+}
+
+pub fn run(args: Args, context: &Context) -> anyhow::Result<Exit> {
+    let (scenario, plan) = args.scenario()?;
+    let outcome = sim::simulate(&scenario).map_err(usage)?;
+    let live = || outcome.peers.iter().zip(&plan.cost.hosts[1..]).filter(|(peer, _)| !peer.down);
+    let simulation = Truth {
+        seed: args.seed,
+        live_peers: live().count(),
+        live_joules: live().map(|(peer, _)| peer.joules).sum(),
+        fault_free_joules: live().map(|(_, planned)| planned.energy).sum(),
+    };
+    let simulated = Simulated { report: Report::new(&outcome.ledger, &Tariff::default()), simulation };
+    if let Some(file) = &args.html {
+        save_page(file, &simulated.report)?;
+    }
+    context.print(&simulated, |out| {
+        let Truth { seed, live_peers, live_joules, fault_free_joules } = simulated.simulation;
+        text::write(out, &simulated.report, Ink::for_stdout())?;
+        writeln!(out)?;
+        let peers = count(live_peers, "live peer");
+        paragraph(out, 0, &format!("Simulated with seed {seed}: the {peers} used {live_joules}, against {fault_free_joules} in the plan without faults."))
+    })?;
+    Ok(Exit::Done)
+}
+
+impl Args {
+    /// The night to simulate, and the plan that it would follow without faults.
+    fn scenario(&self) -> anyhow::Result<(Scenario, Plan)> {
+        let Described { mut fleet, mut names, request, .. } = self.fleet.describe()?;
+        names.remove(SERVER);
+        if names.len() > MAX_PEERS || request.size.0 > MAX_PAYLOAD_BYTES {
+            return Err(usage(format!("simulate takes up to {MAX_PEERS} peers and a --size of {}; `fdist plan` takes more", Bytes(MAX_PAYLOAD_BYTES))));
+        }
+        // A live coordinator never sleeps.
+        fleet.hosts[SERVER].switch_time = Seconds(0.0);
+        let defaults = Scenario::new(fleet, names, request.size);
+        let mut scenario = Scenario {
+            scheme: request.scheme,
+            blocks: request.blocks,
+            max_awake: request.max_awake.unwrap_or(defaults.max_awake),
+            uplink: self.uplink,
+            noise: self.noise,
+            wake_spread: Span::from_secs_f64(self.wake_spread.0),
+            wake_on_lan: self.wake_on_lan,
+            coordinator_outages: self.kill_coordinator.map(|after| (Span::from_secs_f64(after.0), OUTAGE)).into_iter().collect(),
+            seed: self.seed,
+            ..defaults
+        };
+        scenario.afflict(self.never_wake, Trouble::Dies, false);
+        scenario.afflict(self.die, Trouble::Dies, true);
+        scenario.afflict(self.restart, Trouble::Restarts(OUTAGE), true);
+        scenario.afflict(self.corrupt, Trouble::Lies, true);
+        scenario.afflict(self.slow, Trouble::Slow(SLOW_SHARE), false);
+
+        if let Some(blocks) = request.blocks.filter(|blocks| *blocks > request.size.0.max(1)) {
+            return Err(refusal(PlanError::MoreBlocksThanBytes { blocks, bytes: request.size.0 }));
+        }
+        let live = Request { scheme: request.scheme, blocks: request.blocks, ..live_request(request.size, scenario.max_awake) };
+        let plan = plan::plan(&scenario.fleet, &live).map_err(refusal)?;
+        let awake: Seconds = plan.cost.hosts.iter().map(|host| host.awake()).sum();
+        let through_uplink = self.uplink.map_or(0.0, |uplink| (request.size / uplink).0 * scenario.names.len() as f64);
+        if awake.0.max(through_uplink) > MAX_AWAKE_SECONDS {
+            let most = Seconds(MAX_AWAKE_SECONDS);
+            return Err(usage(format!("the hosts would be awake for more than {most} together, which is too long to simulate; lower --size or --peers, or use `fdist plan`")));
+        }
+        Ok((scenario, plan))
+    }
+}
+
+fn share(text: &str) -> Result<f64, &'static str> {
+    let share = match text.strip_suffix('%') {
+        Some(percent) => percent.parse().map(|percent: f64| percent / 100.0),
+        None => text.parse(),
+    };
+    share.ok().filter(|share| (0.0..=1.0).contains(share)).ok_or("give a share from 0 to 1, or from 0% to 100%")
+}
