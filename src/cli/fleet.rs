@@ -10,7 +10,10 @@ use crate::{
     model::{
         fleet::{Fleet, Host, SERVER},
         schedule::Scheme,
-        units::{Bytes, DEFAULT_BLOCK_JOULES, DEFAULT_SWITCH_TIME, DEFAULT_WATTS, Joules, Rate, Seconds, Watts},
+        units::{
+            Bytes, DEFAULT_BLOCK_JOULES, DEFAULT_SWITCH_TIME, DEFAULT_WATTS, Joules, Rate, Seconds,
+            Watts,
+        },
     },
     plan::{MAX_BLOCKS, MAX_PEERS, Request},
 };
@@ -73,8 +76,14 @@ pub struct Described {
 
 impl FleetArgs {
     pub fn describe(&self) -> anyhow::Result<Described> {
-        let request = Request { scheme: self.scheme, blocks: self.blocks, max_awake: self.max_awake, ..Request::new(self.size) };
-        let (fleet, names) = (Fleet { hosts: vec![self.default_host()] }, vec![SERVER_NAME.parse()?]);
+        let request = Request {
+            scheme: self.scheme,
+            blocks: self.blocks,
+            max_awake: self.max_awake,
+            ..Request::new(self.size)
+        };
+        let (fleet, names) =
+            (Fleet { hosts: vec![self.default_host()] }, vec![SERVER_NAME.parse()?]);
         let mut described = Described { fleet, names, sites: BTreeMap::from([(None, 0)]), request };
         for index in 0..self.peers.unwrap_or(0) {
             described.fleet.hosts.push(self.default_host());
@@ -83,7 +92,10 @@ impl FleetArgs {
         if let Some(path) = &self.fleet {
             let file = fleet::read(path).map_err(usage)?;
             if !file.unknown_columns.is_empty() {
-                admin::tell(&format!("warning: these columns are not used: {}", file.unknown_columns.join(", ")));
+                admin::tell(&format!(
+                    "warning: these columns are not used: {}",
+                    file.unknown_columns.join(", ")
+                ));
             }
             self.add_rows(file.rows, &mut described);
             if described.names.len() == 1 {
@@ -92,7 +104,12 @@ impl FleetArgs {
         }
         let mut hosts = described.fleet.hosts.iter().zip(&described.names);
         if let Some((host, name)) = hosts.find(|(host, _)| host.sleep_watts > host.watts) {
-            return Err(usage(format!("{:?} would draw {} asleep but {} awake; lower --sleep-watts", name.as_str(), host.sleep_watts, host.watts)));
+            return Err(usage(format!(
+                "{:?} would draw {} asleep but {} awake; lower --sleep-watts",
+                name.as_str(),
+                host.sleep_watts,
+                host.watts
+            )));
         }
         Ok(described)
     }

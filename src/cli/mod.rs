@@ -10,14 +10,17 @@ mod daemon;
 mod demo;
 mod doctor;
 mod exit;
+mod fleet;
 mod invite;
 mod jobs;
 mod manuals;
 mod nights;
 mod peers;
+mod plan;
 mod push;
 mod report;
 mod rollback;
+mod simulate;
 mod status;
 mod upload;
 
@@ -64,6 +67,8 @@ enum Command {
     Status(status::Args),
     Cancel(cancel::Args),
     Report(report::Args),
+    Plan(plan::Args),
+    Simulate(simulate::Args),
     Doctor(doctor::Args),
     Manuals(manuals::Args),
 }
@@ -94,6 +99,8 @@ impl Command {
             Self::Status(args) => status::run(args, context),
             Self::Cancel(args) => cancel::run(args, context),
             Self::Report(args) => report::run(args, context),
+            Self::Plan(args) => plan::run(args, context),
+            Self::Simulate(args) => simulate::run(args, context),
             Self::Doctor(args) => doctor::run(args, context),
             Self::Manuals(args) => manuals::run(args),
         }

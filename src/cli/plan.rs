@@ -45,14 +45,20 @@ pub struct Args {
 pub fn run(args: Args, context: &Context) -> anyhow::Result<Exit> {
     let Described { fleet, names, sites, mut request } = args.fleet.describe()?;
     request.deadline = args.deadline;
-    request.power_model = if args.four_state { PowerModel::FourState } else { PowerModel::TwoState };
+    request.power_model =
+        if args.four_state { PowerModel::FourState } else { PowerModel::TwoState };
     for (site, rate) in args.site_rate {
-        let unknown = || usage(format!("--site-rate names {site:?}, but no host is in that site; check the fleet file"));
+        let unknown = || {
+            usage(format!(
+                "--site-rate names {site:?}, but no host is in that site; check the fleet file"
+            ))
+        };
         request.site_rates.insert(*sites.get(&Some(site.clone())).ok_or_else(unknown)?, rate);
     }
     let plan = plan::plan(&fleet, &request).map_err(refusal)?;
     let report = PlanReport::new(&fleet, &plan, plan::baselines_under(&fleet, &request));
-    let report = if args.transfers { report.with_transfers(listable(&plan)?, &names) } else { report };
+    let report =
+        if args.transfers { report.with_transfers(listable(&plan)?, &names) } else { report };
     context.print(&report, |out| report.write(out, Ink::for_stdout()))?;
     Ok(Exit::Done)
 }
@@ -67,6 +73,8 @@ pub fn refusal(error: PlanError) -> anyhow::Error {
 fn listable(plan: &Plan) -> anyhow::Result<&Plan> {
     match plan.schedule.runs.iter().map(|run| run.count).sum() {
         ..=MAX_TRANSFERS => Ok(plan),
-        count => Err(usage(format!("--transfers lists at most {MAX_TRANSFERS}, and this plan has {count}; lower --blocks or --peers"))),
+        count => Err(usage(format!(
+            "--transfers lists at most {MAX_TRANSFERS}, and this plan has {count}; lower --blocks or --peers"
+        ))),
     }
 }

@@ -110,7 +110,8 @@ pub fn run(args: Args, context: &Context) -> anyhow::Result<Exit> {
         live_joules: live().map(|(peer, _)| peer.joules).sum(),
         fault_free_joules: live().map(|(_, planned)| planned.energy).sum(),
     };
-    let simulated = Simulated { report: Report::new(&outcome.ledger, &Tariff::default()), simulation };
+    let simulated =
+        Simulated { report: Report::new(&outcome.ledger, &Tariff::default()), simulation };
     if let Some(file) = &args.html {
         save_page(file, &simulated.report)?;
     }
@@ -130,7 +131,10 @@ impl Args {
         let Described { mut fleet, mut names, request, .. } = self.fleet.describe()?;
         names.remove(SERVER);
         if names.len() > MAX_PEERS || request.size.0 > MAX_PAYLOAD_BYTES {
-            return Err(usage(format!("simulate takes up to {MAX_PEERS} peers and a --size of {}; `fdist plan` takes more", Bytes(MAX_PAYLOAD_BYTES))));
+            return Err(usage(format!(
+                "simulate takes up to {MAX_PEERS} peers and a --size of {}; `fdist plan` takes more",
+                Bytes(MAX_PAYLOAD_BYTES)
+            )));
         }
         // A live coordinator never sleeps.
         fleet.hosts[SERVER].switch_time = Seconds(0.0);
@@ -143,7 +147,11 @@ impl Args {
             noise: self.noise,
             wake_spread: Span::from_secs_f64(self.wake_spread.0),
             wake_on_lan: self.wake_on_lan,
-            coordinator_outages: self.kill_coordinator.map(|after| (Span::from_secs_f64(after.0), OUTAGE)).into_iter().collect(),
+            coordinator_outages: self
+                .kill_coordinator
+                .map(|after| (Span::from_secs_f64(after.0), OUTAGE))
+                .into_iter()
+                .collect(),
             seed: self.seed,
             ..defaults
         };
@@ -156,13 +164,21 @@ impl Args {
         if let Some(blocks) = request.blocks.filter(|blocks| *blocks > request.size.0.max(1)) {
             return Err(refusal(PlanError::MoreBlocksThanBytes { blocks, bytes: request.size.0 }));
         }
-        let live = Request { scheme: request.scheme, blocks: request.blocks, ..live_request(request.size, scenario.max_awake) };
+        let live = Request {
+            scheme: request.scheme,
+            blocks: request.blocks,
+            ..live_request(request.size, scenario.max_awake)
+        };
         let plan = plan::plan(&scenario.fleet, &live).map_err(refusal)?;
         let awake: Seconds = plan.cost.hosts.iter().map(|host| host.awake()).sum();
-        let through_uplink = self.uplink.map_or(0.0, |uplink| (request.size / uplink).0 * scenario.names.len() as f64);
+        let through_uplink = self
+            .uplink
+            .map_or(0.0, |uplink| (request.size / uplink).0 * scenario.names.len() as f64);
         if awake.0.max(through_uplink) > MAX_AWAKE_SECONDS {
             let most = Seconds(MAX_AWAKE_SECONDS);
-            return Err(usage(format!("the hosts would be awake for more than {most} together, which is too long to simulate; lower --size or --peers, or use `fdist plan`")));
+            return Err(usage(format!(
+                "the hosts would be awake for more than {most} together, which is too long to simulate; lower --size or --peers, or use `fdist plan`"
+            )));
         }
         Ok((scenario, plan))
     }
@@ -173,5 +189,8 @@ fn share(text: &str) -> Result<f64, &'static str> {
         Some(percent) => percent.parse().map(|percent: f64| percent / 100.0),
         None => text.parse(),
     };
-    share.ok().filter(|share| (0.0..=1.0).contains(share)).ok_or("give a share from 0 to 1, or from 0% to 100%")
+    share
+        .ok()
+        .filter(|share| (0.0..=1.0).contains(share))
+        .ok_or("give a share from 0 to 1, or from 0% to 100%")
 }

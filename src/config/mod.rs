@@ -2,6 +2,7 @@
 
 mod daemon;
 mod file;
+pub mod fleet;
 
 pub use self::{
     daemon::*,

@@ -21,7 +21,7 @@ pub use self::{
     admin::AdminError,
     figures::PAYLOAD_SHARE,
     io::{Action, Cargo, Changes, Event, LinkId},
-    job::summary,
+    job::{live_request, summary},
 };
 use self::{
     job::{Job, Queue},

@@ -21,6 +21,7 @@ pub mod csv;
 mod drawing;
 pub mod html;
 pub mod metrics;
+pub mod plan;
 pub mod terminal;
 pub mod text;
 

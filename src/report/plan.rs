@@ -81,7 +81,12 @@ impl<'a> PlanReport<'a> {
         let mut transfers = Vec::new();
         for run in &plan.schedule.runs {
             let (from, to) = (&names[run.from], &names[run.to]);
-            transfers.extend((0..run.count).map(|i| Transfer { slot: run.slot(i), from, to, block: run.block(i) }));
+            transfers.extend((0..run.count).map(|i| Transfer {
+                slot: run.slot(i),
+                from,
+                to,
+                block: run.block(i),
+            }));
         }
         transfers.sort_by(|a, b| a.slot.total_cmp(&b.slot));
         Self { transfers: Some(transfers), ..self }
@@ -89,11 +94,23 @@ impl<'a> PlanReport<'a> {
 
     pub fn write(&self, out: &mut dyn Write, ink: Ink) -> io::Result<()> {
         let (peers, blocks) = (count(self.peers, "peer"), count(self.blocks as usize, "block"));
-        writeln!(out, "{}", ink.bold(&format!("{} to {peers}: {} in {blocks}", self.size_bytes, self.scheme)))?;
+        writeln!(
+            out,
+            "{}",
+            ink.bold(&format!("{} to {peers}: {} in {blocks}", self.size_bytes, self.scheme))
+        )?;
         let awake = self.awake_seconds / (self.peers + 1) as f64;
         let (slots, wakeups) = (count(self.slots as usize, "slot"), count(self.wakeups, "wake-up"));
-        paragraph(out, 2, &format!("It takes {}: {slots} of {}.", self.makespan_seconds, self.slot_seconds))?;
-        paragraph(out, 2, &format!("A host is awake for {awake} on average, with {wakeups} in all."))?;
+        paragraph(
+            out,
+            2,
+            &format!("It takes {}: {slots} of {}.", self.makespan_seconds, self.slot_seconds),
+        )?;
+        paragraph(
+            out,
+            2,
+            &format!("A host is awake for {awake} on average, with {wakeups} in all."),
+        )?;
         writeln!(out)?;
         let mut table = Table::new(&["predicted, above sleep", ">energy", ">of the bound"]);
         let figures = [
@@ -103,15 +120,23 @@ impl<'a> PlanReport<'a> {
             ("parallel", self.parallel_joules),
         ];
         for (label, energy) in figures {
-            let share = Some(energy.0 / self.lower_bound_joules.0).filter(|share| share.is_finite());
+            let share =
+                Some(energy.0 / self.lower_bound_joules.0).filter(|share| share.is_finite());
             let share = share.map_or("-".to_owned(), |share| format!("{:.1}%", 100.0 * share));
             table.row([label.to_owned(), energy.to_string(), share].map(Into::into));
         }
         table.write(out, ink)?;
-        for (index, Transfer { slot, from, to, block }) in self.transfers.iter().flatten().enumerate() {
+        for (index, Transfer { slot, from, to, block }) in
+            self.transfers.iter().flatten().enumerate()
+        {
             let slot = whole(*slot).map_or_else(|| format!("{slot:.3}"), |slot| slot.to_string());
             let gap = if index == 0 { "\n" } else { "" };
-            writeln!(out, "{gap}slot {slot}: block {block}, {} -> {}", plain(from.as_str()), plain(to.as_str()))?;
+            writeln!(
+                out,
+                "{gap}slot {slot}: block {block}, {} -> {}",
+                plain(from.as_str()),
+                plain(to.as_str())
+            )?;
         }
         Ok(())
     }

@@ -3,8 +3,11 @@
 mod delivery;
 mod disks;
 mod enrolment;
+mod faults;
 mod installs;
+mod planning;
 mod silence;
+mod soak;
 mod state;
 mod support;
 mod trust;

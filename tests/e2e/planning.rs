@@ -20,12 +20,23 @@ fn ratio(figures: &Value, over: &str, under: &str) -> f64 {
 
 #[test]
 fn plan_prints_the_papers_example() {
-    let plan = json_of("plan --peers 3 --size 4MB --rate 10Mbit --watts 80 --block-joules 1 --switch-time 0s --blocks 4 --scheme opt --transfers");
-    for (field, value) in [("slots", 6.0), ("slot_seconds", 0.8), ("makespan_seconds", 4.8), ("energy_joules", 1040.0), ("lower_bound_joules", 1040.0)] {
+    let plan = json_of(
+        "plan --peers 3 --size 4MB --rate 10Mbit --watts 80 --block-joules 1 --switch-time 0s --blocks 4 --scheme opt --transfers",
+    );
+    for (field, value) in [
+        ("slots", 6.0),
+        ("slot_seconds", 0.8),
+        ("makespan_seconds", 4.8),
+        ("energy_joules", 1040.0),
+        ("lower_bound_joules", 1040.0),
+    ] {
         assert!((plan[field].as_f64().unwrap() - value).abs() < 1e-6, "{field} in {plan:#}");
     }
     assert_eq!(list(&plan["transfers"]).len(), 12);
-    assert_eq!(plan["transfers"][1], json!({"slot": 1, "from": "server", "to": "peer1", "block": 1}));
+    assert_eq!(
+        plan["transfers"][1],
+        json!({"slot": 1, "from": "server", "to": "peer1", "block": 1})
+    );
     assert_eq!(json_of("plan --peers 3 --size 4MB").get("transfers"), None);
 }
 
@@ -34,7 +45,10 @@ fn flags_fill_what_a_fleet_file_leaves_out() {
     let dir = tempfile::tempdir().unwrap();
     let file = dir.path().join("fleet.csv");
     fs::write(&file, "name,watts,rate\nserver,100,\ndesk,,10Mbit\n").unwrap();
-    let plan = json_of(&format!("plan --fleet {} --size 10MB --watts 50 --block-joules 0 --switch-time 0s --scheme serial --transfers", text(&file)));
+    let plan = json_of(&format!(
+        "plan --fleet {} --size 10MB --watts 50 --block-joules 0 --switch-time 0s --scheme serial --transfers",
+        text(&file)
+    ));
     // Both are up for the eight seconds that the slower needs.
     assert!((plan["energy_joules"].as_f64().unwrap() - 8.0 * 150.0).abs() < 1e-6, "{plan:#}");
     assert_eq!(plan["transfers"][0]["to"], "desk");
@@ -52,10 +66,15 @@ fn impossible_figures_are_refused_by_name() {
         ("--peers 99999999999 --size 1MB", "--peers"),
         ("--peers 3 --size 99999999TB", "--size"),
     ];
-    for (command, (flags, name)) in ["plan", "simulate"].into_iter().flat_map(|command| cases.map(|case| (command, case))) {
+    for (command, (flags, name)) in
+        ["plan", "simulate"].into_iter().flat_map(|command| cases.map(|case| (command, case)))
+    {
         let output = run(&format!("{command} {flags}"));
         let message = String::from_utf8_lossy(&output.stderr);
-        assert!(output.status.code() == Some(2) && message.contains(name), "{command} {flags}: {message}");
+        assert!(
+            output.status.code() == Some(2) && message.contains(name),
+            "{command} {flags}: {message}"
+        );
     }
 }
 
@@ -71,12 +90,19 @@ fn a_simulation_matches_its_plan_and_repeats_with_its_seed() {
     let fleet = "simulate --peers 12 --size 50MB --rate 50Mbit";
     let calm = json_of(fleet);
     assert_eq!((&calm["state"], &calm["matches_model"]), (&json!("done"), &json!(true)));
-    assert!((ratio(&calm["simulation"], "live_joules", "fault_free_joules") - 1.0).abs() < 0.01, "{calm:#}");
+    assert!(
+        (ratio(&calm["simulation"], "live_joules", "fault_free_joules") - 1.0).abs() < 0.01,
+        "{calm:#}"
+    );
 
-    let rough = |seed| json_of(&format!("{fleet} --noise 7% --wake-spread 1s --die 10% --seed {seed}"));
+    let rough =
+        |seed| json_of(&format!("{fleet} --noise 7% --wake-spread 1s --die 10% --seed {seed}"));
     assert_eq!(rough(1), rough(1));
     assert_ne!(rough(1)["reported_joules"], rough(2)["reported_joules"]);
-    assert_eq!((&rough(1)["counts"]["delivered"], &rough(1)["simulation"]["live_peers"]), (&json!(11), &json!(11)));
+    assert_eq!(
+        (&rough(1)["counts"]["delivered"], &rough(1)["simulation"]["live_peers"]),
+        (&json!(11), &json!(11))
+    );
 }
 
 #[test]
@@ -84,6 +110,12 @@ fn a_thin_uplink_shows_in_a_simulation() {
     let dir = tempfile::tempdir().unwrap();
     let file = dir.path().join("fleet.csv");
     fs::write(&file, "name,zone\nserver,a\np1,a\np2,b\np3,a\np4,b\n").unwrap();
-    let matches = |uplink| json_of(&format!("simulate --fleet {} --size 50MB --rate 50Mbit --uplink {uplink}", text(&file)))["matches_model"].clone();
+    let matches = |uplink| {
+        json_of(&format!(
+            "simulate --fleet {} --size 50MB --rate 50Mbit --uplink {uplink}",
+            text(&file)
+        ))["matches_model"]
+            .clone()
+    };
     assert_eq!((matches("50Mbit"), matches("10Mbit")), (json!(true), json!(false)));
 }

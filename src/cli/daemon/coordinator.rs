@@ -112,7 +112,7 @@ impl Args {
     }
 }
 
-fn site_rate(text: &str) -> Result<(String, Rate), String> {
+pub fn site_rate(text: &str) -> Result<(String, Rate), String> {
     let (site, rate) = text.rsplit_once('=').ok_or("expected SITE=RATE, such as lyon=20Mbit")?;
     Ok((label(site)?, rate.parse::<Rate>().map_err(|error| error.to_string())?))
 }

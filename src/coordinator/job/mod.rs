@@ -12,8 +12,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use fdist_proto::{Hash, Holding, JobId, Moment, PeerId, SleepMode, Window};
 
-pub use self::{members::summary, planning::live_request};
 pub(super) use self::planning::Draft;
+pub use self::{members::summary, planning::live_request};
 use super::{
     Cargo, Changes, Context,
     figures::{self, Places},

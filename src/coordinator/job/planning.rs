@@ -34,7 +34,12 @@ pub(in crate::coordinator) struct Draft {
 
 /// What a real push asks of the planner: blocks of whole chunks, and a schedule that can be mended.
 pub fn live_request(size: Bytes, max_awake: u64) -> Request {
-    Request { max_blocks: Some(chunk_count(size.0)), max_awake: Some(max_awake), prefer_trees: true, ..Request::new(size) }
+    Request {
+        max_blocks: Some(chunk_count(size.0)),
+        max_awake: Some(max_awake),
+        prefer_trees: true,
+        ..Request::new(size)
+    }
 }
 
 impl Job {

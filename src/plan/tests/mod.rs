@@ -1,5 +1,7 @@
+mod exhaustive;
 mod paper;
 mod random;
+mod unequal;
 
 use super::*;
 use crate::model::{

@@ -1,0 +1,101 @@
+//! Reading one cell: text, or a number as any locale writes it.
+
+use std::{fmt::Display, str::FromStr};
+
+use super::{
+    Fault,
+    header::{Field, Header},
+};
+
+/// What spreadsheets and exports put where there is no figure.
+const BLANKS: [&str; 6] = ["-", "–", "n/a", "#n/a", "na", "null"];
+
+pub(super) struct Cells<'a> {
+    pub header: &'a Header,
+    pub record: &'a csv::StringRecord,
+    pub line: u64,
+}
+
+impl Cells<'_> {
+    pub fn text<T: FromStr<Err: Display>>(&self, field: Field) -> Result<Option<T>, Fault> {
+        let is_figure = field == Field::Mac;
+        self.read(field, is_figure, |text| text.parse().map_err(|error: T::Err| error.to_string()))
+    }
+
+    pub fn quantity<T: FromStr<Err: Display>>(&self, field: Field) -> Result<Option<T>, Fault> {
+        self.read(field, true, |text| {
+            let (number, unit) = text.split_at(
+                text.find(|c: char| {
+                    !(c.is_ascii_digit() || c.is_whitespace() || "+-.,'’".contains(c))
+                })
+                .unwrap_or(text.len()),
+            );
+            let unit = if unit.is_empty() { &self.header.columns[&field].unit } else { unit };
+            format!("{}{unit}", plain_number(number, self.header.delimiter)?)
+                .parse()
+                .map_err(|error: T::Err| error.to_string())
+        })
+    }
+
+    fn read<T>(
+        &self,
+        field: Field,
+        is_figure: bool,
+        parse: impl Fn(&str) -> Result<T, String>,
+    ) -> Result<Option<T>, Fault> {
+        let cell = self.header.columns.get(&field).and_then(|column| self.record.get(column.index));
+        let Some(text) = cell.map(unwrapped).filter(|text| !text.is_empty()) else {
+            return Ok(None);
+        };
+        if is_figure && BLANKS.contains(&text.to_lowercase().as_str()) {
+            return Ok(None);
+        }
+        // An open quote swallows the rows below it, unknown columns and all.
+        if text.contains('\n') {
+            return Err(self.header.fault(
+                field,
+                self.line,
+                "a cell runs over several lines; close its quote".into(),
+            ));
+        }
+        parse(text).map(Some).map_err(|reason| {
+            self.header.fault(
+                field,
+                self.line,
+                format!("{:.60} is refused: {reason}", format!("{text:?}")),
+            )
+        })
+    }
+}
+
+/// Without the spaces round it, the quotes that follow a space, or Excel's `="…"`.
+fn unwrapped(cell: &str) -> &str {
+    let cell = cell.trim();
+    let quoted = cell
+        .strip_prefix('=')
+        .unwrap_or(cell)
+        .strip_prefix('"')
+        .and_then(|rest| rest.strip_suffix('"'));
+    quoted.map_or(cell, str::trim)
+}
+
+/// With a decimal point and no grouping.
+fn plain_number(number: &str, delimiter: u8) -> Result<String, String> {
+    let digits: String =
+        number.chars().filter(|c| !(c.is_whitespace() || "'’".contains(*c))).collect();
+    let Some(last) = digits.rfind(['.', ',']) else { return Ok(digits) };
+    let (whole, mark, fraction) = (&digits[..last], &digits[last..=last], &digits[last + 1..]);
+    let groups: Vec<&str> = whole.split(['.', ',']).collect();
+    let grouped = groups[1..].iter().all(|group| group.len() == 3);
+    let could_group =
+        fraction.len() == 3 && (1..=3).contains(&groups[0].len()) && !whole.starts_with('0');
+    match (groups.len(), whole.contains(mark)) {
+        // Only files with decimal commas, which semicolons give away, group with a point.
+        (1, _) if could_group && (mark == "," || delimiter == b';') => {
+            Err(format!("ambiguous; write {whole}{fraction} or {whole}.{fraction}0"))
+        }
+        (_, false) if grouped => Ok(format!("{}.{fraction}", groups.concat())),
+        (_, true) if grouped && could_group => Ok(groups.concat() + fraction),
+        _ => Err("not a number".into()),
+    }
+}

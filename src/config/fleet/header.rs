@@ -1,0 +1,149 @@
+//! Finding the header, and what each of its columns means.
+
+use std::collections::BTreeMap;
+
+use super::{Fault, records};
+
+/// How far down a header is looked for.
+const MAX_TITLE_LINES: usize = 50;
+const MAX_SHOWN_CHARS: usize = 40;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Field {
+    Name,
+    Watts,
+    SleepWatts,
+    Rate,
+    DownloadRate,
+    BlockJoules,
+    SwitchTime,
+    Site,
+    Zone,
+    Groups,
+    Mac,
+}
+
+/// Without case, spaces or punctuation. Of two columns for one field, the earlier word wins.
+const HEADINGS: [(Field, &str); 11] = [
+    (
+        Field::Name,
+        "name hostname computername machinename devicename host computer machine device peer node dnshostname fqdn",
+    ),
+    (Field::Watts, "watts watt wattage power awakewatts powerdraw"),
+    (Field::SleepWatts, "sleepwatts sleeppower standbywatts standbypower"),
+    (Field::Rate, "rate uploadrate linkrate linkspeed speed bandwidth upload"),
+    (Field::DownloadRate, "downloadrate downloadspeed download"),
+    (Field::BlockJoules, "blockjoules delta"),
+    (Field::SwitchTime, "switchtime waketime alpha"),
+    (Field::Site, "site location building office"),
+    (Field::Zone, "zone switch subnet"),
+    (Field::Groups, "group groups"),
+    (Field::Mac, "mac macaddress macaddr physicaladdress hardwareaddress"),
+];
+
+pub(super) struct Header {
+    pub line: u64,
+    /// Where the rows start in the text.
+    pub body: usize,
+    pub delimiter: u8,
+    pub width: usize,
+    pub columns: BTreeMap<Field, Column>,
+    pub unknown: Vec<String>,
+    /// The second of two columns with one heading.
+    repeated: Option<usize>,
+}
+
+pub(super) struct Column {
+    pub index: usize,
+    pub heading: String,
+    /// From a heading such as `Speed (Mbit/s)`: what its bare numbers count.
+    pub unit: String,
+    rank: usize,
+}
+
+impl Header {
+    /// Of the first lines that have a column of names, the one in which most columns are known.
+    pub fn find(text: &str) -> Result<Self, Fault> {
+        let (mut best, mut body): (Option<Self>, _) = (None, 0);
+        for (line, number) in text.split_inclusive('\n').take(MAX_TITLE_LINES).zip(1..) {
+            body += line.len();
+            for delimiter in *b",;\t|" {
+                let header = Self::read(line, number, body, delimiter);
+                let better = |best: &Self| {
+                    (header.columns.len(), header.width) > (best.columns.len(), best.width)
+                };
+                if header.columns.contains_key(&Field::Name) && best.as_ref().is_none_or(better) {
+                    best = Some(header);
+                }
+            }
+        }
+        let header = best.ok_or_else(|| {
+            Fault::File("it has no header with a column `name`; add one above the rows".into())
+        })?;
+        match header.repeated {
+            Some(index) => Err(Fault::Cell {
+                line: header.line,
+                column: index + 1,
+                message: "an earlier column has this heading too; remove one".into(),
+            }),
+            None => Ok(header),
+        }
+    }
+
+    pub fn fault(&self, field: Field, line: u64, message: String) -> Fault {
+        let Column { index, heading, .. } = &self.columns[&field];
+        Fault::Cell { line, column: index + 1, message: format!("under {heading:?}, {message}") }
+    }
+
+    fn read(line: &str, number: u64, body: usize, delimiter: u8) -> Self {
+        let cells = records(line, delimiter).next().unwrap_or_default();
+        let mut header = Self {
+            line: number,
+            body,
+            delimiter,
+            width: cells.len(),
+            columns: BTreeMap::new(),
+            unknown: Vec::new(),
+            repeated: None,
+        };
+        for (index, heading) in cells.iter().map(str::trim).enumerate() {
+            let Some((field, column)) = Column::known(index, heading) else {
+                header.leave_out(heading);
+                continue;
+            };
+            match header.columns.get(&field).map(|earlier| earlier.rank) {
+                Some(rank) if rank == column.rank => header.repeated = Some(index),
+                Some(rank) if rank < column.rank => header.leave_out(heading),
+                _ => header
+                    .columns
+                    .insert(field, column)
+                    .into_iter()
+                    .for_each(|worse| header.leave_out(&worse.heading)),
+            }
+        }
+        header
+    }
+
+    fn leave_out(&mut self, heading: &str) {
+        let shown: String = heading.chars().take(MAX_SHOWN_CHARS).collect();
+        if !shown.is_empty()
+            && self.unknown.len() < MAX_TITLE_LINES
+            && !self.unknown.contains(&shown)
+        {
+            self.unknown.push(shown);
+        }
+    }
+}
+
+impl Column {
+    fn known(index: usize, heading: &str) -> Option<(Field, Self)> {
+        let (words, unit) = heading.split_once(['(', '[']).unwrap_or((heading, ""));
+        let key: String =
+            words.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect();
+        let (field, rank) = HEADINGS.iter().find_map(|(field, words)| {
+            Some((*field, words.split(' ').position(|word| word == key)?))
+        })?;
+        let unit = unit.trim_end_matches([')', ']']).trim().to_owned();
+        Some((field, Self { index, heading: heading.to_owned(), unit, rank }))
+    }
+}

@@ -1,0 +1,61 @@
+//! Fleets whose hosts differ.
+
+use super::*;
+
+const GIGABYTE: Bytes = Bytes(1_000_000_000);
+
+/// 200 peers at a gigabit, of which every tenth is ten times slower.
+fn tenth_slow() -> Fleet {
+    let fast = Host { switch_time: Seconds(4.0), block_joules: Joules(0.01), ..at_rate(1e9, HOST) };
+    let mut fleet = alike(200, fast);
+    fleet.hosts.iter_mut().skip(5).step_by(10).for_each(|host| *host = at_rate(1e8, fast));
+    fleet
+}
+
+#[test]
+fn a_tenth_of_slow_hosts_stays_within_five_percent_of_the_bound() {
+    let plan = plan(&tenth_slow(), &Request::new(GIGABYTE)).unwrap();
+    assert!(plan.cost.energy / plan.lower_bound < 1.05, "{}", plan.cost.energy / plan.lower_bound);
+}
+
+#[test]
+fn only_the_cheapest_fast_host_stays_up_for_the_slow_ones() {
+    let mut fleet = tenth_slow();
+    fleet.hosts[77].watts = Watts(15.0);
+    let plan = plan(&fleet, &Request::new(GIGABYTE)).unwrap();
+    // A fast copy takes 8 s, and a slow one 80 s.
+    let held_back = |host: &HostIndex| {
+        fleet.hosts[*host].upload.0 == 1e9 && plan.cost.hosts[*host].awake().0 > 9.0
+    };
+    assert_eq!((0..=200).filter(held_back).collect::<Vec<_>>(), [77]);
+}
+
+#[test]
+fn waves_keep_to_the_limit_at_the_price_of_one_more_sender_each() {
+    let fleet = alike(
+        1000,
+        Host { switch_time: Seconds(3.0), block_joules: Joules(0.001), ..at_rate(1e9, HOST) },
+    );
+    let in_waves =
+        plan(&fleet, &Request { max_awake: Some(250), ..Request::new(GIGABYTE) }).unwrap();
+    let windows = || in_waves.cost.hosts[1..].iter().flat_map(|host| &host.windows);
+    let awake_at =
+        |at: Seconds| windows().filter(|(start, end)| *start <= at && at.0 < end.0 - 1e-6).count();
+    assert_eq!(windows().map(|(start, _)| awake_at(*start)).max(), Some(250));
+    let at_once = plan(&fleet, &Request::new(GIGABYTE)).unwrap();
+    assert!((1.0..1.004).contains(&(in_waves.cost.energy / at_once.cost.energy)));
+}
+
+#[test]
+fn a_deadline_buys_time_with_more_blocks_until_none_can_meet_it() {
+    let fleet = alike(200, Host { switch_time: Seconds(4.0), ..at_rate(1e9, HOST) });
+    let by = |seconds| {
+        plan(&fleet, &Request { deadline: Some(Seconds(seconds)), ..Request::new(GIGABYTE) })
+    };
+    let (relaxed, hurried) = (by(1000.0).unwrap(), by(20.0).unwrap());
+    assert!(relaxed.cost.makespan.0 > 20.0 && hurried.cost.makespan.0 <= 20.0);
+    assert!(hurried.cost.energy > relaxed.cost.energy);
+    assert!(
+        matches!(by(7.0), Err(PlanError::Deadline { fastest, .. }) if (8.0..8.1).contains(&fastest.0))
+    );
+}
