@@ -114,11 +114,12 @@ impl Search<'_> {
         let cost = waking + sum(active, &|host| host.watts.0 * slot + host.block_joules.0);
         let (free, idle) =
             (hosts.iter().all(|host| host.switch_time.0 == 0.0), state.awake & !active);
-        let staying_on = (0..=idle).filter(|some| some & !idle == 0).map(|some| {
-            sum(some, &|host| host.watts.0 * slot)
-                + self.finish(State { awake: if free { 0 } else { active | some }, ..state })
-        });
-        cost + staying_on.fold(f64::INFINITY, f64::min)
+        let mut least = f64::INFINITY;
+        for staying_on in (0..=idle).filter(|some| some & !idle == 0) {
+            state.awake = if free { 0 } else { active | staying_on };
+            least = least.min(sum(staying_on, &|host| host.watts.0 * slot) + self.finish(state));
+        }
+        cost + least
     }
 
     fn rate(&self, from: usize, to: usize) -> f64 {
