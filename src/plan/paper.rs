@@ -22,7 +22,8 @@ pub(super) fn runs(problem: &Problem, scheme: Scheme, blocks: u64) -> Vec<Run> {
     for ring in relays.chunks_mut(problem.wave_size()) {
         let n = ring.len() as u64;
         let h_min = if blocks < n { lead_with_cheapest(problem, ring, blocks) } else { SERVER };
-        let pace = pace(problem, ring);
+        let streams = if scheme == Scheme::OptK2 && blocks >= 2 * n && n > 1 { 2.0 } else { 1.0 };
+        let pace = pace(problem, ring, streams);
         let mut wave = Wave { ring, start, pace, runs: &mut runs };
         wave.seed(n.min(blocks));
         match scheme {
@@ -196,7 +197,8 @@ fn lead_with_cheapest(problem: &Problem, ring: &mut [HostIndex], blocks: u64) ->
     }
 }
 
-fn pace(problem: &Problem, ring: &[HostIndex]) -> f64 {
+/// The slots per block of a ring in which a peer receives up to `streams` blocks at once.
+fn pace(problem: &Problem, ring: &[HostIndex], streams: f64) -> f64 {
     let hosts = &problem.fleet.hosts;
     let site = hosts[ring[0]].site;
     let spans_sites = ring.iter().any(|&peer| hosts[peer].site != site);
@@ -206,7 +208,8 @@ fn pace(problem: &Problem, ring: &[HostIndex]) -> f64 {
             true => problem.request.site_rates.get(&hosts[peer].site).map(|&cap| cap / 2.0),
             false => problem.cap(SERVER, peer),
         };
-        cap.map_or(hosts[peer].relay_rate(), |cap| cap.min(hosts[peer].relay_rate()))
+        let own = hosts[peer].upload.min(hosts[peer].download / streams);
+        cap.map_or(own, |cap| cap.min(own))
     };
     problem.fastest / ring.iter().map(limit).fold(hosts[SERVER].upload, Rate::min)
 }

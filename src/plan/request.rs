@@ -32,6 +32,8 @@ pub struct Request {
     /// Keeps `auto` to schedules with one sender for each peer, which are cheap to mend, unless
     /// every peer wakes for free.
     pub prefer_trees: bool,
+    /// Where downloads are too slow for `opt-k2`, plans it at half their rate instead of refusing.
+    pub throttle_k2: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
@@ -78,6 +80,7 @@ impl Request {
             deadline: None,
             power_model: PowerModel::default(),
             prefer_trees: false,
+            throttle_k2: false,
         }
     }
 

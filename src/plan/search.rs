@@ -39,7 +39,9 @@ fn schemes(problem: &Problem) -> Result<Vec<Scheme>, PlanError> {
     let Problem { fleet, request, .. } = problem;
     match request.scheme {
         Scheme::Auto => {}
-        Scheme::OptK2 => return paper::check_double_download(fleet).map(|()| vec![Scheme::OptK2]),
+        Scheme::OptK2 if !request.throttle_k2 => {
+            return paper::check_double_download(fleet).map(|()| vec![Scheme::OptK2]);
+        }
         named => return Ok(vec![named]),
     }
     let wakes_free = fleet.peers().all(|peer| fleet.hosts[peer].switch_time.0 == 0.0);

@@ -38,6 +38,7 @@ pub fn live_request(size: Bytes, max_awake: u64) -> Request {
         max_blocks: Some(chunk_count(size.0)),
         max_awake: Some(max_awake),
         prefer_trees: true,
+        throttle_k2: true,
         ..Request::new(size)
     }
 }

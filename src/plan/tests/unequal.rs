@@ -47,6 +47,15 @@ fn waves_keep_to_the_limit_at_the_price_of_one_more_sender_each() {
 }
 
 #[test]
+fn each_ring_of_algorithm_4_leaves_room_for_two_downloads() {
+    let fleet = alike(4, HOST);
+    let asked = request(Scheme::OptK2, Some(12));
+    assert!(matches!(plan(&fleet, &asked), Err(PlanError::SlowDownload { .. })));
+    let throttled = plan(&fleet, &Request { throttle_k2: true, ..asked }).unwrap();
+    assert!(throttled.schedule.runs.iter().all(|run| run.slots_per_block == 2.0));
+}
+
+#[test]
 fn a_deadline_buys_time_with_more_blocks_until_none_can_meet_it() {
     let fleet = alike(200, Host { switch_time: Seconds(4.0), ..at_rate(1e9, HOST) });
     let by = |seconds| {
