@@ -48,9 +48,10 @@ struct Shared {
 }
 
 impl Options {
-    /// Room for 10,000 peers that each hold two connections.
+    /// Room for 10,000 peers that each hold two connections. Its handshakes are what one core
+    /// finishes in a second: with more, callers would give up on those that it is working on.
     pub fn coordinator(offload: bool) -> Self {
-        Self { offload, max_connections: 24_000, max_handshakes: 2048 }
+        Self { offload, max_connections: 24_000, max_handshakes: 512 }
     }
 
     pub fn peer(offload: bool) -> Self {
