@@ -1,10 +1,12 @@
 //! The real binaries on loopback, one process per peer. One test program, so that it links once.
 
+mod commands;
 mod delivery;
 mod disks;
 mod enrolment;
 mod faults;
 mod installs;
+mod pages;
 mod planning;
 mod silence;
 mod soak;

@@ -3,6 +3,7 @@
 //! Unless a test says otherwise, every daemon listens on a free loopback port, peers are `idle`
 //! with no switch time, and the coordinator is so patient that a busy test machine causes no fault.
 
+mod browser;
 pub mod client;
 mod daemon;
 mod files;
@@ -20,6 +21,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 pub use self::{
+    browser::Browser,
     daemon::{Daemon, fdistd},
     files::{copy_folder, files_under, read_json},
 };

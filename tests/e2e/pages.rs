@@ -1,0 +1,163 @@
+//! Reports, web pages and metrics of a real job that went wrong, among names that try to be code.
+//!
+//! The ignored tests need `chromium` and `promtool`: `cargo test --test e2e pages -- --ignored`.
+
+use std::{
+    fs::{self, File},
+    io::{Read, Write},
+    net::{TcpListener, TcpStream},
+    os::unix::fs::PermissionsExt,
+    process::Command,
+};
+
+use serde_json::json;
+use ssh_key::{PublicKey, public::Ed25519PublicKey};
+
+use crate::support::{Browser, Fleet, fdistd, finish, row, text, wait_until};
+
+const HOSTILE: &str = "=<img src=x onerror=alert(1)>\x1b[2J";
+
+#[test]
+fn hostile_names_and_output_stay_text_wherever_they_are_shown() {
+    let (fleet, address) = bad_night();
+    let report = fleet.json(&["report"]);
+    assert_eq!(report["name"], HOSTILE);
+    assert_eq!(row(&report, "wary")["state"], "failed");
+    assert!(row(&report, HOSTILE)["install"]["output"].as_str().unwrap().contains(HOSTILE));
+
+    let page = fleet.path("report.html");
+    let commands: [&[&str]; 4] =
+        [&["peers"], &["jobs"], &["status"], &["report", "--timeline", "--html", text(&page)]];
+    for command in commands {
+        let shown = String::from_utf8(fleet.run(command).stdout).unwrap();
+        assert!(shown.contains("=<img") && !shown.contains('\x1b'), "{shown}");
+        assert!(shown.lines().all(|line| line.chars().count() <= 80), "{shown}");
+    }
+    for page in
+        [fs::read_to_string(page).unwrap(), get(&address, "/").1, get(&address, "/jobs/1").1]
+    {
+        assert!(page.contains("img src=x") && !page.contains("<img") && !page.contains('\x1b'));
+    }
+    let table = fleet.run(&["report", "--csv", "1"]).stdout;
+    let rows: Vec<_> = csv::Reader::from_reader(&table[..]).records().map(Result::unwrap).collect();
+    assert_eq!(rows.len(), 3);
+    assert!(rows.iter().flatten().all(|cell| !cell.starts_with('=') && !cell.contains('\x1b')));
+
+    let metrics = get(&address, "/metrics").1;
+    for series in [
+        "fdist_last_job_peers{state=\"delivered\"} 2",
+        "fdist_last_job_peers{state=\"failed\"} 1",
+        "fdist_last_job_failed_installs 1",
+    ] {
+        assert!(metrics.contains(series) && !metrics.contains("img"), "{metrics}");
+    }
+}
+
+#[test]
+fn the_server_answers_for_an_empty_fleet_and_knows_what_it_lacks() {
+    let (_fleet, address) = serving();
+    assert_eq!(get(&address, "/healthz"), (200, "ok\n".to_owned()));
+    assert!(get(&address, "/").1.contains("No job has run yet"));
+    assert!(get(&address, "/metrics").1.contains("fdist_peers{state=\"online\"} 0"));
+    assert_eq!(["/jobs/1", "/jobs/x", "/admin"].map(|path| get(&address, path).0), [404, 400, 404]);
+}
+
+#[test]
+fn an_http_address_that_is_public_or_taken_stops_the_coordinator_with_the_cause() {
+    let (folder, taken) = (tempfile::tempdir().unwrap(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let taken = taken.local_addr().unwrap().to_string();
+    for (address, status, advice) in [("192.0.2.1:0", 2, "--http-public"), (&taken, 1, "--http")] {
+        let flags =
+            ["--state-dir", text(folder.path()), "--listen", "127.0.0.1:0", "--http", address];
+        let output = finish(fdistd().arg("coordinator").args(flags));
+        assert_eq!(output.status.code(), Some(status), "{output:?}");
+        assert!(String::from_utf8_lossy(&output.stderr).contains(advice), "{output:?}");
+    }
+}
+
+#[test]
+#[ignore = "needs promtool"]
+fn promtool_accepts_the_metrics_and_the_alerts_that_use_them() {
+    let (fleet, address) = bad_night();
+    fs::write(fleet.path("metrics"), get(&address, "/metrics").1).unwrap();
+    let commands: [&[&str]; 3] = [
+        &["check", "metrics"],
+        &["check", "rules", "deploy/prometheus/alerts.yml"],
+        &["test", "rules", "deploy/prometheus/alerts.test.yml"],
+    ];
+    for command in commands {
+        let metrics = File::open(fleet.path("metrics")).unwrap();
+        let output = Command::new("promtool").args(command).stdin(metrics).output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+    }
+}
+
+#[test]
+#[ignore = "needs chromium"]
+fn in_a_browser_both_pages_fit_stay_inert_and_follow_the_jobs() {
+    let (mut fleet, address) = bad_night();
+    let file = fleet.path("report.html");
+    fleet.json(&["report", "--html", text(&file)]);
+    let mut browser = Browser::start(&fleet.path("browser"));
+
+    for (url, tells) in
+        [(format!("file://{}", text(&file)), "wary"), (format!("http://{address}/"), "1 failed")]
+    {
+        browser.open(&url);
+        assert!(browser.shows("=<img src=x onerror=alert(1)>") && browser.shows(tells));
+        assert_eq!(browser.evaluate("document.images.length"), 0);
+        let foreign =
+            "performance.getEntriesByType('resource').filter(it => !it.name.startsWith(origin))";
+        assert_eq!(browser.evaluate(foreign), json!([]));
+        for width in [360, 1280] {
+            browser.resize(width);
+            assert_eq!(
+                browser.evaluate("document.documentElement.scrollWidth <= innerWidth"),
+                true
+            );
+        }
+    }
+
+    let job = fleet.detach(&fleet.file("next", 10), &["--at", "2099-01-01 02:00"]);
+    wait_until("the page shows the new job", || browser.shows("scheduled for 2099"));
+    fleet.json(&["cancel", &job]);
+    wait_until("the page shows its end", || browser.shows("Job 2 cancelled"));
+    fleet.coordinator.kill();
+    wait_until("the page is marked stale", || {
+        browser.evaluate("document.body.className") == "stale"
+    });
+}
+
+fn serving() -> (Fleet, String) {
+    let fleet = Fleet::empty(&["--http", "127.0.0.1:0"]);
+    let address =
+        || Some(fleet.coordinator.log().split_once("http://")?.1.split_once('/')?.0.to_owned());
+    wait_until("the log names the address", || address().is_some());
+    let address = address().unwrap();
+    (fleet, address)
+}
+
+/// One peer is well, one fails its install, and one refuses the unsigned release.
+fn bad_night() -> (Fleet, String) {
+    let (mut fleet, address) = serving();
+    let (hook, keys) = (fleet.path("hook"), fleet.path("keys"));
+    fs::write(&hook, "#!/bin/sh\nbasename \"$1\"\nexit 7\n").unwrap();
+    fs::set_permissions(&hook, PermissionsExt::from_mode(0o755)).unwrap();
+    fs::write(&keys, PublicKey::from(Ed25519PublicKey([9; 32])).to_openssh().unwrap()).unwrap();
+    fleet.add_peer("well", &[]);
+    fleet.add_peer(HOSTILE, &["--on-delivery", text(&hook)]);
+    fleet.add_peer("wary", &["--trusted-keys", text(&keys)]);
+    fleet.push_with_status(&fleet.file("app", 300_000), &["--name", HOSTILE], 3);
+    fleet.await_report("1", "the install has failed", |report| {
+        report["counts"]["install_failed"] == 1
+    });
+    (fleet, address)
+}
+
+fn get(address: &str, path: &str) -> (u16, String) {
+    let (mut stream, mut response) = (TcpStream::connect(address).unwrap(), String::new());
+    write!(stream, "GET {path} HTTP/1.0\r\n\r\n").unwrap();
+    stream.read_to_string(&mut response).unwrap();
+    let (head, body) = response.split_once("\r\n\r\n").unwrap();
+    (head.split(' ').nth(1).unwrap().parse().unwrap(), body.to_owned())
+}
