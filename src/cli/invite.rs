@@ -6,8 +6,9 @@ use serde_json::json;
 
 use super::{Context, admin, exit::Exit};
 use crate::{
+    host::Clock,
     model::admin::{Reply, Request},
-    report::words::count,
+    report::words::{When, count},
 };
 
 /// Make a token with which machines enrol
@@ -33,8 +34,9 @@ pub fn run(Args { uses, ttl, groups }: Args, context: &Context) -> anyhow::Resul
     let json =
         json!({ "token": token, "uses": uses, "ttl_seconds": ttl.as_secs_f64(), "groups": groups });
     context.print(&json, |out| writeln!(out, "{token}"))?;
-    let (machines, ttl) = (count(uses as usize, "machine"), humantime::format_duration(ttl));
-    admin::tell(&format!("Valid for {machines} and {ttl}. Next, there: fdistd peer --join TOKEN"));
+    let (machines, expiry) =
+        (count(uses as usize, "machine"), When(Clock::new().wall() + ttl.into()));
+    admin::tell(&format!("Good for {machines} until {expiry}. On each: fdistd peer --join TOKEN"));
     Ok(Exit::Done)
 }
 

@@ -1,6 +1,7 @@
 //! `fdist peers`
 
 use clap::builder::NonEmptyStringValueParser as NonEmpty;
+use fdist_proto::Mac;
 use serde_json::json;
 
 use super::{
@@ -73,6 +74,9 @@ struct Figures {
     /// Its switch
     #[arg(long)]
     zone: Option<String>,
+    /// The address that Wake-on-LAN is sent to
+    #[arg(long)]
+    mac: Option<Mac>,
     /// Its groups, in place of the present ones; may be repeated
     #[arg(long = "group", value_name = "G", value_parser = NonEmpty::new())]
     groups: Vec<String>,
@@ -116,10 +120,10 @@ fn list(List { group, all }: List, context: &Context) -> anyhow::Result<()> {
 }
 
 fn set(Set { names, figures }: Set, context: &Context) -> anyhow::Result<()> {
-    let Figures { watts, site, zone, groups, no_groups, forget } = figures;
+    let Figures { watts, site, zone, mac, groups, no_groups, forget } = figures;
     let template = PeerChange {
         name: String::new(),
-        overrides: Overrides { watts, site, zone, mac: None },
+        overrides: Overrides { watts, site, zone, mac },
         groups: (no_groups || !groups.is_empty()).then_some(groups),
         forget,
     };

@@ -194,11 +194,13 @@ impl Report {
         let energy = &self.energy;
         let baseline =
             if energy.parallel_joules < energy.serial_joules { "parallel" } else { "serial" };
+        let for_some = self.counts.delivered < self.counts.peers;
+        let baseline = format!("{baseline}{}", if for_some { " for the same peers" } else { "" });
         let saving = energy.schedule_saving_joules;
         match (saving.0 < 0.0, self.counts.slept) {
             (true, _) => format!("The schedule cost {} more than {baseline}.", saving * -1.0),
             (false, 0) => {
-                format!("The schedule would save {saving} against {baseline} if peers slept.")
+                format!("If peers slept, the schedule would save {saving} against {baseline}.")
             }
             (false, _) => format!("The schedule saved {saving} against {baseline}."),
         }

@@ -99,9 +99,11 @@ fn sleep_counts_only_within_the_job_and_not_while_switching() {
 fn a_missing_peer_is_neither_a_cost_nor_a_saving() {
     let mut ledger = chain(2);
     let missing = peer(&mut ledger, 2);
-    (missing.state, missing.part.account) = (MemberState::Missing, Account::default());
+    (missing.state, missing.part.account) =
+        (MemberState::Missing, Account { sleeps_after: true, ..Account::default() });
     let report = report(&ledger);
     assert_eq!(report.energy.reported_joules, Joules(PEER + SERVER));
+    assert_eq!((report.counts.took_part, report.counts.slept), (1, 0));
     assert_eq!(report.energy.schedule_saving_joules, Joules(2000.0 - PEER - SERVER));
     assert_eq!(report.attention[0].peers, ["pc2"]);
 }

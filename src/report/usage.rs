@@ -122,7 +122,7 @@ impl Usage {
             actual_joules: part.watts * (span - asleep) + part.sleep_watts * asleep,
             left_on_joules: part.watts * span,
             asleep_seconds: asleep,
-            slept: account.sleeps_after || asleep.0 > 0.0,
+            slept: !windows.is_empty() && (account.sleeps_after || asleep.0 > 0.0),
             metered: account.metered.clone().filter(|metered| {
                 (0.0..=(MAX_METERED * (awake + Seconds(1.0))).0).contains(&metered.joules)
             }),

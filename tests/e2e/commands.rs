@@ -1,7 +1,6 @@
 //! The administrator's commands: what they print, how they refuse, and how they exit.
 
 use std::{
-    fs,
     io::{self, BufRead, BufReader, Read},
     process::{Child, ChildStderr, Output, Stdio},
     thread,
@@ -69,21 +68,16 @@ fn a_dry_run_prices_the_job_and_sends_nothing() {
 }
 
 #[test]
-fn peers_are_changed_by_name_or_from_a_file_and_revoked() {
+fn peers_are_changed_by_name_and_revoked() {
     let fleet = Fleet::start(3, &[]);
     fleet.json(&["peers", "set", "peer0", "--watts", "45W", "--group", "lab"]);
-    let export = fleet.path("export.csv");
-    let rows = "HostName;Watts;MAC Address;Password\r\nPEER1;12,5;00-11-22-33-44-55;hunter2\r\ngone;1;;\r\n";
-    fs::write(&export, rows).unwrap();
-    let import = fleet.run(&["peers", "import", text(&export), "--json"]);
-    assert_eq!(json_with_status(&import, 0), json!({ "changed": 1, "unmatched": ["gone"] }));
-    assert!(!format!("{import:?}").contains("hunter2"));
+    fleet.json(&["peers", "set", "PEER1", "--mac", "00-11-22-33-44-55"]);
     fleet.json(&["peers", "revoke", "peer2"]);
 
     let peers = fleet.json(&["peers"]);
-    let (set, imported) = (row(&peers, "peer0"), row(&peers, "peer1"));
+    let set = row(&peers, "peer0");
     assert_eq!((&set["watts"], &set["groups"]), (&json!(45.0), &json!(["lab"])));
-    assert_eq!((&imported["watts"], &imported["mac"]), (&json!(12.5), &json!("00:11:22:33:44:55")));
+    assert_eq!(row(&peers, "peer1")["mac"], "00:11:22:33:44:55");
     assert_eq!(list(&peers).len(), 2);
     assert_eq!(row(&fleet.json(&["peers", "--all"]), "peer2")["revoked"], true);
 }

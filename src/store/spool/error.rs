@@ -5,9 +5,11 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use crate::model::units::Bytes;
+
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum DiskError {
-    #[error("the disk is full: {path} needs {missing} more bytes than are free; make room on it")]
+    #[error("the disk is full: {path} needs {} more than is free; make room on it", Bytes(*missing))]
     TooSmall { path: PathBuf, missing: u64 },
     #[error("the disk is full: cannot write {path}; make room on it")]
     Full { path: PathBuf },
