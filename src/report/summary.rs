@@ -216,10 +216,14 @@ impl Report {
         parts.join(", ")
     }
 
-    /// Reported against predicted, as "+3.2%".
+    /// Reported against predicted, as "+3.2%". A peer that stayed away must not hide the overruns
+    /// of the others, so only the hosts that took part count.
     pub fn deviation(&self) -> Option<String> {
-        let (got, expected) = (self.energy.reported_joules.0, self.energy.predicted_joules.0);
-        (expected > 0.0).then(|| format!("{:+.1}%", (got / expected - 1.0) * 100.0))
+        let hosts = self.peers.iter().map(|peer| &peer.usage).chain([&self.coordinator]);
+        let expected: Joules =
+            hosts.filter(|it| it.wakeups > 0).map(|it| it.predicted_joules).sum();
+        let ratio = (expected.0 > 0.0).then(|| self.energy.reported_joules / expected)?;
+        Some(format!("{:+.1}%", (ratio - 1.0) * 100.0))
     }
 
     /// The outcome of the verification, and then its grounds.
@@ -230,7 +234,7 @@ impl Report {
         }
         let mut lines = Vec::new();
         if let Some(off) = self.deviation() {
-            lines.push(format!("Reported energy differs from predicted by {off}."));
+            lines.push(format!("Reported against predicted, for the hosts that took part: {off}."));
         }
         let (percent, each) =
             (check.tolerance.relative * 100.0, check.tolerance.seconds_per_window);

@@ -103,6 +103,7 @@ fn a_missing_peer_is_neither_a_cost_nor_a_saving() {
         (MemberState::Missing, Account { sleeps_after: true, ..Account::default() });
     let report = report(&ledger);
     assert_eq!(report.energy.reported_joules, Joules(PEER + SERVER));
+    assert_eq!(report.deviation().unwrap(), "+0.0%");
     assert_eq!((report.counts.took_part, report.counts.slept), (1, 0));
     assert_eq!(report.energy.schedule_saving_joules, Joules(2000.0 - PEER - SERVER));
     assert_eq!(report.attention[0].peers, ["pc2"]);
