@@ -2,7 +2,7 @@
 
 use std::{
     io::{self, BufRead, BufReader, Read},
-    process::{Child, ChildStderr, Output, Stdio},
+    process::{Child, ChildStderr, Stdio},
     thread,
     time::Duration,
 };
@@ -10,7 +10,7 @@ use std::{
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::json;
 
-use crate::support::{Fleet, fdist, finish, json_with_status, list, row, text};
+use crate::support::{Fleet, assert_refused, fdist, finish, json_with_status, list, row, text};
 
 #[test]
 fn without_a_coordinator_every_command_says_how_to_start_one() {
@@ -147,14 +147,6 @@ fn a_peer_that_is_slower_than_it_declared_does_not_match_the_model() {
     assert!(slow("awake_seconds") > 1.4 * slow("predicted_awake_seconds"), "{report}");
     assert!(list(&report["verification"]["outside_tolerance"]).contains(&json!("slow")));
     assert_eq!(report["matches_model"], false);
-}
-
-#[track_caller]
-fn assert_refused(output: &Output, status: i32, advice: &str) {
-    let message = String::from_utf8_lossy(&output.stderr);
-    assert_eq!((output.status.code(), &output.stdout[..]), (Some(status), &b""[..]), "{message}");
-    assert!(message.starts_with("error: ") && message.contains(advice), "{message}");
-    assert_eq!(message.lines().count(), 1, "{message}");
 }
 
 /// A push that waits for job 1, which is set for a far night.
