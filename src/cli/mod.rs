@@ -24,6 +24,9 @@ mod simulate;
 mod status;
 mod upload;
 
+#[cfg(test)]
+mod tests;
+
 use std::{path::PathBuf, process::ExitCode};
 
 use clap::{Parser, Subcommand};
