@@ -2,7 +2,6 @@
 //!
 //! The product is the two programs `fdist` and `fdistd`; this library exports only their entry
 //! points. `docs/architecture.md` maps the modules.
-#![allow(dead_code, unused_imports)]
 
 // The pure core: no async, clock, file, socket or unseeded randomness.
 mod audit;

@@ -57,10 +57,3 @@ pub enum Refusal {
     #[error("the coordinator could not record the enrolment; see its log")]
     Unavailable,
 }
-
-impl Refusal {
-    /// Whether the same request may succeed later.
-    pub fn is_temporary(self) -> bool {
-        matches!(self, Self::TooManyAttempts | Self::Unavailable)
-    }
-}

@@ -57,7 +57,9 @@ pub struct Args {
 
 /// The daemons, which stop when this is dropped.
 #[derive(Default)]
-struct Daemons(Vec<(oneshot::Sender<()>, JoinHandle<Result<(), RunError>>)>);
+struct Daemons(Vec<(oneshot::Sender<()>, Thread)>);
+
+type Thread = JoinHandle<Result<(), RunError>>;
 
 pub fn run(Args { path, peers }: Args, context: &Context) -> anyhow::Result<Exit> {
     let path = path.map_or_else(std::env::current_exe, Ok)?;

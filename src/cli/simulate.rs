@@ -32,7 +32,7 @@ use crate::{
 /// The work grows with the heartbeats, and so with the time that all hosts together are awake.
 const MAX_AWAKE_SECONDS: f64 = 3e7;
 const MAX_PEERS: usize = 100_000;
-/// How long a machine that restarts, or the coordinator, is away.
+/// How long a machine that restarts or is unplugged, or the coordinator, is away.
 const OUTAGE: Span = Span::seconds(30);
 /// What is left of a slow peer's link.
 const SLOW_SHARE: f64 = 0.2;
@@ -65,6 +65,9 @@ pub struct Args {
     /// The share that lose power during their download, for 30 s
     #[arg(long, value_name = "SHARE", default_value = "0", value_parser = share)]
     restart: f64,
+    /// The share whose cable is out during their download, for 30 s
+    #[arg(long, value_name = "SHARE", default_value = "0", value_parser = share)]
+    unplug: f64,
     /// The share that start to send wrong bytes
     #[arg(long, value_name = "SHARE", default_value = "0", value_parser = share)]
     corrupt: f64,
@@ -158,6 +161,7 @@ impl Args {
         scenario.afflict(self.never_wake, Trouble::Dies, false);
         scenario.afflict(self.die, Trouble::Dies, true);
         scenario.afflict(self.restart, Trouble::Restarts(OUTAGE), true);
+        scenario.afflict(self.unplug, Trouble::CutOff(OUTAGE), true);
         scenario.afflict(self.corrupt, Trouble::Lies, true);
         scenario.afflict(self.slow, Trouble::Slow(SLOW_SHARE), false);
 

@@ -63,10 +63,6 @@ pub fn route(to: IpAddr) -> Option<Route> {
     })
 }
 
-pub fn hostname() -> String {
-    rustix::system::uname().nodename().to_string_lossy().into_owned()
-}
-
 /// Broadcasts one magic packet on the local interface that lies in `subnet`. Never blocks.
 ///
 /// The destination is worked out from that interface, so no request can aim a packet elsewhere.

@@ -7,7 +7,7 @@
 
 use std::{
     fs::{self, Permissions},
-    io::{self, BufRead, BufReader, ErrorKind, Read, Write},
+    io::{self, BufRead, BufReader, ErrorKind, Write},
     os::{
         fd::{AsRawFd, OwnedFd},
         unix::{
@@ -232,6 +232,8 @@ fn listen(path: &Path) -> io::Result<UnixListener> {
 
 #[cfg(test)]
 mod tests {
+    use std::io::Read;
+
     use super::*;
 
     #[test]

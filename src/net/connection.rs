@@ -49,15 +49,6 @@ impl Connection {
     pub fn close(&self) {
         close(&self.quic, CloseCode::Done);
     }
-
-    /// Waits until the connection has ended, and says why. Cancel-safe.
-    pub async fn closed(&self) -> NetError {
-        self.quic.closed().await.into()
-    }
-
-    pub fn is_closed(&self) -> bool {
-        self.quic.close_reason().is_some()
-    }
 }
 
 pub(super) fn close(connection: &quinn::Connection, code: CloseCode) {

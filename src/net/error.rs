@@ -52,19 +52,6 @@ pub enum NetError {
 }
 
 impl NetError {
-    /// Whether trying again can help without an administrator.
-    pub fn is_temporary(&self) -> bool {
-        match self {
-            Self::Resolve { .. }
-            | Self::NoAnswer(_)
-            | Self::Busy
-            | Self::Closed
-            | Self::Lost(_) => true,
-            Self::Refused(refusal) => refusal.is_temporary(),
-            _ => false,
-        }
-    }
-
     pub(super) fn credentials(cause: impl fmt::Display) -> Self {
         Self::Credentials(cause.to_string())
     }

@@ -13,7 +13,7 @@ mod world;
 
 use fdist_proto::Span;
 
-pub use self::scenario::{Affliction, Scenario, Trouble};
+pub use self::scenario::{Scenario, Trouble};
 use self::world::World;
 use crate::{
     coordinator::AdminError,

@@ -2,7 +2,7 @@ use std::ops::Range;
 
 use fdist_proto::{Party, Span};
 
-use super::{Affliction, Outcome, Scenario, Trouble, simulate, world::peer_id};
+use super::{Outcome, Scenario, Trouble, scenario::Affliction, simulate, world::peer_id};
 use crate::model::{
     fleet::{Fleet, Host},
     job::{FaultKind, JobState, MemberState},

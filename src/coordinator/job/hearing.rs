@@ -57,29 +57,34 @@ impl Job {
             learn_rate(cx, peer, &account);
         }
         self.member(peer).into_iter().for_each(|member| member.part.account = account.clone());
-        let seated = matches!(state, MemberState::Planned | MemberState::Receiving);
+        let undecided = !matches!(
+            state,
+            MemberState::Delivered | MemberState::Failed | MemberState::Superseded
+        );
         match outcome {
             Some(Outcome::Published) if state != MemberState::Delivered => self.deliver(cx, peer),
             Some(Outcome::Failed(failure)) if failure.kind == FailureKind::BaseAltered => {
-                if seated && self.round().is_some_and(|round| round.cargo.payload.base().is_some())
-                {
-                    let blame = Party::Peer(peer);
-                    self.add_fault(Fault {
-                        at: cx.now,
-                        kind: FaultKind::BaseAltered,
-                        blame,
-                        cost: Default::default(),
-                    });
-                    self.prospect(peer).needs_full = true;
-                    self.unseat(cx, peer);
-                }
+                self.resend_in_full(cx, peer);
             }
-            Some(Outcome::Failed(failure))
-                if seated || matches!(state, MemberState::Waiting | MemberState::Missing) =>
-            {
-                self.fail(cx, peer, failure);
-            }
+            Some(Outcome::Failed(failure)) if undecided => self.fail(cx, peer, failure),
             _ => {}
+        }
+    }
+
+    /// Unless the account is an old one, and the peer is being sent the full release by now.
+    fn resend_in_full(&mut self, cx: &mut Context, peer: PeerId) {
+        if self
+            .round()
+            .is_some_and(|round| round.is_seated(peer) && round.cargo.payload.base().is_some())
+        {
+            self.add_fault(Fault {
+                at: cx.now,
+                kind: FaultKind::BaseAltered,
+                blame: Party::Peer(peer),
+                cost: Default::default(),
+            });
+            self.prospect(peer).needs_full = true;
+            self.unseat(cx, peer);
         }
     }
 }

@@ -14,8 +14,6 @@ use std::{
 use fdist_proto::Span;
 use serde::{Deserialize, Serialize};
 
-pub use parse::BadQuantity;
-
 /// An office desktop that is awake.
 pub const DEFAULT_WATTS: Watts = Watts(70.0);
 

@@ -119,10 +119,6 @@ impl MemberCounts {
     pub fn of(&self, state: MemberState) -> u64 {
         self.0.iter().find(|(counted, _)| *counted == state).map_or(0, |(_, count)| *count)
     }
-
-    pub fn total(&self) -> u64 {
-        self.0.iter().map(|(_, count)| count).sum()
-    }
 }
 
 pub(super) fn save_peer(sql: &Connection, peer: &PeerRecord) -> rusqlite::Result<()> {

@@ -83,7 +83,7 @@ fn ledgers_come_back_and_pruning_spares_the_open_ones() {
     assert_eq!(db.open_ledgers().unwrap(), [ledger]);
     assert_eq!(db.ledger(JobId(u64::MAX)).unwrap(), None);
     let counts = &db.member_counts().unwrap()[&JobId(1)];
-    assert_eq!((counts.of(MemberState::Missing), counts.total()), (1, 2));
+    assert_eq!((counts.of(MemberState::Missing), counts.of(MemberState::Failed)), (1, 0));
 
     db.prune_jobs(1).unwrap();
     assert_eq!(db.jobs().unwrap(), [job(1, JobState::Partial), job(3, JobState::Cancelled)]);

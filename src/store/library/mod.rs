@@ -33,8 +33,6 @@ use super::{
     source::{Incoming, read_array},
 };
 
-pub use payload::Prepared;
-
 const BLOBS: &str = "blobs";
 const PACKS: &str = "packs";
 const HISTORY: &str = "history";

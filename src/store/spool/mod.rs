@@ -100,6 +100,7 @@ impl Spool {
     }
 
     /// Waits until more than `count` chunks are held. Safe to cancel.
+    #[cfg(test)]
     pub async fn held_beyond(&self, count: u64) -> ChunkSet {
         self.0.until(|state| (state.held.count() > count).then(|| state.held.clone())).await
     }
