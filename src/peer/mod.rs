@@ -27,8 +27,8 @@ use self::{job::Job, link::Link};
 /// How long a request waits for instructions that may still be on their way here.
 const EARLY_REQUEST_WAIT: Span = Span::millis(500);
 const MAX_EARLY_REQUESTS: usize = 64;
-/// A job that arrives this soon after a resume is taken to have ended that sleep.
-const JUST_WOKEN: Span = Span::seconds(60);
+/// A job or a window that comes this soon after a resume is taken to have ended that sleep.
+const JUST_WOKEN: Span = Span::seconds(90);
 
 pub struct Peer {
     jobs: BTreeMap<JobId, Job>,
@@ -132,8 +132,8 @@ impl Peer {
             }
             ToPeer::Order { job, sent_at, order } => {
                 let just_woken = now - self.last_sleep.end < JUST_WOKEN;
-                let slept = if just_woken { self.last_sleep.length() } else { Span::ZERO };
-                let entry = self.jobs.entry(job).or_insert_with(|| Job::new(now, job, slept));
+                let sleep = if just_woken { self.last_sleep } else { Window::default() };
+                let entry = self.jobs.entry(job).or_insert_with(|| Job::new(now, job, sleep));
                 entry.obey(now, sent_at, order, &mut self.out);
             }
             ToPeer::Settled { job, serial } => {

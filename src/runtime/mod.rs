@@ -16,7 +16,10 @@ use std::time::Duration;
 
 use tokio::time::{Interval, MissedTickBehavior};
 
-pub use self::error::RunError;
+pub use self::{
+    error::RunError,
+    peer::identity::{IDENTITY_FILE, Identity},
+};
 use crate::{
     config::{CoordinatorConfig, PeerConfig},
     host::service,

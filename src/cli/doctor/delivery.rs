@@ -11,15 +11,10 @@ use crate::{
     config::PeerConfig,
     model::units::Bytes,
     net::{self, Endpoint, Listen, NetError, Options, SOCKET_BUFFER_BYTES, admin},
+    runtime::{IDENTITY_FILE, Identity},
     store::state,
 };
 
-const IDENTITY_FILE: &str = "identity.json";
-#[derive(serde::Deserialize)]
-struct Identity {
-    credentials: net::Credentials,
-    coordinator: Vec<fdist_proto::HostPort>,
-}
 const PATIENCE: Duration = Duration::from_secs(3);
 const LOW_SPACE: Bytes = Bytes(1 << 30);
 

@@ -5,7 +5,7 @@ mod windows;
 
 use fdist_proto::{
     Account, ChunkSet, Failure, FromPeer, Hash, Holding, Install, InstallStatus, Instructions,
-    JobId, Moment, Order, Outcome, PeerId, Request, Span, chunk_count,
+    JobId, Moment, Order, Outcome, PeerId, Request, Span, Window, chunk_count,
 };
 
 use self::account::Reporting;
@@ -34,6 +34,8 @@ pub(super) struct Job {
     stood_down: Option<Moment>,
     /// Suspended since the last window. It is booked if another follows.
     slept: Span,
+    /// When the last of that sleep ended.
+    woke: Moment,
 }
 
 enum Spool {
@@ -53,11 +55,11 @@ enum Offer {
 }
 
 impl Job {
-    /// `slept` is the sleep that the machine was woken from for this job.
-    pub fn new(now: Moment, id: JobId, slept: Span) -> Self {
+    /// `sleep` is the one that the machine was woken from for this job.
+    pub fn new(now: Moment, id: JobId, sleep: Window) -> Self {
         let orders = Orders::Standby { wake_at: None };
         let entry = Entry { orders, cargo: None, account: Account::default(), serial: 0 };
-        Self { slept, ..Self::with(now, id, entry) }
+        Self { slept: sleep.length(), woke: sleep.end, ..Self::with(now, id, entry) }
     }
 
     /// Carries on after a restart. A published payload is no longer served: its spool may be gone.
@@ -189,6 +191,7 @@ impl Job {
     pub fn resumed(&mut self, now: Moment, slept: Span, out: &mut Outbox) {
         self.slept = self.slept + slept;
         if slept > Span::ZERO {
+            self.woke = now;
             // A suspend that came unannounced ends the window where it began.
             self.close_window(now - slept, out);
             self.interrupt(out);
@@ -225,6 +228,7 @@ impl Job {
             last_stir: now,
             stood_down: None,
             slept: Span::ZERO,
+            woke: now,
         }
     }
 

@@ -3,7 +3,7 @@
 use fdist_proto::{Moment, Span, Window};
 
 use super::{Job, Offer, Spool};
-use crate::peer::{Action, Outbox, journal::Orders, link::Link};
+use crate::peer::{Action, JUST_WOKEN, Outbox, journal::Orders, link::Link};
 
 /// How long a peer stays up for a coordinator that it expects orders from.
 const ORDERS_WAIT: Span = Span::seconds(60);
@@ -17,6 +17,8 @@ const SHORTEST_SILENCE: Span = Span::millis(200);
 const LONGEST_LINGER: Span = Span::seconds(10);
 /// The silence after a peer's last window lasts at least this long, so that it is asleep by its end.
 const LAST_SILENCE: Span = Span::seconds(1);
+/// A sleep command that returns sooner than this declined to sleep, so no waking follows it.
+const SHORTEST_SLEEP: Span = Span::seconds(1);
 
 impl Job {
     /// Whether the job needs the machine awake and the coordinator within reach.
@@ -83,6 +85,9 @@ impl Job {
                 account.suspended_before = slept;
             } else {
                 account.suspended = account.suspended + slept;
+            }
+            if slept >= SHORTEST_SLEEP && now - self.woke < JUST_WOKEN {
+                account.waking = account.waking + (now - self.woke);
             }
             account.windows.push(Window { start: now, end: now });
             out.push(Action::Window { job: self.id, open: true });

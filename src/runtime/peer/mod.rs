@@ -3,7 +3,7 @@
 mod actions;
 mod control;
 mod disk;
-mod identity;
+pub mod identity;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
