@@ -189,6 +189,14 @@ impl Job {
     }
 
     pub fn resumed(&mut self, now: Moment, slept: Span, out: &mut Outbox) {
+        let account = &mut self.entry.account;
+        if self.in_window && account.windows.last().is_some_and(|it| now - it.start < slept) {
+            // The timer opened this window after the sleep, just before the news of it came.
+            let first = account.windows.len() == 1;
+            let booked = if first { &mut account.suspended_before } else { &mut account.suspended };
+            *booked = *booked + slept;
+            return;
+        }
         self.slept = self.slept + slept;
         if slept > Span::ZERO {
             self.woke = now;
