@@ -16,7 +16,7 @@ const SHORTEST_SILENCE: Span = Span::millis(200);
 /// A gap longer than this is spent in silence, even by a machine that cannot sleep.
 const LONGEST_LINGER: Span = Span::seconds(10);
 /// The silence after a peer's last window lasts at least this long, so that it is asleep by its end.
-const LAST_SILENCE: Span = Span::seconds(1);
+const LAST_SILENCE: Span = Span::seconds(5);
 /// A sleep command that returns sooner than this declined to sleep, so no waking follows it.
 const SHORTEST_SLEEP: Span = Span::seconds(1);
 
