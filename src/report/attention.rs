@@ -1,6 +1,6 @@
 //! The peers that need attention, grouped by what is wrong with them, each with its next step.
 
-use std::collections::BTreeMap;
+use std::{cmp::Reverse, collections::BTreeMap};
 
 use fdist_proto::{InstallStatus, Party};
 use serde::Serialize;
@@ -10,6 +10,8 @@ use super::{
     words::{self, Tone},
 };
 use crate::model::job::{FaultKind, Ledger, Member, MemberState};
+
+const AT_FAULT: &str = "Caused a fault";
 
 #[derive(Debug, Serialize)]
 pub struct Concern {
@@ -29,10 +31,11 @@ pub struct Problem {
     pub next_step: String,
 }
 
-/// The worst first, and among equals the widest.
+/// The worst first, peers that were delivered last, and among equals the widest first.
 pub fn concerns(ledger: &Ledger, frame: &Frame) -> Vec<Concern> {
     // Inserted last, a peer's first fault wins: its later ones tend to follow from it.
-    let faults = ledger.job.faults.iter().rev();
+    // One that merely woke late needs nobody: later plans allow for it.
+    let faults = ledger.job.faults.iter().rev().filter(|fault| fault.kind != FaultKind::Absent);
     let blamed: BTreeMap<_, _> = faults.map(|fault| (fault.blame, fault.kind)).collect();
     let mut members: Vec<_> = ledger.members.iter().collect();
     members.sort_by_cached_key(|(_, member)| words::natural_order(member.name.as_str()));
@@ -54,7 +57,9 @@ pub fn concerns(ledger: &Ledger, frame: &Frame) -> Vec<Concern> {
     let groups = groups.into_iter();
     let mut concerns: Vec<_> =
         groups.map(|(problem, (peers, output))| Concern { problem, peers, output }).collect();
-    concerns.sort_by_key(|concern| (concern.problem.tone, usize::MAX - concern.peers.len()));
+    concerns.sort_by_key(|Concern { problem, peers, .. }| {
+        (problem.tone, problem.title == AT_FAULT, Reverse(peers.len()))
+    });
     concerns
 }
 
@@ -105,7 +110,7 @@ fn at_fault(kind: FaultKind) -> Problem {
     };
     Problem {
         tone: Tone::Warning,
-        title: "Caused a fault",
+        title: AT_FAULT,
         cause: format!("it {}", words::fault(kind)),
         next_step: next_step.to_owned(),
     }

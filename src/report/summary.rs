@@ -92,17 +92,17 @@ impl Report {
         facts
     }
 
-    /// All peers by name if they are few; else those in trouble, then the farthest from the plan.
+    /// All peers by name if they are few; else some in trouble, then the farthest from the plan.
     pub fn notable_peers(&self, most: usize) -> Vec<&PeerReport> {
         let mut peers: Vec<_> = self.peers.iter().collect();
-        if peers.len() > most {
-            peers.sort_by(|a, b| {
-                let by_distance = b.usage.off_plan().total_cmp(&a.usage.off_plan());
-                b.is_in_trouble().cmp(&a.is_in_trouble()).then(by_distance)
-            });
-            peers.truncate(most);
+        if peers.len() <= most {
+            return peers;
         }
-        peers
+        peers.sort_by(|a, b| b.usage.off_plan().total_cmp(&a.usage.off_plan()));
+        let (mut troubled, well): (Vec<_>, Vec<_>) =
+            peers.into_iter().partition(|peer| peer.is_in_trouble());
+        troubled.truncate(most - well.len().min(most / 2));
+        troubled.into_iter().chain(well).take(most).collect()
     }
 
     pub fn needing_attention(&self) -> usize {
@@ -128,7 +128,7 @@ impl Report {
 
     pub fn fault_tally(&self) -> String {
         let cost: Joules = self.faults.iter().map(|fault| fault.cost_joules).sum();
-        format!("{} cost {cost}", count(self.faults.len(), "fault"))
+        format!("{}, estimated at {cost}", count(self.faults.len(), "fault"))
     }
 
     /// In the order in which they happened.

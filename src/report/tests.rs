@@ -197,3 +197,19 @@ fn the_text_of_a_large_troubled_job_is_short_narrow_and_inert() {
     assert!(text.lines().count() < 140 && text.lines().all(|line| line.width() <= 80), "{text}");
     assert!(!text.contains(|c: char| c.is_control() && c != '\n'), "{text}");
 }
+
+#[test]
+fn in_a_large_fleet_neither_late_nor_missing_peers_crowd_out_the_rest() {
+    let mut ledger = chain(200);
+    let fault =
+        |kind, index| Fault { at: START, kind, blame: Party::Peer(id(index)), cost: Joules(1.0) };
+    ledger.job.faults.extend((1..=40).map(|index| fault(FaultKind::Absent, index)));
+    ledger.job.faults.extend((41..=100).map(|index| fault(FaultKind::Slow, index)));
+    (101..=150).for_each(|index| peer(&mut ledger, index).state = MemberState::Missing);
+    peer(&mut ledger, 200).part.account.windows = vec![window(200.0, 215.0)];
+    let report = report(&ledger);
+    let concerns: Vec<_> =
+        report.attention.iter().map(|it| (it.problem.title, it.peers.len())).collect();
+    assert_eq!(concerns, [("Missing", 50), ("Caused a fault", 60)]);
+    assert_eq!(report.notable_peers(10)[5].name, "pc200");
+}

@@ -146,7 +146,11 @@ fn write_peers(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Result<()>
     table.write(out, ink)?;
     if shown.len() < report.peers.len() {
         let all = words::count(report.peers.len(), "peer");
-        writeln!(out, "The {} farthest from the plan, of {all}; --csv has all.", shown.len())?;
+        writeln!(
+            out,
+            "{} of {all}, in trouble or farthest from the plan; --csv has all.",
+            shown.len()
+        )?;
     }
     Ok(())
 }
