@@ -47,6 +47,8 @@ pub(super) struct Header {
     pub body: usize,
     pub delimiter: u8,
     pub width: usize,
+    /// How many of its cells are not empty.
+    filled: usize,
     pub columns: BTreeMap<Field, Column>,
     pub unknown: Vec<String>,
     /// The second of two columns with one heading.
@@ -62,16 +64,14 @@ pub(super) struct Column {
 }
 
 impl Header {
-    /// Of the first lines that have a column of names, the one in which most columns are known.
+    /// The first line that has a column of names, unless it turns out to be a title.
     pub fn find(text: &str) -> Result<Self, Fault> {
         let (mut best, mut body): (Option<Self>, _) = (None, 0);
         for (line, number) in text.split_inclusive('\n').take(MAX_TITLE_LINES).zip(1..) {
             body += line.len();
             for delimiter in *b",;\t|" {
                 let header = Self::read(line, number, body, delimiter);
-                let better = |best: &Self| {
-                    (header.columns.len(), header.width) > (best.columns.len(), best.width)
-                };
+                let better = |best: &Self| header.displaces(best);
                 if header.columns.contains_key(&Field::Name) && best.as_ref().is_none_or(better) {
                     best = Some(header);
                 }
@@ -102,6 +102,7 @@ impl Header {
             body,
             delimiter,
             width: cells.len(),
+            filled: cells.iter().filter(|cell| !cell.trim().is_empty()).count(),
             columns: BTreeMap::new(),
             unknown: Vec::new(),
             repeated: None,
@@ -122,6 +123,14 @@ impl Header {
             }
         }
         header
+    }
+
+    /// A row whose cells happen to read like headings must not win, or its other cells would be
+    /// shown as unknown columns. Unlike a header under a title, it is no fuller than what is above.
+    fn displaces(&self, earlier: &Self) -> bool {
+        let (known, known_earlier) = (self.columns.len(), earlier.columns.len());
+        (self.filled > earlier.filled && known >= known_earlier)
+            || (self.unknown.is_empty() && known > known_earlier)
     }
 
     fn leave_out(&mut self, heading: &str) {

@@ -22,6 +22,9 @@ use self::header::{Field, Header};
 use crate::model::units::{Joules, Rate, Seconds, Watts};
 
 const MAX_FILE_BYTES: u64 = 128 << 20;
+/// What spreadsheets call a row of sums.
+const TOTALS: [&str; 7] =
+    ["total", "totals", "grand total", "sum", "summe", "gesamtergebnis", "totaal"];
 
 #[derive(Debug, PartialEq)]
 pub struct FleetFile {
@@ -60,6 +63,10 @@ enum Fault {
     File(String),
     #[error(", line {line}, column {column}: {message}")]
     Cell { line: u64, column: usize, message: String },
+    #[error(
+        ", line {0}: it is not UTF-8, but other text in the file is; retype it, and save as UTF-8"
+    )]
+    MixedEncodings(usize),
 }
 
 pub fn read(path: &Path) -> Result<FleetFile, FleetFileError> {
@@ -87,7 +94,8 @@ fn parse(bytes: &[u8]) -> Result<FleetFile, Fault> {
         let position = record.position().map_or((0, 1), |at| (at.byte() as usize, at.line()));
         let skipped = body.bytes().skip(position.0).take_while(|byte| *byte == b'\n').count();
         let line = header.line + position.1 + skipped as u64;
-        if record.iter().all(|cell| cell.trim().is_empty()) {
+        // A table copied from Markdown may bring its fence along.
+        if record.iter().all(|cell| matches!(cell.trim(), "" | "```")) {
             continue;
         }
         let row = read_row(&header, &record, line)?;
@@ -97,6 +105,12 @@ fn parse(bytes: &[u8]) -> Result<FleetFile, Fault> {
             return Err(header.fault(Field::Name, line, message));
         }
         rows.push(row);
+    }
+    if let Some(Row { line, name, .. }) = rows.last()
+        && TOTALS.contains(&name.as_str().trim_end_matches(':').to_lowercase().as_str())
+    {
+        let message = "this looks like a row of totals; delete it, or move it up if it is a host";
+        return Err(header.fault(Field::Name, *line, message.into()));
     }
     Ok(FleetFile { rows, unknown_columns: header.unknown })
 }
@@ -152,10 +166,26 @@ fn decode(bytes: &[u8]) -> Result<String, Fault> {
         _ if str::from_utf8(bytes).is_ok() => (UTF_8, 0),
         _ => (WINDOWS_1252, 0),
     });
+    if encoding == UTF_8 || encoding == WINDOWS_1252 {
+        refuse_mixture(bytes)?;
+    }
     let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
     let text = text
         .filter(|text| !text.contains('\0'))
         .ok_or_else(|| Fault::File("it is not text; save it as CSV".into()))?;
     // DOS ends a file with Ctrl-Z.
     Ok(text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}').to_owned())
+}
+
+/// Read as either encoding, a mixture would garble some names.
+fn refuse_mixture(bytes: &[u8]) -> Result<(), Fault> {
+    match str::from_utf8(bytes) {
+        Err(stray)
+            if !bytes.contains(&0) && bytes.utf8_chunks().any(|run| !run.valid().is_ascii()) =>
+        {
+            let line = bytes[..stray.valid_up_to()].split(|byte| *byte == b'\n').count();
+            Err(Fault::MixedEncodings(line))
+        }
+        _ => Ok(()),
+    }
 }

@@ -43,13 +43,31 @@ fn every_encoding_gives_the_same() {
 }
 
 #[test]
+fn a_mixture_of_encodings_is_refused_with_its_line() {
+    let fault = parse(b"name\nb\xc3\xbcro-1\nb\xfcro-2\n").unwrap_err().to_string();
+    assert!(fault.contains("line 3: it is not UTF-8"), "{fault}");
+}
+
+#[test]
+fn a_row_that_reads_like_a_header_is_still_a_row() {
+    let file = parse(b"name,kind,unit,secret\npc,computer,office,hunter2\n").unwrap();
+    assert_eq!(file.rows[0].name.as_str(), "pc");
+    assert_eq!(file.unknown_columns, ["kind", "unit", "secret"]);
+}
+
+#[test]
 fn every_way_of_saving_gives_the_same() {
     let variants = [
         "Inventory\r\n\r\nHostName;Power (W);Link Speed;Location;Group;MAC Address\r\nbüro-1;65,5 W;1 Gbps;Köln;desks;00-1B-21-AA-BB-CC\r\n;;;;;\r\nlab;1.200,0;100 Mbit/s;;;\r\n",
         "#TYPE Selected.Computer\n\"MAC\",\"Name\",\"DNSHostName\",\"Watts\",\"Speed (Mbps)\",\"Site\",\"Groups\"\n\"001b.21aa.bbcc\",\"büro-1\",\"x\",\"65,5\",\"1000\",\"Köln\",\"desks\"\nN/A,lab,y,\"1,200.0\",100\n",
         "NAME\tWATTS\tRATE\tSITE\tGROUP\tMAC\r büro-1 \t6.55E+01\t1Gbit\tKöln\tdesks\t001b21aabbcc\rlab\t1\u{a0}200\t0,1 Gbit\r",
     ];
-    for text in variants {
+    let framed = [
+        format!("```csv\n{CLEAN}```\n"),
+        format!("Computer,exporter\n{CLEAN}"),
+        format!("Device,Power,,Location,,\n{CLEAN}"),
+    ];
+    for text in variants.into_iter().chain(framed.iter().map(String::as_str)) {
         assert_eq!(rows(text.as_bytes()), rows(CLEAN.as_bytes()), "{text}");
     }
 }
@@ -65,6 +83,7 @@ fn what_is_ambiguous_or_repeated_is_refused_with_its_place() {
         ("name,watts,Watts\n", "line 1, column 3", "heading too"),
         ("name,watts\n,65\n", "line 2, column 1", "no name"),
         ("name,watts\npc,NaN\n", "line 2, column 2", "not a power"),
+        ("name,watts\npc,65\nTotal,65\n", "line 3, column 1", "row of totals"),
     ];
     for (text, place, cause) in cases {
         let complaint = complaint(text);
