@@ -1,6 +1,9 @@
 //! The flags that describe a fleet and a push to it, which `plan` and `simulate` share.
 
-use std::{collections::BTreeMap, path::PathBuf};
+use std::{
+    collections::BTreeMap,
+    path::{Path, PathBuf},
+};
 
 use fdist_proto::PeerName;
 
@@ -74,6 +77,16 @@ pub struct Described {
     pub request: Request,
 }
 
+/// Reads a fleet file, and warns of the columns that mean nothing to us.
+pub fn read_rows(path: &Path) -> anyhow::Result<Vec<Row>> {
+    let file = fleet::read(path).map_err(usage)?;
+    if !file.unknown_columns.is_empty() {
+        let columns = file.unknown_columns.join(", ");
+        admin::tell(&format!("warning: these columns are not used: {columns}"));
+    }
+    Ok(file.rows)
+}
+
 impl FleetArgs {
     pub fn describe(&self) -> anyhow::Result<Described> {
         let request = Request {
@@ -90,14 +103,7 @@ impl FleetArgs {
             described.names.push(format!("peer{index}").parse()?);
         }
         if let Some(path) = &self.fleet {
-            let file = fleet::read(path).map_err(usage)?;
-            if !file.unknown_columns.is_empty() {
-                admin::tell(&format!(
-                    "warning: these columns are not used: {}",
-                    file.unknown_columns.join(", ")
-                ));
-            }
-            self.add_rows(file.rows, &mut described);
+            self.add_rows(read_rows(path)?, &mut described);
             if described.names.len() == 1 {
                 return Err(usage(format!("{path:?} lists no peer; add a row for each")));
             }

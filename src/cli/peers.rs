@@ -1,5 +1,7 @@
 //! `fdist peers`
 
+use std::path::PathBuf;
+
 use clap::builder::NonEmptyStringValueParser as NonEmpty;
 use fdist_proto::Mac;
 use serde_json::json;
@@ -7,6 +9,7 @@ use serde_json::json;
 use super::{
     Context, admin,
     exit::{Exit, usage},
+    fleet::read_rows,
 };
 use crate::{
     model::{
@@ -37,6 +40,7 @@ pub struct Args {
 enum Action {
     List(List),
     Set(Set),
+    Import(Import),
     Revoke(Revoke),
 }
 
@@ -88,6 +92,14 @@ struct Figures {
     forget: bool,
 }
 
+/// Set the watts, site, zone, groups and MAC of many peers from a CSV file
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  fdist peers import inventory.csv")]
+struct Import {
+    /// A row per peer, matched by its `name`; an empty cell changes nothing
+    file: PathBuf,
+}
+
 /// Shut a peer out for good; it can return only by enrolling anew
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  fdist peers revoke stolen-laptop")]
@@ -100,6 +112,7 @@ pub fn run(args: Args, context: &Context) -> anyhow::Result<Exit> {
     match args.action.unwrap_or(Action::List(args.list)) {
         Action::List(args) => list(args, context)?,
         Action::Set(args) => set(args, context)?,
+        Action::Import(args) => import(args, context)?,
         Action::Revoke(args) => revoke(args, context)?,
     }
     Ok(Exit::Done)
@@ -134,6 +147,28 @@ fn set(Set { names, figures }: Set, context: &Context) -> anyhow::Result<()> {
             Err(usage(format!("no peer is called {}; see `fdist peers`", some_of(unmatched, 8))))
         }
     }
+}
+
+/// An inventory lists machines that have not enrolled yet, so rows that match none are no error.
+fn import(Import { file }: Import, context: &Context) -> anyhow::Result<()> {
+    let changes = read_rows(&file)?.into_iter().map(|row| PeerChange {
+        name: row.name.as_str().to_owned(),
+        overrides: Overrides { watts: row.watts, site: row.site, zone: row.zone, mac: row.mac },
+        groups: row.groups,
+        forget: false,
+    });
+    let changes: Vec<_> = changes.collect();
+    if changes.iter().all(|it| it.overrides == Overrides::default() && it.groups.is_none()) {
+        return Err(usage(format!(
+            "{file:?} has nothing to import; fill a column watts, site, zone, group or mac"
+        )));
+    }
+    let unmatched = change(changes, context)?;
+    if !unmatched.is_empty() {
+        let (rows, names) = (count(unmatched.len(), "row"), some_of(&unmatched, MOST_LISTED));
+        admin::tell(&format!("warning: no enrolled peer matches {rows}: {names}"));
+    }
+    Ok(())
 }
 
 /// Prints how many peers changed, and returns the names that match none.

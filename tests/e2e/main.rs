@@ -5,6 +5,7 @@ mod delivery;
 mod disks;
 mod enrolment;
 mod faults;
+mod import;
 mod installs;
 mod pages;
 mod planning;
