@@ -3,7 +3,7 @@
 use anyhow::anyhow;
 
 use super::{
-    Context,
+    Context, admin,
     daemon::coordinator::site_rate,
     exit::{Exit, usage},
     fleet::{Described, FleetArgs},
@@ -56,6 +56,9 @@ pub fn run(args: Args, context: &Context) -> anyhow::Result<Exit> {
         request.site_rates.insert(*sites.get(&Some(site.clone())).ok_or_else(unknown)?, rate);
     }
     let plan = plan::plan(&fleet, &request).map_err(refusal)?;
+    if request.blocks.is_some_and(|blocks| blocks != plan.schedule.blocks) {
+        admin::tell(&format!("warning: {} does not cut the file; --blocks is unused", plan.scheme));
+    }
     let report = PlanReport::new(&fleet, &plan, plan::baselines_under(&fleet, &request));
     let report =
         if args.transfers { report.with_transfers(listable(&plan)?, &names) } else { report };

@@ -13,6 +13,8 @@ use crate::model::{
 
 /// Up to this many peers, block counts other than the formula's are tried too.
 const SMALL_FLEET: usize = 256;
+/// A large fleet meets a deadline with a β that is within one such part of the least that would.
+const NEAR_ENOUGH: u64 = 16;
 /// Algorithm 4 has three runs for each block, so its β is not left to grow without end.
 const MAX_CHOSEN_K2_BLOCKS: u64 = 1 << 16;
 /// Figures that differ by a smaller share are a tie, which the earlier candidate wins.
@@ -114,14 +116,15 @@ impl Search<'_> {
     /// More blocks shorten the pipeline and cost more: finds the fewest that are in time.
     fn meet_deadline(&mut self, scheme: Scheme, limit: u64) {
         let Some(late) = self.leader().filter(Candidate::is_late) else { return };
+        let exact = self.problem.fleet.peers().len() <= SMALL_FLEET;
         // One that was ruled out as too dear has too many blocks, like one that is in time.
         let mut is_late = |blocks| self.consider(scheme, blocks).is_some_and(|it| it.is_late());
         let (mut too_few, mut enough) = (late.blocks, limit);
         if is_late(enough) {
             return;
         }
-        while enough - too_few > 1 {
-            let middle = too_few.midpoint(enough);
+        while enough - too_few > if exact { 1 } else { 1 + too_few / NEAR_ENOUGH } {
+            let middle = (too_few * enough).isqrt().max(too_few + 1);
             *if is_late(middle) { &mut too_few } else { &mut enough } = middle;
         }
     }

@@ -68,3 +68,48 @@ fn a_deadline_buys_time_with_more_blocks_until_none_can_meet_it() {
         matches!(by(7.0), Err(PlanError::Deadline { fastest, .. }) if (8.0..8.1).contains(&fastest.0))
     );
 }
+
+#[test]
+fn a_large_fleet_meets_a_deadline_with_few_blocks_to_spare() {
+    let fleet = alike(1001, Host { switch_time: Seconds(4.0), ..at_rate(1e9, HOST) });
+    // A chain takes 8 s · (β + 1000) / β, which is 12 s at β = 2000.
+    let request = Request { deadline: Some(Seconds(12.0)), ..Request::new(GIGABYTE) };
+    let blocks = plan(&fleet, &request).unwrap().schedule.blocks;
+    assert!((2000..=2126).contains(&blocks), "{blocks}");
+}
+
+#[test]
+fn with_exponential_rates_auto_beats_opt_and_serial() {
+    for seed in 0..5 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut fleet = alike(200, Host { switch_time: Seconds(4.0), ..HOST });
+        for host in &mut fleet.hosts[1..] {
+            *host = at_rate(Rate::MIN.0 - 1e7 * (1.0 - random.f64()).ln(), *host);
+        }
+        let [auto, opt, serial] = [Scheme::Auto, Scheme::Opt, Scheme::Serial]
+            .map(|scheme| plan(&fleet, &request(scheme, None)).unwrap().cost.energy);
+        assert!(auto < opt && auto < serial, "seed {seed}: {auto}, {opt}, {serial}");
+    }
+}
+
+#[test]
+fn auto_crosses_an_uplink_once_even_where_a_ring_would_cost_less() {
+    let mut fleet = alike(16, HOST);
+    fleet.hosts.iter_mut().skip(1).step_by(2).for_each(|host| host.zone = 1);
+    let [auto, opt] =
+        [Scheme::Auto, Scheme::Opt].map(|scheme| plan(&fleet, &request(scheme, None)).unwrap());
+    assert!(opt.cost.energy < auto.cost.energy && opt.cost.zone_crossings > 1.0);
+    assert_eq!(auto.cost.zone_crossings, 1.0);
+}
+
+#[test]
+fn behind_a_thin_link_only_the_cheapest_peer_waits_for_it() {
+    let mut fleet = alike(10, Host { switch_time: Seconds(3.0), ..at_rate(1e9, HOST) });
+    fleet.hosts[1..].iter_mut().for_each(|host| host.site = 1);
+    fleet.hosts[6].watts = Watts(15.0);
+    let request = Request { site_rates: [(1, Rate(1e8))].into(), ..Request::new(GIGABYTE) };
+    let plan = plan(&fleet, &request).unwrap();
+    let waits = |peer: &HostIndex| plan.cost.hosts[*peer].awake().0 > 9.0;
+    assert_eq!(fleet.peers().filter(waits).collect::<Vec<_>>(), [6]);
+    assert_eq!(plan.cost.site_crossings, 1.0);
+}
