@@ -14,7 +14,7 @@ pub struct Account {
     pub suspended_before: Span,
     /// How long the machine was really suspended between its first window and its last.
     pub suspended: Span,
-    /// How long it was up before its windows, having just resumed: waiting for its link, mostly.
+    /// How long it was up between a sleep and a window: suspending, resuming, awaiting its link.
     pub waking: Span,
     /// Whether the machine went to sleep, or is about to, after its last window.
     pub sleeps_after: bool,

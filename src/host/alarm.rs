@@ -54,8 +54,10 @@ impl Alarm {
         Ok(())
     }
 
-    /// Whether a resume at `now` was this alarm's doing.
-    pub(super) fn explains(&self, now: Moment) -> bool {
-        self.at.is_some_and(|at| (at - EARLY..at + BACKSTOP + LATE).contains(&now))
+    /// When the alarm rang, if a resume at `now` was its doing.
+    pub(super) fn rang(&self, now: Moment) -> Option<Moment> {
+        let first = self.at?;
+        let rings = [first + BACKSTOP, first].into_iter().find(|&at| now >= at - EARLY);
+        rings.filter(|_| now < first + BACKSTOP + LATE).map(|at| at.min(now))
     }
 }

@@ -29,6 +29,7 @@ const EARLY_REQUEST_WAIT: Span = Span::millis(500);
 const MAX_EARLY_REQUESTS: usize = 64;
 /// A job or a window that comes this soon after a resume is taken to have ended that sleep.
 const JUST_WOKEN: Span = Span::seconds(90);
+const LONGEST_SWITCH: Span = Span::seconds(20);
 
 pub struct Peer {
     jobs: BTreeMap<JobId, Job>,
@@ -37,6 +38,8 @@ pub struct Peer {
     need: Need,
     /// Between the announcement of a suspend and the resume, nothing starts.
     suspending: bool,
+    /// When the last suspend was announced.
+    announced: Moment,
     last_sleep: Window,
     out: Outbox,
     stepped: Moment,
@@ -68,6 +71,7 @@ impl Peer {
             early: Vec::new(),
             need: Need::Free { wake_at: None },
             suspending: false,
+            announced: now,
             last_sleep: Window::default(),
             out,
             stepped: now,
@@ -96,15 +100,21 @@ impl Peer {
                     job.handle(now, event, &mut self.out);
                 }
             }
-            Event::Suspending => self.suspending = true,
+            Event::Suspending => (self.suspending, self.announced) = (true, now),
             Event::Resumed { slept } => {
-                self.suspending = false;
-                self.last_sleep = Window { start: now - slept, end: now };
+                // Going down and coming up are time awake too, and count as waking.
+                let was_announced = std::mem::take(&mut self.suspending);
+                let switching =
+                    if was_announced { now - self.announced - slept } else { Span::ZERO };
+                let end = now - switching.min(LONGEST_SWITCH);
+                self.last_sleep = Window { start: end - slept, end };
                 if let Need::Rest { wake_at } = self.need {
                     self.need(Need::Free { wake_at });
                 }
                 self.link.resumed(now, slept, &mut self.out);
-                self.jobs.values_mut().for_each(|job| job.resumed(now, slept, &mut self.out));
+                self.jobs
+                    .values_mut()
+                    .for_each(|job| job.resumed(now, self.last_sleep, &mut self.out));
             }
         }
         self.step(now);

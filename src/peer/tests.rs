@@ -258,3 +258,21 @@ fn a_release_that_was_published_just_before_a_crash_is_still_installed_once() {
     };
     assert_eq!([None, Some(ROOT), Some(ROOT)].map(&mut installs), [0, 1, 0]);
 }
+
+#[test]
+fn one_sleep_is_one_window_whether_its_timer_or_its_resume_is_heard_first() {
+    let resumed = || Event::Resumed { slept: Span::seconds(60) };
+    for (events, waking) in
+        [([(65, resumed()), (100, Event::Tick)], 35), ([(100, Event::Tick), (101, resumed())], 0)]
+    {
+        let mut rig = Rig::resting(ChunkSet::default());
+        for (seconds, event) in events {
+            rig.tell(seconds, event);
+        }
+        // An open window is written down after half a minute.
+        rig.connect(131);
+        let account = &rig.journal.jobs[&JOB].account;
+        assert_eq!((account.windows.len(), account.suspended_before), (1, Span::seconds(60)));
+        assert_eq!(account.waking, Span::seconds(waking));
+    }
+}

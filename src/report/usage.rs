@@ -27,7 +27,7 @@ const MAX_WAKING: Span = Span::seconds(90);
 pub struct Usage {
     /// In its windows, and waking for them.
     pub awake_seconds: Seconds,
-    /// From each resume to the window that it was for. The model has α in its place.
+    /// Suspending, resuming and awaiting the link. The model has α in its place.
     pub waking_seconds: Seconds,
     pub predicted_awake_seconds: Seconds,
     pub wakeups: usize,

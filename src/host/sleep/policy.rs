@@ -112,14 +112,17 @@ impl Policy {
         let took = now - self.woke_at;
         if std::mem::take(&mut self.awaiting_link) && took <= LINK_GRACE {
             // Late keeps others waiting and early costs one machine, so rise at once and fall slowly.
-            self.wake_time = took.max((self.wake_time + took) / 2);
-            self.wake_time_measured = true;
+            // Only an alarm shows when waking began; any other wake-up took at least this long.
+            let is_whole = self.woken_by_us || self.mode == SleepMode::Command;
+            let floor = if is_whole { (self.wake_time + took) / 2 } else { self.wake_time };
+            self.wake_time = took.max(floor);
+            self.wake_time_measured |= is_whole;
         }
     }
 
     pub fn recall_wake_time(&mut self, wake_time: Span) {
         if !self.wake_time_measured {
-            self.wake_time = wake_time.min(LINK_GRACE);
+            self.wake_time = self.wake_time.max(wake_time.min(LINK_GRACE));
         }
     }
 

@@ -316,8 +316,10 @@ impl Task {
         if self.nap.is_none() {
             let now = self.clock.now();
             let begun_by_us = self.attempt.take().is_some_and(|attempt| attempt.ours);
-            let ended_by_alarm = self.machine.alarm.as_ref().is_some_and(|it| it.explains(now));
-            self.policy.resumed(now, Sleep { begun_by_us, ended_by_alarm });
+            let rang = self.machine.alarm.as_ref().and_then(|alarm| alarm.rang(now));
+            let ended_by_alarm = rang.is_some();
+            // From the alarm, so that the time to wake includes the firmware's share.
+            self.policy.resumed(rang.unwrap_or(now), Sleep { begun_by_us, ended_by_alarm });
             let cause = if ended_by_alarm { ", by the alarm" } else { "" };
             info!("awake after {:.0} s{cause}", slept.as_secs_f64());
             self.emit(PowerEvent::Resumed { slept });

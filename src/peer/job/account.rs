@@ -66,6 +66,16 @@ impl Job {
         out.journal_changed = true;
     }
 
+    /// The sleep that the account promised did not happen. This goes with the next stream, and
+    /// keeps nothing awake, which would only bring another attempt.
+    pub(super) fn retract_sleep(&mut self, out: &mut Outbox) {
+        if std::mem::take(&mut self.entry.account.sleeps_after) {
+            self.entry.serial += 1;
+            self.reporting.changed_at = None;
+            out.journal_changed = true;
+        }
+    }
+
     pub(super) fn heartbeat_at(&self) -> Option<Moment> {
         let (at, status) = self.reporting.told?;
         let period = self.instructions().map_or(HEARTBEAT, |orders| orders.patience / 4);

@@ -188,7 +188,8 @@ impl Job {
         }
     }
 
-    pub fn resumed(&mut self, now: Moment, slept: Span, out: &mut Outbox) {
+    pub fn resumed(&mut self, now: Moment, sleep: Window, out: &mut Outbox) {
+        let slept = sleep.length();
         let account = &mut self.entry.account;
         if self.in_window && account.windows.last().is_some_and(|it| now - it.start < slept) {
             // The timer opened this window after the sleep, just before the news of it came.
@@ -197,9 +198,12 @@ impl Job {
             *booked = *booked + slept;
             return;
         }
+        if slept < windows::SHORTEST_SLEEP && !self.in_window && self.next_start(now).is_none() {
+            self.retract_sleep(out);
+        }
         self.slept = self.slept + slept;
         if slept > Span::ZERO {
-            self.woke = now;
+            self.woke = sleep.end;
             // A suspend that came unannounced ends the window where it began.
             self.close_window(now - slept, out);
             self.interrupt(out);

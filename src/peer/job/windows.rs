@@ -17,8 +17,8 @@ const SHORTEST_SILENCE: Span = Span::millis(200);
 const LONGEST_LINGER: Span = Span::seconds(10);
 /// The silence after a peer's last window lasts at least this long, so that it is asleep by its end.
 const LAST_SILENCE: Span = Span::seconds(5);
-/// A sleep command that returns sooner than this declined to sleep, so no waking follows it.
-const SHORTEST_SLEEP: Span = Span::seconds(1);
+/// A sleep command that returns sooner than this declined to sleep.
+pub(super) const SHORTEST_SLEEP: Span = Span::seconds(1);
 
 impl Job {
     /// Whether the job needs the machine awake and the coordinator within reach.
@@ -89,6 +89,8 @@ impl Job {
             if slept >= SHORTEST_SLEEP && now - self.woke < JUST_WOKEN {
                 account.waking = account.waking + (now - self.woke);
             }
+            // Until a failed sleep refutes it. The runtime clears it if the machine will not try.
+            account.sleeps_after = true;
             account.windows.push(Window { start: now, end: now });
             out.push(Action::Window { job: self.id, open: true });
         }

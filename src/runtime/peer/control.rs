@@ -191,7 +191,7 @@ impl Control {
             match next {
                 Outgoing::Message(mut message) => {
                     if let FromPeer::Account { account, .. } = &mut message {
-                        account.sleeps_after = self.sleeper.would_sleep(None).await;
+                        account.sleeps_after &= self.sleeper.would_sleep(None).await;
                     }
                     writer.send(&message).await?;
                 }

@@ -83,6 +83,8 @@ fn the_alarm_comes_early_by_the_learned_wake_time() {
     policy.resumed(at(100), OURS_BY_ALARM);
     policy.reachable(at(105));
     assert_eq!(policy.wake_time(), Span::seconds(20));
+    policy.resumed(at(150), UNEXPLAINED);
+    policy.reachable(at(151));
     // An hour without a network says nothing about waking.
     policy.resumed(at(200), OURS_BY_ALARM);
     policy.reachable(at(3800));
