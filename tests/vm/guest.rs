@@ -87,6 +87,17 @@ impl Guest {
         self.try_sh(script).unwrap_or_else(|output| panic!("`{script}` failed:\n{output}"))
     }
 
+    /// The serial port drops what it is sent while the guest resumes.
+    pub fn await_shell(&mut self) {
+        self.shell.get_ref().set_read_timeout(Some(Duration::from_millis(500))).unwrap();
+        wait_for("the guest's shell", || {
+            writeln!(self.shell.get_mut(), "\necho awake").unwrap();
+            self.shell.fill_buf().ok().map(drop)
+        });
+        self.shell.get_ref().set_read_timeout(Some(PATIENCE)).unwrap();
+        self.sh("true");
+    }
+
     /// The Unix time of QEMU's next power event, which must be `SUSPEND` or `WAKEUP` as named.
     pub fn expect(&self, name: &str) -> f64 {
         let event = self.events.recv_timeout(PATIENCE);

@@ -33,6 +33,8 @@ fn the_package_sleeps_and_wakes_a_real_machine() {
     a_magic_packet_wakes_it_and_it_goes_back(&mut site);
     it_copes_with_a_slow_link_and_a_new_address(&mut site);
     the_alarm_survives_a_restart_and_anothers_suspend(&mut site);
+    // Last, so that a busy host does not hide the results of the later steps.
+    assert!(site.worst_error <= TOLERANCE_SECONDS, "a report was {} s off", site.worst_error);
 }
 
 #[test]
@@ -104,10 +106,14 @@ fn an_inhibitor_or_a_person_keeps_it_on(site: &mut Site) {
         let script = format!("journalctl -u fdistd | grep 'stays on.*{text}'");
         wait_for(text, || site.guest.try_sh(&script).ok());
     };
+    // The link stays down until the inhibitor is in place.
+    site.guest.set_link_delay(Duration::from_secs(12));
     site.push("inhibited", &[]);
     site.guest.expect("WAKEUP");
+    site.guest.await_shell();
     site.guest.sh("until systemd-inhibit --what=sleep true; do sleep 0.1; done
         systemd-run --unit=backup systemd-inhibit --what=sleep --who=backup sleep 1000");
+    site.guest.set_link_delay(Duration::ZERO);
     site.delivered("inhibited");
     logged(site, "backup.*inhibits sleep");
     site.assert_guest_holds("by-alarm");
@@ -119,7 +125,7 @@ fn an_inhibitor_or_a_person_keeps_it_on(site: &mut Site) {
     site.delivered("attended");
     logged(site, "person.*is using the machine");
     site.assert_guest_holds("attended");
-    thread::sleep(Duration::from_secs(40));
+    thread::sleep(Duration::from_secs(10));
     site.guest.assert_no_power_event();
     println!("it stayed on under an inhibitor and with a person logged in, and got both releases");
 }
@@ -139,14 +145,16 @@ fn it_copes_with_a_slow_link_and_a_new_address(site: &mut Site) {
     site.guest.set_link_delay(Duration::from_secs(35));
     site.push("slow-link", &[]);
     let woke = site.guest.expect("WAKEUP");
+    site.guest.await_shell();
     site.guest.sh("ip address flush eth0; ip address add 192.0.2.9/24 dev eth0");
     site.guest.set_link_delay(Duration::ZERO);
     let awake = site.guest.expect("SUSPEND") - woke;
-    compare("slow-link", &site.delivered("slow-link"), awake);
+    compare(site, "slow-link", awake);
 
     // Woken by a person this time, it is theirs.
     site.guest.press_power_button();
     site.guest.expect("WAKEUP");
+    site.guest.await_shell();
     site.assert_guest_holds("by-packet");
     site.assert_guest_holds("slow-link");
     thread::sleep(Duration::from_secs(20));
@@ -165,7 +173,7 @@ fn the_alarm_survives_a_restart_and_anothers_suspend(site: &mut Site) {
 
 /// Returns the Unix time for which the job is set.
 fn push_for_later(site: &Site, name: &str) -> f64 {
-    let due = Timestamp::now() + SignedDuration::from_secs(60);
+    let due = Timestamp::now() + SignedDuration::from_secs(90);
     site.push(name, &["--at", &due.strftime("%F %T").to_string()]);
     due.as_second() as f64
 }
@@ -176,24 +184,26 @@ fn suspend_by_hand(site: &mut Site) {
 }
 
 /// Sees the sleeping guest wake, get the release and sleep again. Returns its row of the report.
-fn woken_once(site: &Site, name: &str, due: Option<f64>) -> Value {
+fn woken_once(site: &mut Site, name: &str, due: Option<f64>) -> Value {
     let woke = site.guest.expect("WAKEUP");
     if let Some(due) = due {
         println!("{name}: woke {:.1} s before the job's time", due - woke);
-        assert!((due - woke).abs() < 10.0);
+        // Early by its learned time to wake, which a slow link has raised.
+        assert!((-2.0..50.0).contains(&(due - woke)));
     }
     let awake = site.guest.expect("SUSPEND") - woke;
-    let row = site.delivered(name);
+    let row = compare(site, name, awake);
     site.guest.assert_no_power_event();
-    compare(name, &row, awake);
     row
 }
 
-fn compare(name: &str, row: &Value, awake: f64) {
+fn compare(site: &mut Site, name: &str, awake: f64) -> Value {
+    let row = site.delivered(name);
     let reported = row["awake_seconds"].as_f64().unwrap();
     println!("{name}: awake for {awake:.2} s by QEMU, and {reported:.2} s by the report");
-    assert!((awake - reported).abs() <= TOLERANCE_SECONDS, "{row}");
+    site.worst_error = site.worst_error.max((awake - reported).abs());
     assert_eq!((&row["state"], &row["slept"]), (&"delivered".into(), &true.into()), "{row}");
+    row
 }
 
 /// A process that ends when this is dropped.

@@ -21,6 +21,8 @@ const RELEASE_BYTES: usize = 4 << 20;
 
 pub struct Site {
     pub guest: Guest,
+    /// The most seconds by which a report has differed from QEMU.
+    pub worst_error: f64,
     scratch: PathBuf,
     token: String,
     daemons: Vec<Running>,
@@ -34,7 +36,8 @@ impl Site {
         fs::create_dir_all(&scratch).unwrap();
         run(Command::new("dpkg-deb").arg("-x").arg(package()).arg(scratch.join("package")));
         let guest = Guest::boot(&folder.join("guest"), &scratch);
-        let mut site = Self { guest, scratch, token: String::new(), daemons: Vec::new() };
+        let mut site =
+            Self { guest, worst_error: 0.0, scratch, token: String::new(), daemons: Vec::new() };
 
         site.daemon("coordinator", &format!("--listen {HOST_IP}:7460"));
         wait_for("the coordinator", || site.scratch.join("coordinator/admin.sock").metadata().ok());
@@ -55,9 +58,9 @@ impl Site {
 
     /// Runs the shipped role against the guest, and returns its most talkative log.
     pub fn run_ansible(&self) -> String {
-        // Under emulation the guest takes about a second to wake, and has no card to ask.
+        // The guest has no card to ask about Wake-on-LAN.
         let settings = json!({
-            "sleep": "suspend", "wake-on-lan": true, "switch-time": "1s", "max-rate": RATE,
+            "sleep": "suspend", "wake-on-lan": true, "max-rate": RATE,
         });
         let variables = json!({"fdist_peer_package": package(), "fdist_peer_settings": settings});
         run(Command::new("ansible-playbook")
@@ -141,7 +144,14 @@ impl Drop for Site {
         self.guest.press_power_button();
         // In a thread, so that a guest which does not answer cannot turn a failure into an abort.
         let journal = "journalctl --no-pager -o short-precise -u fdistd -u systemd-suspend";
-        let read = thread::scope(|scope| scope.spawn(|| self.guest.sh(journal)).join());
+        let read = thread::scope(|scope| {
+            scope
+                .spawn(|| {
+                    self.guest.await_shell();
+                    self.guest.sh(journal)
+                })
+                .join()
+        });
         let _ = fs::write(self.scratch.join("guest.log"), read.unwrap_or_default());
     }
 }
