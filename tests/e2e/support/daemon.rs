@@ -11,9 +11,13 @@ use rustix::process::{Pid, Signal, kill_process};
 /// No test may reach the logind of the machine that it runs on.
 pub const NO_BUS: &str = "unix:path=/nonexistent";
 
+/// Variables to add to a daemon's environment.
+pub type Env = Vec<(String, String)>;
+
 pub struct Daemon {
     /// What [`Daemon::restart`] starts it with.
     pub args: Vec<String>,
+    pub env: Env,
     child: Child,
     log: PathBuf,
 }
@@ -29,7 +33,13 @@ pub fn fdistd() -> Command {
 
 impl Daemon {
     /// Each of `defaults` applies unless `flags` has it.
-    pub fn start(role: &str, flags: &[&str], defaults: &[(&str, &str)], log: PathBuf) -> Self {
+    pub fn start(
+        role: &str,
+        flags: &[&str],
+        defaults: &[(&str, &str)],
+        env: Env,
+        log: PathBuf,
+    ) -> Self {
         let defaults = defaults
             .iter()
             .filter(|(flag, _)| !flags.contains(flag))
@@ -40,7 +50,7 @@ impl Daemon {
             .chain(defaults)
             .map(str::to_owned)
             .collect();
-        Self { child: spawn(&args, &log), args, log }
+        Self { child: spawn(&args, &env, &log), args, env, log }
     }
 
     pub fn pid(&self) -> Pid {
@@ -66,7 +76,7 @@ impl Daemon {
     /// Kills it if it runs, and starts it again.
     pub fn restart(&mut self) {
         self.kill();
-        self.child = spawn(&self.args, &self.log);
+        self.child = spawn(&self.args, &self.env, &self.log);
     }
 
     /// Waits until it ends by itself, and returns its exit status.
@@ -92,7 +102,14 @@ impl Drop for Daemon {
     }
 }
 
-fn spawn(args: &[String], log: &PathBuf) -> Child {
+fn spawn(args: &[String], env: &Env, log: &PathBuf) -> Child {
     let log = File::options().create(true).append(true).open(log).unwrap();
-    fdistd().args(args).stdin(Stdio::null()).stdout(Stdio::null()).stderr(log).spawn().unwrap()
+    fdistd()
+        .args(args)
+        .envs(env.clone())
+        .stdin(Stdio::null())
+        .stdout(Stdio::null())
+        .stderr(log)
+        .spawn()
+        .unwrap()
 }

@@ -22,7 +22,7 @@ use tempfile::TempDir;
 
 pub use self::{
     browser::Browser,
-    daemon::{Daemon, fdistd},
+    daemon::{Daemon, Env, fdistd},
     files::{copy_folder, files_under, read_json},
 };
 
@@ -34,6 +34,8 @@ pub struct Fleet {
     pub coordinator: Daemon,
     /// Good for any number of peers.
     pub token: String,
+    /// For the peers that are added from now on.
+    pub env: Env,
     dir: TempDir,
 }
 
@@ -54,13 +56,19 @@ impl Fleet {
 
     /// A coordinator with these flags, and no peers yet.
     pub fn empty(flags: &[&str]) -> Self {
+        Self::empty_in(Env::new(), flags)
+    }
+
+    /// As [`Fleet::empty`], with `env` for the coordinator.
+    pub fn empty_in(env: Env, flags: &[&str]) -> Self {
         let dir = tempfile::Builder::new().prefix("fdist-test-").tempdir().unwrap();
         let state_dir = dir.path().join("coordinator");
         let defaults =
             [("--state-dir", text(&state_dir)), ("--listen", "127.0.0.1:0"), ("--patience", "30s")];
         let coordinator =
-            Daemon::start("coordinator", flags, &defaults, dir.path().join("coordinator.log"));
-        let mut fleet = Self { peers: Vec::new(), coordinator, token: String::new(), dir };
+            Daemon::start("coordinator", flags, &defaults, env, dir.path().join("coordinator.log"));
+        let mut fleet =
+            Self { peers: Vec::new(), coordinator, token: String::new(), env: Env::new(), dir };
         fleet.await_coordinator();
         fleet.token = fleet.invite(&["--uses", "100000"]);
         fleet
@@ -94,7 +102,8 @@ impl Fleet {
             ("--sleep", "idle"),
             ("--switch-time", "0s"),
         ];
-        let daemon = Daemon::start("peer", flags, &defaults, home.with_extension("log"));
+        let daemon =
+            Daemon::start("peer", flags, &defaults, self.env.clone(), home.with_extension("log"));
         self.peers.push(Peer { name: name.to_owned(), daemon, state_dir, dest });
     }
 
