@@ -3,13 +3,16 @@
 mod commands;
 mod delivery;
 mod disks;
+mod doctor;
 mod enrolment;
 mod faults;
 mod import;
 mod installs;
+mod nights;
 mod pages;
 mod planning;
 mod silence;
+mod sleep;
 mod soak;
 mod state;
 mod support;
