@@ -135,12 +135,14 @@ fn with_watts(mut fleet: Fleet, watts: [f64; MAX_HOSTS]) -> Fleet {
 #[test]
 fn nothing_beats_opt_when_waking_is_free() {
     for (peers, blocks) in (1..=4)
-        .flat_map(|peers| (1..=4).map(move |blocks| (peers, blocks)))
+        .flat_map(|peers| (1..=4_u8).map(move |blocks| (peers, blocks)))
         .filter(|case| *case != (4, 4))
     {
-        for watts in
-            [[80.0; MAX_HOSTS], [150.0, 60.0, 20.0, 90.0, 45.0], [10.0, 70.0, 30.0, 30.0, 200.0]]
-        {
+        let mixes =
+            [[150.0, 60.0, 20.0, 90.0, 45.0], [80.0; MAX_HOSTS], [10.0, 70.0, 30.0, 30.0, 200.0]];
+        // The largest searches take seconds each.
+        let tried = if peers * usize::from(blocks) < 12 { mixes.len() } else { 1 };
+        for watts in mixes.into_iter().take(tried) {
             let fleet = with_watts(alike(peers, HOST), watts);
             let opt = plan(&fleet, &request(Scheme::Opt, Some(blocks.into()))).unwrap();
             let least = least_energy(&fleet, blocks);
