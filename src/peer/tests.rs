@@ -276,3 +276,16 @@ fn one_sleep_is_one_window_whether_its_timer_or_its_resume_is_heard_first() {
         assert_eq!(account.waking, Span::seconds(waking));
     }
 }
+
+#[test]
+fn a_caller_that_comes_before_the_news_of_a_resume_costs_no_second_wakeup() {
+    let mut rig = Rig::resting((0..4).into());
+    rig.tell(1, Event::Suspending);
+    rig.ask(101, 1, NEXT, 0..4);
+    rig.job(101, JobEvent::Served { transfer: TransferId(1), bytes: 0, complete: false });
+    rig.tell(102, Event::Resumed { slept: Span::seconds(100) });
+    rig.connect(133);
+    let account = &rig.journal.jobs[&JOB].account;
+    assert_eq!(account.windows, [window(101, 133)]);
+    assert_eq!(account.suspended_before, Span::seconds(100));
+}

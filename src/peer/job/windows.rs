@@ -81,8 +81,11 @@ impl Job {
             self.in_window = true;
             self.last_stir = now;
             let slept = std::mem::take(&mut self.slept);
+            // A sleep that does not fit in the gap came before the last window, which a caller
+            // opened while the news of the resume was on its way. The two windows are one.
+            let earlier = account.windows.pop_if(|last| now - last.end < slept);
             if account.windows.is_empty() {
-                account.suspended_before = slept;
+                account.suspended_before = account.suspended_before + slept;
             } else {
                 account.suspended = account.suspended + slept;
             }
@@ -91,7 +94,7 @@ impl Job {
             }
             // Until a failed sleep refutes it. The runtime clears it if the machine will not try.
             account.sleeps_after = true;
-            account.windows.push(Window { start: now, end: now });
+            account.windows.push(earlier.unwrap_or(Window { start: now, end: now }));
             out.push(Action::Window { job: self.id, open: true });
         }
         if let Some(window) = account.windows.last_mut() {
