@@ -68,6 +68,7 @@ impl Site {
             .args(["-vvv", "--diff", "--user=root", "--timeout=120"])
             .args(["--inventory", &format!("{GUEST_IP},"), "--extra-vars", &variables.to_string()])
             .env("ANSIBLE_SSH_ARGS", format!("{SSH} -o ControlMaster=auto -o ControlPersist=5s"))
+            .env("ANSIBLE_SSH_CONTROL_PATH_DIR", &self.scratch)
             .envs([("ANSIBLE_PIPELINING", "1"), ("ANSIBLE_PYTHON_INTERPRETER", "/usr/bin/python3")])
             .envs([("FDIST_TOKEN", self.token.as_str()), ("LC_ALL", "C.UTF-8")])
             .current_dir(&self.scratch))
