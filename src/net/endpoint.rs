@@ -48,10 +48,9 @@ struct Shared {
 }
 
 impl Options {
-    /// Room for 10,000 peers that each hold two connections. Its handshakes are what one core
-    /// finishes in a second: with more, callers would give up on those that it is working on.
+    /// Room for 10,000 peers that each hold two connections.
     pub fn coordinator(offload: bool) -> Self {
-        Self { offload, max_connections: 24_000, max_handshakes: 512 }
+        Self { offload, max_connections: 24_000, max_handshakes: 2048 }
     }
 
     pub fn peer(offload: bool) -> Self {
