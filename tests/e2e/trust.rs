@@ -10,7 +10,7 @@ use fdist_proto::{
 use crate::support::{
     Fleet,
     client::{self, COORDINATOR, Client, PEER, Stream},
-    files_under, read_json, row, text,
+    files_under, finish, read_json, row, text,
 };
 
 /// At this rate the release takes half a minute, so every test here ends while it is under way.
@@ -46,7 +46,10 @@ async fn a_revoked_peer_is_cut_off_also_at_other_peers() {
     let mut live = job.member.fetch(job.relay, PEER, &job.request).await.unwrap();
     assert!(brings_a_chunk(&mut live).await);
 
-    assert!(job.fleet.run(&["peers", "revoke", "member"]).status.success());
+    // On another thread, so that the member goes on acknowledging what it is sent.
+    let mut revoke = job.fleet.fdist(&["peers", "revoke", "member"]);
+    let revoked = tokio::task::spawn_blocking(move || finish(&mut revoke));
+    assert!(revoked.await.unwrap().status.success());
     assert!(live.drain().await < SIZE / 2, "the transfer ran on");
     while !matches!(job.control.next().await.unwrap(), ToPeer::Refused(_)) {}
     for (host, role) in [(job.relay, PEER), (job.member.coordinator, COORDINATOR)] {

@@ -100,11 +100,12 @@ impl Client {
         };
         tls.alpn_protocols = vec![purpose.alpn()];
         tls.resumption = rustls::client::Resumption::disabled();
+        let keep_alive_millis = if purpose == Purpose::Transfer { 500 } else { 20_000 };
         let mut transport = quinn::TransportConfig::default();
         transport
             .initial_rtt(Duration::from_millis(100))
             .max_idle_timeout(Some(Duration::from_secs(60).try_into()?))
-            .keep_alive_interval(Some(Duration::from_secs(20)));
+            .keep_alive_interval(Some(Duration::from_millis(keep_alive_millis)));
         let mut config = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls)?));
         config.transport_config(transport.into());
         let connection = self.endpoint.connect_with(config, address, role)?.await?;
