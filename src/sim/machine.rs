@@ -118,7 +118,10 @@ impl World<'_> {
         let machine = &mut self.machines[host];
         if let Some(peer) = &mut machine.peer {
             let now = self.now + machine.skew;
-            if matches!(event, Event::Tick | Event::Job(_, JobEvent::Fetched { .. })) {
+            if matches!(
+                event,
+                Event::Tick | Event::Message(_) | Event::Job(_, JobEvent::Fetched { .. })
+            ) {
                 peer.handle(now, Event::Job(JOB, JobEvent::Progress(machine.held.clone())));
             }
             peer.handle(now, event);

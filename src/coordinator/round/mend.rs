@@ -182,7 +182,8 @@ impl Round {
         }
         let price = |from: Party| {
             let sender = &self.sender(from)?.host;
-            let room = OVERBOOKING * sender.upload.0 - load.get(&from).unwrap_or(&0.0);
+            let load = *load.get(&from).unwrap_or(&0.0);
+            let room = OVERBOOKING * sender.upload.0 - load;
             if room < wanted.min(sender.upload.0)
                 || sender.upload.0 < FAST_ENOUGH * wanted
                 || !self.can_send(from, seat)
@@ -206,6 +207,8 @@ impl Round {
             (start < self.until).then_some((
                 sender.site != host.site,
                 sender.zone != host.zone,
+                // Where all links are slower than believed, what looks like spare room is none.
+                load >= sender.upload.0,
                 joules as u64,
                 start,
                 from,

@@ -127,7 +127,7 @@ pub async fn run(config: PeerConfig, mut stop: Stopped) -> Result<(), RunError> 
         daemon.suspend_guard = None;
         tokio::select! {
             () = &mut stop => break,
-            () = timer.until(daemon.machine.deadline()) => daemon.tick(),
+            () = timer.until(daemon.machine.deadline()) => daemon.handle_with_progress(Event::Tick),
             () = watchdog.ping() => {}
             Some(input) = incoming.recv() => daemon.take(input),
             Some(event) = power.recv() => daemon.power(event),
@@ -147,11 +147,12 @@ impl Daemon {
         self.machine.handle(self.control.clock.now(), event);
     }
 
-    fn tick(&mut self) {
+    /// For the events that may start a fetch, which must not ask again for chunks that have come.
+    fn handle_with_progress(&mut self, event: Event) {
         for job in self.spools.keys().copied().collect::<Vec<_>>() {
             self.note_progress(job);
         }
-        self.handle(Event::Tick);
+        self.handle(event);
     }
 
     fn note_progress(&mut self, job: JobId) {
@@ -186,7 +187,7 @@ impl Daemon {
                 hello.resumed_ago = self.resumed.take().map(|at| self.control.clock.now() - at);
                 self.handle(Event::Connected(hello));
             }
-            LinkEvent::Message(message) => self.handle(Event::Message(message)),
+            LinkEvent::Message(message) => self.handle_with_progress(Event::Message(message)),
             LinkEvent::Ended => {
                 self.link = None;
                 self.handle(Event::Disconnected);
