@@ -97,7 +97,7 @@ struct Simulated {
 struct Truth {
     seed: u64,
     live_peers: usize,
-    /// For all the time that the job kept them up, outside their windows too.
+    /// For all the time that the job kept them up, outside their windows too, and δ as planned.
     live_joules: Joules,
     /// Their share of the plan for a night without faults.
     fault_free_joules: Joules,
@@ -106,12 +106,15 @@ struct Truth {
 pub fn run(args: Args, context: &Context) -> anyhow::Result<Exit> {
     let (scenario, plan) = args.scenario()?;
     let outcome = sim::simulate(&scenario).map_err(usage)?;
-    let live = || outcome.peers.iter().zip(&plan.cost.hosts[1..]).filter(|(peer, _)| !peer.down);
+    let planned = || scenario.fleet.hosts.iter().zip(&plan.cost.hosts).skip(1);
+    let live = || outcome.peers.iter().zip(planned()).filter(|(peer, _)| !peer.down);
     let simulation = Truth {
         seed: args.seed,
         live_peers: live().count(),
-        live_joules: live().map(|(peer, _)| peer.joules).sum(),
-        fault_free_joules: live().map(|(_, planned)| planned.energy).sum(),
+        live_joules: live()
+            .map(|(peer, (host, cost))| peer.joules + host.block_joules * cost.active_slots)
+            .sum(),
+        fault_free_joules: live().map(|(_, (_, cost))| cost.energy).sum(),
     };
     let simulated =
         Simulated { report: Report::new(&outcome.ledger, &Tariff::default()), simulation };

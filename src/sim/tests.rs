@@ -129,6 +129,30 @@ fn a_peer_that_is_slower_than_it_claims_holds_back_only_the_one_that_feeds_it() 
 }
 
 #[test]
+fn a_whole_fleet_that_is_slower_than_believed_loses_next_to_nothing() {
+    let mut scenario = equal(16);
+    for host in &mut scenario.fleet.hosts {
+        (host.upload, host.download) = (Rate(1e10), Rate(1e10));
+    }
+    scenario.afflict(1.0, Trouble::Slow(0.005), false);
+    let outcome = simulate(&scenario).unwrap();
+    for host in 1..=16 {
+        let awake = awake_seconds(&outcome, host);
+        assert!(awake < 10.5, "host {host} took {awake} s");
+    }
+}
+
+#[test]
+fn faults_that_strike_together_cost_no_more_than_the_time_that_was_lost() {
+    let scenario =
+        [2, 3, 4].into_iter().fold(equal(8), |it, host| with(it, host, Trouble::Dies, 0.0));
+    let outcome = simulate(&scenario).unwrap();
+    let lost: f64 = (5..=8).map(|host| HOST.watts.0 * (awake_seconds(&outcome, host) - 10.0)).sum();
+    let charged: f64 = outcome.ledger.job.faults.iter().map(|fault| fault.cost.0).sum();
+    assert!((0.8..1.2).contains(&(charged / lost)), "{charged} J charged for {lost} J lost");
+}
+
+#[test]
 fn a_peer_that_wakes_late_is_not_taken_for_unreachable_and_the_round_holds() {
     let scenario = Scenario { wake_spread: Span::seconds(3), ..equal(30) };
     let outcome = simulate(&scenario).unwrap();

@@ -107,6 +107,8 @@ struct Seat {
     /// Since when it has been heard without a break.
     present_since: Moment,
     trouble: Option<Trouble>,
+    /// Its waiting up to here has been charged to a fault.
+    charged_until: Moment,
     /// The senders that have failed it.
     avoid: Vec<Party>,
     /// It has been moved for being slow.
@@ -373,6 +375,7 @@ impl Seat {
             samples: VecDeque::new(),
             present_since: Moment(0),
             trouble: None,
+            charged_until: Moment(0),
             avoid: Vec::new(),
             slowed: false,
             delivered: false,

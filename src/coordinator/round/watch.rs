@@ -71,6 +71,7 @@ impl Round {
     }
 
     /// Records a fault, at the price of the time since `since` for all who are awake behind `first`.
+    /// A wait that several faults cause together is charged to the first.
     pub(super) fn blame(
         &mut self,
         now: Moment,
@@ -80,12 +81,16 @@ impl Round {
         since: Moment,
     ) {
         let victims = self.subtree(first).into_iter().filter(|peer| Party::Peer(*peer) != blame);
-        let awake = victims.filter_map(|peer| self.seats.get(&peer)).filter(|seat| seat.is_awake());
-        let joules = |seat: &Seat| {
+        let mut cost = Joules(0.0);
+        for peer in victims {
+            let Some(seat) = self.seats.get_mut(&peer).filter(|seat| seat.is_awake()) else {
+                continue;
+            };
+            let charged_until = std::mem::replace(&mut seat.charged_until, now);
+            let waited = now - since.max(seat.start()).max(charged_until);
             let host = &seat.sender.host;
-            (host.watts.0 - host.sleep_watts.0) * (now - since.max(seat.start())).as_secs_f64()
-        };
-        let cost = Joules(awake.map(joules).fold(0.0, |sum, joules| sum + joules));
+            cost.0 += (host.watts.0 - host.sleep_watts.0) * waited.as_secs_f64();
+        }
         self.findings.push(Finding::Fault(Fault { at: now, kind, blame, cost }));
     }
 
