@@ -8,9 +8,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use bytes::Bytes;
+use bytes::{BufMut, Bytes};
 use fdist_proto::{PAIR_BYTES, Piece, Receipt, Request, TroubleKind, Verifier, chunk_bytes, codec};
 use quinn::{Connection, RecvStream, SendStream};
+use tokio::io::AsyncReadExt;
 
 use super::{SIGNS_OF_LIFE, Throttle, within};
 use crate::store::spool::{Arrival, DiskError, Spool};
@@ -102,11 +103,7 @@ impl Incoming {
             let mut proof = vec![[0; PAIR_BYTES]; verifier.proof_pairs(index)];
             self.read_exact(proof.as_flattened_mut()).await?;
             let extent = chunk_bytes(spool.size(), index..index + 1);
-            let mut bytes = vec![0; (extent.end - extent.start) as usize];
-            for step in bytes.chunks_mut(self.throttle.step()) {
-                self.throttle.pass(step.len()).await;
-                self.read_exact(step).await?;
-            }
+            let bytes = self.read_chunk((extent.end - extent.start) as usize).await?;
             let path = verifier.verify(index, &proof, &bytes).map_err(|_| TroubleKind::Corrupt)?;
             let path = Bytes::copy_from_slice(path.as_flattened());
             let previous = previous.replace(index);
@@ -126,7 +123,7 @@ impl Incoming {
     async fn await_chunk(&mut self) -> Result<(), TroubleKind> {
         loop {
             let mut byte = [0];
-            self.read_exact(&mut byte).await?;
+            self.read_exact(&mut byte[..]).await?;
             match Piece::from_byte(byte[0]).ok_or(TroubleKind::Corrupt)? {
                 Piece::Wait => {}
                 Piece::Chunk => return Ok(()),
@@ -135,11 +132,22 @@ impl Incoming {
         }
     }
 
-    async fn read_exact(&mut self, mut buffer: &mut [u8]) -> Result<(), TroubleKind> {
-        while !buffer.is_empty() {
-            let read = within(self.patience, self.recv.read(buffer)).await;
-            let read = read.ok_or(TroubleKind::Silent)?.ok().flatten();
-            buffer = &mut buffer[read.ok_or(TroubleKind::Unreachable)?..];
+    async fn read_chunk(&mut self, length: usize) -> Result<Vec<u8>, TroubleKind> {
+        let mut bytes = Vec::with_capacity(length);
+        while bytes.len() < length {
+            let step = self.throttle.step().min(length - bytes.len());
+            self.throttle.pass(step).await;
+            self.read_exact((&mut bytes).limit(step)).await?;
+        }
+        Ok(bytes)
+    }
+
+    async fn read_exact(&mut self, mut buffer: impl BufMut) -> Result<(), TroubleKind> {
+        while buffer.has_remaining_mut() {
+            let read = within(self.patience, self.recv.read_buf(&mut buffer)).await;
+            if !matches!(read.ok_or(TroubleKind::Silent)?, Ok(1..)) {
+                return Err(TroubleKind::Unreachable);
+            }
             if self.last_receipt.elapsed() >= self.patience / SIGNS_OF_LIFE {
                 self.last_receipt = Instant::now();
                 // A sender that takes no receipts is judged by what it sends, like any other.
