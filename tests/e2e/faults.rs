@@ -8,12 +8,18 @@ use std::{
     os::unix::fs::FileExt,
     path::{Path, PathBuf},
     thread,
+    time::Duration,
 };
 
+use fdist_proto::{Activity, FromPeer, Profile, Status, ToPeer, chunk_count};
 use rustix::process::Signal;
 use serde_json::Value;
 
-use crate::support::{Fleet, finish, json_with_status, list, row, text, wait_until};
+use crate::support::{
+    Fleet,
+    client::{self, Client},
+    finish, json_with_status, list, row, text, wait_until,
+};
 
 const CHUNK: usize = 64 << 10;
 const SIZE: usize = 48 * CHUNK;
@@ -187,6 +193,44 @@ fn a_peer_that_sends_wrong_bytes_is_named_and_relays_no_more() {
     let report = fleet.push(&next, &["--scheme", "chain"]);
     fleet.assert_all_hold(&next);
     assert_eq!(row(&report, &liar.name)["bytes_sent"], 0);
+}
+
+#[tokio::test]
+async fn a_peer_that_stays_connected_and_sends_nothing_is_named_and_passed_over() {
+    let mut fleet = Fleet::empty(&["--patience", "2s", "--zone", "a"]);
+    fleet.add_peers(1, &["--link-rate", "100Mbit", "--zone", "a"]);
+    let mute = Client::stranger(&fleet).enrolled("mute").await.unwrap();
+    mute.listen().unwrap();
+    // The fastest and cheapest host is the one that feeds a slower.
+    let profile = Profile { watts: 4.0, zone: Some("a".into()), ..client::profile() };
+    let mut control = mute.hello(profile).await.unwrap();
+    control.next::<ToPeer>().await.unwrap();
+    let file = fleet.file("update.img", SIZE);
+    let detached = fleet.detach(&file, &["--scheme", "chain"]);
+    let (job, _, instructions) = control.instructions().await.unwrap();
+    assert_eq!(instructions.serves.len(), 1, "{instructions:?}");
+
+    let (revision, held_chunks) = (instructions.revision, chunk_count(instructions.payload.size));
+    let status = Status { revision, held_chunks, activity: Activity::Holding };
+    tokio::spawn(async move {
+        while control.say(&FromPeer::Status { job, status }).await.is_ok() {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+    });
+    tokio::spawn(async move {
+        let mut held_open = Vec::new();
+        while let Some(caller) = mute.endpoint.accept().await {
+            held_open.extend(caller.await);
+        }
+    });
+    let outcome = tokio::task::spawn_blocking(move || {
+        let delivered = |report: &Value| row(report, "peer0")["state"] == "delivered";
+        let report = fleet.await_report(&detached, "the real peer has it", delivered);
+        fleet.assert_all_hold(&file);
+        report
+    });
+    let report = outcome.await.unwrap();
+    assert!(blamed(&report, "mute").contains(&"silent".into()), "{report:#}");
 }
 
 #[test]

@@ -11,7 +11,10 @@ use fdist_proto::{
     EnrolReply, EnrolRequest, FromPeer, Hello, Holding, Instructions, Invitation, JobId, Moment,
     Order, Profile, Purpose, Request, SleepMode, Span, ToPeer, Token, codec,
 };
-use quinn::{Connection, Endpoint, RecvStream, SendStream, crypto::rustls::QuicClientConfig};
+use quinn::{
+    Connection, Endpoint, RecvStream, SendStream,
+    crypto::rustls::{QuicClientConfig, QuicServerConfig},
+};
 use rcgen::{CertificateParams, KeyPair};
 use rustls::{
     RootCertStore,
@@ -72,6 +75,19 @@ impl Client {
         };
         let key = ring::sign::any_supported_type(&PrivateKeyDer::from(key))?;
         Ok(Self { certificate: Some(CertifiedKey::new(certificate, key).into()), ..self.clone() })
+    }
+
+    /// From now on it accepts transfer connections, as the peer that it is enrolled as.
+    pub fn listen(&self) -> Outcome<()> {
+        let own = self.certificate.clone().ok_or("not enrolled")?;
+        let mut tls = rustls::ServerConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()?
+            .with_no_client_auth()
+            .with_cert_resolver(Arc::new(SingleCertAndKey::from(own)));
+        tls.alpn_protocols = vec![Purpose::Transfer.alpn()];
+        let crypto = Arc::new(QuicServerConfig::try_from(tls)?);
+        self.endpoint.set_server_config(Some(quinn::ServerConfig::with_crypto(crypto)));
+        Ok(())
     }
 
     /// Opens a control stream.
