@@ -126,7 +126,11 @@ pub fn run(args: Args, context: &Context) -> anyhow::Result<Exit> {
         text::write(out, &simulated.report, Ink::for_stdout())?;
         writeln!(out)?;
         let peers = count(live_peers, "live peer");
-        paragraph(out, 0, &format!("Simulated with seed {seed}: the {peers} used {live_joules}, against {fault_free_joules} in the plan without faults."))
+        let verdict = format!(
+            "Simulated with seed {seed}: the {peers} used {live_joules}, against \
+             {fault_free_joules} in the plan without faults."
+        );
+        paragraph(out, 0, &verdict)
     })?;
     Ok(Exit::Done)
 }

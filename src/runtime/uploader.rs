@@ -121,18 +121,24 @@ impl Uploader {
                 self.tasks.spawn(async move {
                     let sent = Arc::new(AtomicU64::new(0));
                     let Caller { connection, asked } = *caller;
-                    let serve = async { asked.serve(spool.ok_or(ServeError::Refused)?, throttle, patience.into(), turn_comes, sent.clone()).await };
+                    let serve = async {
+                        let (spool, patience) =
+                            (spool.ok_or(ServeError::Refused)?, patience.into());
+                        asked.serve(spool, throttle, patience, turn_comes, sent.clone()).await
+                    };
                     let result = tokio::select! {
                         biased;
                         result = serve => result,
                         _ = aborted => Err(ServeError::Gone),
                     };
+                    let to = connection.remote_address();
                     match &result {
                         Ok(()) => {}
                         Err(ServeError::Disk(error)) => warn!(%job, "cannot serve: {error}"),
-                        Err(error) => debug!(%job, to = %connection.remote_address(), "an upload ended early: {error}"),
+                        Err(error) => debug!(%job, %to, "an upload ended early: {error}"),
                     }
-                    Some(Done::Served { job, transfer, bytes: sent.load(Ordering::Relaxed), complete: result.is_ok() })
+                    let (bytes, complete) = (sent.load(Ordering::Relaxed), result.is_ok());
+                    Some(Done::Served { job, transfer, bytes, complete })
                 });
             }
         }

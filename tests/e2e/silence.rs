@@ -4,7 +4,8 @@ use std::{fs, thread, time::Duration};
 
 use crate::support::{Daemon, Fleet, row, wait_until};
 
-/// How often the kernel has run the thread that owns the process's socket. A packet in either direction adds to it.
+/// How often the kernel has run the thread that owns the process's socket. A packet in either
+/// direction adds to it.
 fn times_run(daemon: &Daemon) -> u64 {
     let main_thread =
         fs::read_to_string(format!("/proc/{}/status", daemon.pid().as_raw_nonzero())).unwrap();

@@ -74,7 +74,11 @@ pub async fn run(config: CoordinatorConfig, mut stop: Stopped) -> Result<(), Run
         http::start(address, state.path()).await?;
     }
     let socket = daemon.desk.open(admin::Listener::bind(state.path())?)?;
-    info!(address = %endpoint.local_address(), state = ?state.path(), "coordinator started; `fdist invite` makes a token for a peer");
+    info!(
+        address = %endpoint.local_address(),
+        state = ?state.path(),
+        "coordinator started; `fdist invite` makes a token for a peer"
+    );
     service::ready();
 
     loop {
@@ -192,7 +196,8 @@ impl Daemon {
         let before = self.logged.insert(job.id, (job.state, job.faults.len()));
         for fault in job.faults.iter().skip(before.map_or(job.faults.len(), |(_, faults)| faults)) {
             let peer = fault.blame.peer().and_then(|peer| self.machine.peer(peer));
-            warn!(job = %job.id, blame = ?peer.map_or("the coordinator", |peer| peer.name.as_str()), "fault: {:?}", fault.kind);
+            let blame = peer.map_or("the coordinator", |peer| peer.name.as_str());
+            warn!(job = %job.id, ?blame, "fault: {:?}", fault.kind);
         }
         if before.map(|(state, _)| state) != Some(job.state) {
             info!(job = %job.id, note = job.note.as_deref(), "{:?}", job.state);

@@ -11,9 +11,9 @@ use serde_json::{Value, json};
 use super::{text, wait_until};
 
 /// Chromium takes commands on descriptor 3 and answers on 4. It can resolve no name but loopback.
-const LAUNCH: &str = "exec chromium --headless --no-sandbox --disable-gpu --remote-debugging-pipe \
+const LAUNCH: &str = "exec chromium --headless --disable-gpu --remote-debugging-pipe \
     --disable-background-networking --host-resolver-rules='MAP * ~NOTFOUND, EXCLUDE 127.0.0.1' \
-    --user-data-dir=\"$0\" 3<&0 4>&1 >/dev/null 2>&1";
+    --user-data-dir=\"$0\" \"$@\" 3<&0 4>&1 >/dev/null 2>&1";
 
 pub struct Browser {
     child: Child,
@@ -25,6 +25,8 @@ impl Browser {
     pub fn start(profile: &Path) -> Self {
         let mut launch = Command::new("sh");
         launch.args(["-c", LAUNCH, text(profile)]).stdin(Stdio::piped()).stdout(Stdio::piped());
+        // Chromium does not start as root with its sandbox.
+        launch.args(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
         let mut child = launch.spawn().unwrap();
         let answers = BufReader::new(child.stdout.take().unwrap());
         let mut browser = Self { child, answers, session: None };

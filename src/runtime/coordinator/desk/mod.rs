@@ -97,7 +97,8 @@ impl Desk {
                     Request::Push(push) => self.push(push, &mut connection)?,
                     request => {
                         let reply = self.answer(request);
-                        // A client that loses its coordinator waits for the next; one that is refused gives up.
+                        // A client that loses its coordinator waits for the next; one that is
+                        // refused gives up.
                         if self.inputs.is_closed() {
                             break;
                         }
