@@ -130,15 +130,19 @@ fn a_peer_that_is_slower_than_it_claims_holds_back_only_the_one_that_feeds_it() 
 
 #[test]
 fn a_whole_fleet_that_is_slower_than_believed_loses_next_to_nothing() {
-    let mut scenario = equal(16);
-    for host in &mut scenario.fleet.hosts {
-        (host.upload, host.download) = (Rate(1e10), Rate(1e10));
-    }
-    scenario.afflict(1.0, Trouble::Slow(0.005), false);
-    let outcome = simulate(&scenario).unwrap();
-    for host in 1..=16 {
-        let awake = awake_seconds(&outcome, host);
-        assert!(awake < 10.5, "host {host} took {awake} s");
+    for (server, believed) in [(1e8, 1e8), (9.45e8, 9.45e8), (1e9, 1e10)] {
+        let size = Bytes(64 << 20);
+        let mut scenario = Scenario { size, wake_spread: Span::millis(100), ..equal(16) };
+        for host in &mut scenario.fleet.hosts {
+            (host.upload, host.download) = (Rate(believed), Rate(believed));
+        }
+        scenario.fleet.hosts[0].upload = Rate(server);
+        scenario.afflict(1.0, Trouble::Slow(HOST.upload.0 / believed), false);
+        let outcome = simulate(&scenario).unwrap();
+        for host in 1..=16 {
+            let awake = awake_seconds(&outcome, host);
+            assert!(awake < 11.3, "at {believed} bit/s, host {host} took {awake} s");
+        }
     }
 }
 

@@ -144,9 +144,9 @@ impl Card {
 
 fn qemu(image: &Path, scratch: &Path) -> Command {
     let (image, mac) = (image.display(), MAC.map(|byte| format!("{byte:02x}")).join(":"));
-    // On the q35 board only the first suspend works.
+    // On the q35 board only the first suspend works, and nested KVM can hang before the first line.
     let options = format!(
-        "-accel kvm -accel tcg -machine pc -smp 1 -m 768 -nodefaults -display none \
+        "-accel tcg -machine pc -smp 1 -m 768 -nodefaults -display none \
          -global PIIX4_PM.disable_s3=0 -rtc base=utc,clock=host \
          -netdev tap,id=tap,ifname=tap0,script=no,downscript=no \
          -device virtio-net-pci,id=card,netdev=tap,mac={mac},romfile= \

@@ -11,6 +11,8 @@ use crate::model::{fleet::Host, units::Rate};
 
 /// A sender takes on another receiver if all of them together want no more than this of its rate.
 const OVERBOOKING: f64 = 1.1;
+/// A sender that has a receiver counts as this much dearer: its spare room is only a belief.
+const BUSY_SURCHARGE: f64 = 1.1;
 /// A sender slower than this share of a receiver's rate would hold it back.
 const FAST_ENOUGH: f64 = 0.75;
 
@@ -204,12 +206,12 @@ impl Round {
             let wait = (start - now).min(seat.off_and_on());
             let joules = host.watts.0 * wait.as_secs_f64()
                 + sender.watts.0 * (needs - awake_anyway).as_secs_f64();
+            let busy = load > 0.0;
             (start < self.until).then_some((
                 sender.site != host.site,
                 sender.zone != host.zone,
-                // Where all links are slower than believed, what looks like spare room is none.
-                load >= sender.upload.0,
-                joules as u64,
+                (joules * if busy { BUSY_SURCHARGE } else { 1.0 }) as u64,
+                busy,
                 start,
                 from,
             ))
