@@ -7,6 +7,7 @@ mod alarm;
 mod clock;
 pub mod hook;
 mod logind;
+pub mod memory;
 mod meter;
 pub mod network;
 pub mod service;

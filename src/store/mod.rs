@@ -14,4 +14,4 @@ pub mod spool;
 pub mod state;
 
 pub use library::Library;
-pub use shelf::Shelf;
+pub use shelf::{Built, Shelf};

@@ -86,7 +86,7 @@ fn a_copy_altered_while_its_delta_travels_is_replaced_in_the_same_job() {
     let fleet = Fleet::start(1, &["--max-rate", "4Mbit"]);
     fleet.push(&fleet.app(1), &[]);
     let app = fleet.app(2);
-    fs::rename(fleet.file("more", 500_000), app.join("more")).unwrap();
+    fs::rename(fleet.file("more", 2_000_000), app.join("more")).unwrap();
     let job = fleet.detach(&app, &[]);
     fleet.await_report(&job, "the delta is planned", |report| report["rounds"][0]["delta"] == true);
     fs::write(fleet.peers[0].dest.join("app/version"), "X").unwrap();
@@ -210,4 +210,20 @@ fn key(fleet: &Fleet, seed: u8) -> PathBuf {
     key.write_openssh_file(&path, LineEnding::LF).unwrap();
     key.public_key().write_openssh_file(&path.with_extension("pub")).unwrap();
     path
+}
+
+#[test]
+fn a_release_is_rebuilt_while_it_arrives_and_a_cancel_leaves_nothing_of_that() {
+    // The payload takes minutes, and its first files come within seconds.
+    let fleet = Fleet::start(1, &["--max-rate", "8Mbit"]);
+    let app = fleet.app(1);
+    for index in 0..12 {
+        fs::rename(fleet.file(&format!("{index}"), 8 << 20), app.join(index.to_string())).unwrap();
+    }
+    let (job, dest) = (fleet.detach(&app, &[]), &fleet.peers[0].dest);
+    wait_until("part of it is built", || bytes_below(dest) > 1);
+    assert!(bytes_below(dest) < 48 << 20 && !dest.join("app").exists());
+
+    fleet.json(&["cancel", &job]);
+    wait_until("that is gone", || fs::read_dir(dest).unwrap().next().is_none());
 }

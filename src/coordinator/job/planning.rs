@@ -210,7 +210,7 @@ impl Job {
                     account: std::mem::take(&mut member.part.account),
                     ..figures::part(host)
                 };
-                add_plan(&mut member.part, cost, start, cargo.rebuild);
+                add_plan(&mut member.part, cost, start, draft.rebuild_left(cost));
                 newcomers.hosts.push(*host);
             }
         }
@@ -257,6 +257,15 @@ impl Job {
 impl Draft {
     pub fn end(&self, start: Moment) -> Moment {
         start + Span::from_secs_f64(self.plan.cost.makespan.0) + self.cargo.rebuild
+    }
+
+    /// The rebuilding that a peer still has to do at the end of its last window. It works through
+    /// the payload in order as that comes, which in a ring leaves half of it on average.
+    fn rebuild_left(&self, cost: &HostCost) -> Span {
+        let window = cost.windows.last().map_or(0.0, |(start, end)| end.0 - start.0);
+        let rebuild = self.cargo.rebuild;
+        let is_ring = matches!(self.plan.scheme, Scheme::Opt | Scheme::OptK2);
+        (rebuild - Span::from_secs_f64(window)).max(if is_ring { rebuild / 2 } else { Span::ZERO })
     }
 }
 

@@ -9,12 +9,13 @@ use std::{
 };
 
 use fdist_proto::{
-    Account, Farewell, FromPeer, JobId, Party, Purpose, ReleaseName, Request, Span, TroubleKind,
+    Account, Encoding, Farewell, FromPeer, JobId, Party, Purpose, ReleaseName, Request, Span,
+    TroubleKind,
 };
 use tokio::sync::oneshot;
 use tracing::{debug, error, info, warn};
 
-use super::{Daemon, Input, control::Outgoing, disk::disk_failure};
+use super::{Daemon, Input, ahead::Ahead, control::Outgoing, disk::disk_failure};
 use crate::{
     host::{self, Meter, Sysfs, hook, network, service},
     peer::{Action, Event, FetchFailure, JobEvent, Need},
@@ -57,7 +58,10 @@ impl Daemon {
             }),
             Action::Open { job, release, payload } => {
                 info!(%job, release = ?release.name.as_str(), bytes = payload.size, "has instructions");
-                self.spools.remove(&job);
+                self.close_spool(job);
+                if let Encoding::Pack { base } = payload.encoding {
+                    self.packs.insert(job, (release.clone(), base));
+                }
                 self.spawn(async move {
                     let spool = disk.open_spool(job, release, payload).await;
                     Input::Opened(
@@ -71,6 +75,7 @@ impl Daemon {
                 let addresses =
                     if from == Party::Coordinator { self.control.addresses() } else { addresses };
                 self.start_fetch(job, fetch, from, addresses, request, patience);
+                self.build_ahead(job);
             }
             Action::AbortFetch(fetch) => drop(self.fetches.remove(&fetch)),
             Action::Upload(action) => {
@@ -78,8 +83,9 @@ impl Daemon {
             }
             Action::Publish { job, release, payload } => {
                 let Some(spool) = self.spools.get(&job).cloned() else { return };
+                let ahead = self.take_ahead(job);
                 self.spawn(async move {
-                    let result = disk.publish(spool, release, payload).await;
+                    let result = disk.publish(spool, release, payload, ahead).await;
                     Input::Job(
                         job,
                         JobEvent::Published(
@@ -94,7 +100,7 @@ impl Daemon {
             }
             Action::Window { job, open: false } => drop(self.meters.get_mut(&job).map(Meter::stop)),
             Action::Forget(job) => {
-                self.spools.remove(&job);
+                self.close_spool(job);
                 self.meters.remove(&job);
                 tokio::spawn(disk.remove_spool(job));
             }
@@ -112,6 +118,25 @@ impl Daemon {
     fn spawn(&self, work: impl Future<Output = Input> + Send + 'static) {
         let inputs = self.control.inputs.clone();
         tokio::spawn(async move { drop(inputs.send(work.await).await) });
+    }
+
+    fn close_spool(&mut self, job: JobId) {
+        self.spools.remove(&job);
+        self.packs.remove(&job);
+        self.take_ahead(job);
+    }
+
+    fn build_ahead(&mut self, job: JobId) {
+        if self.ahead.as_ref().is_none_or(|(current, _)| *current != job)
+            && let Some((spool, (release, base))) = self.spools.get(&job).zip(self.packs.get(&job))
+        {
+            let ahead = self.disk.clone().build_ahead(spool.clone(), release.clone(), *base);
+            self.ahead = Some((job, ahead));
+        }
+    }
+
+    fn take_ahead(&mut self, job: JobId) -> Option<Ahead> {
+        self.ahead.take_if(|(current, _)| *current == job).map(|(_, ahead)| ahead)
     }
 
     fn start_fetch(

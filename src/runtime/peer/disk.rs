@@ -6,8 +6,10 @@ use fdist_proto::{Failure, FailureKind, Hash, JobId, Payload, Release, ReleaseNa
 use tokio::sync::{Mutex, MutexGuard, watch};
 use tracing::{info, warn};
 
+use super::ahead::Ahead;
 use crate::{
     config::PeerConfig,
+    host::memory,
     peer::Journal,
     runtime::{RunError, blocking},
     store::{
@@ -30,6 +32,8 @@ pub struct Disk {
     turn: Arc<Mutex<()>>,
     /// Held while a release is installed, so that no other takes its place meanwhile.
     in_use: Arc<Mutex<()>>,
+    /// Held by the one release that is built ahead.
+    bench: Arc<Mutex<()>>,
 }
 
 /// Writes the journal behind the loop's back. Of several that wait, only the last is written.
@@ -55,7 +59,8 @@ impl Disk {
             .map(|entry| entry.path())
             .filter(|path| !known.contains(path))
             .for_each(|path| remove(&path));
-        Ok(Self { shelf, keys, spools, turn: Arc::default(), in_use: Arc::default() })
+        let (turn, in_use, bench) = Default::default();
+        Ok(Self { shelf, keys, spools, turn, in_use, bench })
     }
 
     /// The path of a published release. Nothing is published until the guard is dropped.
@@ -90,7 +95,15 @@ impl Disk {
 
     pub async fn remove_spool(self, job: JobId) {
         let _turn = self.turn.clone().lock_owned().await;
-        blocking(move || remove(&self.spools.join(job.to_string()))).await;
+        blocking(move || {
+            remove(&self.spools.join(job.to_string()));
+            memory::give_back();
+        })
+        .await;
+    }
+
+    pub fn build_ahead(self, spool: Spool, release: Release, base: Option<Hash>) -> Ahead {
+        Ahead::start(self.shelf, self.bench, spool, release, base)
     }
 
     pub async fn publish(
@@ -98,12 +111,21 @@ impl Disk {
         spool: Spool,
         release: Release,
         payload: Payload,
+        ahead: Option<Ahead>,
     ) -> Result<(), Failure> {
+        let built = match ahead {
+            Some(ahead) => ahead.finish().await,
+            None => None,
+        };
         let _in_use = self.in_use.clone().lock_owned().await;
         blocking(move || {
             self.keys.as_ref().map_or(Ok(()), |keys| keys.check(&release))?;
-            spool.sync().map_err(disk_failure)?;
-            self.shelf.publish(&release, &payload, spool.data_path())?;
+            if let Some((built, _bench)) = built {
+                self.shelf.publish_built(&release, built)?;
+            } else {
+                spool.sync().map_err(disk_failure)?;
+                self.shelf.publish(&release, &payload, spool.data_path())?;
+            }
             info!(path = ?self.shelf.path(&release.name), blake3 = %release.hash, "published");
             Ok(())
         })

@@ -1,13 +1,14 @@
 //! The peer daemon's loop.
 
 mod actions;
+mod ahead;
 mod control;
 mod disk;
 pub mod identity;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use fdist_proto::{Failure, Farewell, Hash, JobId, Moment};
+use fdist_proto::{Failure, Farewell, Hash, JobId, Moment, Release};
 use tokio::{
     sync::{mpsc, oneshot},
     task::JoinHandle,
@@ -15,6 +16,7 @@ use tokio::{
 use tracing::info;
 
 use self::{
+    ahead::Ahead,
     control::{Control, LinkEvent, Outgoing},
     disk::{Disk, JOURNAL_FILE, Scribe},
 };
@@ -47,6 +49,10 @@ struct Daemon {
     link: Option<Link>,
     links_opened: u64,
     spools: BTreeMap<JobId, Spool>,
+    /// The release and the base of each job whose payload is a pack.
+    packs: BTreeMap<JobId, (Release, Option<Hash>)>,
+    /// For the job that fetched a pack last.
+    ahead: Option<(JobId, Ahead)>,
     meters: BTreeMap<JobId, Meter>,
     /// Dropping one aborts its fetch.
     fetches: BTreeMap<u64, oneshot::Sender<()>>,
@@ -100,6 +106,8 @@ pub async fn run(config: PeerConfig, mut stop: Stopped) -> Result<(), RunError> 
         link: None,
         links_opened: 0,
         spools: BTreeMap::new(),
+        packs: BTreeMap::new(),
+        ahead: None,
         meters: BTreeMap::new(),
         fetches: BTreeMap::new(),
         download_throttle: Throttle::new(max_rate),

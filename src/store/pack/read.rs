@@ -1,10 +1,6 @@
 //! Rebuilds a release from a pack, in bounded memory and without trusting the pack.
 
-use std::{
-    fs::File,
-    io::{self, BufRead, BufReader, ErrorKind, Read},
-    path::Path,
-};
+use std::io::{self, BufRead, BufReader, ErrorKind, Read};
 
 use fdist_proto::{
     BadPack, Batch, Extent, Hash, Listing, MAX_PACK_FRAME_BYTES, PACK_MAGIC, PACK_VERSION,
@@ -17,15 +13,19 @@ use crate::store::{
     source::{read_array, read_frame},
 };
 
+/// The output is synced after so many bytes, so that the last sync has little left to do.
+const SYNC_BYTES: u64 = 16 << 20;
+
 /// Takes a release's content in order, and can read back what it has taken.
 pub trait Output {
     fn append(&mut self, bytes: &[u8]) -> io::Result<()>;
     fn read_back(&mut self, buffer: &mut [u8], offset: u64) -> io::Result<()>;
+    fn sync(&mut self) -> io::Result<()>;
 }
 
 /// An open pack. Call [`Self::listing`], then [`Self::unpack`].
-pub struct PackReader {
-    input: BufReader<File>,
+pub struct PackReader<R> {
+    input: BufReader<R>,
     header: PackHeader,
 }
 
@@ -43,9 +43,9 @@ pub enum UnpackError {
     Disk(io::Error),
 }
 
-impl PackReader {
-    pub fn open(path: &Path) -> Result<Self, UnpackError> {
-        let mut input = BufReader::new(File::open(path).map_err(UnpackError::Disk)?);
+impl<R: Read> PackReader<R> {
+    pub fn open(input: R) -> Result<Self, UnpackError> {
+        let mut input = BufReader::new(input);
         let [magic @ .., version] = read_array::<9>(&mut input).map_err(reading)?;
         if magic != PACK_MAGIC {
             return Err(BadPack::Malformed("it does not start like one".into()).into());
@@ -105,7 +105,12 @@ impl PackReader {
             buffer: vec![0; COPY_BYTES],
         };
         let (mut stored, mut context, mut fresh) = (Vec::new(), Vec::new(), Vec::new());
+        let mut synced = 0;
         while rebuild.hasher.count() < release.size {
+            if rebuild.hasher.count() - synced >= SYNC_BYTES {
+                rebuild.output.sync().map_err(UnpackError::Disk)?;
+                synced = rebuild.hasher.count();
+            }
             let batch: Batch =
                 read_frame(&mut self.input, MAX_PACK_FRAME_BYTES).map_err(reading)?;
             batch.check(rebuild.hasher.count(), release.size, base.map_or(0, Files::size))?;

@@ -3,7 +3,7 @@
 use std::{
     ffi::OsStr,
     fs::{DirBuilder, File, Permissions},
-    io::{self, Write},
+    io::{self, Read, Write},
     ops::Range,
     os::unix::{
         ffi::OsStrExt,
@@ -13,7 +13,7 @@ use std::{
 };
 
 use cap_std::fs::{Dir, OpenOptions};
-use fdist_proto::{EntryKind, Listing, Release, ReleaseKind};
+use fdist_proto::{BadPack, EntryKind, Hash, Listing, Release, ReleaseKind};
 
 use super::staging::create_file;
 use crate::store::{
@@ -25,11 +25,16 @@ const OWNER_READS: u16 = 0o400;
 
 /// Builds `release` at `path`, which must not exist. After an error, the caller removes `path`.
 pub fn build(
-    mut pack: PackReader,
+    pack: impl Read,
     release: &Release,
+    base_hash: Option<Hash>,
     base: Option<&Files>,
     path: &Path,
 ) -> Result<(), UnpackError> {
+    let mut pack = PackReader::open(pack)?;
+    if pack.base() != base_hash {
+        return Err(BadPack::Malformed("it was made against another release".into()).into());
+    }
     match (pack.listing(release, base)?, release.kind) {
         (Some(listing), _) => {
             // Nobody else can enter the folder until it is whole and checked.
@@ -58,6 +63,10 @@ impl Output for File {
 
     fn read_back(&mut self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         self.read_exact_at(buffer, offset)
+    }
+
+    fn sync(&mut self) -> io::Result<()> {
+        self.sync_data()
     }
 }
 
@@ -113,7 +122,7 @@ impl<'a> Folder<'a> {
             let opened = self.dir.open(entry_path(self.listing, index))?.into_std();
             opened.set_permissions(permissions(mode))?;
         }
-        Ok(rustix::fs::syncfs(self.dir)?)
+        self.sync()
     }
 }
 
@@ -134,6 +143,10 @@ impl Output for Folder<'_> {
 
     fn read_back(&mut self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         self.written.read_at(buffer, offset).map_err(|unreadable| unreadable.cause)
+    }
+
+    fn sync(&mut self) -> io::Result<()> {
+        Ok(rustix::fs::syncfs(self.dir)?)
     }
 }
 

@@ -14,13 +14,14 @@ mod staging;
 mod tests;
 
 use std::{
-    fs, io,
+    fs::{self, File},
+    io::{self, Read},
     path::{Path, PathBuf},
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
 use fdist_proto::{
-    BadPack, Encoding, Failure, FailureKind, Hash, PERMISSION_BITS, Payload, Release, ReleaseKind,
+    Encoding, Failure, FailureKind, Hash, PERMISSION_BITS, Payload, Release, ReleaseKind,
     ReleaseName,
 };
 use serde::{Deserialize, Serialize};
@@ -29,7 +30,7 @@ use self::staging::Staging;
 use super::{
     document::{self, DocumentError, remedy},
     files::{Files, Unreadable, await_clock_tick},
-    pack::{PackReader, UnpackError},
+    pack::UnpackError,
 };
 
 #[derive(Clone, Debug)]
@@ -39,6 +40,9 @@ pub struct Shelf {
     /// One operation at a time: they share the staging name, and each may fill the memory budget.
     turn: Arc<Mutex<()>>,
 }
+
+/// A release that is whole, checked and synced, but not in its place. Dropping it removes it.
+pub struct Built(Staging);
 
 /// A folder of the shelf cannot be written.
 #[derive(Debug, thiserror::Error)]
@@ -62,7 +66,7 @@ impl Shelf {
         let shelf =
             Self { dest: create(dest)?, records: create(records_dir)?, turn: Arc::default() };
         // A read-only destination is reported to the job that meets it.
-        drop(Staging::clear(&shelf.dest));
+        drop((Staging::clear(&shelf.dest), Staging::clear_ahead(&shelf.dest)));
         Ok(shelf)
     }
 
@@ -123,12 +127,53 @@ impl Shelf {
             // Dropping the second name later would change the stamp.
             let _ = fs::remove_file(payload_path);
         }
-        // The release is in place whatever happens to its record.
+        self.note_published(release);
+        Ok(())
+    }
+
+    /// Builds `release` from a pack that may be slow to come, and holds up no other operation.
+    ///
+    /// The caller runs one at a time, and only after the last [`Built`] is gone. It learns the
+    /// cause of a failure from [`Self::publish`].
+    pub fn build_ahead(
+        &self,
+        release: &Release,
+        base: Option<Hash>,
+        pack: impl Read,
+    ) -> Option<Built> {
+        if matches!(release.kind, ReleaseKind::File { mode } if mode > PERMISSION_BITS) {
+            return None;
+        }
+        let turn = self.turn();
+        let files = self.base_files(&release.name, base).ok()?;
+        drop(turn);
+        let staging = Staging::clear_ahead(&self.dest).ok()?;
+        builder::build(pack, release, base, files.as_ref(), staging.path()).ok()?;
+        Some(Built(staging))
+    }
+
+    /// Puts what [`Self::build_ahead`] made of `release` in place.
+    pub fn publish_built(&self, release: &Release, Built(staging): Built) -> Result<(), Failure> {
+        let _turn = self.turn();
+        staging.swap_in(&self.path(&release.name)).map_err(self.cannot_write())?;
+        self.note_published(release);
+        Ok(())
+    }
+
+    /// The release is in place whatever happens to its record.
+    fn note_published(&self, release: &Release) {
         match Files::scan(&self.path(&release.name)) {
             Ok(files) => self.remember(&release.name, release.hash, &files),
             Err(error) => tracing::warn!(%error, "the next release of this name will come whole"),
         }
-        Ok(())
+    }
+
+    fn base_files(&self, name: &ReleaseName, base: Option<Hash>) -> Result<Option<Files>, Failure> {
+        let Some(base) = base else { return Ok(None) };
+        match self.intact(name)? {
+            Some((record, files)) if record.hash == base => Ok(Some(files)),
+            _ => Err(self.base_altered(name)),
+        }
     }
 
     fn unpack(
@@ -138,19 +183,10 @@ impl Shelf {
         pack: &Path,
         staging: &Staging,
     ) -> Result<(), Failure> {
-        let files = match base {
-            None => None,
-            Some(base) => match self.intact(&release.name)? {
-                Some((record, files)) if record.hash == base => Some(files),
-                _ => return Err(self.base_altered(&release.name)),
-            },
-        };
-        let built = PackReader::open(pack).and_then(|reader| {
-            if reader.base() != base {
-                return Err(BadPack::Malformed("it was made against another release".into()).into());
-            }
-            builder::build(reader, release, files.as_ref(), staging.path())
-        });
+        let files = self.base_files(&release.name, base)?;
+        let built = File::open(pack)
+            .map_err(UnpackError::Disk)
+            .and_then(|pack| builder::build(pack, release, base, files.as_ref(), staging.path()));
         built.map_err(|error| match error {
             UnpackError::Disk(error) => self.cannot_write()(error).into(),
             UnpackError::Base(_) | UnpackError::Mismatch if base.is_some() => {

@@ -24,10 +24,12 @@ pub struct Staging {
 impl Staging {
     /// Takes the name, removing what an earlier run left there.
     pub fn clear(dest: &Path) -> io::Result<Self> {
-        fs::create_dir_all(dest)?;
-        let path = dest.join(format!("{RESERVED_PREFIX}-staging"));
-        remove(&path)?;
-        Ok(Self { path })
+        Self::take(dest, "staging")
+    }
+
+    /// The same with a second name, for a release that is built while it arrives.
+    pub fn clear_ahead(dest: &Path) -> io::Result<Self> {
+        Self::take(dest, "ahead")
     }
 
     pub fn path(&self) -> &Path {
@@ -72,6 +74,13 @@ impl Staging {
             fs::rename(&self.path, place)?;
         }
         sync_parent(place)
+    }
+
+    fn take(dest: &Path, name: &str) -> io::Result<Self> {
+        fs::create_dir_all(dest)?;
+        let path = dest.join(format!("{RESERVED_PREFIX}-{name}"));
+        remove(&path)?;
+        Ok(Self { path })
     }
 }
 
