@@ -21,6 +21,7 @@ use super::{
     dial,
     enrol::Petition,
     limits::lock,
+    offload,
     socket::{self, SOCKET_BUFFER_BYTES},
     tls::{self, Expected},
     tuning,
@@ -42,7 +43,7 @@ pub struct Options {
 struct Shared {
     quic: quinn::Endpoint,
     address: SocketAddr,
-    options: Options,
+    options: Mutex<Options>,
     identity: Mutex<Arc<Identity>>,
     accepted: tokio::sync::Mutex<mpsc::Receiver<Accepted>>,
 }
@@ -78,7 +79,7 @@ impl Endpoint {
         let quic = socket::endpoint(socket, endpoint_config(&credentials.key), Some(server))?;
         let (sender, receiver) = mpsc::channel(1);
         tokio::spawn(accept::run(quic.clone(), identity.party, options, sender));
-        let identity = Mutex::new(Arc::new(identity));
+        let (identity, options) = (Mutex::new(Arc::new(identity)), Mutex::new(options));
         Ok(Self(Arc::new(Shared { quic, address, options, identity, accepted: receiver.into() })))
     }
 
@@ -108,7 +109,7 @@ impl Endpoint {
         let expected = Expected::Party(identity.trust.clone(), party);
         let mut config =
             quinn::ClientConfig::new(tls::client(Some(&identity), expected, purpose.alpn())?);
-        config.transport_config(tuning::dialling(purpose, patience, self.0.options.offload));
+        config.transport_config(tuning::dialling(purpose, patience, self.options().offload));
         let quic = dial::race(&self.0.quic, config, addresses, patience).await?;
         if purpose == Purpose::Control {
             // In TLS 1.3 the dialler is done before the other side has seen its certificate.
@@ -129,15 +130,34 @@ impl Endpoint {
         };
         let credentials = petition.send(&self.0.quic, addresses).await?;
         let renewed = Identity::new(&credentials)?;
-        self.0.quic.set_server_config(Some(server_config(&renewed, self.0.options)?));
+        self.0.quic.set_server_config(Some(server_config(&renewed, self.options())?));
         *lock(&self.0.identity) = Arc::new(renewed);
         Ok(credentials)
+    }
+
+    /// Completes if the card turns out to lose every batch of packets on `connection`, which is then
+    /// of no use. Later connections send their packets one by one. Cancel-safe.
+    pub async fn until_offload_fails(&self, connection: &Connection) {
+        offload::until_batches_vanish(connection.quic()).await;
+        if std::mem::take(&mut lock(&self.0.options).offload) {
+            warn!(
+                "batches of packets get lost, so from now on they are sent one by one; \
+                 if this comes after every start, set no-offload"
+            );
+            if let Ok(server) = server_config(&self.identity(), self.options()) {
+                self.0.quic.set_server_config(Some(server));
+            }
+        }
     }
 
     /// Closes every connection for good, and gives the last packets a moment to leave.
     pub async fn close(&self) {
         self.0.quic.close((CloseCode::Done as u32).into(), &[]);
         let _still_draining = timeout(Duration::from_millis(250), self.0.quic.wait_idle()).await;
+    }
+
+    fn options(&self) -> Options {
+        *lock(&self.0.options)
     }
 
     fn identity(&self) -> Arc<Identity> {

@@ -22,6 +22,7 @@ mod enrol;
 mod error;
 mod frames;
 mod limits;
+mod offload;
 mod socket;
 #[cfg(test)]
 pub mod testing;

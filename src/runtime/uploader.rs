@@ -15,7 +15,7 @@ use tracing::{debug, warn};
 
 use super::transfer::{Asked, ServeError, Throttle, read_request};
 use crate::{
-    net::Connection,
+    net::{Connection, Endpoint},
     peer::{TransferId, UploadAction},
     store::spool::Spool,
 };
@@ -24,6 +24,7 @@ use crate::{
 const REQUEST_WAIT: Duration = Duration::from_secs(10);
 
 pub struct Uploader {
+    endpoint: Endpoint,
     throttle: Throttle,
     next_id: u64,
     undecided: BTreeMap<TransferId, Box<Caller>>,
@@ -53,8 +54,9 @@ enum Done {
 }
 
 impl Uploader {
-    pub fn new(throttle: Throttle) -> Self {
+    pub fn new(endpoint: Endpoint, throttle: Throttle) -> Self {
         Self {
+            endpoint,
             throttle,
             next_id: 0,
             undecided: BTreeMap::new(),
@@ -117,7 +119,7 @@ impl Uploader {
                 let ((turn, turn_comes), (_abort, aborted)) =
                     (oneshot::channel(), oneshot::channel());
                 self.running.insert(transfer, Controls { turn: Some(turn), _abort });
-                let throttle = self.throttle.clone();
+                let (endpoint, throttle) = (self.endpoint.clone(), self.throttle.clone());
                 self.tasks.spawn(async move {
                     let sent = Arc::new(AtomicU64::new(0));
                     let Caller { connection, asked } = *caller;
@@ -130,6 +132,10 @@ impl Uploader {
                         biased;
                         result = serve => result,
                         _ = aborted => Err(ServeError::Gone),
+                        () = endpoint.until_offload_fails(&connection) => {
+                            connection.close();
+                            Err(ServeError::Gone)
+                        }
                     };
                     let to = connection.remote_address();
                     match &result {

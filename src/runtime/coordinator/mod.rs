@@ -65,7 +65,7 @@ pub async fn run(config: CoordinatorConfig, mut stop: Stopped) -> Result<(), Run
         machine,
         links: Links::new(endpoint.clone(), inputs),
         clerk: Clerk::new(desk.db.clone()),
-        uploader: Uploader::new(Throttle::new(desk.config.host.max_rate)),
+        uploader: Uploader::new(endpoint.clone(), Throttle::new(desk.config.host.max_rate)),
         payloads: BTreeMap::new(),
         logged: BTreeMap::new(),
         desk,

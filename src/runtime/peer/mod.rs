@@ -111,7 +111,7 @@ pub async fn run(config: PeerConfig, mut stop: Stopped) -> Result<(), RunError> 
         meters: BTreeMap::new(),
         fetches: BTreeMap::new(),
         download_throttle: Throttle::new(max_rate),
-        uploader: Uploader::new(Throttle::new(max_rate)),
+        uploader: Uploader::new(endpoint.clone(), Throttle::new(max_rate)),
         suspend_guard: None,
         resumed: None,
         control: Arc::new(Control {
