@@ -30,7 +30,7 @@ const INCOMPRESSIBLE: f64 = 0.97;
 pub struct Prepared {
     pub path: PathBuf,
     pub encoding: Encoding,
-    /// How long a peer is expected to need between its last chunk and publishing.
+    /// How long a peer is expected to need to turn the payload into the release.
     pub rebuild: Seconds,
 }
 
