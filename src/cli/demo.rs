@@ -16,7 +16,7 @@ use tokio::sync::oneshot;
 
 use super::{
     Context, admin,
-    exit::{Exit, usage},
+    exit::{Exit, INTERRUPTED, usage},
     push::{await_report, exit_for},
     upload::{self, Upload},
 };
@@ -42,7 +42,6 @@ const SLOWEST: Rate = Rate(64e3);
 /// What all hosts together can move on one modest core, so that the cap and not the CPU sets the pace.
 const CPU_BUDGET: Rate = Rate(8e8);
 const START_WAIT: Duration = Duration::from_secs(60);
-const INTERRUPTED: i32 = 130;
 
 /// Run a real push to peers on this machine, and show who was awake when
 #[derive(clap::Args)]

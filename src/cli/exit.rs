@@ -8,6 +8,9 @@ use std::{
 
 use crate::{net::admin, report::terminal};
 
+/// What a shell reports for a program that SIGINT ended.
+pub const INTERRUPTED: i32 = 130;
+
 /// How a command ended, other than with an error.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Exit {

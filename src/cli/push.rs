@@ -11,7 +11,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::{
     Context, admin,
-    exit::Exit,
+    exit::{Exit, INTERRUPTED},
     nights::nights,
     upload::{self, Upload},
 };
@@ -24,9 +24,6 @@ use crate::{
     },
     report::{Report, terminal::Ink, text, words::count},
 };
-
-/// What a shell reports for a program that SIGINT ended.
-const INTERRUPTED: i32 = 130;
 
 /// Deliver a file or folder to the peers, wait, and print the report
 #[derive(clap::Args)]
