@@ -48,8 +48,13 @@ pub fn decode<T: DeserializeOwned>(body: &[u8]) -> Result<T, CodecError> {
 
 /// Encodes `message` behind its header.
 pub fn frame<T: Serialize>(message: &T) -> Result<Vec<u8>, CodecError> {
-    let body = encode(message)?;
-    Ok([&(body.len() as u32).to_le_bytes(), body.as_slice()].concat())
+    with_header(&encode(message)?)
+}
+
+/// Puts a frame's length before its body.
+pub(crate) fn with_header(body: &[u8]) -> Result<Vec<u8>, CodecError> {
+    let length = within(body.len(), MAX_FRAME_BYTES)? as u32;
+    Ok([&length.to_le_bytes(), body].concat())
 }
 
 /// Reads a header, refusing a body longer than `limit`.

@@ -1,6 +1,8 @@
 //! What a QUIC connection is for, and why it was closed.
 
-/// The version of every message. It travels in the ALPN.
+use crate::WireVersion;
+
+/// The first wire version, which every daemon speaks. [`WireVersion`] lists them all.
 pub const WIRE_VERSION: u32 = 1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,16 +32,19 @@ impl Purpose {
     pub const ALL: [Self; 3] = [Self::Enrol, Self::Control, Self::Transfer];
 
     pub fn alpn(self) -> Vec<u8> {
-        let purpose = match self {
-            Self::Enrol => "enrol",
-            Self::Control => "control",
-            Self::Transfer => "transfer",
-        };
-        format!("fdist-{purpose}/{WIRE_VERSION}").into_bytes()
+        WireVersion::V1.alpn(self)
     }
 
     pub fn from_alpn(alpn: &[u8]) -> Option<Self> {
         Self::ALL.into_iter().find(|purpose| purpose.alpn() == alpn)
+    }
+
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Enrol => "enrol",
+            Self::Control => "control",
+            Self::Transfer => "transfer",
+        }
     }
 }
 
