@@ -9,6 +9,7 @@ mod coordinator;
 mod model;
 mod peer;
 mod plan;
+mod power;
 mod sim;
 
 // Adapters, which know neither each other nor the state machines.

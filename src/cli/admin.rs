@@ -12,7 +12,7 @@ use fdist_proto::{JobId, Span};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use crate::{
-    model::admin::{Reply, Request},
+    model::admin::{AdminReply, AdminRequest},
     net::admin::{Client, Error},
     report::{Report, jobs::JobLine, terminal},
 };
@@ -22,7 +22,7 @@ const REFRESH: Span = Span::millis(250);
 const LONGEST_ABSENCE: Duration = Duration::from_secs(600);
 
 /// One request on a connection of its own.
-pub fn ask(state_dir: &Path, request: &Request) -> Result<Reply, Error> {
+pub fn ask(state_dir: &Path, request: &AdminRequest) -> Result<AdminReply, Error> {
     Client::connect(state_dir)?.ask(request)
 }
 
@@ -33,19 +33,21 @@ pub fn unexpected() -> anyhow::Error {
 
 /// The report of a job, by default the latest.
 pub fn report(state_dir: &Path, job: Option<JobId>) -> anyhow::Result<Report> {
-    report_from(state_dir, ask(state_dir, &Request::Ledger { job })?)
+    report_from(state_dir, ask(state_dir, &AdminRequest::Ledger { job })?)
 }
 
-pub fn report_from(state_dir: &Path, reply: Reply) -> anyhow::Result<Report> {
-    match (reply, ask(state_dir, &Request::Tariff)?) {
-        (Reply::Ledger(ledger), Reply::Tariff(tariff)) => Ok(Report::new(&ledger, &tariff)),
+pub fn report_from(state_dir: &Path, reply: AdminReply) -> anyhow::Result<Report> {
+    match (reply, ask(state_dir, &AdminRequest::Tariff)?) {
+        (AdminReply::Ledger(ledger), AdminReply::Tariff(tariff)) => {
+            Ok(Report::new(&ledger, &tariff))
+        }
         _ => Err(unexpected()),
     }
 }
 
-pub fn job_from(reply: Reply) -> anyhow::Result<JobLine> {
+pub fn job_from(reply: AdminReply) -> anyhow::Result<JobLine> {
     match reply {
-        Reply::Job(summary) => Ok(summary.into()),
+        AdminReply::Job(summary) => Ok(summary.into()),
         _ => Err(unexpected()),
     }
 }
@@ -56,7 +58,7 @@ pub fn follow(state_dir: &Path, job: JobId) -> anyhow::Result<JobLine> {
     let say = |news: &str| bar.suspend(|| tell(news));
     let (mut told, mut away_since) = (None, None);
     loop {
-        let line = match ask(state_dir, &Request::Job { job: Some(job), wait: REFRESH }) {
+        let line = match ask(state_dir, &AdminRequest::Job { job: Some(job), wait: REFRESH }) {
             Ok(reply) => job_from(reply)?,
             Err(error) if error.may_pass() => {
                 let since = away_since.get_or_insert_with(|| {

@@ -24,14 +24,14 @@ use crate::{
     config::{CoordinatorConfig, HostConfig, Join, PeerConfig},
     host::service,
     model::{
-        admin::{Push, Reply, Request},
+        admin::{AdminReply, AdminRequest, Push},
         schedule::Scheme,
         units::{Bytes, Rate},
     },
     report::{terminal::Ink, text},
     runtime::{self, RunError, Stop},
     store::{
-        Library,
+        ReleaseStore,
         source::{Source, SourceError},
     },
 };
@@ -142,9 +142,9 @@ impl Daemons {
         };
         self.spawn(|stop| runtime::run_coordinator(config, stop))?;
         let invite =
-            Request::Invite { uses: peers.into(), ttl: START_WAIT.into(), groups: Vec::new() };
+            AdminRequest::Invite { uses: peers.into(), ttl: START_WAIT.into(), groups: Vec::new() };
         let token = self.wait_for(|| match admin::ask(state_dir, &invite) {
-            Ok(Reply::Token(token)) => Some(token),
+            Ok(AdminReply::Token(token)) => Some(token),
             _ => None,
         })?;
 
@@ -162,8 +162,8 @@ impl Daemons {
             dests.push(config.dest.clone());
             self.spawn(|stop| runtime::run_peer(config, stop))?;
         }
-        self.wait_for(|| match admin::ask(state_dir, &Request::Peers) {
-            Ok(Reply::Peers(views))
+        self.wait_for(|| match admin::ask(state_dir, &AdminRequest::Peers) {
+            Ok(AdminReply::Peers(views))
                 if views.iter().filter(|view| view.online).count() == dests.len() =>
             {
                 Some(())
@@ -207,11 +207,11 @@ impl Drop for Daemons {
 
 /// The release's hash, and how many bytes will travel: that, not its size, decides the pace.
 fn measure(source: &Source, name: &ReleaseName, scratch: &Path) -> anyhow::Result<(Hash, Bytes)> {
-    let library = Library::open(scratch)?;
+    let release_store = ReleaseStore::open(scratch)?;
     let (reader, mut writer) = io::pipe()?;
     let (release, sent) = thread::scope(|scope| {
         let sending = scope.spawn(move || source.send(&mut writer, |_| ()));
-        let release = library.ingest(name.clone(), &mut BufReader::new(reader));
+        let release = release_store.ingest(name.clone(), &mut BufReader::new(reader));
         (release, sending.join())
     });
     if let (Err(_), Ok(Err(error))) = (&release, sent)
@@ -220,8 +220,8 @@ fn measure(source: &Source, name: &ReleaseName, scratch: &Path) -> anyhow::Resul
         return Err(usage(error));
     }
     let release = release?;
-    library.commit(&release)?;
-    let size = fs::metadata(library.payload(&release, None, SLOWEST)?.path)?.len();
+    release_store.commit(&release)?;
+    let size = fs::metadata(release_store.payload(&release, None, SLOWEST)?.path)?.len();
     fs::remove_dir_all(scratch)?;
     Ok((release.hash, Bytes(size)))
 }

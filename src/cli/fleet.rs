@@ -18,7 +18,7 @@ use crate::{
             Watts,
         },
     },
-    plan::{MAX_BLOCKS, MAX_PEERS, Request},
+    plan::{MAX_BLOCKS, MAX_PEERS, PlanRequest},
 };
 
 const SERVER_NAME: &str = "server";
@@ -74,7 +74,7 @@ pub struct Described {
     pub names: Vec<PeerName>,
     /// The sites' numbers.
     pub sites: BTreeMap<Option<String>, u32>,
-    pub request: Request,
+    pub request: PlanRequest,
 }
 
 /// Reads a fleet file, and warns of the columns that mean nothing to us.
@@ -89,11 +89,11 @@ pub fn read_rows(path: &Path) -> anyhow::Result<Vec<Row>> {
 
 impl FleetArgs {
     pub fn describe(&self) -> anyhow::Result<Described> {
-        let request = Request {
+        let request = PlanRequest {
             scheme: self.scheme,
             blocks: self.blocks,
             max_awake: self.max_awake,
-            ..Request::new(self.size)
+            ..PlanRequest::new(self.size)
         };
         let (fleet, names) =
             (Fleet { hosts: vec![self.default_host()] }, vec![SERVER_NAME.parse()?]);

@@ -7,7 +7,7 @@ use serde_json::json;
 use super::{Context, admin, exit::Exit};
 use crate::{
     host::Clock,
-    model::admin::{Reply, Request},
+    model::admin::{AdminReply, AdminRequest},
     report::words::{When, count},
 };
 
@@ -27,8 +27,9 @@ pub struct Args {
 }
 
 pub fn run(Args { uses, ttl, groups }: Args, context: &Context) -> anyhow::Result<Exit> {
-    let request = Request::Invite { uses: uses.into(), ttl: ttl.into(), groups: groups.clone() };
-    let Reply::Token(token) = admin::ask(&context.state_dir, &request)? else {
+    let request =
+        AdminRequest::Invite { uses: uses.into(), ttl: ttl.into(), groups: groups.clone() };
+    let AdminReply::Token(token) = admin::ask(&context.state_dir, &request)? else {
         return Err(admin::unexpected());
     };
     let json =

@@ -2,7 +2,7 @@
 
 use super::{Context, admin, exit::Exit};
 use crate::{
-    model::admin::{Reply, Request},
+    model::admin::{AdminReply, AdminRequest},
     report::{
         jobs::{self, JobLine},
         terminal::Ink,
@@ -21,7 +21,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args, context: &Context) -> anyhow::Result<Exit> {
-    let Reply::Jobs(jobs) = admin::ask(&context.state_dir, &Request::Jobs)? else {
+    let AdminReply::Jobs(jobs) = admin::ask(&context.state_dir, &AdminRequest::Jobs)? else {
         return Err(admin::unexpected());
     };
     let lines: Vec<_> = jobs.into_iter().map(JobLine::from).collect();

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     model::{
-        admin::{PeerChange, Reply, Request},
+        admin::{AdminReply, AdminRequest, PeerChange},
         roster::Overrides,
         units::Watts,
     },
@@ -119,7 +119,7 @@ pub fn run(args: Args, context: &Context) -> anyhow::Result<Exit> {
 }
 
 fn list(List { group, all }: List, context: &Context) -> anyhow::Result<()> {
-    let Reply::Peers(mut peers) = admin::ask(&context.state_dir, &Request::Peers)? else {
+    let AdminReply::Peers(mut peers) = admin::ask(&context.state_dir, &AdminRequest::Peers)? else {
         return Err(admin::unexpected());
     };
     peers.retain(|peer| all || !peer.record.revoked);
@@ -174,7 +174,8 @@ fn import(Import { file }: Import, context: &Context) -> anyhow::Result<()> {
 /// Prints how many peers changed, and returns the names that match none.
 fn change(changes: Vec<PeerChange>, context: &Context) -> anyhow::Result<Vec<String>> {
     let asked = changes.len();
-    let Reply::Changed { unmatched } = admin::ask(&context.state_dir, &Request::Change(changes))?
+    let AdminReply::Changed { unmatched } =
+        admin::ask(&context.state_dir, &AdminRequest::Change(changes))?
     else {
         return Err(admin::unexpected());
     };
@@ -185,7 +186,9 @@ fn change(changes: Vec<PeerChange>, context: &Context) -> anyhow::Result<Vec<Str
 }
 
 fn revoke(Revoke { name }: Revoke, context: &Context) -> anyhow::Result<()> {
-    if admin::ask(&context.state_dir, &Request::Revoke { name: name.clone() })? != Reply::Done {
+    if admin::ask(&context.state_dir, &AdminRequest::Revoke { name: name.clone() })?
+        != AdminReply::Done
+    {
         return Err(admin::unexpected());
     }
     let json = json!({ "revoked": name });

@@ -19,7 +19,7 @@ use crate::{
         fleet::SERVER,
         units::{Bytes, Joules, Rate, Seconds},
     },
-    plan::{self, Plan, PlanError, Request},
+    plan::{self, Plan, PlanError, PlanRequest},
     report::{
         Report,
         terminal::{Ink, paragraph},
@@ -175,7 +175,7 @@ impl Args {
         if let Some(blocks) = request.blocks.filter(|blocks| *blocks > request.size.0.max(1)) {
             return Err(refusal(PlanError::MoreBlocksThanBytes { blocks, bytes: request.size.0 }));
         }
-        let live = Request {
+        let live = PlanRequest {
             scheme: request.scheme,
             blocks: request.blocks,
             ..live_request(request.size, scenario.max_awake)

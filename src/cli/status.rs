@@ -5,7 +5,7 @@ use std::io::{self, IsTerminal};
 use fdist_proto::{JobId, Span};
 
 use super::{Context, admin, exit::Exit, push};
-use crate::{model::admin::Request, report::terminal::Ink};
+use crate::{model::admin::AdminRequest, report::terminal::Ink};
 
 /// Show how far a job is; on a terminal, follow it until it ends
 #[derive(clap::Args)]
@@ -22,7 +22,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args, context: &Context) -> anyhow::Result<Exit> {
-    let request = Request::Job { job: args.job.map(JobId), wait: Span::ZERO };
+    let request = AdminRequest::Job { job: args.job.map(JobId), wait: Span::ZERO };
     let mut line = admin::job_from(admin::ask(&context.state_dir, &request)?)?;
     let is_watched = io::stdout().is_terminal() && !context.json && !args.once;
     if (args.follow || is_watched) && !line.state.has_ended() {

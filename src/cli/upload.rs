@@ -9,7 +9,7 @@ use fdist_proto::{Release, ReleaseName};
 
 use super::{admin, exit::usage};
 use crate::{
-    model::admin::{Push, Reply, Request},
+    model::admin::{AdminReply, AdminRequest, Push},
     net::admin::Client,
     store::{
         signature,
@@ -25,12 +25,12 @@ pub struct Upload {
 }
 
 impl Upload {
-    /// Returns the coordinator's answer to [`Request::Commit`].
-    pub fn submit(self, state_dir: &Path) -> anyhow::Result<Reply> {
+    /// Returns the coordinator's answer to [`AdminRequest::Commit`].
+    pub fn submit(self, state_dir: &Path) -> anyhow::Result<AdminReply> {
         let source = self.path.map(|path| Source::open(&path)).transpose().map_err(classify)?;
         let name = self.push.name.clone();
         let mut client = Client::connect(state_dir)?;
-        if client.ask(&Request::Push(self.push))? != Reply::Ready {
+        if client.ask(&AdminRequest::Push(self.push))? != AdminReply::Ready {
             return Err(admin::unexpected());
         }
         let release = match source {
@@ -39,7 +39,8 @@ impl Upload {
         };
         let release = Release { name, ..release };
         let signature = self.signing_key.map(|key| signature::sign(&release, &key));
-        Ok(client.ask(&Request::Commit { signature: signature.transpose().map_err(usage)? })?)
+        Ok(client
+            .ask(&AdminRequest::Commit { signature: signature.transpose().map_err(usage)? })?)
     }
 }
 
@@ -78,7 +79,7 @@ fn stream(source: &Source, client: &mut Client) -> anyhow::Result<Release> {
 
 fn snapshot(client: &mut Client) -> anyhow::Result<Release> {
     match client.receive()? {
-        Reply::Snapshot(release) => Ok(release),
+        AdminReply::Snapshot(release) => Ok(release),
         _ => Err(admin::unexpected()),
     }
 }

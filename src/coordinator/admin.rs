@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use fdist_proto::{Hash, JobId, Moment, PeerId, Release};
 
-use super::{Cargo, Coordinator, job::Job};
+use super::{Coordinator, PreparedPayload, job::Job};
 use crate::{
     model::{
         admin::PeerChange,
@@ -124,10 +124,10 @@ impl Coordinator {
         &mut self,
         now: Moment,
         spec: &JobSpec,
-        cargoes: BTreeMap<Option<Hash>, Cargo>,
+        payloads: BTreeMap<Option<Hash>, PreparedPayload>,
     ) -> Result<Ledger, AdminError> {
         self.context.now = now;
-        Ok(self.imagine(spec)?.preview(&self.context, cargoes)?)
+        Ok(self.imagine(spec)?.preview(&self.context, payloads)?)
     }
 
     pub fn cancel(&mut self, now: Moment, id: JobId) -> Result<(), AdminError> {

@@ -9,7 +9,7 @@ use fdist_proto::{Account, Outcome, Profile, SleepMode, Span};
 use super::Settings;
 use crate::model::{
     fleet::Host,
-    job::Part,
+    job::HostRecord,
     roster::{Learned, Overrides, PeerRecord},
     units::{Joules, Rate, Seconds, Watts},
 };
@@ -82,44 +82,44 @@ impl Places {
 }
 
 /// A host's figures, with nothing planned yet.
-pub(super) fn part(host: &Host) -> Part {
-    Part {
+pub(super) fn part(host: &Host) -> HostRecord {
+    HostRecord {
         watts: host.watts,
         sleep_watts: host.sleep_watts,
         block_joules: host.block_joules,
         switch_time: Span::from_secs_f64(host.switch_time.0),
-        ..Part::default()
+        ..HostRecord::default()
     }
 }
 
-pub(super) fn tame_profile(profile: &mut Profile) {
+pub(super) fn clamp_profile(profile: &mut Profile) {
     profile.watts = within(profile.watts, MAX_WATTS);
     profile.sleep_watts = within(profile.sleep_watts, MAX_WATTS);
     profile.block_joules = within(profile.block_joules, MAX_BLOCK_JOULES);
     profile.addresses.truncate(MAX_ADDRESSES);
-    profile.site.iter_mut().chain(&mut profile.zone).for_each(tame_label);
+    profile.site.iter_mut().chain(&mut profile.zone).for_each(clamp_label);
 }
 
-pub(super) fn tame_account(account: &mut Account) {
+pub(super) fn clamp_account(account: &mut Account) {
     account.windows.truncate(MAX_WINDOWS);
     account.estimated_joules = within(account.estimated_joules, 1e12);
     if let Some(metered) = &mut account.metered {
         metered.joules = within(metered.joules, 1e12);
-        tame_label(&mut metered.source);
+        clamp_label(&mut metered.source);
     }
     if let Some(Outcome::Failed(failure)) = &mut account.outcome {
-        tame_text(&mut failure.detail);
+        clamp_text(&mut failure.detail);
     }
     if let Some(install) = &mut account.install {
-        tame_text(&mut install.output);
+        clamp_text(&mut install.output);
     }
 }
 
-pub(super) fn tame_label(text: &mut String) {
+pub(super) fn clamp_label(text: &mut String) {
     shorten(text, MAX_LABEL_CHARS);
 }
 
-pub(super) fn tame_text(text: &mut String) {
+pub(super) fn clamp_text(text: &mut String) {
     shorten(text, MAX_TEXT_CHARS);
 }
 

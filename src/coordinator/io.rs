@@ -3,7 +3,8 @@
 use std::net::SocketAddr;
 
 use fdist_proto::{
-    Account, FromPeer, Hash, JobId, Mac, Payload, PeerId, Release, Request, Span, Subnet, ToPeer,
+    Account, CoordinatorMessage, Features, Hash, Hello, JobId, Mac, Payload, PeerId, PeerMessage,
+    Release, Request, Span, Subnet, ToPeer,
 };
 
 use crate::{
@@ -23,12 +24,21 @@ pub struct LinkId(pub u64);
 pub enum Event {
     /// The deadline has passed.
     Tick,
-    /// `address` is where the connection comes from.
+    /// A peer has opened a control stream, and said hello on it.
+    Connected {
+        link: LinkId,
+        peer: PeerId,
+        /// Where the connection comes from.
+        address: SocketAddr,
+        /// What the peer announced. A peer that speaks wire version 1 has no features.
+        features: Features,
+        hello: Box<Hello>,
+    },
+    /// A message that follows the hello.
     Message {
         link: LinkId,
         peer: PeerId,
-        address: SocketAddr,
-        message: FromPeer,
+        message: PeerMessage,
     },
     Closed {
         link: LinkId,
@@ -38,7 +48,7 @@ pub enum Event {
     Prepared {
         job: JobId,
         base: Option<Hash>,
-        cargo: Result<Cargo, String>,
+        prepared: Result<PreparedPayload, String>,
     },
     /// A peer asks for chunks.
     Asked {
@@ -57,7 +67,7 @@ pub enum Event {
 
 /// A payload that is ready to be served.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Cargo {
+pub struct PreparedPayload {
     pub payload: Payload,
     /// How long a peer needs to build the release from it.
     pub rebuild: Span,
@@ -65,7 +75,7 @@ pub struct Cargo {
 
 #[derive(Debug)]
 pub enum Action {
-    Send(LinkId, ToPeer),
+    Send(LinkId, CoordinatorMessage),
     /// Closes the stream once what was sent on it has arrived.
     Close(LinkId),
     /// Asks a silent peer to open a control stream.

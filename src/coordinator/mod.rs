@@ -6,7 +6,7 @@
 //! ledgers and the roster are stored: after a restart, a roll call finds out the rest.
 
 mod admin;
-mod figures;
+mod host_model;
 mod io;
 mod job;
 mod roster;
@@ -15,12 +15,14 @@ mod wake;
 
 use std::{collections::BTreeMap, net::SocketAddr};
 
-use fdist_proto::{FromPeer, Hello, JobId, Moment, PeerId, Profile, Span, ToPeer};
+use fdist_proto::{
+    Features, FromPeer, Hello, JobId, Moment, PeerId, PeerMessage, Profile, Span, ToPeer,
+};
 
 pub use self::{
     admin::AdminError,
-    figures::PAYLOAD_SHARE,
-    io::{Action, Cargo, Changes, Event, LinkId},
+    host_model::PAYLOAD_SHARE,
+    io::{Action, Changes, Event, LinkId, PreparedPayload},
     job::{live_request, summary},
 };
 use self::{
@@ -90,21 +92,24 @@ impl Coordinator {
         let cx = &mut self.context;
         match event {
             Event::Tick => {}
-            Event::Message { link, peer, address, message: FromPeer::Hello(hello) } => {
-                self.greet(link, peer, address, *hello);
+            Event::Connected { link, peer, address, features, hello } => {
+                self.greet(link, peer, address, features, *hello);
             }
-            Event::Message { link, peer, message, .. } => {
-                if cx.roster.link(peer) == Some(link) {
-                    self.hear(link, peer, message);
+            Event::Message { link, peer, .. } if cx.roster.link(peer) != Some(link) => {}
+            Event::Message { link, peer, message } => match message {
+                PeerMessage::Base(message) => self.hear(link, peer, message),
+                PeerMessage::ReleaseList(list) => {
+                    cx.roster.edit(peer, |record| record.releases = list.into_releases())
                 }
-            }
+                _ => {}
+            },
             Event::Closed { link, peer } => {
                 if cx.roster.link(peer) == Some(link) {
                     cx.roster.part(now, peer, None);
                 }
             }
-            Event::Prepared { job, base, cargo } => {
-                self.jobs.entry(job).and_modify(|job| job.prepared(cx, base, cargo));
+            Event::Prepared { job, base, prepared } => {
+                self.jobs.entry(job).and_modify(|job| job.prepared(cx, base, prepared));
             }
             Event::Asked { transfer, from, request } => {
                 self.advance();
@@ -145,13 +150,21 @@ impl Coordinator {
         changes
     }
 
-    fn greet(&mut self, link: LinkId, peer: PeerId, address: SocketAddr, hello: Hello) {
+    fn greet(
+        &mut self,
+        link: LinkId,
+        peer: PeerId,
+        address: SocketAddr,
+        features: Features,
+        hello: Hello,
+    ) {
         let cx = &mut self.context;
         let (resumed_ago, old_addresses) = (hello.resumed_ago, cx.roster.addresses(peer));
         let Greeting::Welcome { restarted } = cx.roster.greet(cx.now, link, peer, address, hello)
         else {
             return;
         };
+        cx.roster.edit(peer, |record| record.features = Some(features));
         let summoned = cx.waker.arrived(cx.now, peer, resumed_ago, &mut cx.roster);
         let moved = cx.roster.addresses(peer) != old_addresses;
         // Newest first: a peer that missed several releases of one name fetches only the newest.
@@ -190,7 +203,7 @@ impl Coordinator {
                 self.jobs.entry(job).and_modify(|job| job.hear_trouble(cx, peer, from, kind));
             }
             FromPeer::Account { job: id, serial, sent_at, mut account } => {
-                figures::tame_account(&mut account);
+                host_model::clamp_account(&mut account);
                 account.rebase(sent_at, cx.now);
                 match self.jobs.get_mut(&id) {
                     Some(job) => job.hear_account(cx, peer, *account),

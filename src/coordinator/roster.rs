@@ -7,7 +7,7 @@ use std::{
 
 use fdist_proto::{Farewell, Hello, Moment, PeerId, Profile, Span, ToPeer};
 
-use super::{Action, LinkId, figures};
+use super::{Action, LinkId, host_model};
 use crate::model::roster::{Learned, PeerRecord, PeerView};
 
 /// A silent peer counts as online for this long after it meant to be back.
@@ -117,7 +117,7 @@ impl Roster {
     /// Sends if the peer is connected, and says whether it is.
     pub fn send(&mut self, id: PeerId, message: ToPeer) -> bool {
         let link = self.link(id);
-        self.actions.extend(link.map(|link| Action::Send(link, message)));
+        self.actions.extend(link.map(|link| Action::Send(link, message.into())));
         link.is_some()
     }
 
@@ -166,7 +166,7 @@ impl Roster {
         self.actions.extend(old_link.filter(|old| *old != link).map(Action::Close));
 
         let Hello { mut version, profile, wall_clock, .. } = hello;
-        figures::tame_label(&mut version);
+        host_model::clamp_label(&mut version);
         self.describe(id, profile);
         self.edit(id, |record| {
             record.version = Some(version);
@@ -179,7 +179,7 @@ impl Roster {
     }
 
     pub fn describe(&mut self, id: PeerId, mut profile: Profile) {
-        figures::tame_profile(&mut profile);
+        host_model::clamp_profile(&mut profile);
         self.edit(id, |record| {
             // A newly declared rate is a fresh starting belief.
             let rates = |profile: &Profile| (profile.link_rate, profile.max_rate);
@@ -220,8 +220,10 @@ impl Roster {
     }
 
     fn refuse(&mut self, link: LinkId, reason: &str) {
-        self.actions
-            .extend([Action::Send(link, ToPeer::Refused(reason.to_owned())), Action::Close(link)]);
+        self.actions.extend([
+            Action::Send(link, ToPeer::Refused(reason.to_owned()).into()),
+            Action::Close(link),
+        ]);
     }
 }
 

@@ -18,5 +18,5 @@ pub use alarm::{Alarm, NoAlarm};
 pub use clock::{Clock, Timer};
 pub use logind::{Logind, Obstacle, Permission};
 pub use meter::{Meter, NoMeter};
-pub use sleep::{Abilities, Need, PowerEvent, SleepSettings, Sleeper, SuspendGuard};
+pub use sleep::{PowerEvent, SleepSettings, Sleeper, SuspendGuard};
 pub use sysfs::Sysfs;

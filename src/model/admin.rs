@@ -11,34 +11,34 @@ use super::{
 };
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Request {
-    /// Answered by [`Reply::Token`].
+pub enum AdminRequest {
+    /// Answered by [`AdminReply::Token`].
     Invite { uses: u64, ttl: Span, groups: Vec<String> },
-    /// Answered by [`Reply::Peers`].
+    /// Answered by [`AdminReply::Peers`].
     Peers,
-    /// Answered by [`Reply::Changed`].
+    /// Answered by [`AdminReply::Changed`].
     Change(Vec<PeerChange>),
-    /// Answered by [`Reply::Done`].
+    /// Answered by [`AdminReply::Done`].
     Revoke { name: String },
-    /// Answered by [`Reply::Ready`], upon which the client streams the release, unless it is a
-    /// rollback. The coordinator then sends [`Reply::Snapshot`] and waits for [`Request::Commit`].
+    /// Answered by [`AdminReply::Ready`], upon which the client streams the release, unless it is a
+    /// rollback. The coordinator then sends [`AdminReply::Snapshot`] and waits for [`AdminRequest::Commit`].
     Push(Push),
-    /// Answered by [`Reply::Job`], or in a dry run by [`Reply::Ledger`] with the plan alone.
+    /// Answered by [`AdminReply::Job`], or in a dry run by [`AdminReply::Ledger`] with the plan alone.
     Commit { signature: Option<String> },
-    /// Answered by [`Reply::Jobs`], oldest first.
+    /// Answered by [`AdminReply::Jobs`], oldest first.
     Jobs,
-    /// Answered by [`Reply::Job`] after `wait`, or as soon as the job has ended. `None` is the latest job.
+    /// Answered by [`AdminReply::Job`] after `wait`, or as soon as the job has ended. `None` is the latest job.
     Job { job: Option<JobId>, wait: Span },
-    /// Answered by [`Reply::Ledger`]. `None` is the latest job.
+    /// Answered by [`AdminReply::Ledger`]. `None` is the latest job.
     Ledger { job: Option<JobId> },
-    /// Answered by [`Reply::Job`].
+    /// Answered by [`AdminReply::Job`].
     Cancel { job: JobId },
-    /// Answered by [`Reply::Tariff`].
+    /// Answered by [`AdminReply::Tariff`].
     Tariff,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Reply {
+pub enum AdminReply {
     Done,
     Token(String),
     Peers(Vec<PeerView>),

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use fdist_proto::{
-    Account, JobId, Moment, Party, PeerId, PeerName, Release, SleepMode, Span, Window,
+    Account, Features, JobId, Moment, Party, PeerId, PeerName, Release, SleepMode, Span, Window,
 };
 use serde::{Deserialize, Serialize};
 
@@ -34,7 +34,7 @@ pub struct JobRecord {
     pub rounds: Vec<RoundRecord>,
     pub faults: Vec<Fault>,
     /// The coordinator's own part, with α = 0.
-    pub server: Part,
+    pub server: HostRecord,
 }
 
 /// What the administrator asked for.
@@ -108,11 +108,15 @@ pub struct Member {
     pub error: Option<String>,
     pub pilot: bool,
     pub sleep: SleepMode,
+    /// The protocol features that the coordinator has and this peer lacked during the job.
+    #[serde(default)]
+    pub missing_features: Features,
     /// It held the release before the job, and was sent nothing.
     pub already_held: bool,
     /// How much of its payload it holds, from 0 to 1.
     pub progress: f64,
-    pub part: Part,
+    #[serde(rename = "part")]
+    pub host: HostRecord,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -133,7 +137,7 @@ pub enum MemberState {
 
 /// One host's figures, its part in the plan, and what it then measured.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Part {
+pub struct HostRecord {
     pub watts: Watts,
     pub sleep_watts: Watts,
     pub block_joules: Joules,

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, net::SocketAddr};
 
-use fdist_proto::{Hash, Mac, Moment, PeerId, PeerName, Profile, ReleaseName, Span};
+use fdist_proto::{Features, Hash, Mac, Moment, PeerId, PeerName, Profile, ReleaseName, Span};
 use serde::{Deserialize, Serialize};
 
 use super::units::{Rate, Watts};
@@ -21,6 +21,8 @@ pub struct PeerRecord {
     /// From its latest hello; `None` until it has connected.
     pub profile: Option<Profile>,
     pub version: Option<String>,
+    /// The protocol features that it last announced; `None` until this coordinator has asked.
+    pub features: Option<Features>,
     /// Where its latest connection came from.
     pub address: Option<SocketAddr>,
     pub last_seen: Option<Moment>,
@@ -70,6 +72,7 @@ impl PeerRecord {
             overrides: Overrides::default(),
             profile: None,
             version: None,
+            features: None,
             address: None,
             last_seen: None,
             clock_offset_seconds: 0.0,

@@ -40,7 +40,7 @@ pub enum Accepted {
 }
 
 #[derive(Clone)]
-struct Door {
+struct Acceptor {
     own: Party,
     seats: Seats,
     guesses: Guesses,
@@ -53,7 +53,7 @@ pub(super) async fn run(
     options: Options,
     accepted: mpsc::Sender<Accepted>,
 ) {
-    let door = Door { own, seats: Seats::default(), guesses: Guesses::default() };
+    let acceptor = Acceptor { own, seats: Seats::default(), guesses: Guesses::default() };
     let places = Arc::new(Semaphore::new(options.max_handshakes));
     loop {
         let incoming = tokio::select! {
@@ -71,10 +71,10 @@ pub(super) async fn run(
             let _cannot_fail = incoming.retry();
             continue;
         }
-        let (door, accepted) = (door.clone(), accepted.clone());
+        let (acceptor, accepted) = (acceptor.clone(), accepted.clone());
         tokio::spawn(async move {
             let from = incoming.remote_address();
-            match timeout(ADMISSION_TIME, door.admit(incoming)).await {
+            match timeout(ADMISSION_TIME, acceptor.admit(incoming)).await {
                 Ok(Ok(caller)) => drop(accepted.send(caller).await),
                 Ok(Err(error)) => debug!(%from, "turned a caller away: {error}"),
                 Err(_) => debug!(%from, "a caller took too long to say who it is"),
@@ -84,7 +84,7 @@ pub(super) async fn run(
     }
 }
 
-impl Door {
+impl Acceptor {
     async fn admit(&self, incoming: quinn::Incoming) -> Result<Accepted, NetError> {
         let quic = incoming.await?;
         let certificate = certificate(&quic);

@@ -1,7 +1,7 @@
 //! The Unix socket through which `fdist` reaches its coordinator, in blocking I/O.
 //!
 //! Each message is one bounded line of JSON that carries the protocol's version. After
-//! [`Reply::Ready`] the release's own stream follows on the same connection, through
+//! [`AdminReply::Ready`] the release's own stream follows on the same connection, through
 //! [`Client::writer`] and [`Connection::reader`]. File permissions are the only guard: whoever may
 //! write to the socket administers the fleet.
 
@@ -23,7 +23,7 @@ use rustix::fs::{Mode, OFlags};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use crate::model::admin::{Reply, Request};
+use crate::model::admin::{AdminReply, AdminRequest};
 
 const SOCKET_NAME: &str = "admin.sock";
 const VERSION: u32 = 1;
@@ -91,12 +91,12 @@ impl Client {
     }
 
     /// Sends a request and waits for its reply. A refusal comes back as [`Error::Refused`].
-    pub fn ask(&mut self, request: &Request) -> Result<Reply, Error> {
+    pub fn ask(&mut self, request: &AdminRequest) -> Result<AdminReply, Error> {
         write_line(self.0.get_mut(), request)?;
         self.receive_within(match request {
-            Request::Job { wait, .. } => Some(PATIENCE.saturating_add((*wait).into())),
+            AdminRequest::Job { wait, .. } => Some(PATIENCE.saturating_add((*wait).into())),
             // These wait for work that grows with the release.
-            Request::Push(_) | Request::Commit { .. } => None,
+            AdminRequest::Push(_) | AdminRequest::Commit { .. } => None,
             _ => Some(PATIENCE),
         })
     }
@@ -107,14 +107,14 @@ impl Client {
     }
 
     /// Waits for the reply to the release's stream.
-    pub fn receive(&mut self) -> Result<Reply, Error> {
+    pub fn receive(&mut self) -> Result<AdminReply, Error> {
         self.receive_within(None)
     }
 
-    fn receive_within(&mut self, limit: Option<Duration>) -> Result<Reply, Error> {
+    fn receive_within(&mut self, limit: Option<Duration>) -> Result<AdminReply, Error> {
         self.0.get_ref().set_read_timeout(limit)?;
         match read_line(&mut self.0, MAX_REPLY_BYTES)?.ok_or(Error::Broken)? {
-            Reply::Refused { message, usage } => Err(Error::Refused { message, usage }),
+            AdminReply::Refused { message, usage } => Err(Error::Refused { message, usage }),
             reply => Ok(reply),
         }
     }
@@ -144,16 +144,16 @@ impl Drop for Listener {
 
 impl Connection {
     /// `None` once the client has left. A client whose request is unreadable is told why.
-    pub fn read_request(&mut self) -> Result<Option<Request>, Error> {
+    pub fn read_request(&mut self) -> Result<Option<AdminRequest>, Error> {
         let request = read_line(&mut self.0, MAX_REQUEST_BYTES);
         if let Err(error @ (Error::Version(_) | Error::TooLong(_) | Error::Malformed(_))) = &request
         {
-            self.reply(&Reply::Refused { message: error.to_string(), usage: true })?;
+            self.reply(&AdminReply::Refused { message: error.to_string(), usage: true })?;
         }
         request
     }
 
-    pub fn reply(&mut self, reply: &Reply) -> Result<(), Error> {
+    pub fn reply(&mut self, reply: &AdminReply) -> Result<(), Error> {
         write_line(self.0.get_mut(), reply)
     }
 
@@ -246,17 +246,17 @@ mod tests {
 
         let mut client = Client::connect(&folder).unwrap();
         let mut connection = listener.accept().unwrap();
-        connection.reply(&Reply::Ready).unwrap();
-        assert_eq!(client.ask(&Request::Jobs).unwrap(), Reply::Ready);
+        connection.reply(&AdminReply::Ready).unwrap();
+        assert_eq!(client.ask(&AdminRequest::Jobs).unwrap(), AdminReply::Ready);
         client.writer().write_all(b"a\nb").unwrap();
-        write_line(client.writer(), &Request::Peers).unwrap();
+        write_line(client.writer(), &AdminRequest::Peers).unwrap();
         drop(client);
 
-        assert_eq!(connection.read_request().unwrap(), Some(Request::Jobs));
+        assert_eq!(connection.read_request().unwrap(), Some(AdminRequest::Jobs));
         let mut stream = [0; 3];
         connection.reader().read_exact(&mut stream).unwrap();
         assert_eq!(&stream, b"a\nb");
-        assert_eq!(connection.read_request().unwrap(), Some(Request::Peers));
+        assert_eq!(connection.read_request().unwrap(), Some(AdminRequest::Peers));
         assert_eq!(connection.read_request().unwrap(), None);
     }
 
@@ -282,13 +282,13 @@ mod tests {
     #[test]
     fn an_endless_line_is_refused_at_the_limit() {
         let endless = BufReader::new(io::repeat(b' '));
-        assert!(matches!(read_line::<Request>(endless, 1000), Err(Error::TooLong(1000))));
+        assert!(matches!(read_line::<AdminRequest>(endless, 1000), Err(Error::TooLong(1000))));
     }
 
     #[test]
     fn the_lines_are_pinned() {
         let mut line = Vec::new();
-        write_line(&mut line, &Request::Revoke { name: "a\nb".into() }).unwrap();
+        write_line(&mut line, &AdminRequest::Revoke { name: "a\nb".into() }).unwrap();
         assert_eq!(line, b"{\"version\":1,\"message\":{\"Revoke\":{\"name\":\"a\\nb\"}}}\n");
     }
 }

@@ -15,7 +15,7 @@ const RETRY: Span = Span::millis(200);
 
 #[derive(Default)]
 pub(super) struct Downloads {
-    cut: Cut,
+    layout: Cut,
     /// The fetches that still lack chunks, by start.
     wanted: Vec<Wanted>,
     /// Every fetch that has not reported its end, aborted ones included.
@@ -31,14 +31,14 @@ struct Wanted {
 impl Downloads {
     /// Replaces the fetches. A stream goes on if its fetch stays and is not put off.
     pub fn instruct(&mut self, now: Moment, instructions: &Instructions, out: &mut Outbox) {
-        let cut = instructions.cut();
+        let layout = instructions.cut();
         let soon = now + instructions.patience;
         let mut wanted = Vec::new();
         for fetch in &instructions.fetches {
             let same = |old: &&mut Wanted| {
                 old.fetch.from == fetch.from
                     && fetch.window.start <= soon
-                    && self.cut.chunks(&old.fetch.runs).eq(cut.chunks(&fetch.runs))
+                    && self.layout.chunks(&old.fetch.runs).eq(layout.chunks(&fetch.runs))
             };
             let mut running = self.wanted.iter_mut().filter(|old| old.stream.is_some());
             let stream = running.find(same).and_then(|old| old.stream.take());
@@ -46,7 +46,7 @@ impl Downloads {
         }
         wanted.sort_by_key(|wanted| wanted.fetch.window.start);
         self.interrupt(out);
-        (self.cut, self.wanted) = (cut, wanted);
+        (self.layout, self.wanted) = (layout, wanted);
     }
 
     /// Aborts every stream. Its fetch is tried again when it is next due.
@@ -64,7 +64,7 @@ impl Downloads {
     /// Forgets the fetches that have nothing left to bring.
     pub fn prune(&mut self, held: &ChunkSet) {
         let lacks =
-            |fetch: &Fetch| self.cut.chunks(&fetch.runs).any(|chunks| !held.covers(&chunks));
+            |fetch: &Fetch| self.layout.chunks(&fetch.runs).any(|chunks| !held.covers(&chunks));
         self.wanted.retain(|wanted| wanted.stream.is_some() || lacks(&wanted.fetch));
     }
 
@@ -81,7 +81,7 @@ impl Downloads {
             if stream.is_some() || now < fetch.window.start.max(*retry_at) {
                 continue;
             }
-            let lacking = self.cut.chunks(&fetch.runs).flat_map(|chunks| held.gaps(chunks));
+            let lacking = self.layout.chunks(&fetch.runs).flat_map(|chunks| held.gaps(chunks));
             out.next_fetch += 1;
             *stream = Some(out.next_fetch);
             self.streams.insert(out.next_fetch, (fetch.from, now));

@@ -3,11 +3,12 @@
 use std::net::SocketAddr;
 
 use fdist_proto::{
-    ChunkSet, Failure, FromPeer, Hash, Hello, Install, JobId, Mac, Moment, Party, Payload, PeerId,
-    Release, ReleaseName, Request, Span, Subnet, ToPeer, TroubleKind,
+    ChunkSet, CoordinatorMessage, Failure, Hash, Hello, Install, JobId, Mac, Moment, Party,
+    Payload, PeerId, PeerMessage, Release, ReleaseName, Request, Span, Subnet, TroubleKind,
 };
 
 use super::{Journal, TransferId, UploadAction};
+use crate::power::Need;
 
 #[derive(Debug)]
 pub enum Event {
@@ -18,7 +19,7 @@ pub enum Event {
     Connected(Box<Hello>),
     /// The control stream ended, or the dial failed.
     Disconnected,
-    Message(ToPeer),
+    Message(CoordinatorMessage),
     /// Another peer asks for chunks.
     Asked {
         transfer: TransferId,
@@ -80,7 +81,7 @@ pub enum Action {
         wake_at: Option<Moment>,
         suspending: bool,
     },
-    Send(FromPeer),
+    Send(PeerMessage),
     /// The coordinator will not work with this peer.
     Refused(String),
     Inspect {
@@ -128,15 +129,4 @@ pub enum Action {
         mac: Mac,
         subnet: Subnet,
     },
-}
-
-/// What the peer needs of the machine's power.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Need {
-    /// Stay on.
-    Awake { next: Option<Moment> },
-    /// Sleep if that is allowed, and be back by `wake_at`.
-    Rest { wake_at: Option<Moment> },
-    /// Do as you like, but be back by `wake_at`.
-    Free { wake_at: Option<Moment> },
 }

@@ -16,7 +16,8 @@ pub struct Journal {
 pub(super) struct Entry {
     pub orders: Orders,
     /// What the spool is for. It outlasts a standby.
-    pub cargo: Option<(Release, Payload)>,
+    #[serde(rename = "cargo")]
+    pub delivery: Option<(Release, Payload)>,
     pub account: Account,
     /// Grows with each change of the account.
     pub serial: u64,

@@ -15,14 +15,17 @@ mod tests;
 
 use std::collections::{BTreeMap, VecDeque};
 
-use fdist_proto::{FromPeer, JobId, Moment, PeerId, Request, Span, ToPeer, Window};
+use fdist_proto::{
+    CoordinatorMessage, FromPeer, JobId, Moment, PeerId, Request, Span, ToPeer, Window,
+};
 
 pub use self::{
-    io::{Action, Event, FetchFailure, JobEvent, Need},
+    io::{Action, Event, FetchFailure, JobEvent},
     journal::Journal,
     uploads::{TransferId, UploadAction, Uploads},
 };
 use self::{job::Job, link::Link};
+use crate::power::Need;
 
 /// How long a request waits for instructions that may still be on their way here.
 const EARLY_REQUEST_WAIT: Span = Span::millis(500);
@@ -90,7 +93,8 @@ impl Peer {
                 self.jobs.values_mut().for_each(Job::reconnected);
             }
             Event::Disconnected => self.link.disconnected(now),
-            Event::Message(message) => self.hear(now, message),
+            Event::Message(CoordinatorMessage::Base(message)) => self.hear(now, message),
+            Event::Message(_) => {}
             Event::Asked { transfer, from, request } => {
                 let expires = now + EARLY_REQUEST_WAIT;
                 self.early.push(EarlyRequest { transfer, from, request, expires });
@@ -239,6 +243,6 @@ impl Outbox {
     }
 
     fn send(&mut self, message: FromPeer) {
-        self.push(Action::Send(message));
+        self.push(Action::Send(message.into()));
     }
 }

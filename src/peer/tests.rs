@@ -12,7 +12,7 @@ const NEXT: PeerId = PeerId(Hash([2; 32]));
 const AFTER_NEXT: PeerId = PeerId(Hash([3; 32]));
 
 /// A peer, and what it last saved.
-struct Rig {
+struct Fixture {
     peer: Peer,
     journal: Journal,
 }
@@ -83,28 +83,30 @@ fn hello() -> Box<Hello> {
     })
 }
 
-impl Rig {
+impl Fixture {
     /// Instructed at 0 s, with `held` on its disk, and gone silent since.
     fn resting(held: ChunkSet) -> Self {
-        let mut rig =
+        let mut fixture =
             Self { peer: Peer::new(at(0), Journal::default(), 0), journal: Journal::default() };
-        rig.connect(0);
+        fixture.connect(0);
         let order = Order::Instruct(Box::new(instructions()));
-        rig.tell(0, Event::Message(ToPeer::Order { job: JOB, sent_at: at(0), order }));
-        rig.job(0, JobEvent::Opened { root: ROOT, held: Ok(held) });
-        let actions = rig.tell(0, Event::Disconnected);
+        fixture.tell(0, Event::Message(ToPeer::Order { job: JOB, sent_at: at(0), order }.into()));
+        fixture.job(0, JobEvent::Opened { root: ROOT, held: Ok(held) });
+        let actions = fixture.tell(0, Event::Disconnected);
         assert!(
             matches!(actions[..], [Action::Need(Need::Rest { wake_at: Some(_) })]),
             "{actions:?}"
         );
-        rig
+        fixture
     }
 
     fn connect(&mut self, seconds: u64) -> Vec<Action> {
         let mut actions = self.tell(seconds, Event::Connected(hello()));
         actions.extend(self.tell(
             seconds,
-            Event::Message(ToPeer::Welcome { jobs: vec![JOB], summoned: false, wake_time: None }),
+            Event::Message(
+                ToPeer::Welcome { jobs: vec![JOB], summoned: false, wake_time: None }.into(),
+            ),
         ));
         actions
     }
@@ -145,9 +147,9 @@ fn uploads(actions: Vec<Action>) -> Vec<UploadAction> {
 
 #[test]
 fn a_resting_peer_has_one_timer_and_it_is_for_its_window() {
-    let mut rig = Rig::resting(ChunkSet::default());
-    assert_eq!(rig.peer.deadline(), Some(at(100)));
-    let actions = rig.tell(100, Event::Tick);
+    let mut fixture = Fixture::resting(ChunkSet::default());
+    assert_eq!(fixture.peer.deadline(), Some(at(100)));
+    let actions = fixture.tell(100, Event::Tick);
     assert!(
         actions
             .iter()
@@ -158,7 +160,7 @@ fn a_resting_peer_has_one_timer_and_it_is_for_its_window() {
 
 #[test]
 fn it_asks_only_for_the_chunks_that_it_lacks() {
-    let actions = Rig::resting(vec![0..3, 5..6].into()).tell(100, Event::Tick);
+    let actions = Fixture::resting(vec![0..3, 5..6].into()).tell(100, Event::Tick);
     let asked = actions.into_iter().find_map(|action| {
         if let Action::Fetch { request, .. } = action { Some(request.chunks) } else { None }
     });
@@ -167,26 +169,26 @@ fn it_asks_only_for_the_chunks_that_it_lacks() {
 
 #[test]
 fn it_serves_only_the_named_peers_and_only_their_blocks() {
-    let mut rig = Rig::resting((0..4).into());
-    assert_eq!(rig.ask(101, 1, PeerId(Hash([9; 32])), 0..4), []);
-    assert_eq!(rig.ask(101, 2, NEXT, 0..5), []);
+    let mut fixture = Fixture::resting((0..4).into());
+    assert_eq!(fixture.ask(101, 1, PeerId(Hash([9; 32])), 0..4), []);
+    assert_eq!(fixture.ask(101, 2, NEXT, 0..5), []);
     assert_eq!(
-        uploads(rig.tell(102, Event::Tick)),
+        uploads(fixture.tell(102, Event::Tick)),
         [1, 2].map(|id| UploadAction::Refuse(TransferId(id)))
     );
-    assert_eq!(rig.ask(102, 3, NEXT, 1..4).last(), Some(&UploadAction::Grant(TransferId(3))));
+    assert_eq!(fixture.ask(102, 3, NEXT, 1..4).last(), Some(&UploadAction::Grant(TransferId(3))));
 }
 
 #[test]
 fn a_later_receiver_waits_for_an_earlier_one_that_has_come_but_not_for_one_that_has_not() {
-    let mut rig = Rig::resting((0..4).into());
-    rig.ask(101, 1, NEXT, 0..4);
-    assert!(matches!(rig.ask(103, 2, AFTER_NEXT, 0..4)[..], [UploadAction::Accept { .. }]));
+    let mut fixture = Fixture::resting((0..4).into());
+    fixture.ask(101, 1, NEXT, 0..4);
+    assert!(matches!(fixture.ask(103, 2, AFTER_NEXT, 0..4)[..], [UploadAction::Accept { .. }]));
     let served =
         JobEvent::Served { transfer: TransferId(1), bytes: 4 * CHUNK_BYTES, complete: true };
-    assert_eq!(uploads(rig.job(104, served)), [UploadAction::Grant(TransferId(2))]);
+    assert_eq!(uploads(fixture.job(104, served)), [UploadAction::Grant(TransferId(2))]);
 
-    let granted = Rig::resting((0..4).into()).ask(103, 1, AFTER_NEXT, 0..4);
+    let granted = Fixture::resting((0..4).into()).ask(103, 1, AFTER_NEXT, 0..4);
     assert_eq!(granted.last(), Some(&UploadAction::Grant(TransferId(1))));
 }
 
@@ -195,29 +197,31 @@ fn it_publishes_only_once_every_chunk_is_verified() {
     let publishes = |actions: Vec<Action>| {
         actions.iter().any(|action| matches!(action, Action::Publish { .. }))
     };
-    let mut rig = Rig::resting(ChunkSet::default());
-    rig.tell(100, Event::Tick);
-    rig.job(103, JobEvent::Progress((0..7).into()));
-    assert!(!publishes(rig.job(103, JobEvent::Fetched { fetch: 1, bytes: 0, result: Ok(()) })));
-    assert!(publishes(rig.job(104, JobEvent::Progress((0..8).into()))));
+    let mut fixture = Fixture::resting(ChunkSet::default());
+    fixture.tell(100, Event::Tick);
+    fixture.job(103, JobEvent::Progress((0..7).into()));
+    assert!(!publishes(fixture.job(103, JobEvent::Fetched { fetch: 1, bytes: 0, result: Ok(()) })));
+    assert!(publishes(fixture.job(104, JobEvent::Progress((0..8).into()))));
 }
 
 #[test]
 fn a_restart_during_an_install_reports_it_lost_and_does_not_run_it_again() {
-    let mut rig = Rig::resting(ChunkSet::default());
-    rig.job(104, JobEvent::Progress((0..8).into()));
-    let actions = rig.job(104, JobEvent::Published(Ok(())));
+    let mut fixture = Fixture::resting(ChunkSet::default());
+    fixture.job(104, JobEvent::Progress((0..8).into()));
+    let actions = fixture.job(104, JobEvent::Published(Ok(())));
     assert!(matches!(actions[..], [Action::Save(_), Action::Install { .. }, ..]), "{actions:?}");
 
-    rig.peer = Peer::new(at(200), rig.journal.clone(), 0);
-    let actions = rig.connect(200);
+    fixture.peer = Peer::new(at(200), fixture.journal.clone(), 0);
+    let actions = fixture.connect(200);
     assert!(
         !actions
             .iter()
             .any(|action| matches!(action, Action::Install { .. } | Action::Fetch { .. }))
     );
     let reported = actions.into_iter().find_map(|action| match action {
-        Action::Send(FromPeer::Account { account, .. }) => account.install,
+        Action::Send(fdist_proto::PeerMessage::Base(FromPeer::Account { account, .. })) => {
+            account.install
+        }
         _ => None,
     });
     assert_eq!(reported.map(|install| install.status), Some(InstallStatus::Lost));
@@ -225,19 +229,22 @@ fn a_restart_during_an_install_reports_it_lost_and_does_not_run_it_again() {
 
 #[test]
 fn without_a_coordinator_or_a_sender_it_gives_up_within_a_minute() {
-    let mut rig = Rig::resting(ChunkSet::default());
-    rig.tell(100, Event::Tick);
+    let mut fixture = Fixture::resting(ChunkSet::default());
+    fixture.tell(100, Event::Tick);
     assert!(
-        !rig.tell(159, Event::Tick).iter().any(|action| matches!(action, Action::AbortFetch(_)))
+        !fixture
+            .tell(159, Event::Tick)
+            .iter()
+            .any(|action| matches!(action, Action::AbortFetch(_)))
     );
     assert!(
-        rig.tell(160, Event::Tick).iter().any(|action| matches!(action, Action::AbortFetch(1)))
+        fixture.tell(160, Event::Tick).iter().any(|action| matches!(action, Action::AbortFetch(1)))
     );
-    rig.job(
+    fixture.job(
         160,
         JobEvent::Fetched { fetch: 1, bytes: 0, result: Err(super::FetchFailure::Aborted) },
     );
-    let actions = rig.tell(164, Event::Tick);
+    let actions = fixture.tell(164, Event::Tick);
     assert!(
         actions.iter().any(|action| matches!(action, Action::Need(Need::Rest { wake_at: None }))),
         "{actions:?}"
@@ -246,13 +253,14 @@ fn without_a_coordinator_or_a_sender_it_gives_up_within_a_minute() {
 
 #[test]
 fn a_release_that_was_published_just_before_a_crash_is_still_installed_once() {
-    let mut rig = Rig::resting(ChunkSet::default());
-    rig.peer = Peer::new(at(104), rig.journal.clone(), 0);
-    rig.connect(104);
+    let mut fixture = Fixture::resting(ChunkSet::default());
+    fixture.peer = Peer::new(at(104), fixture.journal.clone(), 0);
+    fixture.connect(104);
     let mut installs = |found| {
         let order = Order::Offer(Box::new(instructions().release));
-        rig.tell(104, Event::Message(ToPeer::Order { job: JOB, sent_at: at(104), order }));
-        let mut actions = rig.job(104, JobEvent::Inspected(Ok(found)));
+        fixture
+            .tell(104, Event::Message(ToPeer::Order { job: JOB, sent_at: at(104), order }.into()));
+        let mut actions = fixture.job(104, JobEvent::Inspected(Ok(found)));
         actions.retain(|action| matches!(action, Action::Install { .. }));
         actions.len()
     };
@@ -265,13 +273,13 @@ fn one_sleep_is_one_window_whether_its_timer_or_its_resume_is_heard_first() {
     for (events, waking) in
         [([(65, resumed()), (100, Event::Tick)], 35), ([(100, Event::Tick), (101, resumed())], 0)]
     {
-        let mut rig = Rig::resting(ChunkSet::default());
+        let mut fixture = Fixture::resting(ChunkSet::default());
         for (seconds, event) in events {
-            rig.tell(seconds, event);
+            fixture.tell(seconds, event);
         }
         // An open window is written down after half a minute.
-        rig.connect(131);
-        let account = &rig.journal.jobs[&JOB].account;
+        fixture.connect(131);
+        let account = &fixture.journal.jobs[&JOB].account;
         assert_eq!((account.windows.len(), account.suspended_before), (1, Span::seconds(60)));
         assert_eq!(account.waking, Span::seconds(waking));
     }
@@ -279,13 +287,13 @@ fn one_sleep_is_one_window_whether_its_timer_or_its_resume_is_heard_first() {
 
 #[test]
 fn a_caller_that_comes_before_the_news_of_a_resume_costs_no_second_wakeup() {
-    let mut rig = Rig::resting((0..4).into());
-    rig.tell(1, Event::Suspending);
-    rig.ask(101, 1, NEXT, 0..4);
-    rig.job(101, JobEvent::Served { transfer: TransferId(1), bytes: 0, complete: false });
-    rig.tell(102, Event::Resumed { slept: Span::seconds(100) });
-    rig.connect(133);
-    let account = &rig.journal.jobs[&JOB].account;
+    let mut fixture = Fixture::resting((0..4).into());
+    fixture.tell(1, Event::Suspending);
+    fixture.ask(101, 1, NEXT, 0..4);
+    fixture.job(101, JobEvent::Served { transfer: TransferId(1), bytes: 0, complete: false });
+    fixture.tell(102, Event::Resumed { slept: Span::seconds(100) });
+    fixture.connect(133);
+    let account = &fixture.journal.jobs[&JOB].account;
     assert_eq!(account.windows, [window(101, 133)]);
     assert_eq!(account.suspended_before, Span::seconds(100));
 }

@@ -33,7 +33,7 @@ pub enum UploadAction {
 
 #[derive(Default)]
 pub struct Uploads {
-    cut: Cut,
+    layout: Cut,
     patience: Span,
     duties: BTreeMap<PeerId, Vec<Duty>>,
     streams: BTreeMap<TransferId, Stream>,
@@ -60,14 +60,15 @@ impl Uploads {
     pub fn instruct(
         &mut self,
         now: Moment,
-        cut: Cut,
+        layout: Cut,
         patience: Span,
         serves: Vec<Serve>,
     ) -> Vec<UploadAction> {
-        let (old_cut, old) = (self.cut, std::mem::take(&mut self.duties));
-        let same =
-            |old: &Duty, new: &Serve| old_cut.chunks(&old.serve.runs).eq(cut.chunks(&new.runs));
-        (self.cut, self.patience) = (cut, patience);
+        let (old_layout, old) = (self.layout, std::mem::take(&mut self.duties));
+        let same = |old: &Duty, new: &Serve| {
+            old_layout.chunks(&old.serve.runs).eq(layout.chunks(&new.runs))
+        };
+        (self.layout, self.patience) = (layout, patience);
         for serve in serves {
             let before = old.get(&serve.to).into_iter().flatten().find(|old| same(old, &serve));
             let done = before.is_some_and(|before| before.done);
@@ -88,7 +89,7 @@ impl Uploads {
 
     /// Drops every duty and aborts every stream.
     pub fn clear(&mut self) -> Vec<UploadAction> {
-        self.instruct(Moment(0), self.cut, self.patience, Vec::new())
+        self.instruct(Moment(0), self.layout, self.patience, Vec::new())
     }
 
     /// Aborts every stream, but goes on expecting its receiver.
@@ -106,7 +107,7 @@ impl Uploads {
         request: &Request,
     ) -> Option<Vec<UploadAction>> {
         let covers = |duty: &Duty| {
-            let allowed = ChunkSet::from(self.cut.chunks(&duty.serve.runs).collect::<Vec<_>>());
+            let allowed = ChunkSet::from(self.layout.chunks(&duty.serve.runs).collect::<Vec<_>>());
             request.chunks.iter().all(|chunks| allowed.covers(chunks))
         };
         let duty = Some(self.duties.get(&to)?.iter().position(covers)?);

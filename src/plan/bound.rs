@@ -6,7 +6,7 @@
 //! the cheapest of them. With equal rates this is the paper's bound, both for k = 1 and for k > 1.
 //! `docs/energy-model.md` has the proof.
 
-use super::{Request, problem::Uploads};
+use super::{PlanRequest, problem::Uploads};
 use crate::model::{
     fleet::{Fleet, Host, SERVER},
     units::{Joules, Rate},
@@ -34,7 +34,7 @@ struct SlotCost {
 }
 
 impl Bound {
-    pub fn new(fleet: &Fleet, request: &Request) -> Self {
+    pub fn new(fleet: &Fleet, request: &PlanRequest) -> Self {
         let uploads = Uploads::of(fleet);
         let fastest = uploads.fastest_link(fleet);
         let model = request.power_model;

@@ -26,7 +26,7 @@ use crate::{
 
 use bound::Bound;
 use problem::Problem;
-pub use request::{MAX_BLOCKS, MAX_PEERS, PlanError, Request};
+pub use request::{MAX_BLOCKS, MAX_PEERS, PlanError, PlanRequest};
 
 /// An audited schedule with its price.
 #[derive(Clone, Debug, PartialEq)]
@@ -48,7 +48,7 @@ pub struct Baselines {
     pub parallel: Joules,
 }
 
-pub fn plan(fleet: &Fleet, request: &Request) -> Result<Plan, PlanError> {
+pub fn plan(fleet: &Fleet, request: &PlanRequest) -> Result<Plan, PlanError> {
     request.check(fleet)?;
     let problem = Problem::new(fleet, request);
     let bound = Bound::new(fleet, request);
@@ -75,11 +75,11 @@ pub fn plan(fleet: &Fleet, request: &Request) -> Result<Plan, PlanError> {
 
 /// The baselines with no limit on waking and none on links between sites.
 pub fn baselines(fleet: &Fleet, size: Bytes) -> Baselines {
-    baselines_under(fleet, &Request::new(size))
+    baselines_under(fleet, &PlanRequest::new(size))
 }
 
 /// The baselines under the limits and the power model of `request`.
-pub fn baselines_under(fleet: &Fleet, request: &Request) -> Baselines {
+pub fn baselines_under(fleet: &Fleet, request: &PlanRequest) -> Baselines {
     let problem = Problem::new(fleet, request);
     let energy = |scheme| problem.price(scheme, 1).energy;
     Baselines { serial: energy(Scheme::Serial), parallel: energy(Scheme::Parallel) }

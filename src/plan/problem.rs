@@ -1,6 +1,6 @@
 //! A fleet and a request, with what every scheme derives from them.
 
-use super::{Request, central, chain, layout, layout::Site, paper};
+use super::{PlanRequest, central, chain, layout, layout::Site, paper};
 use crate::{
     audit::{self, Cost},
     model::{
@@ -12,7 +12,7 @@ use crate::{
 
 pub(super) struct Problem<'a> {
     pub fleet: &'a Fleet,
-    pub request: &'a Request,
+    pub request: &'a PlanRequest,
     /// The peers in the order in which they are served.
     pub sites: Vec<Site>,
     /// The rate at which a block takes one slot.
@@ -20,7 +20,7 @@ pub(super) struct Problem<'a> {
 }
 
 impl<'a> Problem<'a> {
-    pub fn new(fleet: &'a Fleet, request: &'a Request) -> Self {
+    pub fn new(fleet: &'a Fleet, request: &'a PlanRequest) -> Self {
         let sites = layout::sites(fleet, &request.site_rates);
         Self { fleet, request, sites, fastest: Uploads::of(fleet).fastest_link(fleet) }
     }

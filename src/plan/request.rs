@@ -15,7 +15,7 @@ pub const MAX_PEERS: u64 = 1_000_000;
 pub const MAX_BLOCKS: u64 = 1_000_000;
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Request {
+pub struct PlanRequest {
     pub size: Bytes,
     pub scheme: Scheme,
     /// β, or `None` to have it chosen. Serial and parallel never cut the payload.
@@ -67,7 +67,7 @@ pub enum PlanError {
     Illegal(#[from] Violation),
 }
 
-impl Request {
+impl PlanRequest {
     /// `auto`, with no limits.
     pub fn new(size: Bytes) -> Self {
         Self {

@@ -2,8 +2,6 @@
 
 use fdist_proto::{Moment, SleepMode, Span};
 
-use super::{Abilities, Need};
-
 /// Other programs may delay a suspend by 5 s, and an alarm that fires before it wakes nothing.
 const SHORTEST_SLEEP: Span = Span::seconds(15);
 /// Some hardware clocks reach only a day ahead.
@@ -19,6 +17,26 @@ const LINGER: Span = Span::seconds(10);
 const RETRY: Span = Span::seconds(30);
 /// After so many failures in a row the machine counts as unable to sleep.
 const MAX_FAILURES: u32 = 3;
+
+/// What the peer needs of the machine. Each moment is one at which the peer must be reachable.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Need {
+    /// In a window, or talking: keep the machine on.
+    Awake { next: Option<Moment> },
+    /// A gap in a job: sleep if the mode and safety allow. After a resume it counts as `Free`.
+    Rest { wake_at: Option<Moment> },
+    /// Nothing to do. Only a machine that fdist woke, and then left unused, is put back to sleep.
+    Free { wake_at: Option<Moment> },
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Abilities {
+    /// It can sleep through a gap and wake itself. Never in `idle` mode.
+    pub can_sleep: bool,
+    pub wake_on_lan: bool,
+    /// It runs on a battery that it must spare.
+    pub spare_battery: bool,
+}
 
 #[derive(Debug)]
 pub struct Policy {
@@ -267,6 +285,14 @@ impl Policy {
     fn is_served(&self, wake_at: Option<Moment>) -> bool {
         let pair = self.served_gap.zip(wake_at);
         pair.is_some_and(|(served, at)| served.0.abs_diff(at.0) < Span::millis(250).0)
+    }
+}
+
+impl Need {
+    pub fn wake_at(self) -> Option<Moment> {
+        let (Self::Awake { next: at } | Self::Rest { wake_at: at } | Self::Free { wake_at: at }) =
+            self;
+        at
     }
 }
 

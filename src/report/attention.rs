@@ -43,7 +43,7 @@ pub fn concerns(ledger: &Ledger, frame: &Frame) -> Vec<Concern> {
     let mut groups = BTreeMap::<Problem, (Vec<String>, Option<String>)>::new();
     for (&id, member) in members {
         let install = failed_install(member);
-        let output = install.as_ref().and(member.part.account.install.as_ref());
+        let output = install.as_ref().and(member.host.account.install.as_ref());
         let output = output.map(|it| it.output.clone()).filter(|text| !text.trim().is_empty());
         let problem = undelivered(member)
             .or(install)
@@ -77,7 +77,7 @@ fn undelivered(member: &Member) -> Option<Problem> {
 }
 
 fn failed_install(member: &Member) -> Option<Problem> {
-    let status = member.part.account.install.as_ref()?.status;
+    let status = member.host.account.install.as_ref()?.status;
     (status != InstallStatus::Running && !status.succeeded()).then(|| Problem {
         tone: Tone::Bad,
         title: "Install failed",
@@ -88,7 +88,7 @@ fn failed_install(member: &Member) -> Option<Problem> {
 }
 
 fn impossible_account(member: &Member, frame: &Frame) -> Option<Problem> {
-    (!frame.admits(&member.part.account)).then(|| Problem {
+    (!frame.admits(&member.host.account)).then(|| Problem {
         tone: Tone::Warning,
         title: "Figures set aside",
         cause: "its account cannot be true, so it is booked as predicted".to_owned(),

@@ -154,7 +154,7 @@ mod tests {
         let failed = peer(&mut ledger, 1);
         failed.name = HOSTILE.parse().unwrap();
         (failed.state, failed.error) = (MemberState::Failed, Some(HOSTILE.into()));
-        peer(&mut ledger, 2).part.account.install =
+        peer(&mut ledger, 2).host.account.install =
             Some(Install { status: InstallStatus::Exited(1), output: HOSTILE.into() });
         let page = super::report(&sample::report(&ledger)).unwrap();
         assert!(page.contains("img src=x") && !page.contains("<img") && !page.contains('\x1b'));

@@ -173,7 +173,7 @@ impl Report {
 
 impl PeerReport {
     fn new(member: &Member, frame: &Frame) -> Self {
-        let install = member.part.account.install.as_ref().map(|install| InstallReport {
+        let install = member.host.account.install.as_ref().map(|install| InstallReport {
             succeeded: (install.status != InstallStatus::Running)
                 .then(|| install.status.succeeded()),
             status: words::install_status(install.status),
@@ -187,7 +187,7 @@ impl PeerReport {
             already_held: member.already_held,
             sleep: member.sleep,
             install,
-            usage: Usage::new(&member.part, frame),
+            usage: Usage::new(&member.host, frame),
         }
     }
 

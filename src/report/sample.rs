@@ -8,7 +8,7 @@ use fdist_proto::{
 use super::Report;
 use crate::model::{
     admin::Tariff,
-    job::{JobRecord, JobSpec, JobState, Ledger, Member, MemberState, Part, RoundRecord},
+    job::{HostRecord, JobRecord, JobSpec, JobState, Ledger, Member, MemberState, RoundRecord},
     schedule::Scheme,
     units::{Bytes, Joules, Seconds, Watts},
 };
@@ -25,9 +25,10 @@ pub fn chain(peers: u64) -> Ledger {
             error: None,
             pilot: false,
             sleep: SleepMode::Idle,
+            missing_features: Default::default(),
             already_held: false,
             progress: 1.0,
-            part: Part { switch_time: Span::seconds(2), ..part(index, peers) },
+            host: HostRecord { switch_time: Span::seconds(2), ..part(index, peers) },
         };
         (id(index), member)
     });
@@ -81,7 +82,7 @@ pub fn window(start: f64, end: f64) -> Window {
     Window { start: START + Span::from_secs_f64(start), end: START + Span::from_secs_f64(end) }
 }
 
-fn part(index: u64, peers: u64) -> Part {
+fn part(index: u64, peers: u64) -> HostRecord {
     let window = window(index as f64, index as f64 + 10.0);
     let transfer = |direction, partner| TransferRecord {
         direction,
@@ -93,7 +94,7 @@ fn part(index: u64, peers: u64) -> Part {
     let received = (index > 0).then(|| transfer(Direction::Received, index - 1));
     let sent = (index < peers).then(|| transfer(Direction::Sent, index + 1));
     let transfers = received.into_iter().chain(sent).collect();
-    Part {
+    HostRecord {
         watts: Watts(70.0),
         sleep_watts: Watts(3.0),
         block_joules: Joules(1.0),

@@ -36,7 +36,7 @@ fn a_job_that_follows_its_plan_matches_the_model() {
 #[test]
 fn a_peer_at_half_its_rate_is_named() {
     let mut ledger = chain(3);
-    peer(&mut ledger, 3).part.account.windows = vec![window(3.0, 23.0)];
+    peer(&mut ledger, 3).host.account.windows = vec![window(3.0, 23.0)];
     let report = report(&ledger);
     assert_eq!(report.verification.outside_tolerance, ["pc3"]);
     assert_eq!(report.peers[2].usage.joules, Joules(PEER + 670.0));
@@ -46,7 +46,7 @@ fn a_peer_at_half_its_rate_is_named() {
 #[test]
 fn handshakes_alone_do_not_make_a_tiny_file_a_mismatch() {
     let mut ledger = chain(1);
-    let part = &mut peer(&mut ledger, 1).part;
+    let part = &mut peer(&mut ledger, 1).host;
     (part.planned, part.account.windows) = (vec![window(1.0, 1.001)], vec![window(1.0, 1.1)]);
     assert!(report(&ledger).matches_model);
 }
@@ -54,7 +54,7 @@ fn handshakes_alone_do_not_make_a_tiny_file_a_mismatch() {
 #[test]
 fn an_install_costs_energy_but_is_no_mismatch() {
     let mut ledger = chain(1);
-    let account = &mut peer(&mut ledger, 1).part.account;
+    let account = &mut peer(&mut ledger, 1).host.account;
     account.windows = vec![window(1.0, 611.0)];
     account.install = Some(Install { status: InstallStatus::Exited(0), output: String::new() });
     let report = report(&ledger);
@@ -65,12 +65,12 @@ fn an_install_costs_energy_but_is_no_mismatch() {
 #[test]
 fn two_ends_that_disagree_are_named_unless_their_stream_broke() {
     let mut ledger = chain(2);
-    peer(&mut ledger, 2).part.account.transfers[0].bytes -= 1;
+    peer(&mut ledger, 2).host.account.transfers[0].bytes -= 1;
     let disputed = report(&ledger);
     let [link] = &disputed.verification.disagreements[..] else { panic!("{disputed:?}") };
     assert_eq!((&*link.sender, &*link.receiver, disputed.matches_model), ("pc1", "pc2", false));
 
-    peer(&mut ledger, 2).part.account.transfers[0].complete = false;
+    peer(&mut ledger, 2).host.account.transfers[0].complete = false;
     let broken = report(&ledger);
     assert_eq!((broken.verification.links_unchecked, broken.matches_model), (1, true));
 }
@@ -86,7 +86,7 @@ fn machines_that_only_idled_saved_nothing_by_sleeping() {
 #[test]
 fn sleep_counts_only_within_the_job_and_not_while_switching() {
     let mut ledger = chain(20);
-    let account = &mut peer(&mut ledger, 5).part.account;
+    let account = &mut peer(&mut ledger, 5).host.account;
     account.suspended_before = Span::seconds(3600);
     account.sleeps_after = true;
     let report = report(&ledger);
@@ -99,7 +99,7 @@ fn sleep_counts_only_within_the_job_and_not_while_switching() {
 fn a_missing_peer_is_neither_a_cost_nor_a_saving() {
     let mut ledger = chain(2);
     let missing = peer(&mut ledger, 2);
-    (missing.state, missing.part.account) =
+    (missing.state, missing.host.account) =
         (MemberState::Missing, Account { sleeps_after: true, ..Account::default() });
     let report = report(&ledger);
     assert_eq!(report.energy.reported_joules, Joules(PEER + SERVER));
@@ -120,7 +120,7 @@ fn an_absurd_account_leaves_the_totals_alone() {
     let honest = report(&chain(3)).energy;
     for spoil in spoilers {
         let mut ledger = chain(3);
-        spoil(&mut peer(&mut ledger, 2).part.account);
+        spoil(&mut peer(&mut ledger, 2).host.account);
         let report = report(&ledger);
         assert_eq!(report.energy.reported_joules, honest.reported_joules);
         assert_eq!(report.energy.actual_joules, honest.actual_joules);
@@ -133,7 +133,7 @@ fn an_absurd_account_leaves_the_totals_alone() {
 #[test]
 fn absurd_wakeups_sleep_and_meters_are_bounded() {
     let mut ledger = chain(3);
-    let account = &mut peer(&mut ledger, 2).part.account;
+    let account = &mut peer(&mut ledger, 2).host.account;
     account.windows = (0..10_000).map(|i| f64::from(i) / 1e3).map(|at| window(at, at)).collect();
     account.suspended = Span(u64::MAX);
     account.metered = Some(Metered { joules: 1e300, source: "RAPL".into() });
@@ -157,7 +157,7 @@ fn the_bill_follows_the_tariff() {
 #[test]
 fn a_failed_install_spoils_the_verdict_and_a_fault_names_its_peer() {
     let mut ledger = chain(3);
-    peer(&mut ledger, 1).part.account.install =
+    peer(&mut ledger, 1).host.account.install =
         Some(Install { status: InstallStatus::Exited(2), output: "no space".into() });
     let blame = Party::Peer(id(3));
     ledger.job.faults.push(Fault { at: START, kind: FaultKind::Slow, blame, cost: Joules(5.0) });
@@ -171,7 +171,7 @@ fn a_failed_install_spoils_the_verdict_and_a_fault_names_its_peer() {
 #[test]
 fn a_catch_up_days_later_does_not_squeeze_the_timeline() {
     let mut ledger = chain(2);
-    let late = &mut peer(&mut ledger, 2).part;
+    let late = &mut peer(&mut ledger, 2).host;
     late.planned = vec![window(200_000.0, 200_011.0)];
     late.account.windows = late.planned.clone();
     let report = report(&ledger);
@@ -206,7 +206,7 @@ fn in_a_large_fleet_neither_late_nor_missing_peers_crowd_out_the_rest() {
     ledger.job.faults.extend((1..=40).map(|index| fault(FaultKind::Absent, index)));
     ledger.job.faults.extend((41..=100).map(|index| fault(FaultKind::Slow, index)));
     (101..=150).for_each(|index| peer(&mut ledger, index).state = MemberState::Missing);
-    peer(&mut ledger, 200).part.account.windows = vec![window(200.0, 215.0)];
+    peer(&mut ledger, 200).host.account.windows = vec![window(200.0, 215.0)];
     let report = report(&ledger);
     let concerns: Vec<_> =
         report.attention.iter().map(|it| (it.problem.title, it.peers.len())).collect();

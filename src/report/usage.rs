@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::verify::Tolerance;
 use crate::model::{
-    job::{Ledger, Part},
+    job::{HostRecord, Ledger},
     units::{Bytes, Joules, Seconds, Watts},
 };
 
@@ -82,7 +82,7 @@ pub struct Frame {
 }
 
 impl Usage {
-    pub fn new(part: &Part, frame: &Frame) -> Self {
+    pub fn new(part: &HostRecord, frame: &Frame) -> Self {
         let (planned, nothing) = (merged(part.planned.iter().copied()), Account::default());
         let (account, windows, energy_source) = if !frame.admits(&part.account) {
             (&nothing, planned.clone(), Source::Predicted)
@@ -166,7 +166,7 @@ impl Source {
 impl Frame {
     pub fn new(ledger: &Ledger) -> Self {
         let job = &ledger.job;
-        let parts = || ledger.members.values().map(|member| &member.part).chain([&job.server]);
+        let parts = || ledger.members.values().map(|member| &member.host).chain([&job.server]);
         let planned = hull(parts().flat_map(|part| &part.planned));
         let has_ended = job.state.has_ended();
         let last = planned.map_or(job.submitted, |it| it.end).max(job.ended.unwrap_or_default());
@@ -228,7 +228,7 @@ pub fn length(windows: &[Window]) -> Seconds {
 }
 
 /// P on the time awake and on α twice per wake-up, and δ per active slot.
-fn model(part: &Part, awake: Seconds, wakeups: f64, slots: f64) -> Joules {
+fn model(part: &HostRecord, awake: Seconds, wakeups: f64, slots: f64) -> Joules {
     let switching = Seconds::from(part.switch_time) * (2.0 * wakeups);
     (part.watts - part.sleep_watts) * (awake + switching) + part.block_joules * slots
 }

@@ -66,7 +66,7 @@ impl Verification {
     }
 
     fn compare_links(&mut self, ledger: &Ledger, frame: &Frame) {
-        let members = ledger.members.iter().map(|(id, it)| (Party::Peer(*id), &it.part.account));
+        let members = ledger.members.iter().map(|(id, it)| (Party::Peer(*id), &it.host.account));
         let accounts: BTreeMap<_, _> = members
             .chain([(Party::Coordinator, &ledger.job.server.account)])
             .filter(|(_, account)| !account.windows.is_empty() && frame.admits(account))

@@ -8,8 +8,8 @@ use crate::{
     config::ConfigError,
     net::{NetError, admin},
     store::{
-        db::DbError, library::LibraryError, shelf::ShelfError, signature::KeyError,
-        state::StateError,
+        db::DbError, destination::DestinationError, release_store::ReleaseStoreError,
+        signature::KeyError, state::StateError,
     },
 };
 
@@ -47,9 +47,9 @@ pub enum RunError {
     #[error(transparent)]
     Db(#[from] DbError),
     #[error(transparent)]
-    Library(#[from] LibraryError),
+    ReleaseStore(#[from] ReleaseStoreError),
     #[error(transparent)]
-    Shelf(#[from] ShelfError),
+    Destination(#[from] DestinationError),
     #[error("the system refused a thread, timer or signal handler: {0}; check this user's limits")]
     System(#[from] io::Error),
 }

@@ -6,8 +6,9 @@ use fdist_proto::{Profile, SleepMode, Span};
 
 use crate::{
     config::HostConfig,
-    host::{Abilities, network},
+    host::network,
     model::units::{self, Rate},
+    power::Abilities,
 };
 
 /// The belief about α until a wake has been measured.

@@ -1,6 +1,6 @@
 //! A simulated peer: its machine, and the disk, clock, power and cable around it.
 
-use fdist_proto::{ChunkSet, Farewell, FromPeer, Hello, Mac, Moment, Span, ToPeer, chunk_count};
+use fdist_proto::{ChunkSet, Farewell, FromPeer, Hello, Mac, Moment, Span, chunk_count};
 
 use super::{
     Trouble, Truth,
@@ -9,7 +9,8 @@ use super::{
 use crate::{
     coordinator::LinkId,
     model::{fleet::HostIndex, units::Joules},
-    peer::{Action, Event, JobEvent, Journal, Need, Peer},
+    peer::{Action, Event, JobEvent, Journal, Peer},
+    power::Need,
 };
 
 const DIAL_TIMEOUT: Span = Span::seconds(3);
@@ -148,7 +149,12 @@ impl World<'_> {
         }
     }
 
-    pub fn peer_hears(&mut self, link: LinkId, host: HostIndex, message: ToPeer) {
+    pub fn peer_hears(
+        &mut self,
+        link: LinkId,
+        host: HostIndex,
+        message: fdist_proto::CoordinatorMessage,
+    ) {
         if self.machines[host].link == Some(link) && self.machines[host].is_reachable() {
             self.tell_peer(host, Event::Message(message));
         }
@@ -233,12 +239,13 @@ impl World<'_> {
             Action::Leave { back_in, wake_at, suspending } => {
                 let sleeps = suspending || self.would_sleep(host, wake_at);
                 let farewell = if sleeps { Farewell::Sleeping } else { Farewell::Silent };
-                self.peer_acts(host, Action::Send(FromPeer::Goodbye { farewell, back_in }));
+                self.peer_acts(host, Action::Send(FromPeer::Goodbye { farewell, back_in }.into()));
                 if let Some(link) = self.machines[host].link {
                     self.after(LATENCY * 2, Happening::PeerNoticesClose { link, host });
                 }
             }
-            Action::Send(mut message) => {
+            Action::Send(message) => {
+                let fdist_proto::PeerMessage::Base(mut message) = message else { return };
                 if let FromPeer::Account { account, .. } = &mut message {
                     account.sleeps_after = self.scenario.sleep;
                 }

@@ -12,7 +12,9 @@ use super::{
     world::{Happening, JOB, LATENCY, World, host_of, peer_id},
 };
 use crate::{
-    coordinator::{Action, AdminError, Cargo, Coordinator, Event, LinkId, PAYLOAD_SHARE, Settings},
+    coordinator::{
+        Action, AdminError, Coordinator, Event, LinkId, PAYLOAD_SHARE, PreparedPayload, Settings,
+    },
     model::{
         fleet::{HostIndex, SERVER},
         job::{JobSpec, JobState, Ledger},
@@ -115,11 +117,16 @@ impl World<'_> {
 
     pub fn server_hears(&mut self, link: LinkId, host: HostIndex, message: FromPeer) {
         if self.server.links.contains_key(&link) {
-            self.tell_server(Event::Message {
-                link,
-                peer: peer_id(host),
-                address: address(host),
-                message,
+            let (peer, address) = (peer_id(host), address(host));
+            self.tell_server(match message {
+                FromPeer::Hello(hello) => Event::Connected {
+                    link,
+                    peer,
+                    address,
+                    features: fdist_proto::Features::all(),
+                    hello,
+                },
+                message => Event::Message { link, peer, message: message.into() },
             });
         }
     }
@@ -144,11 +151,11 @@ impl World<'_> {
         if let Some(Ledger { members, .. }) = ledger {
             members.extend(changes.members.into_iter().map(|(_, peer, member)| (peer, member)));
             for (_, peer, account) in changes.late_accounts {
-                members.entry(peer).and_modify(|member| member.part.account = account);
+                members.entry(peer).and_modify(|member| member.host.account = account);
             }
         }
         for (link, receipt) in changes.receipts {
-            self.server_acts(Action::Send(link, receipt));
+            self.server_acts(Action::Send(link, receipt.into()));
         }
         self.drain_server();
     }
@@ -214,8 +221,8 @@ impl World<'_> {
             }
             Action::Wake { mac, .. } => self.magic_packet(mac),
             Action::Prepare { job, base, .. } => {
-                let cargo = Ok(Cargo { payload: self.payload(), rebuild: Span::ZERO });
-                self.tell_server(Event::Prepared { job, base, cargo });
+                let prepared = Ok(PreparedPayload { payload: self.payload(), rebuild: Span::ZERO });
+                self.tell_server(Event::Prepared { job, base, prepared });
             }
             Action::Upload(action) => self.upload(SERVER, action),
             Action::Ended(_) => {}

@@ -35,7 +35,7 @@ fn with(mut scenario: Scenario, host: usize, trouble: Trouble, at_progress: f64)
 }
 
 fn awake_seconds(outcome: &Outcome, host: usize) -> f64 {
-    let windows = &outcome.ledger.members[&peer_id(host)].part.account.windows;
+    let windows = &outcome.ledger.members[&peer_id(host)].host.account.windows;
     windows.iter().map(|window| window.length().as_secs_f64()).sum()
 }
 
@@ -70,7 +70,7 @@ fn without_faults_every_scheme_keeps_to_its_plan() {
         );
         for (host, member) in (1..).zip(outcome.ledger.members.values()) {
             let planned: f64 =
-                member.part.planned.iter().map(|window| window.length().as_secs_f64()).sum();
+                member.host.planned.iter().map(|window| window.length().as_secs_f64()).sum();
             let awake = awake_seconds(&outcome, host);
             assert!(
                 (awake / planned - 1.0).abs() < 0.02,
@@ -169,7 +169,7 @@ fn a_peer_that_wakes_late_is_not_taken_for_unreachable_and_the_round_holds() {
 fn a_peer_that_restarts_fetches_only_what_it_lacks() {
     let scenario = with(equal(4), 2, Trouble::Restarts(Span::seconds(1)), 0.6);
     let outcome = simulate(&scenario).unwrap();
-    let transfers = &outcome.ledger.members[&peer_id(2)].part.account.transfers;
+    let transfers = &outcome.ledger.members[&peer_id(2)].host.account.transfers;
     let fetched_again: u64 =
         transfers.iter().filter(|transfer| transfer.complete).map(|transfer| transfer.bytes).sum();
     assert_eq!(outcome.ledger.job.state, JobState::Done);

@@ -3,8 +3,7 @@
 use std::collections::BTreeMap;
 
 use fdist_proto::{
-    Encoding, FromPeer, Hash, JobId, Moment, Payload, PeerId, Release, ReleaseKind, Span, ToPeer,
-    Window,
+    Encoding, FromPeer, Hash, JobId, Moment, Payload, PeerId, Release, ReleaseKind, Span, Window,
 };
 
 use super::{Outcome, Scenario, flows::Flows, machine::Machine, server::Server};
@@ -68,7 +67,7 @@ pub enum Happening {
     PeerHears {
         link: LinkId,
         host: HostIndex,
-        message: Box<ToPeer>,
+        message: Box<fdist_proto::CoordinatorMessage>,
     },
     PeerNoticesClose {
         link: LinkId,

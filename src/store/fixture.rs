@@ -10,7 +10,7 @@ use std::{
 use fdist_proto::{Failure, Hash, Payload, Release, ReleaseName};
 use tempfile::TempDir;
 
-use super::{Library, Shelf, source::Source};
+use super::{Destination, ReleaseStore, source::Source};
 use crate::model::units::Rate;
 
 /// So slow that every saved byte pays.
@@ -26,18 +26,18 @@ pub enum Node {
     Link(PathBuf),
 }
 
-pub struct Rig {
-    pub library: Library,
-    pub shelf: Shelf,
+pub struct Fixture {
+    pub release_store: ReleaseStore,
+    pub destination: Destination,
     dir: TempDir,
 }
 
-impl Rig {
+impl Fixture {
     pub fn new() -> Self {
         // Publishing a folder syncs its whole file system, which is slow on a busy disk.
         let dir = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
-        let library = Library::open(&dir.path().join("library")).unwrap();
-        Self { library, shelf: open_shelf(dir.path()), dir }
+        let release_store = ReleaseStore::open(&dir.path().join("library")).unwrap();
+        Self { release_store, destination: open_shelf(dir.path()), dir }
     }
 
     pub fn dir(&self) -> &Path {
@@ -45,7 +45,7 @@ impl Rig {
     }
 
     pub fn published(&self) -> PathBuf {
-        self.shelf.path(&name())
+        self.destination.path(&name())
     }
 
     /// A path that does not exist yet.
@@ -56,7 +56,7 @@ impl Rig {
     pub fn ingest(&self, path: &Path) -> Release {
         let mut stream = Vec::new();
         let sent = Source::open(path).unwrap().send(&mut stream, |_| ()).unwrap();
-        let release = self.library.ingest(name(), &mut stream.as_slice()).unwrap();
+        let release = self.release_store.ingest(name(), &mut stream.as_slice()).unwrap();
         assert_eq!((sent.kind, sent.hash, sent.size), (release.kind, release.hash, release.size));
         release
     }
@@ -75,13 +75,13 @@ impl Rig {
 
     pub fn push(&self, path: &Path) -> Release {
         let release = self.ingest(path);
-        self.library.commit(&release).unwrap();
+        self.release_store.commit(&release).unwrap();
         release
     }
 
     /// A copy of the payload for `base`, as a peer would have received it.
     pub fn receive(&self, release: &Release, base: Option<Hash>) -> (Payload, PathBuf) {
-        let prepared = self.library.payload(release, base, SLOW).unwrap();
+        let prepared = self.release_store.payload(release, base, SLOW).unwrap();
         let (bytes, path) = (fs::read(prepared.path).unwrap(), self.new_path());
         fs::write(&path, &bytes).unwrap();
         let size = bytes.len() as u64;
@@ -90,8 +90,8 @@ impl Rig {
 
     /// Publishes `release` from the payload for what the shelf holds.
     pub fn deliver(&self, release: &Release) -> Result<Payload, Failure> {
-        let (payload, path) = self.receive(release, self.shelf.holding(release)?);
-        self.shelf.publish(release, &payload, &path).map(|()| payload)
+        let (payload, path) = self.receive(release, self.destination.holding(release)?);
+        self.destination.publish(release, &payload, &path).map(|()| payload)
     }
 
     /// The names in one folder of the rig, sorted.
@@ -104,7 +104,7 @@ impl Rig {
     }
 }
 
-impl Drop for Rig {
+impl Drop for Fixture {
     fn drop(&mut self) {
         // Without root, read-only folders would stay behind.
         let mut pending = vec![self.dir().to_owned()];
@@ -120,8 +120,8 @@ pub fn name() -> ReleaseName {
     "app".parse().unwrap()
 }
 
-pub fn open_shelf(dir: &Path) -> Shelf {
-    Shelf::open(&dir.join("dest"), &dir.join("records")).unwrap()
+pub fn open_shelf(dir: &Path) -> Destination {
+    Destination::open(&dir.join("dest"), &dir.join("records")).unwrap()
 }
 
 /// Bytes that do not compress.

@@ -1,17 +1,17 @@
 //! What is kept on disk.
 
 pub mod db;
+pub mod destination;
 mod document;
 mod files;
-pub mod library;
-mod pack;
 #[cfg(test)]
-mod rig;
-pub mod shelf;
+mod fixture;
+mod pack;
+pub mod release_store;
 pub mod signature;
 pub mod source;
 pub mod spool;
 pub mod state;
 
-pub use library::Library;
-pub use shelf::{Built, Shelf};
+pub use destination::{Built, Destination};
+pub use release_store::ReleaseStore;

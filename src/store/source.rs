@@ -193,12 +193,12 @@ mod tests {
     use std::{fs, os::unix::net::UnixListener};
 
     use super::*;
-    use crate::store::rig::{Rig, files, name, noise, read_tree, set_mode, write_tree};
+    use crate::store::fixture::{Fixture, files, name, noise, read_tree, set_mode, write_tree};
 
     #[test]
     fn a_missing_or_special_source_is_refused() {
-        let rig = Rig::new();
-        let path = rig.new_path();
+        let fixture = Fixture::new();
+        let path = fixture.new_path();
         assert!(matches!(Source::open(&path), Err(SourceError::Missing(_))));
         rustix::fs::mkfifoat(rustix::fs::CWD, &path, rustix::fs::Mode::RWXU).unwrap();
         let error = Source::open(&path).err().unwrap().to_string();
@@ -207,8 +207,8 @@ mod tests {
 
     #[test]
     fn special_files_and_mode_bits_stay_behind_and_the_sender_is_told() {
-        let rig = Rig::new();
-        let path = rig.new_path();
+        let fixture = Fixture::new();
+        let path = fixture.new_path();
         write_tree(&path, &files([("su", b"")]));
         set_mode(&path.join("su"), 0o4755);
         UnixListener::bind(path.join("\x1b[2J")).unwrap();
@@ -216,10 +216,10 @@ mod tests {
         assert!(warnings[0].contains(r#"\u{1b}[2J" is a device, socket or pipe"#), "{warnings:?}");
         assert!(warnings[1].contains(r#"su" is sent without its set-uid"#), "{warnings:?}");
 
-        rig.deliver(&rig.push(&path)).unwrap();
+        fixture.deliver(&fixture.push(&path)).unwrap();
         fs::remove_file(path.join("\x1b[2J")).unwrap();
         set_mode(&path.join("su"), 0o755);
-        assert_eq!(read_tree(&rig.published()), read_tree(&path));
+        assert_eq!(read_tree(&fixture.published()), read_tree(&path));
     }
 
     #[test]
@@ -233,16 +233,16 @@ mod tests {
             |root| fs::remove_file(root.join("z")),
             |root| fs::remove_dir_all(root),
         ];
-        let rig = Rig::new();
+        let fixture = Fixture::new();
         for change in changes {
-            let (path, mut stream) = (rig.new_path(), Vec::new());
+            let (path, mut stream) = (fixture.new_path(), Vec::new());
             write_tree(&path, &files([("a", b"one"), ("m", &noise(1, 600_000)), ("z", b"two")]));
             let mut change = Some(change);
             let sent = Source::open(&path).unwrap().send(&mut stream, |_| {
                 change.take().map(|change| change(&path)).transpose().unwrap();
             });
             assert!(matches!(sent, Err(SourceError::Changed(_))), "{sent:?}");
-            assert!(rig.library.ingest(name(), &mut stream.as_slice()).is_err());
+            assert!(fixture.release_store.ingest(name(), &mut stream.as_slice()).is_err());
         }
     }
 }

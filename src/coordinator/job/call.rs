@@ -7,8 +7,8 @@ use fdist_proto::{Failure, Hash, Holding, Order, PeerId, Span};
 use super::{Job, Phase};
 use crate::{
     coordinator::{
-        Action, Cargo, Context,
-        figures::{self, Places},
+        Action, Context, PreparedPayload,
+        host_model::{self, Places},
         round::Exit,
         wake,
     },
@@ -58,11 +58,16 @@ impl Job {
         }
     }
 
-    pub fn prepared(&mut self, cx: &mut Context, base: Option<Hash>, cargo: Result<Cargo, String>) {
+    pub fn prepared(
+        &mut self,
+        cx: &mut Context,
+        base: Option<Hash>,
+        prepared: Result<PreparedPayload, String>,
+    ) {
         let Phase::Preparing { outstanding } = &mut self.phase else { return };
         outstanding.remove(&base);
-        match cargo {
-            Ok(cargo) => drop(self.cargoes.insert(base, cargo)),
+        match prepared {
+            Ok(prepared) => drop(self.payloads.insert(base, prepared)),
             Err(reason) => self.end(cx, JobState::Failed, Some(reason)),
         }
     }
@@ -166,13 +171,13 @@ impl Job {
                 );
             }
         }
-        self.request_cargoes(cx);
+        self.request_payloads(cx);
     }
 
-    pub(super) fn request_cargoes(&mut self, cx: &mut Context) {
+    pub(super) fn request_payloads(&mut self, cx: &mut Context) {
         let mut outstanding = BTreeSet::new();
         for (base, rate) in
-            self.cohorts(cx).into_iter().filter(|(base, _)| !self.cargoes.contains_key(base))
+            self.cohorts(cx).into_iter().filter(|(base, _)| !self.payloads.contains_key(base))
         {
             let job = &self.ledger.job;
             cx.act(Action::Prepare { job: job.id, release: job.spec.release.clone(), base, rate });
@@ -191,7 +196,7 @@ impl Job {
                 cost: Default::default(),
             });
         }
-        figures::tame_text(&mut failure.detail);
+        host_model::clamp_text(&mut failure.detail);
         self.drop_member(cx, peer, MemberState::Failed, Some(failure.detail));
     }
 
@@ -199,7 +204,7 @@ impl Job {
         if holding.release == Some(self.ledger.job.spec.release.hash) {
             self.member(peer)
                 .into_iter()
-                .for_each(|member| member.already_held = member.part.planned.is_empty());
+                .for_each(|member| member.already_held = member.host.planned.is_empty());
             self.deliver(cx, peer);
             self.order(cx, peer, Order::Dismiss);
         } else {

@@ -6,7 +6,7 @@ use fdist_proto::{
 
 use super::Job;
 use crate::{
-    coordinator::{Context, figures::Places},
+    coordinator::{Context, host_model::Places},
     model::{
         job::{Fault, FaultKind, MemberState},
         units::Rate,
@@ -56,7 +56,7 @@ impl Job {
         if outcome == Some(Outcome::Published) {
             learn_rate(cx, peer, &account);
         }
-        self.member(peer).into_iter().for_each(|member| member.part.account = account.clone());
+        self.member(peer).into_iter().for_each(|member| member.host.account = account.clone());
         let undecided = !matches!(
             state,
             MemberState::Delivered | MemberState::Failed | MemberState::Superseded
@@ -75,7 +75,7 @@ impl Job {
     fn resend_in_full(&mut self, cx: &mut Context, peer: PeerId) {
         if self
             .round()
-            .is_some_and(|round| round.is_seated(peer) && round.cargo.payload.base().is_some())
+            .is_some_and(|round| round.is_seated(peer) && round.prepared.payload.base().is_some())
         {
             self.add_fault(Fault {
                 at: cx.now,

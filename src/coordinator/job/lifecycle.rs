@@ -125,7 +125,7 @@ impl Job {
             }
         }
         (self.holds_queue, self.next_call) = (false, None);
-        self.cargoes.clear();
+        self.payloads.clear();
         let job = self.record();
         (job.state, job.ended, job.note) = (state, Some(cx.now), note);
         cx.act(Action::Ended(job.id));

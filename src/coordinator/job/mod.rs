@@ -15,8 +15,8 @@ use fdist_proto::{Hash, Holding, JobId, Moment, PeerId, SleepMode, Window};
 pub(super) use self::planning::Draft;
 pub use self::{members::summary, planning::live_request};
 use super::{
-    Cargo, Changes, Context,
-    figures::{self, Places},
+    Changes, Context, PreparedPayload,
+    host_model::{self, Places},
     round::Round,
 };
 use crate::{
@@ -33,7 +33,7 @@ pub(super) struct Job {
     waiting: BTreeSet<PeerId>,
     prospects: BTreeMap<PeerId, Prospect>,
     /// By the earlier release that a cohort holds.
-    cargoes: BTreeMap<Option<Hash>, Cargo>,
+    payloads: BTreeMap<Option<Hash>, PreparedPayload>,
     /// How the current round numbers sites and zones.
     places: Places,
     /// The coordinator's own sending.
@@ -92,7 +92,7 @@ impl Job {
     pub fn new(cx: &Context, id: JobId, targets: &[PeerId], spec: JobSpec) -> Self {
         let mut places = Places::default();
         let pilots = pilot::choose(cx, targets, &spec);
-        let server = figures::part(&places.server(&cx.settings, cx.roster.server));
+        let server = host_model::part(&places.server(&cx.settings, cx.roster.server));
         let members = targets.iter().filter_map(|peer| cx.roster.get(*peer)).map(|record| {
             let member = Member {
                 name: record.name.clone(),
@@ -101,8 +101,13 @@ impl Job {
                 pilot: pilots.contains(&record.id),
                 sleep: record.profile.as_ref().map_or(SleepMode::Idle, |profile| profile.sleep),
                 already_held: false,
+                missing_features: record
+                    .features
+                    .as_ref()
+                    .map(fdist_proto::Features::missing)
+                    .unwrap_or_default(),
                 progress: 0.0,
-                part: places.peer(record).as_ref().map(figures::part).unwrap_or_default(),
+                host: places.peer(record).as_ref().map(host_model::part).unwrap_or_default(),
             };
             (record.id, member)
         });
@@ -135,7 +140,7 @@ impl Job {
             if matches!(member.state, MemberState::Planned | MemberState::Receiving) {
                 member.state = MemberState::Waiting;
                 let alarm = member
-                    .part
+                    .host
                     .planned
                     .iter()
                     .map(|window| window.start)
@@ -146,7 +151,7 @@ impl Job {
         for part in ledger
             .members
             .values_mut()
-            .map(|member| &mut member.part)
+            .map(|member| &mut member.host)
             .chain([&mut ledger.job.server])
         {
             part.planned.retain(|window| !unbegun(window));
@@ -224,7 +229,7 @@ impl Job {
             phase: Phase::Idle,
             holds_queue: false,
             prospects: BTreeMap::new(),
-            cargoes: BTreeMap::new(),
+            payloads: BTreeMap::new(),
             places: Places::default(),
             uploads: Uploads::default(),
             revision: now.0.max(1),

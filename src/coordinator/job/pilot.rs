@@ -43,7 +43,7 @@ impl Job {
             return Gate::Open;
         };
         if members.values().any(|member| {
-            !member.pilot && member.state != MemberState::Waiting && !member.part.planned.is_empty()
+            !member.pilot && member.state != MemberState::Waiting && !member.host.planned.is_empty()
         }) {
             return Gate::Open;
         }
@@ -53,7 +53,7 @@ impl Job {
                 .filter(|(_, member)| member.pilot && member.state != MemberState::Superseded)
         };
         let install =
-            |member: &Member| member.part.account.install.as_ref().map(|install| install.status);
+            |member: &Member| member.host.account.install.as_ref().map(|install| install.status);
         let under_way = |(peer, member): (&PeerId, &Member)| match member.state {
             MemberState::Waiting | MemberState::Planned | MemberState::Receiving => true,
             _ => {

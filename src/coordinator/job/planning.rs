@@ -8,17 +8,17 @@ use super::{Job, Phase, Queue};
 use crate::{
     audit::HostCost,
     coordinator::{
-        Cargo, Context,
-        figures::{self, Places},
+        Context, PreparedPayload,
+        host_model::{self, Places},
         round::Round,
     },
     model::{
         fleet::{Fleet, Host, SERVER},
-        job::{JobState, Ledger, MemberState, Part, RoundRecord},
+        job::{HostRecord, JobState, Ledger, MemberState, RoundRecord},
         schedule::Scheme,
         units::{Bytes, Joules, Rate, Seconds},
     },
-    plan::{self, Plan, PlanError, Request},
+    plan::{self, Plan, PlanError, PlanRequest},
 };
 
 /// A plan for one cohort that has no time of day yet.
@@ -27,19 +27,19 @@ pub(in crate::coordinator) struct Draft {
     pub peers: Vec<PeerId>,
     pub fleet: Fleet,
     pub plan: Plan,
-    pub cargo: Cargo,
+    pub prepared: PreparedPayload,
     pub site_rates: BTreeMap<u32, Rate>,
     pub places: Places,
 }
 
 /// What a real push asks of the planner: blocks of whole chunks, and a schedule that can be mended.
-pub fn live_request(size: Bytes, max_awake: u64) -> Request {
-    Request {
+pub fn live_request(size: Bytes, max_awake: u64) -> PlanRequest {
+    PlanRequest {
         max_blocks: Some(chunk_count(size.0)),
         max_awake: Some(max_awake),
         prefer_trees: true,
         throttle_k2: true,
-        ..Request::new(size)
+        ..PlanRequest::new(size)
     }
 }
 
@@ -48,9 +48,9 @@ impl Job {
     pub fn preview(
         mut self,
         cx: &Context,
-        cargoes: BTreeMap<Option<Hash>, Cargo>,
+        payloads: BTreeMap<Option<Hash>, PreparedPayload>,
     ) -> Result<Ledger, PlanError> {
-        self.cargoes = cargoes;
+        self.payloads = payloads;
         let Some(night) = self.night_from(cx.now) else { return Ok(self.ledger) };
         let mut start = night.start;
         while let Some(draft) = self.draft(cx)? {
@@ -64,8 +64,8 @@ impl Job {
 
     pub(super) fn plan_round(&mut self, cx: &mut Context, queue: &Queue) {
         // A peer that answered while the payloads were made may hold yet another release.
-        if self.cohorts(cx).keys().any(|base| !self.cargoes.contains_key(base)) {
-            return self.request_cargoes(cx);
+        if self.cohorts(cx).keys().any(|base| !self.payloads.contains_key(base)) {
+            return self.request_payloads(cx);
         }
         self.phase = Phase::Idle;
         let draft = match self.draft(cx) {
@@ -105,15 +105,15 @@ impl Job {
         blocks: u64,
     ) {
         self.set_state(peer, MemberState::Planned, None);
-        let Some(member) = self.member(peer).filter(|member| member.part.planned.is_empty()) else {
+        let Some(member) = self.member(peer).filter(|member| member.host.planned.is_empty()) else {
             return;
         };
-        let account = std::mem::take(&mut member.part.account);
-        member.part = Part {
+        let account = std::mem::take(&mut member.host.account);
+        member.host = HostRecord {
             planned: vec![window],
             active_slots: blocks as f64,
             account,
-            ..figures::part(host)
+            ..host_model::part(host)
         };
         if let Some(round) = self.record().rounds.last_mut() {
             // No scheme spares a peer the time of its own download.
@@ -129,17 +129,17 @@ impl Job {
     /// Plans for the largest cohort among those who answered. Peers that share a payload are one
     /// cohort, whatever they hold; those that only the coordinator can serve are one of their own.
     fn draft(&self, cx: &Context) -> Result<Option<Draft>, PlanError> {
-        let mut cohorts = BTreeMap::<(bool, Hash), (Cargo, Vec<PeerId>)>::new();
+        let mut cohorts = BTreeMap::<(bool, Hash), (PreparedPayload, Vec<PeerId>)>::new();
         for peer in &self.waiting {
             let known = cx.roster.get(*peer).is_some_and(|record| record.profile.is_some());
-            if let Some(cargo) =
-                self.base_of(*peer).and_then(|base| self.cargoes.get(&base)).filter(|_| known)
+            if let Some(prepared) =
+                self.base_of(*peer).and_then(|base| self.payloads.get(&base)).filter(|_| known)
             {
-                let key = (self.prospects[peer].isolated, cargo.payload.root);
-                cohorts.entry(key).or_insert((*cargo, Vec::new())).1.push(*peer);
+                let key = (self.prospects[peer].isolated, prepared.payload.root);
+                cohorts.entry(key).or_insert((*prepared, Vec::new())).1.push(*peer);
             }
         }
-        let Some(((isolated, root), (cargo, mut peers))) =
+        let Some(((isolated, root), (prepared, mut peers))) =
             cohorts.into_iter().min_by_key(|(key, (_, peers))| (key.0, Reverse(peers.len())))
         else {
             return Ok(None);
@@ -159,14 +159,14 @@ impl Job {
             Scheme::Auto | Scheme::Opt | Scheme::OptK2 if self.broke => (Scheme::Chain, None),
             scheme => (scheme, spec.blocks),
         };
-        let request = Request {
+        let request = PlanRequest {
             scheme,
             blocks,
             site_rates: site_rates.clone(),
-            ..live_request(Bytes(cargo.payload.size), cx.settings.max_awake)
+            ..live_request(Bytes(prepared.payload.size), cx.settings.max_awake)
         };
         let plan = plan::plan(&fleet, &request)?;
-        Ok(Some(Draft { peers, fleet, plan, cargo, site_rates, places }))
+        Ok(Some(Draft { peers, fleet, plan, prepared, site_rates, places }))
     }
 
     /// How many chunks of the payload the member said it holds.
@@ -198,23 +198,23 @@ impl Job {
 
     /// Enters the plan in the ledger. A peer keeps the prediction of the first round that seats it.
     fn book(&mut self, draft: &Draft, start: Moment, seated: &[PeerId]) {
-        let Draft { fleet, plan, cargo, .. } = draft;
+        let Draft { fleet, plan, prepared, .. } = draft;
         let index: BTreeMap<PeerId, usize> = draft.peers.iter().copied().zip(1..).collect();
         let mut newcomers = Fleet { hosts: vec![fleet.hosts[SERVER]] };
         for peer in seated {
             self.set_state(*peer, MemberState::Planned, None);
             let (host, cost) = (&fleet.hosts[index[peer]], &plan.cost.hosts[index[peer]]);
-            if let Some(member) = self.member(*peer).filter(|member| member.part.planned.is_empty())
+            if let Some(member) = self.member(*peer).filter(|member| member.host.planned.is_empty())
             {
-                member.part = Part {
-                    account: std::mem::take(&mut member.part.account),
-                    ..figures::part(host)
+                member.host = HostRecord {
+                    account: std::mem::take(&mut member.host.account),
+                    ..host_model::part(host)
                 };
-                add_plan(&mut member.part, cost, start, draft.rebuild_left(cost));
+                add_plan(&mut member.host, cost, start, draft.rebuild_left(cost));
                 newcomers.hosts.push(*host);
             }
         }
-        let size = Bytes(cargo.payload.size);
+        let size = Bytes(prepared.payload.size);
         let (lower_bound, serial, parallel) = if newcomers.hosts.len() == 1 {
             (Joules(0.0), Joules(0.0), Joules(0.0))
         } else {
@@ -222,7 +222,7 @@ impl Job {
             let bound = if newcomers.hosts.len() == fleet.hosts.len() {
                 plan.lower_bound
             } else {
-                plan::plan(&newcomers, &Request::new(size))
+                plan::plan(&newcomers, &PlanRequest::new(size))
                     .map_or(Joules(0.0), |plan| plan.lower_bound)
             };
             let baselines = plan::baselines(&newcomers, size);
@@ -234,7 +234,7 @@ impl Job {
             slot: plan.schedule.slot,
             peers: seated.len() as u64,
             payload: size,
-            delta: cargo.payload.base().is_some(),
+            delta: prepared.payload.base().is_some(),
             planned: Window { start, end: draft.end(start) },
             lower_bound,
             serial,
@@ -256,20 +256,20 @@ impl Job {
 
 impl Draft {
     pub fn end(&self, start: Moment) -> Moment {
-        start + Span::from_secs_f64(self.plan.cost.makespan.0) + self.cargo.rebuild
+        start + Span::from_secs_f64(self.plan.cost.makespan.0) + self.prepared.rebuild
     }
 
     /// The rebuilding that a peer still has to do at the end of its last window. It works through
     /// the payload in order as that comes, which in a ring leaves half of it on average.
     fn rebuild_left(&self, cost: &HostCost) -> Span {
         let window = cost.windows.last().map_or(0.0, |(start, end)| end.0 - start.0);
-        let rebuild = self.cargo.rebuild;
+        let rebuild = self.prepared.rebuild;
         let is_ring = matches!(self.plan.scheme, Scheme::Opt | Scheme::OptK2);
         (rebuild - Span::from_secs_f64(window)).max(if is_ring { rebuild / 2 } else { Span::ZERO })
     }
 }
 
-fn add_plan(part: &mut Part, cost: &HostCost, start: Moment, rebuild: Span) {
+fn add_plan(part: &mut HostRecord, cost: &HostCost, start: Moment, rebuild: Span) {
     let at = |offset: Seconds| start + Span::from_secs_f64(offset.0);
     part.planned
         .extend(cost.windows.iter().map(|(from, to)| Window { start: at(*from), end: at(*to) }));

@@ -26,7 +26,7 @@ impl Job {
         from: PeerId,
         request: &Request,
     ) -> bool {
-        let current = self.round().is_some_and(|round| round.cargo.payload.root == request.root);
+        let current = self.round().is_some_and(|round| round.prepared.payload.root == request.root);
         let Some(actions) = current.then(|| self.uploads.admit(transfer, from, request)).flatten()
         else {
             return false;
@@ -118,7 +118,7 @@ impl Job {
             self.brief(cx, peer);
         } else if let Some(expected) = round.expected(peer).filter(|_| !round.is_briefed(peer)) {
             let lead =
-                self.ledger.members.get(&peer).map_or(Span::ZERO, |member| member.part.switch_time);
+                self.ledger.members.get(&peer).map_or(Span::ZERO, |member| member.host.switch_time);
             cx.waker.summon(peer, expected - lead);
             cx.roster.dial(peer);
         }
@@ -131,12 +131,13 @@ impl Job {
         self.places = places;
         let prospect = self.prospect(peer);
         let ready = !prospect.isolated && prospect.not_before.is_none_or(|at| at <= cx.now);
-        let Some(cargo) = self.round().map(|round| round.cargo) else { return };
-        let held = self.held_of(peer, cargo.payload.root);
-        let own = self.base_of(peer).and_then(|base| self.cargoes.get(&base));
-        let fits = own.map_or(holding.release.is_none() && cargo.payload.base().is_none(), |own| {
-            *own == cargo
-        });
+        let Some(prepared) = self.round().map(|round| round.prepared) else { return };
+        let held = self.held_of(peer, prepared.payload.root);
+        let own = self.base_of(peer).and_then(|base| self.payloads.get(&base));
+        let fits = own
+            .map_or(holding.release.is_none() && prepared.payload.base().is_none(), |own| {
+                *own == prepared
+            });
         let seat = host
             .filter(|_| ready && fits && self.holds_queue && self.is_eligible(cx, peer))
             .and_then(|host| {

@@ -24,17 +24,17 @@ impl Round {
         revision: u64,
         settings: &Settings,
     ) -> Self {
-        let Draft { peers, fleet, plan, cargo, site_rates, .. } = draft;
+        let Draft { peers, fleet, plan, prepared, site_rates, .. } = draft;
         let schedule = &plan.schedule;
         let party =
             |host| if host == SERVER { Party::Coordinator } else { Party::Peer(peers[host - 1]) };
         let moment = |slot: f64| start + Span::from_secs_f64(slot * schedule.slot.0);
         let seat = |(peer, host): (&PeerId, &_)| (*peer, Seat::new(*host, revision));
         let mut round = Self {
-            cargo: *cargo,
+            prepared: *prepared,
             window: Window { start, end: draft.end(start) },
             until,
-            cut: Cut { size: cargo.payload.size, blocks: schedule.blocks },
+            cut: Cut { size: prepared.payload.size, blocks: schedule.blocks },
             patience: settings.patience,
             max_awake: settings.max_awake as usize,
             site_rates: site_rates.clone(),
@@ -70,7 +70,7 @@ impl Round {
                 window: Window { start: moment(first.first_slot), end: moment(end_slot(last)) },
                 runs: stream.iter().map(block_run).collect(),
             };
-            let block_bits = 8.0 * cargo.payload.size as f64 / schedule.blocks as f64;
+            let block_bits = 8.0 * prepared.payload.size as f64 / schedule.blocks as f64;
             let rate = block_bits / (schedule.slot.0 * first.slots_per_block);
             round.seats.entry(peers[first.to - 1]).and_modify(|seat| {
                 // An empty payload has no rate of its own.

@@ -17,7 +17,7 @@ use fdist_proto::{
     Status, TroubleKind, Window, chunk_count,
 };
 
-use super::{Cargo, roster::Roster};
+use super::{PreparedPayload, roster::Roster};
 use crate::model::{
     fleet::Host,
     job::{Fault, FaultKind},
@@ -25,7 +25,7 @@ use crate::model::{
 };
 
 pub(super) struct Round {
-    pub cargo: Cargo,
+    pub prepared: PreparedPayload,
     pub window: Window,
     /// The end of its night.
     pub until: Moment,
@@ -213,7 +213,7 @@ impl Round {
         Some(Instructions {
             revision: seat.revision,
             release: release.clone(),
-            payload: self.cargo.payload,
+            payload: self.prepared.payload,
             blocks: self.cut.blocks,
             fetches: seat.feeds.iter().map(fetch).collect(),
             serves: self.serves(Party::Peer(peer)),

@@ -1,10 +1,9 @@
 //! Putting the machine to sleep and waking it, without stranding it or disturbing anyone.
 //!
-//! The runtime says what the peer [`Need`]s. `policy` decides what follows, free of I/O, and `task`
+//! The runtime says what the peer [`Need`]s. `crate::power` decides what follows, and `task`
 //! carries that out through logind, the alarm or the configured command.
 
 mod command;
-mod policy;
 mod task;
 #[cfg(test)]
 mod tests;
@@ -16,6 +15,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use self::task::{Machine, Task};
 use super::Clock;
+use crate::power::{Abilities, Need};
 
 #[derive(Clone, Debug)]
 pub struct SleepSettings {
@@ -29,26 +29,6 @@ pub struct SleepSettings {
     /// The local time of day at which to wake and ask for work.
     pub check_in: Option<jiff::civil::Time>,
     pub switch_time: Span,
-}
-
-/// What the peer needs of the machine. Each moment is one at which the peer must be reachable.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Need {
-    /// In a window, or talking: keep the machine on.
-    Awake { next: Option<Moment> },
-    /// A gap in a job: sleep if the mode and safety allow. After a resume it counts as `Free`.
-    Rest { wake_at: Option<Moment> },
-    /// Nothing to do. Only a machine that fdist woke, and then left unused, is put back to sleep.
-    Free { wake_at: Option<Moment> },
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Abilities {
-    /// It can sleep through a gap and wake itself. Never in `idle` mode.
-    pub can_sleep: bool,
-    pub wake_on_lan: bool,
-    /// It runs on a battery that it must spare.
-    pub spare_battery: bool,
 }
 
 #[derive(Debug)]
@@ -70,11 +50,11 @@ pub struct SuspendGuard {
 /// The handle to the task that manages the machine's power. The task ends with its last handle.
 #[derive(Clone, Debug)]
 pub struct Sleeper {
-    requests: mpsc::UnboundedSender<Request>,
+    messages: mpsc::UnboundedSender<SleeperMessage>,
 }
 
 #[derive(Debug)]
-enum Request {
+enum SleeperMessage {
     Need(Need),
     Reachable,
     Summoned,
@@ -94,51 +74,46 @@ impl Sleeper {
     }
 
     pub fn need(&self, need: Need) {
-        self.tell(Request::Need(need));
+        self.tell(SleeperMessage::Need(need));
     }
 
     /// Call on each new connection to the coordinator.
     pub fn reachable(&self) {
-        self.tell(Request::Reachable);
+        self.tell(SleeperMessage::Reachable);
     }
 
     /// Call when the coordinator says that it has just sent this machine a magic packet. Nothing
     /// else tells that from a person's pressing the power button.
     pub fn summoned(&self) {
-        self.tell(Request::Summoned);
+        self.tell(SleeperMessage::Summoned);
     }
 
     /// Alarms are set early by the time from a resume until the peer is reachable. This stands in
     /// for that time until it has been measured.
     pub fn recall_wake_time(&self, wake_time: Span) {
-        self.tell(Request::RecallWakeTime(wake_time));
+        self.tell(SleeperMessage::RecallWakeTime(wake_time));
     }
 
     /// Whether [`Need::Rest`] would put the machine to sleep now.
     pub async fn would_sleep(&self, wake_at: Option<Moment>) -> bool {
-        self.ask(|reply| Request::WouldSleep(wake_at, reply)).await
+        self.ask(|reply| SleeperMessage::WouldSleep(wake_at, reply)).await
     }
 
     pub async fn abilities(&self) -> Abilities {
-        self.ask(Request::Abilities).await
+        self.ask(SleeperMessage::Abilities).await
     }
 
-    fn tell(&self, request: Request) {
+    fn tell(&self, request: SleeperMessage) {
         // Fails only while the runtime shuts down.
-        let _ = self.requests.send(request);
+        let _ = self.messages.send(request);
     }
 
-    async fn ask<T: Default>(&self, request: impl FnOnce(oneshot::Sender<T>) -> Request) -> T {
+    async fn ask<T: Default>(
+        &self,
+        request: impl FnOnce(oneshot::Sender<T>) -> SleeperMessage,
+    ) -> T {
         let (reply, answer) = oneshot::channel();
         self.tell(request(reply));
         answer.await.unwrap_or_default()
-    }
-}
-
-impl Need {
-    fn wake_at(self) -> Option<Moment> {
-        let (Self::Awake { next: at } | Self::Rest { wake_at: at } | Self::Free { wake_at: at }) =
-            self;
-        at
     }
 }

@@ -9,16 +9,13 @@ use jiff::{Timestamp, civil::Time, tz::TimeZone};
 use tokio::sync::{mpsc, oneshot};
 use tracing::{debug, info, warn};
 
-use super::{
-    Abilities, Need, PowerEvent, Request, SleepSettings, Sleeper, SuspendGuard,
-    command::Nap,
-    policy::{Facts, Policy, Sleep},
-};
+use super::{PowerEvent, SleepSettings, Sleeper, SleeperMessage, SuspendGuard, command::Nap};
 use crate::host::{
     Alarm, Clock, Logind, Obstacle, Permission, Sysfs, Timer,
     clock::{Jumps, time_suspended},
     logind::Lock,
 };
+use crate::power::{Abilities, Facts, Need, Policy, Sleep};
 
 /// Less than logind's 5 s, after which it suspends anyway.
 const GOODBYE: Duration = Duration::from_secs(3);
@@ -43,7 +40,7 @@ pub struct Task {
     clock: Clock,
     machine: Machine,
     policy: Policy,
-    inbox: mpsc::UnboundedReceiver<Request>,
+    inbox: mpsc::UnboundedReceiver<SleeperMessage>,
     events: mpsc::Sender<PowerEvent>,
     block: Option<Lock>,
     delay: Option<Lock>,
@@ -93,7 +90,7 @@ impl Task {
         machine: impl Future<Output = Machine> + Send + 'static,
     ) -> io::Result<(Sleeper, mpsc::Receiver<PowerEvent>)> {
         let (timer, jumps) = (Timer::new(clock.clone())?, Jumps::new()?);
-        let (requests, inbox) = mpsc::unbounded_channel();
+        let (messages, inbox) = mpsc::unbounded_channel();
         let (events, outbox) = mpsc::channel(64);
         tokio::spawn(async move {
             let machine = machine.await;
@@ -120,7 +117,7 @@ impl Task {
             };
             task.run(timer, jumps).await;
         });
-        Ok((Sleeper { requests }, outbox))
+        Ok((Sleeper { messages }, outbox))
     }
 
     async fn run(mut self, mut timer: Timer, mut jumps: Jumps) {
@@ -149,20 +146,20 @@ impl Task {
         }
     }
 
-    async fn handle(&mut self, request: Request) {
+    async fn handle(&mut self, request: SleeperMessage) {
         self.notice_resume();
         let now = self.clock.now();
         match request {
-            Request::Need(need) => self.policy.set_need(now, need),
-            Request::Reachable => self.policy.reachable(now),
-            Request::Summoned => self.policy.summoned(now),
-            Request::RecallWakeTime(wake_time) => self.policy.recall_wake_time(wake_time),
-            Request::WouldSleep(wake_at, reply) => {
+            SleeperMessage::Need(need) => self.policy.set_need(now, need),
+            SleeperMessage::Reachable => self.policy.reachable(now),
+            SleeperMessage::Summoned => self.policy.summoned(now),
+            SleeperMessage::RecallWakeTime(wake_time) => self.policy.recall_wake_time(wake_time),
+            SleeperMessage::WouldSleep(wake_at, reply) => {
                 let due = self.policy.sleep_due(Need::Rest { wake_at });
                 let would = due.is_some_and(|due| due <= now) && self.may_sleep(wake_at).await;
                 let _ = reply.send(would);
             }
-            Request::Abilities(reply) => {
+            SleeperMessage::Abilities(reply) => {
                 self.ask_permission().await;
                 let _ = reply.send(*self.reported.insert(self.policy.abilities(self.facts())));
             }

@@ -24,40 +24,40 @@ const SESSION: &str = "/org/freedesktop/login1/session/c1";
 
 #[tokio::test]
 async fn the_machine_is_held_on_in_a_window_and_suspended_in_a_gap() {
-    let rig = Rig::new(None).await;
-    rig.sleeper.need(Need::Awake { next: None });
-    rig.wait_for(|state| state.holds("block") && state.holds("delay")).await;
-    assert!(rig.sleeper.would_sleep(rig.in_an_hour()).await);
-    assert!(rig.state.lock().unwrap().suspends.is_empty());
+    let fixture = Fixture::new(None).await;
+    fixture.sleeper.need(Need::Awake { next: None });
+    fixture.wait_for(|state| state.holds("block") && state.holds("delay")).await;
+    assert!(fixture.sleeper.would_sleep(fixture.in_an_hour()).await);
+    assert!(fixture.state.lock().unwrap().suspends.is_empty());
 
-    rig.sleeper.need(Need::Rest { wake_at: rig.in_an_hour() });
-    rig.wait_for(|state| !state.suspends.is_empty()).await;
-    let state = rig.state.lock().unwrap();
+    fixture.sleeper.need(Need::Rest { wake_at: fixture.in_an_hour() });
+    fixture.wait_for(|state| !state.suspends.is_empty()).await;
+    let state = fixture.state.lock().unwrap();
     assert_eq!((&state.suspends[..], state.holds("block")), (&[1][..], false));
 }
 
 #[tokio::test]
 async fn a_suspend_waits_for_the_goodbye_and_one_that_failed_is_booked_as_awake() {
-    let mut rig = Rig::new(None).await;
-    rig.sleeper.need(Need::Rest { wake_at: rig.in_an_hour() });
-    rig.wait_for(|state| !state.suspends.is_empty()).await;
+    let mut fixture = Fixture::new(None).await;
+    fixture.sleeper.need(Need::Rest { wake_at: fixture.in_an_hour() });
+    fixture.wait_for(|state| !state.suspends.is_empty()).await;
 
-    rig.signal(true).await;
-    let Some(PowerEvent::Suspending(guard)) = rig.events.recv().await else { panic!() };
-    assert!(rig.sleeper.abilities().await.can_sleep);
-    assert!(rig.state.lock().unwrap().holds("delay"));
+    fixture.signal(true).await;
+    let Some(PowerEvent::Suspending(guard)) = fixture.events.recv().await else { panic!() };
+    assert!(fixture.sleeper.abilities().await.can_sleep);
+    assert!(fixture.state.lock().unwrap().holds("delay"));
     drop(guard);
-    rig.wait_for(|state| !state.holds("delay")).await;
+    fixture.wait_for(|state| !state.holds("delay")).await;
 
-    rig.signal(false).await;
-    assert!(matches!(rig.events.recv().await, Some(PowerEvent::Resumed { slept: Span::ZERO })));
-    rig.wait_for(|state| state.holds("delay")).await;
-    assert!(!rig.sleeper.would_sleep(rig.in_an_hour()).await);
+    fixture.signal(false).await;
+    assert!(matches!(fixture.events.recv().await, Some(PowerEvent::Resumed { slept: Span::ZERO })));
+    fixture.wait_for(|state| state.holds("delay")).await;
+    assert!(!fixture.sleeper.would_sleep(fixture.in_an_hour()).await);
 }
 
 #[tokio::test]
 async fn only_a_block_on_sleep_keeps_the_machine_on() {
-    let rig = Rig::new(None).await;
+    let fixture = Fixture::new(None).await;
     for (what, mode, sleeps) in [
         ("shutdown:sleep", "block", false),
         ("sleep", "block-weak", false),
@@ -65,9 +65,13 @@ async fn only_a_block_on_sleep_keeps_the_machine_on() {
         ("handle-lid-switch", "block", true),
     ] {
         let row = (what.into(), "backup".into(), "running".into(), mode.into(), 0, 1);
-        rig.state.lock().unwrap().others = vec![row];
-        assert_eq!(rig.sleeper.would_sleep(rig.in_an_hour()).await, sleeps, "{what} {mode}");
-        assert!(rig.sleeper.abilities().await.can_sleep);
+        fixture.state.lock().unwrap().others = vec![row];
+        assert_eq!(
+            fixture.sleeper.would_sleep(fixture.in_an_hour()).await,
+            sleeps,
+            "{what} {mode}"
+        );
+        assert!(fixture.sleeper.abilities().await.can_sleep);
     }
 }
 
@@ -83,29 +87,29 @@ async fn a_person_keeps_the_machine_on_unless_their_desktop_says_that_they_left(
         (Session { closing: true, ..desktop }, true),
         (Session { class: "greeter", ..desktop }, true),
     ] {
-        let rig = Rig::new(Some(session)).await;
-        rig.sleeper.need(Need::Rest { wake_at: rig.in_an_hour() });
+        let fixture = Fixture::new(Some(session)).await;
+        fixture.sleeper.need(Need::Rest { wake_at: fixture.in_an_hour() });
         if sleeps {
-            rig.wait_for(|state| !state.suspends.is_empty()).await;
+            fixture.wait_for(|state| !state.suspends.is_empty()).await;
         } else {
-            rig.wait_for(|state| state.session_lists > 0).await;
-            assert!(!rig.sleeper.would_sleep(rig.in_an_hour()).await, "{session:?}");
-            assert!(rig.state.lock().unwrap().suspends.is_empty(), "{session:?}");
+            fixture.wait_for(|state| state.session_lists > 0).await;
+            assert!(!fixture.sleeper.would_sleep(fixture.in_an_hour()).await, "{session:?}");
+            assert!(fixture.state.lock().unwrap().suspends.is_empty(), "{session:?}");
         }
     }
 }
 
 #[tokio::test]
 async fn losing_polkits_consent_or_the_mains_changes_the_abilities() {
-    let mut rig = Rig::new(None).await;
-    assert!(rig.sleeper.abilities().await.can_sleep);
-    rig.state.lock().unwrap().refuses = true;
-    assert!(!rig.sleeper.would_sleep(rig.in_an_hour()).await);
-    assert!(matches!(rig.events.recv().await, Some(PowerEvent::Changed)));
+    let mut fixture = Fixture::new(None).await;
+    assert!(fixture.sleeper.abilities().await.can_sleep);
+    fixture.state.lock().unwrap().refuses = true;
+    assert!(!fixture.sleeper.would_sleep(fixture.in_an_hour()).await);
+    assert!(matches!(fixture.events.recv().await, Some(PowerEvent::Changed)));
 
-    rig.sysfs.set("power_supply/B/type", "Battery").set("power_supply/B/status", "Discharging");
+    fixture.sysfs.set("power_supply/B/type", "Battery").set("power_supply/B/status", "Discharging");
     let spared = Abilities { spare_battery: true, ..Abilities::default() };
-    assert_eq!(rig.sleeper.abilities().await, spared);
+    assert_eq!(fixture.sleeper.abilities().await, spared);
 }
 
 #[tokio::test]
@@ -157,7 +161,7 @@ fn settings(mode: SleepMode) -> SleepSettings {
     }
 }
 
-struct Rig {
+struct Fixture {
     sleeper: Sleeper,
     events: mpsc::Receiver<PowerEvent>,
     state: Arc<Mutex<State>>,
@@ -165,7 +169,7 @@ struct Rig {
     bus: Connection,
 }
 
-impl Rig {
+impl Fixture {
     async fn new(session: Option<Session>) -> Self {
         let state =
             Arc::new(Mutex::new(State { logged_in: session.is_some(), ..State::default() }));

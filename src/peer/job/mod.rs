@@ -58,7 +58,7 @@ impl Job {
     /// `sleep` is the one that the machine was woken from for this job.
     pub fn new(now: Moment, id: JobId, sleep: Window) -> Self {
         let orders = Orders::Standby { wake_at: None };
-        let entry = Entry { orders, cargo: None, account: Account::default(), serial: 0 };
+        let entry = Entry { orders, delivery: None, account: Account::default(), serial: 0 };
         Self { slept: sleep.length(), woke: sleep.end, ..Self::with(now, id, entry) }
     }
 
@@ -176,7 +176,7 @@ impl Job {
                 self.entry.account.outcome = Some(Outcome::Published);
                 self.entry.account.install = Some(running);
                 self.account_changed(now, out);
-                if let Some((release, _)) = &self.entry.cargo {
+                if let Some((release, _)) = &self.entry.delivery {
                     out.push(Action::Install { job: self.id, name: release.name.clone() });
                 }
             }
@@ -252,7 +252,7 @@ impl Job {
     }
 
     fn root(&self) -> Option<Hash> {
-        self.entry.cargo.as_ref().map(|(_, payload)| payload.root)
+        self.entry.delivery.as_ref().map(|(_, payload)| payload.root)
     }
 
     fn replace_orders(&mut self, orders: Orders, out: &mut Outbox) {
@@ -267,14 +267,14 @@ impl Job {
             self.offer = Offer::None;
             return self.reporting.status_due();
         }
-        let cargo = Some((instructions.release.clone(), instructions.payload));
+        let delivery = Some((instructions.release.clone(), instructions.payload));
         let failed = matches!(self.entry.account.outcome, Some(Outcome::Failed(_)));
         let published = self.entry.account.outcome == Some(Outcome::Published);
         self.replace_orders(Orders::Instructed(instructions), out);
         self.reporting.status_due();
-        if !published && !self.finishing && (self.entry.cargo != cargo || failed && !known) {
+        if !published && !self.finishing && (self.entry.delivery != delivery || failed && !known) {
             self.halt(out);
-            self.entry.cargo = cargo;
+            self.entry.delivery = delivery;
             self.entry.account.outcome = None;
             self.open(out);
         }
@@ -282,7 +282,7 @@ impl Job {
     }
 
     fn open(&mut self, out: &mut Outbox) {
-        if let Some((release, payload)) = self.entry.cargo.clone() {
+        if let Some((release, payload)) = self.entry.delivery.clone() {
             self.spool = Spool::Opening;
             out.push(Action::Open { job: self.id, release, payload });
         }
@@ -309,7 +309,7 @@ impl Job {
         self.downloads.prune(held);
         self.downloads.start(now, self.id, orders, held, out);
         upload(self.uploads.grant(now), out);
-        if let Some((release, payload)) = &self.entry.cargo
+        if let Some((release, payload)) = &self.entry.delivery
             && held.covers(&(0..chunk_count(payload.size)))
             && self.entry.account.outcome.is_none()
             && !self.finishing
@@ -350,7 +350,7 @@ impl Job {
 
     /// A crash came between publishing the release and noting it, so it is not installed yet.
     fn was_published_unrecorded(&self, found: &Result<Option<Hash>, Failure>) -> bool {
-        let wanted = self.entry.cargo.as_ref().map(|(release, _)| release.hash);
+        let wanted = self.entry.delivery.as_ref().map(|(release, _)| release.hash);
         wanted.is_some()
             && *found == Ok(wanted)
             && self.entry.account.outcome.is_none()

@@ -33,8 +33,8 @@ fn at_rate(rate: f64, host: Host) -> Host {
     Host { upload: Rate(rate), download: Rate(rate), ..host }
 }
 
-fn request(scheme: Scheme, blocks: Option<u64>) -> Request {
-    Request { scheme, blocks, ..Request::new(SIZE) }
+fn request(scheme: Scheme, blocks: Option<u64>) -> PlanRequest {
+    PlanRequest { scheme, blocks, ..PlanRequest::new(SIZE) }
 }
 
 #[track_caller]

@@ -31,7 +31,7 @@ fn the_worked_examples_come_out() {
     ] {
         let download = Rate(if scheme == OptK2 { 2.0 * rate } else { rate });
         let host = Host { switch_time: Seconds(alpha), download, ..at_rate(rate, HOST) };
-        let request = Request { size: Bytes(bytes as u64), ..request(scheme, Some(blocks)) };
+        let request = PlanRequest { size: Bytes(bytes as u64), ..request(scheme, Some(blocks)) };
         let plan = plan(&alike(n, host), &request).unwrap();
         assert_eq!(plan.schedule.slots(), f64::from(slots));
         assert_close(plan.cost.energy, joules);
@@ -90,7 +90,7 @@ fn a_free_block_count_is_the_best_of_all() {
         for (n, bytes) in [(1, 1e7), (3, 1e8), (12, 4e4), (12, 1e6), (12, 2e7), (30, 9e6)] {
             let fleet = alike(n, host);
             let with = |blocks| {
-                let request = Request { size: Bytes(bytes as u64), ..request(scheme, blocks) };
+                let request = PlanRequest { size: Bytes(bytes as u64), ..request(scheme, blocks) };
                 plan(&fleet, &request).unwrap()
             };
             let (free, fixed) = (with(None), (1..=120).map(Some).map(with).collect::<Vec<_>>());
@@ -103,12 +103,12 @@ fn a_free_block_count_is_the_best_of_all() {
 
 #[test]
 fn auto_is_the_papers_optimum_when_waking_is_free_and_a_chain_when_not() {
-    let free = plan(&alike(200, HOST), &Request::new(SIZE)).unwrap();
+    let free = plan(&alike(200, HOST), &PlanRequest::new(SIZE)).unwrap();
     assert_eq!((free.scheme, free.schedule.blocks), (Scheme::Opt, 80));
     assert_close(free.cost.energy, free.lower_bound.0);
 
     let fleet = alike(200, Host { switch_time: Seconds(4.0), ..at_rate(1e9, HOST) });
-    let real = plan(&fleet, &Request::new(Bytes(1_000_000_000))).unwrap();
+    let real = plan(&fleet, &PlanRequest::new(Bytes(1_000_000_000))).unwrap();
     assert_eq!(real.scheme, Scheme::Chain);
     assert!(real.cost.energy / real.lower_bound < 1.005);
 }

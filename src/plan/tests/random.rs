@@ -31,25 +31,25 @@ fn fleet(places: u32) -> impl Strategy<Value = Fleet> {
     hosts.prop_map(|hosts| Fleet { hosts })
 }
 
-fn any_request() -> impl Strategy<Value = Request> {
+fn any_request() -> impl Strategy<Value = PlanRequest> {
     let size = prop_oneof![1 => 0..3_u64, 4 => 0..10_000_000_000_u64];
     let caps = collection::btree_map(0..3_u32, (1e5..1e9).prop_map(Rate), 0..3);
     let model = select(&[PowerModel::TwoState, PowerModel::FourState]);
     (size, option::of(1..40_u64), 1..300_u64, option::of(1..8_u64), caps, model).prop_map(
-        |(size, blocks, max_blocks, max_awake, site_rates, power_model)| Request {
+        |(size, blocks, max_blocks, max_awake, site_rates, power_model)| PlanRequest {
             blocks,
             max_blocks: Some(max_blocks),
             max_awake,
             site_rates,
             power_model,
-            ..Request::new(Bytes(size))
+            ..PlanRequest::new(Bytes(size))
         },
     )
 }
 
 /// `auto` first, then each named scheme that applies.
-fn plans(fleet: &Fleet, request: &Request) -> Vec<Plan> {
-    let with = |scheme| match plan(fleet, &Request { scheme, ..request.clone() }) {
+fn plans(fleet: &Fleet, request: &PlanRequest) -> Vec<Plan> {
+    let with = |scheme| match plan(fleet, &PlanRequest { scheme, ..request.clone() }) {
         Err(PlanError::SlowDownload { .. }) => None,
         plan => Some(plan.unwrap()),
     };
@@ -89,7 +89,7 @@ proptest! {
     fn a_chain_enters_each_zone_and_site_once(mut fleet in fleet(3), request in any_request()) {
         fleet.hosts.iter_mut().for_each(|host| host.can_relay = true);
         let max_awake = request.max_awake.map(|most| most + 1);
-        let chain = plan(&fleet, &Request { scheme: Scheme::Chain, max_awake, ..request }).unwrap();
+        let chain = plan(&fleet, &PlanRequest { scheme: Scheme::Chain, max_awake, ..request }).unwrap();
         let others = |place: fn(&Host) -> (u32, u32)| {
             let places: std::collections::BTreeSet<_> = fleet.hosts.iter().map(place).collect();
             places.len() as f64 - 1.0

@@ -14,7 +14,7 @@ fn tenth_slow() -> Fleet {
 
 #[test]
 fn a_tenth_of_slow_hosts_stays_within_five_percent_of_the_bound() {
-    let plan = plan(&tenth_slow(), &Request::new(GIGABYTE)).unwrap();
+    let plan = plan(&tenth_slow(), &PlanRequest::new(GIGABYTE)).unwrap();
     assert!(plan.cost.energy / plan.lower_bound < 1.05, "{}", plan.cost.energy / plan.lower_bound);
 }
 
@@ -22,7 +22,7 @@ fn a_tenth_of_slow_hosts_stays_within_five_percent_of_the_bound() {
 fn only_the_cheapest_fast_host_stays_up_for_the_slow_ones() {
     let mut fleet = tenth_slow();
     fleet.hosts[77].watts = Watts(15.0);
-    let plan = plan(&fleet, &Request::new(GIGABYTE)).unwrap();
+    let plan = plan(&fleet, &PlanRequest::new(GIGABYTE)).unwrap();
     // A fast copy takes 8 s, and a slow one 80 s.
     let held_back = |host: &HostIndex| {
         fleet.hosts[*host].upload.0 == 1e9 && plan.cost.hosts[*host].awake().0 > 9.0
@@ -37,12 +37,12 @@ fn waves_keep_to_the_limit_at_the_price_of_one_more_sender_each() {
         Host { switch_time: Seconds(3.0), block_joules: Joules(0.001), ..at_rate(1e9, HOST) },
     );
     let in_waves =
-        plan(&fleet, &Request { max_awake: Some(250), ..Request::new(GIGABYTE) }).unwrap();
+        plan(&fleet, &PlanRequest { max_awake: Some(250), ..PlanRequest::new(GIGABYTE) }).unwrap();
     let windows = || in_waves.cost.hosts[1..].iter().flat_map(|host| &host.windows);
     let awake_at =
         |at: Seconds| windows().filter(|(start, end)| *start <= at && at.0 < end.0 - 1e-6).count();
     assert_eq!(windows().map(|(start, _)| awake_at(*start)).max(), Some(250));
-    let at_once = plan(&fleet, &Request::new(GIGABYTE)).unwrap();
+    let at_once = plan(&fleet, &PlanRequest::new(GIGABYTE)).unwrap();
     assert!((1.0..1.004).contains(&(in_waves.cost.energy / at_once.cost.energy)));
 }
 
@@ -51,7 +51,7 @@ fn each_ring_of_algorithm_4_leaves_room_for_two_downloads() {
     let fleet = alike(4, HOST);
     let asked = request(Scheme::OptK2, Some(12));
     assert!(matches!(plan(&fleet, &asked), Err(PlanError::SlowDownload { .. })));
-    let throttled = plan(&fleet, &Request { throttle_k2: true, ..asked }).unwrap();
+    let throttled = plan(&fleet, &PlanRequest { throttle_k2: true, ..asked }).unwrap();
     assert!(throttled.schedule.runs.iter().all(|run| run.slots_per_block == 2.0));
 }
 
@@ -59,7 +59,10 @@ fn each_ring_of_algorithm_4_leaves_room_for_two_downloads() {
 fn a_deadline_buys_time_with_more_blocks_until_none_can_meet_it() {
     let fleet = alike(200, Host { switch_time: Seconds(4.0), ..at_rate(1e9, HOST) });
     let by = |seconds| {
-        plan(&fleet, &Request { deadline: Some(Seconds(seconds)), ..Request::new(GIGABYTE) })
+        plan(
+            &fleet,
+            &PlanRequest { deadline: Some(Seconds(seconds)), ..PlanRequest::new(GIGABYTE) },
+        )
     };
     let (relaxed, hurried) = (by(1000.0).unwrap(), by(20.0).unwrap());
     assert!(relaxed.cost.makespan.0 > 20.0 && hurried.cost.makespan.0 <= 20.0);
@@ -73,7 +76,7 @@ fn a_deadline_buys_time_with_more_blocks_until_none_can_meet_it() {
 fn a_large_fleet_meets_a_deadline_with_few_blocks_to_spare() {
     let fleet = alike(1001, Host { switch_time: Seconds(4.0), ..at_rate(1e9, HOST) });
     // A chain takes 8 s · (β + 1000) / β, which is 12 s at β = 2000.
-    let request = Request { deadline: Some(Seconds(12.0)), ..Request::new(GIGABYTE) };
+    let request = PlanRequest { deadline: Some(Seconds(12.0)), ..PlanRequest::new(GIGABYTE) };
     let blocks = plan(&fleet, &request).unwrap().schedule.blocks;
     assert!((2000..=2126).contains(&blocks), "{blocks}");
 }
@@ -107,7 +110,7 @@ fn behind_a_thin_link_only_the_cheapest_peer_waits_for_it() {
     let mut fleet = alike(10, Host { switch_time: Seconds(3.0), ..at_rate(1e9, HOST) });
     fleet.hosts[1..].iter_mut().for_each(|host| host.site = 1);
     fleet.hosts[6].watts = Watts(15.0);
-    let request = Request { site_rates: [(1, Rate(1e8))].into(), ..Request::new(GIGABYTE) };
+    let request = PlanRequest { site_rates: [(1, Rate(1e8))].into(), ..PlanRequest::new(GIGABYTE) };
     let plan = plan(&fleet, &request).unwrap();
     let waits = |peer: &HostIndex| plan.cost.hosts[*peer].awake().0 > 9.0;
     assert_eq!(fleet.peers().filter(waits).collect::<Vec<_>>(), [6]);

@@ -17,7 +17,7 @@ const RETRY: Duration = Duration::from_secs(2);
 pub type SharedDb = Arc<Mutex<Db>>;
 pub type Flushed = oneshot::Sender<Result<(), String>>;
 
-pub struct Clerk {
+pub struct DbWriter {
     db: SharedDb,
     /// Those who wait for the next transaction.
     waiting: Vec<Flushed>,
@@ -34,7 +34,7 @@ struct Batch {
     failed: bool,
 }
 
-impl Clerk {
+impl DbWriter {
     pub fn new(db: SharedDb) -> Self {
         Self { db, waiting: Vec::new(), writing: None, unsaved: None }
     }
@@ -45,9 +45,9 @@ impl Clerk {
     }
 
     /// Whether a transaction should start.
-    pub fn is_due(&self, machine: &Coordinator) -> bool {
+    pub fn is_due(&self, coordinator: &Coordinator) -> bool {
         self.writing.is_none()
-            && (machine.has_changes() || !self.waiting.is_empty() || self.unsaved.is_some())
+            && (coordinator.has_changes() || !self.waiting.is_empty() || self.unsaved.is_some())
     }
 
     pub fn write(&mut self, changes: Changes) {
@@ -117,7 +117,7 @@ impl Batch {
             let Some(mut ledger) = db.ledger(accounts[0].0)? else { continue };
             for (job, peer, account) in accounts {
                 if let Some(mut member) = ledger.members.remove(peer) {
-                    member.part.account = account.clone();
+                    member.host.account = account.clone();
                     late.members.push((*job, *peer, member));
                 }
             }

@@ -112,8 +112,16 @@ async fn converse(
         (FrameReader::new(receive, MAX_FRAME_BYTES), FrameWriter::new(send));
     let read = async {
         while let Some(message) = reader.next::<FromPeer>().await? {
-            let event =
-                Event::Message { link, peer, address: connection.remote_address(), message };
+            let event = match message {
+                FromPeer::Hello(hello) => Event::Connected {
+                    link,
+                    peer,
+                    address: connection.remote_address(),
+                    features: Default::default(),
+                    hello,
+                },
+                message => Event::Message { link, peer, message: message.into() },
+            };
             inputs.send(Input::Event(event)).await.or(Err(NetError::Closed))?;
         }
         Ok(())

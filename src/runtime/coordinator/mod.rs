@@ -1,9 +1,9 @@
 //! The coordinator daemon's loop.
 
-mod clerk;
-mod depot;
-mod desk;
+mod admin_server;
+mod db_writer;
 mod links;
+mod payload_builder;
 mod startup;
 
 use std::{collections::BTreeMap, sync::Arc};
@@ -13,8 +13,8 @@ use tokio::sync::{mpsc, oneshot};
 use tracing::{debug, info, warn};
 
 use self::{
-    clerk::{Clerk, Flushed},
-    desk::Desk,
+    admin_server::AdminServer,
+    db_writer::{DbWriter, Flushed},
     links::Links,
     startup::Started,
 };
@@ -25,7 +25,7 @@ use super::{
 };
 use crate::{
     config::CoordinatorConfig,
-    coordinator::{Action, Cargo, Coordinator, Event},
+    coordinator::{Action, Coordinator, Event, PreparedPayload},
     host::{Timer, network, service},
     model::job::{JobRecord, JobState},
     net::{Accepted, Applicant, Connection, admin},
@@ -35,10 +35,10 @@ use crate::{
 const INPUT_BACKLOG: usize = 256;
 
 struct Daemon {
-    machine: Coordinator,
-    desk: Arc<Desk>,
+    coordinator: Coordinator,
+    admin_server: Arc<AdminServer>,
     links: Links,
-    clerk: Clerk,
+    db_writer: DbWriter,
     uploader: Uploader,
     /// By job and root.
     payloads: BTreeMap<(JobId, Hash), Spool>,
@@ -50,7 +50,7 @@ struct Daemon {
 pub enum Input {
     Event(Event),
     Dialled(PeerId, Option<Connection>),
-    Prepared { job: JobId, base: Option<Hash>, result: Result<(Cargo, Spool), String> },
+    Prepared { job: JobId, base: Option<Hash>, result: Result<(PreparedPayload, Spool), String> },
     Call(Call),
     Flush(Flushed),
 }
@@ -59,21 +59,22 @@ type Call = Box<dyn FnOnce(&mut Coordinator, Moment) + Send>;
 
 pub async fn run(config: CoordinatorConfig, mut stop: Stopped) -> Result<(), RunError> {
     let (inputs, mut incoming) = mpsc::channel(INPUT_BACKLOG);
-    let Started { state, endpoint, machine, desk } = startup::start(config, inputs.clone())?;
-    let (mut timer, mut watchdog) = (Timer::new(desk.clock.clone())?, Watchdog::new());
+    let Started { state, endpoint, coordinator, admin_server } =
+        startup::start(config, inputs.clone())?;
+    let (mut timer, mut watchdog) = (Timer::new(admin_server.clock.clone())?, Watchdog::new());
     let mut daemon = Daemon {
-        machine,
+        coordinator,
         links: Links::new(endpoint.clone(), inputs),
-        clerk: Clerk::new(desk.db.clone()),
-        uploader: Uploader::new(endpoint.clone(), Throttle::new(desk.config.host.max_rate)),
+        db_writer: DbWriter::new(admin_server.db.clone()),
+        uploader: Uploader::new(endpoint.clone(), Throttle::new(admin_server.config.host.max_rate)),
         payloads: BTreeMap::new(),
         logged: BTreeMap::new(),
-        desk,
+        admin_server,
     };
-    if let Some(address) = daemon.desk.config.http {
+    if let Some(address) = daemon.admin_server.config.http {
         http::start(address, state.path()).await?;
     }
-    let socket = daemon.desk.open(admin::Listener::bind(state.path())?)?;
+    let socket = daemon.admin_server.open(admin::Listener::bind(state.path())?)?;
     info!(
         address = %endpoint.local_address(),
         state = ?state.path(),
@@ -85,7 +86,7 @@ pub async fn run(config: CoordinatorConfig, mut stop: Stopped) -> Result<(), Run
         daemon.carry_out();
         tokio::select! {
             () = &mut stop => break,
-            () = timer.until(daemon.machine.deadline()) => daemon.handle(Event::Tick),
+            () = timer.until(daemon.coordinator.deadline()) => daemon.handle(Event::Tick),
             () = watchdog.ping() => {}
             Some(input) = incoming.recv() => {
                 daemon.take(input);
@@ -96,7 +97,7 @@ pub async fn run(config: CoordinatorConfig, mut stop: Stopped) -> Result<(), Run
             }
             Some(caller) = endpoint.accept() => daemon.receive(caller),
             event = daemon.uploader.next() => daemon.upload(event),
-            receipts = daemon.clerk.written() => {
+            receipts = daemon.db_writer.written() => {
                 receipts.into_iter().for_each(|(link, receipt)| daemon.links.send(link, receipt));
             }
         }
@@ -104,14 +105,14 @@ pub async fn run(config: CoordinatorConfig, mut stop: Stopped) -> Result<(), Run
     service::stopping();
     drop(incoming);
     socket.close();
-    daemon.clerk.finish(daemon.machine.take_changes()).await;
+    daemon.db_writer.finish(daemon.coordinator.take_changes()).await;
     endpoint.close().await;
     Ok(())
 }
 
 impl Daemon {
     fn handle(&mut self, event: Event) {
-        self.machine.handle(self.desk.clock.now(), event);
+        self.coordinator.handle(self.admin_server.clock.now(), event);
     }
 
     fn take(&mut self, input: Input) {
@@ -124,15 +125,15 @@ impl Daemon {
             }
             Input::Dialled(peer, connection) => self.links.dialled(peer, connection),
             Input::Prepared { job, base, result } => {
-                let wanted = self.machine.is_planning(job);
-                let cargo = result.map(|(cargo, spool)| {
-                    self.payloads.extend(wanted.then_some(((job, cargo.payload.root), spool)));
-                    cargo
+                let wanted = self.coordinator.is_planning(job);
+                let prepared = result.map(|(prepared, spool)| {
+                    self.payloads.extend(wanted.then_some(((job, prepared.payload.root), spool)));
+                    prepared
                 });
-                self.handle(Event::Prepared { job, base, cargo });
+                self.handle(Event::Prepared { job, base, prepared });
             }
-            Input::Call(call) => call(&mut self.machine, self.desk.clock.now()),
-            Input::Flush(reply) => self.clerk.flush(reply),
+            Input::Call(call) => call(&mut self.coordinator, self.admin_server.clock.now()),
+            Input::Flush(reply) => self.db_writer.flush(reply),
         }
     }
 
@@ -140,7 +141,9 @@ impl Daemon {
         match caller {
             Accepted::Control(connection) => self.links.open(connection),
             Accepted::Transfer(connection) => self.uploader.listen(connection),
-            Accepted::Enrol(applicant) => drop(tokio::spawn(enrol(self.desk.clone(), applicant))),
+            Accepted::Enrol(applicant) => {
+                drop(tokio::spawn(enrol(self.admin_server.clone(), applicant)))
+            }
         }
     }
 
@@ -156,19 +159,22 @@ impl Daemon {
     }
 
     fn carry_out(&mut self) {
-        while let Some(action) = self.machine.poll_action() {
+        while let Some(action) = self.coordinator.poll_action() {
             self.act(action);
         }
-        if self.clerk.is_due(&self.machine) {
-            let changes = self.machine.take_changes();
+        if self.db_writer.is_due(&self.coordinator) {
+            let changes = self.coordinator.take_changes();
             changes.jobs.iter().for_each(|job| self.log(job));
-            self.clerk.write(changes);
+            self.db_writer.write(changes);
         }
     }
 
     fn act(&mut self, action: Action) {
         match action {
-            Action::Send(link, message) => self.links.send(link, message),
+            Action::Send(link, fdist_proto::CoordinatorMessage::Base(message)) => {
+                self.links.send(link, message)
+            }
+            Action::Send(..) => {}
             Action::Close(link) => self.links.close(link),
             Action::Dial { peer, addresses } => self.links.dial(peer, addresses),
             Action::Wake { mac, subnet } => match network::send_magic_packet(mac, subnet) {
@@ -176,9 +182,11 @@ impl Daemon {
                 Err(error) => debug!(%mac, "{error}"),
             },
             Action::Prepare { job, release, base, rate } => {
-                let (depot, inputs) = (self.desk.depot.clone(), self.desk.inputs.clone());
+                let (payload_builder, inputs) =
+                    (self.admin_server.payload_builder.clone(), self.admin_server.inputs.clone());
                 tokio::spawn(async move {
-                    let result = blocking(move || depot.prepare(&release, base, rate)).await;
+                    let result =
+                        blocking(move || payload_builder.prepare(&release, base, rate)).await;
                     drop(inputs.send(Input::Prepared { job, base, result }).await);
                 });
             }
@@ -187,7 +195,7 @@ impl Daemon {
                 .apply(action, |request| self.payloads.get(&(request.job, request.root)).cloned()),
             Action::Ended(job) => {
                 self.payloads.retain(|(of, _), _| *of != job);
-                self.desk.job_ended();
+                self.admin_server.job_ended();
             }
         }
     }
@@ -195,7 +203,7 @@ impl Daemon {
     fn log(&mut self, job: &JobRecord) {
         let before = self.logged.insert(job.id, (job.state, job.faults.len()));
         for fault in job.faults.iter().skip(before.map_or(job.faults.len(), |(_, faults)| faults)) {
-            let peer = fault.blame.peer().and_then(|peer| self.machine.peer(peer));
+            let peer = fault.blame.peer().and_then(|peer| self.coordinator.peer(peer));
             let blame = peer.map_or("the coordinator", |peer| peer.name.as_str());
             warn!(job = %job.id, ?blame, "fault: {:?}", fault.kind);
         }
@@ -209,20 +217,20 @@ impl Daemon {
 }
 
 /// The machine knows a new peer before the peer has its certificate.
-async fn enrol(desk: Arc<Desk>, applicant: Applicant) {
+async fn enrol(admin_server: Arc<AdminServer>, applicant: Applicant) {
     let (id, invitation, formerly, now) =
-        (applicant.id, applicant.invitation.clone(), applicant.formerly, desk.clock.now());
-    let mut db = desk.db.clone().lock_owned().await;
+        (applicant.id, applicant.invitation.clone(), applicant.formerly, admin_server.clock.now());
+    let mut db = admin_server.db.clone().lock_owned().await;
     match blocking(move || db.admit(id, invitation.as_ref(), now)).await {
         Ok(Admission::Known) => {}
         Ok(Admission::New(record)) => {
             info!(name = ?record.name.as_str(), address = %applicant.address, "enrolled a peer");
             let (known, is_known) = oneshot::channel::<()>();
-            let introduce: Call = Box::new(move |machine, _| {
-                machine.enrolled(*record, formerly);
+            let introduce: Call = Box::new(move |coordinator, _| {
+                coordinator.enrolled(*record, formerly);
                 drop(known);
             });
-            drop(desk.inputs.send(Input::Call(introduce)).await);
+            drop(admin_server.inputs.send(Input::Call(introduce)).await);
             drop(is_known.await);
         }
         Ok(Admission::Refused(refusal)) => {
@@ -234,5 +242,5 @@ async fn enrol(desk: Arc<Desk>, applicant: Applicant) {
             return applicant.refuse(Refusal::Unavailable);
         }
     }
-    applicant.grant(&desk.authority, desk.clock.wall());
+    applicant.grant(&admin_server.authority, admin_server.clock.wall());
 }

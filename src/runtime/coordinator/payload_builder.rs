@@ -8,22 +8,22 @@ use std::{
 use fdist_proto::{Hash, Payload, Release, Span};
 
 use crate::{
-    coordinator::Cargo,
+    coordinator::PreparedPayload,
     model::units::Rate,
-    store::{Library, spool::Spool},
+    store::{ReleaseStore, spool::Spool},
 };
 
 /// Clones share everything.
 #[derive(Clone)]
-pub struct Depot {
-    pub library: Library,
+pub struct PayloadBuilder {
+    pub release_store: ReleaseStore,
     /// Two cohorts may share a payload, and with it the file for its tree.
     sealing: Arc<Mutex<()>>,
 }
 
-impl Depot {
-    pub fn new(library: Library) -> Self {
-        Self { library, sealing: Arc::default() }
+impl PayloadBuilder {
+    pub fn new(release_store: ReleaseStore) -> Self {
+        Self { release_store, sealing: Arc::default() }
     }
 
     /// Blocks. The error is for the administrator.
@@ -32,9 +32,9 @@ impl Depot {
         release: &Release,
         base: Option<Hash>,
         rate: Rate,
-    ) -> Result<(Cargo, Spool), String> {
+    ) -> Result<(PreparedPayload, Spool), String> {
         let prepared =
-            self.library.payload(release, base, rate).map_err(|error| error.to_string())?;
+            self.release_store.payload(release, base, rate).map_err(|error| error.to_string())?;
         let mut tree = prepared.path.clone().into_os_string();
         tree.push(".tree");
         let _turn = self.sealing.lock().unwrap_or_else(PoisonError::into_inner);
@@ -48,6 +48,6 @@ impl Depot {
                 prepared.path
             ));
         }
-        Ok((Cargo { payload, rebuild: Span::from_secs_f64(prepared.rebuild.0) }, spool))
+        Ok((PreparedPayload { payload, rebuild: Span::from_secs_f64(prepared.rebuild.0) }, spool))
     }
 }

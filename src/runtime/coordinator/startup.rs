@@ -5,15 +5,16 @@ use std::{net::SocketAddr, sync::Arc};
 use fdist_proto::SleepMode;
 use tokio::sync::{Mutex, mpsc};
 
-use super::{Input, depot::Depot, desk::Desk};
+use super::{Input, admin_server::AdminServer, payload_builder::PayloadBuilder};
 use crate::{
     config::{COORDINATOR_PORT, CoordinatorConfig},
     coordinator::{Coordinator, Settings},
-    host::{Abilities, Clock},
+    host::Clock,
     net::{Authority, Credentials, Endpoint, Listen, Options},
+    power::Abilities,
     runtime::{RunError, profile},
     store::{
-        Library,
+        ReleaseStore,
         db::Db,
         state::{Access, StateDir},
     },
@@ -26,8 +27,8 @@ const PORT_FILE: &str = "port.json";
 pub struct Started {
     pub state: StateDir,
     pub endpoint: Endpoint,
-    pub machine: Coordinator,
-    pub desk: Arc<Desk>,
+    pub coordinator: Coordinator,
+    pub admin_server: Arc<AdminServer>,
 }
 
 pub fn start(config: CoordinatorConfig, inputs: mpsc::Sender<Input>) -> Result<Started, RunError> {
@@ -66,10 +67,10 @@ pub fn start(config: CoordinatorConfig, inputs: mpsc::Sender<Input>) -> Result<S
         max_awake: config.max_awake,
         site_rates: config.site_rates.clone(),
     };
-    let machine = Coordinator::new(clock.now(), settings, peers, db.open_ledgers()?);
-    let desk = Desk {
+    let coordinator = Coordinator::new(clock.now(), settings, peers, db.open_ledgers()?);
+    let admin_server = AdminServer {
         next_job: db.next_job_id()?.into(),
-        depot: Depot::new(Library::open(&state.path().join("library"))?),
+        payload_builder: PayloadBuilder::new(ReleaseStore::open(&state.path().join("library"))?),
         db: Arc::new(Mutex::new(db)),
         authority: Arc::new(authority),
         endings: Default::default(),
@@ -78,7 +79,7 @@ pub fn start(config: CoordinatorConfig, inputs: mpsc::Sender<Input>) -> Result<S
         clock,
         inputs,
     };
-    Ok(Started { state, endpoint, machine, desk: Arc::new(desk) })
+    Ok(Started { state, endpoint, coordinator, admin_server: Arc::new(admin_server) })
 }
 
 /// A free port that was picked once is kept while it can be had, as the peers have it written down.

@@ -21,7 +21,7 @@ use tokio::{
 const MOST_VISITORS: usize = 64;
 const LONGEST_VISIT: Duration = Duration::from_secs(30);
 
-pub struct Door {
+pub struct LimitedListener {
     listener: TcpListener,
     seats: Arc<Semaphore>,
     longest_visit: Duration,
@@ -33,13 +33,13 @@ pub struct Visit {
     _seat: OwnedSemaphorePermit,
 }
 
-impl Door {
+impl LimitedListener {
     pub fn new(listener: TcpListener) -> Self {
         Self { listener, seats: Semaphore::new(MOST_VISITORS).into(), longest_visit: LONGEST_VISIT }
     }
 }
 
-impl Listener for Door {
+impl Listener for LimitedListener {
     type Io = Visit;
     type Addr = SocketAddr;
 
@@ -106,11 +106,14 @@ mod tests {
     async fn a_silent_visitor_keeps_others_out_only_until_its_time_is_up() {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap();
-        let mut door =
-            Door { listener, seats: Semaphore::new(1).into(), longest_visit: Duration::ZERO };
+        let mut limited_listener = LimitedListener {
+            listener,
+            seats: Semaphore::new(1).into(),
+            longest_visit: Duration::ZERO,
+        };
         let _silent = TcpStream::connect(address).await.unwrap();
-        let (mut visit, _) = door.accept().await;
-        let next = tokio::spawn(async move { door.accept().await.1 });
+        let (mut visit, _) = limited_listener.accept().await;
+        let next = tokio::spawn(async move { limited_listener.accept().await.1 });
 
         let mut refused = TcpStream::connect(address).await.unwrap();
         assert_eq!(refused.read(&mut [0]).await.unwrap(), 0);

@@ -3,7 +3,7 @@
 //! The server is a client of the administrator's socket, so it can show nothing that `fdist` could
 //! not, and a slow page never holds up a job. It has no login.
 
-mod door;
+mod limited_listener;
 
 use std::{
     io,
@@ -23,11 +23,11 @@ use fdist_proto::JobId;
 use tokio::{net::TcpListener, sync::Semaphore, task};
 
 use crate::{
-    model::admin::{Reply, Request},
+    model::admin::{AdminReply, AdminRequest},
     net::admin::{self, Client},
     report::{Report, fleet::Roll, html, jobs::JobLine, metrics},
 };
-use door::Door;
+use limited_listener::LimitedListener;
 
 /// Each page in the making holds a copy of the fleet or of a ledger.
 const PAGES_AT_ONCE: usize = 2;
@@ -69,7 +69,7 @@ pub async fn start(address: SocketAddr, state_dir: &Path) -> Result<(), BindErro
         )
         .fallback(async || respond(StatusCode::NOT_FOUND, TEXT, "no such page; start at /\n"))
         .with_state(site);
-    tokio::spawn(axum::serve(Door::new(listener), routes).into_future());
+    tokio::spawn(axum::serve(LimitedListener::new(listener), routes).into_future());
     Ok(())
 }
 
@@ -135,22 +135,29 @@ fn health(client: &mut Client) -> Page {
 }
 
 fn roll(client: &mut Client) -> Result<Roll, PageError> {
-    match client.ask(&Request::Peers)? {
-        Reply::Peers(peers) => Ok(Roll::new(peers.into_iter().filter(|it| !it.record.revoked))),
+    match client.ask(&AdminRequest::Peers)? {
+        AdminReply::Peers(peers) => {
+            Ok(Roll::new(peers.into_iter().filter(|it| !it.record.revoked)))
+        }
         _ => Err(PageError::Unexpected),
     }
 }
 
 fn jobs(client: &mut Client) -> Result<Vec<JobLine>, PageError> {
-    match client.ask(&Request::Jobs)? {
-        Reply::Jobs(jobs) => Ok(jobs.into_iter().map(JobLine::from).collect()),
+    match client.ask(&AdminRequest::Jobs)? {
+        AdminReply::Jobs(jobs) => Ok(jobs.into_iter().map(JobLine::from).collect()),
         _ => Err(PageError::Unexpected),
     }
 }
 
 fn report(client: &mut Client, job: JobId) -> Result<Report, PageError> {
-    match (client.ask(&Request::Ledger { job: Some(job) })?, client.ask(&Request::Tariff)?) {
-        (Reply::Ledger(ledger), Reply::Tariff(tariff)) => Ok(Report::new(&ledger, &tariff)),
+    match (
+        client.ask(&AdminRequest::Ledger { job: Some(job) })?,
+        client.ask(&AdminRequest::Tariff)?,
+    ) {
+        (AdminReply::Ledger(ledger), AdminReply::Tariff(tariff)) => {
+            Ok(Report::new(&ledger, &tariff))
+        }
         _ => Err(PageError::Unexpected),
     }
 }

@@ -15,10 +15,13 @@ use fdist_proto::{
 use tokio::sync::oneshot;
 use tracing::{debug, error, info, warn};
 
-use super::{Daemon, Input, ahead::Ahead, control::Outgoing, disk::disk_failure};
+use super::{
+    Daemon, Input, control::Outgoing, disk::disk_failure, streaming_unpack::StreamingUnpack,
+};
 use crate::{
-    host::{self, Meter, Sysfs, hook, network, service},
-    peer::{Action, Event, FetchFailure, JobEvent, Need},
+    host::{Meter, Sysfs, hook, network, service},
+    peer::{Action, Event, FetchFailure, JobEvent},
+    power::Need,
     runtime::{
         profile::DEFAULT_SWITCH_TIME,
         transfer::{FetchError, fetch},
@@ -38,7 +41,8 @@ impl Daemon {
                     (suspending.then_some(Farewell::Sleeping), self.suspend_guard.take());
                 self.send(Outgoing::Goodbye { farewell, back_in, wake_at, guard });
             }
-            Action::Send(mut message) => {
+            Action::Send(message) => {
+                let fdist_proto::PeerMessage::Base(mut message) = message else { return };
                 if let FromPeer::Account { job, account, .. } = &mut message {
                     self.add_joules(*job, account);
                 }
@@ -75,7 +79,7 @@ impl Daemon {
                 let addresses =
                     if from == Party::Coordinator { self.control.addresses() } else { addresses };
                 self.start_fetch(job, fetch, from, addresses, request, patience);
-                self.build_ahead(job);
+                self.unpack_streaming(job);
             }
             Action::AbortFetch(fetch) => drop(self.fetches.remove(&fetch)),
             Action::Upload(action) => {
@@ -83,9 +87,9 @@ impl Daemon {
             }
             Action::Publish { job, release, payload } => {
                 let Some(spool) = self.spools.get(&job).cloned() else { return };
-                let ahead = self.take_ahead(job);
+                let streaming_unpack = self.take_unpack(job);
                 self.spawn(async move {
-                    let result = disk.publish(spool, release, payload, ahead).await;
+                    let result = disk.publish(spool, release, payload, streaming_unpack).await;
                     Input::Job(
                         job,
                         JobEvent::Published(
@@ -104,7 +108,7 @@ impl Daemon {
                 self.meters.remove(&job);
                 tokio::spawn(disk.remove_spool(job));
             }
-            Action::Save(journal) => self.scribe.save(journal),
+            Action::Save(journal) => self.journal_writer.save(journal),
             Action::Need(need) => self.need(need),
             Action::Summoned => self.control.sleeper.summoned(),
             Action::Wake { mac, subnet } => {
@@ -123,20 +127,23 @@ impl Daemon {
     fn close_spool(&mut self, job: JobId) {
         self.spools.remove(&job);
         self.packs.remove(&job);
-        self.take_ahead(job);
+        self.take_unpack(job);
     }
 
-    fn build_ahead(&mut self, job: JobId) {
-        if self.ahead.as_ref().is_none_or(|(current, _)| *current != job)
+    fn unpack_streaming(&mut self, job: JobId) {
+        if self.streaming_unpack.as_ref().is_none_or(|(current, _)| *current != job)
             && let Some((spool, (release, base))) = self.spools.get(&job).zip(self.packs.get(&job))
         {
-            let ahead = self.disk.clone().build_ahead(spool.clone(), release.clone(), *base);
-            self.ahead = Some((job, ahead));
+            let streaming_unpack =
+                self.disk.clone().unpack_streaming(spool.clone(), release.clone(), *base);
+            self.streaming_unpack = Some((job, streaming_unpack));
         }
     }
 
-    fn take_ahead(&mut self, job: JobId) -> Option<Ahead> {
-        self.ahead.take_if(|(current, _)| *current == job).map(|(_, ahead)| ahead)
+    fn take_unpack(&mut self, job: JobId) -> Option<StreamingUnpack> {
+        self.streaming_unpack
+            .take_if(|(current, _)| *current == job)
+            .map(|(_, streaming_unpack)| streaming_unpack)
     }
 
     fn start_fetch(
@@ -205,7 +212,7 @@ impl Daemon {
             return self.handle(Event::Job(job, JobEvent::Installed(None)));
         };
         let (disk, limit, flushed) =
-            (self.disk.clone(), config.install_timeout, self.scribe.flushed());
+            (self.disk.clone(), config.install_timeout, self.journal_writer.flushed());
         self.spawn(async move {
             let (path, _in_use) = disk.borrow(&name).await;
             flushed.await;
@@ -216,12 +223,10 @@ impl Daemon {
     }
 
     fn need(&self, need: Need) {
-        let (need, status) = match need {
-            Need::Awake { next } => (host::Need::Awake { next }, "working on a job"),
-            Need::Rest { wake_at: None } => (host::Need::Rest { wake_at: None }, "idle"),
-            Need::Free { wake_at: None } => (host::Need::Free { wake_at: None }, "idle"),
-            Need::Rest { wake_at } => (host::Need::Rest { wake_at }, "waiting for its window"),
-            Need::Free { wake_at } => (host::Need::Free { wake_at }, "waiting for its window"),
+        let status = match need {
+            Need::Awake { .. } => "working on a job",
+            Need::Rest { wake_at: None } | Need::Free { wake_at: None } => "idle",
+            Need::Rest { .. } | Need::Free { .. } => "waiting for its window",
         };
         service::status(status);
         self.control.sleeper.need(need);

@@ -6,14 +6,14 @@ use fdist_proto::{Failure, FailureKind, Hash, JobId, Payload, Release, ReleaseNa
 use tokio::sync::{Mutex, MutexGuard, watch};
 use tracing::{info, warn};
 
-use super::ahead::Ahead;
+use super::streaming_unpack::StreamingUnpack;
 use crate::{
     config::PeerConfig,
     host::memory,
     peer::Journal,
     runtime::{RunError, blocking},
     store::{
-        Shelf,
+        Destination,
         signature::TrustedKeys,
         spool::{DiskError, Spool},
         state::StateDir,
@@ -25,7 +25,7 @@ pub const JOURNAL_FILE: &str = "journal.json";
 /// Clones share everything.
 #[derive(Clone)]
 pub struct Disk {
-    shelf: Shelf,
+    destination: Destination,
     keys: Option<Arc<TrustedKeys>>,
     spools: PathBuf,
     /// Spools are opened and removed in the order in which that was asked.
@@ -33,11 +33,11 @@ pub struct Disk {
     /// Held while a release is installed, so that no other takes its place meanwhile.
     in_use: Arc<Mutex<()>>,
     /// Held by the one release that is built ahead.
-    bench: Arc<Mutex<()>>,
+    unpack_lock: Arc<Mutex<()>>,
 }
 
 /// Writes the journal behind the loop's back. Of several that wait, only the last is written.
-pub struct Scribe {
+pub struct JournalWriter {
     latest: watch::Sender<(u64, Journal)>,
     written: watch::Receiver<u64>,
 }
@@ -50,7 +50,7 @@ impl Disk {
         journal: &Journal,
     ) -> Result<Self, RunError> {
         let keys = config.trusted_keys.as_deref().map(TrustedKeys::load).transpose()?.map(Arc::new);
-        let shelf = Shelf::open(&config.dest, &state.path().join("published"))?;
+        let destination = Destination::open(&config.dest, &state.path().join("published"))?;
         let spools = state.path().join("spool");
         let known: BTreeSet<PathBuf> =
             journal.jobs().map(|job| spools.join(job.to_string())).collect();
@@ -59,18 +59,18 @@ impl Disk {
             .map(|entry| entry.path())
             .filter(|path| !known.contains(path))
             .for_each(|path| remove(&path));
-        let (turn, in_use, bench) = Default::default();
-        Ok(Self { shelf, keys, spools, turn, in_use, bench })
+        let (turn, in_use, unpack_lock) = Default::default();
+        Ok(Self { destination, keys, spools, turn, in_use, unpack_lock })
     }
 
     /// The path of a published release. Nothing is published until the guard is dropped.
     pub async fn borrow(&self, name: &ReleaseName) -> (PathBuf, MutexGuard<'_, ()>) {
-        (self.shelf.path(name), self.in_use.lock().await)
+        (self.destination.path(name), self.in_use.lock().await)
     }
 
     pub async fn inspect(self, release: Release) -> Result<Option<Hash>, Failure> {
         blocking(move || {
-            let held = self.shelf.holding(&release)?;
+            let held = self.destination.holding(&release)?;
             if held != Some(release.hash) {
                 self.accept(&release)?;
             }
@@ -102,8 +102,13 @@ impl Disk {
         .await;
     }
 
-    pub fn build_ahead(self, spool: Spool, release: Release, base: Option<Hash>) -> Ahead {
-        Ahead::start(self.shelf, self.bench, spool, release, base)
+    pub fn unpack_streaming(
+        self,
+        spool: Spool,
+        release: Release,
+        base: Option<Hash>,
+    ) -> StreamingUnpack {
+        StreamingUnpack::start(self.destination, self.unpack_lock, spool, release, base)
     }
 
     pub async fn publish(
@@ -111,22 +116,22 @@ impl Disk {
         spool: Spool,
         release: Release,
         payload: Payload,
-        ahead: Option<Ahead>,
+        streaming_unpack: Option<StreamingUnpack>,
     ) -> Result<(), Failure> {
-        let built = match ahead {
-            Some(ahead) => ahead.finish().await,
+        let built = match streaming_unpack {
+            Some(streaming_unpack) => streaming_unpack.finish().await,
             None => None,
         };
         let _in_use = self.in_use.clone().lock_owned().await;
         blocking(move || {
             self.keys.as_ref().map_or(Ok(()), |keys| keys.check(&release))?;
-            if let Some((built, _bench)) = built {
-                self.shelf.publish_built(&release, built)?;
+            if let Some((built, _unpack_lock)) = built {
+                self.destination.publish_built(&release, built)?;
             } else {
                 spool.sync().map_err(disk_failure)?;
-                self.shelf.publish(&release, &payload, spool.data_path())?;
+                self.destination.publish(&release, &payload, spool.data_path())?;
             }
-            info!(path = ?self.shelf.path(&release.name), blake3 = %release.hash, "published");
+            info!(path = ?self.destination.path(&release.name), blake3 = %release.hash, "published");
             Ok(())
         })
         .await
@@ -134,11 +139,11 @@ impl Disk {
 
     fn accept(&self, release: &Release) -> Result<(), Failure> {
         self.keys.as_ref().map_or(Ok(()), |keys| keys.check(release))?;
-        self.shelf.check_writable()
+        self.destination.check_writable()
     }
 }
 
-impl Scribe {
+impl JournalWriter {
     pub fn start(state: StateDir) -> Self {
         let (latest, mut unwritten) = watch::channel((0, Journal::default()));
         let (wrote, written) = watch::channel(0);

@@ -1,10 +1,10 @@
 //! The peer daemon's loop.
 
 mod actions;
-mod ahead;
 mod control;
 mod disk;
 pub mod identity;
+mod streaming_unpack;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -16,9 +16,9 @@ use tokio::{
 use tracing::info;
 
 use self::{
-    ahead::Ahead,
     control::{Control, LinkEvent, Outgoing},
-    disk::{Disk, JOURNAL_FILE, Scribe},
+    disk::{Disk, JOURNAL_FILE, JournalWriter},
+    streaming_unpack::StreamingUnpack,
 };
 use super::{
     RunError, Stopped, Watchdog,
@@ -42,17 +42,17 @@ const INPUT_BACKLOG: usize = 64;
 const STOP_WAIT: Duration = Duration::from_secs(1);
 
 struct Daemon {
-    machine: Peer,
+    peer: Peer,
     control: Arc<Control>,
     disk: Disk,
-    scribe: Scribe,
+    journal_writer: JournalWriter,
     link: Option<Link>,
     links_opened: u64,
     spools: BTreeMap<JobId, Spool>,
     /// The release and the base of each job whose payload is a pack.
     packs: BTreeMap<JobId, (Release, Option<Hash>)>,
     /// For the job that fetched a pack last.
-    ahead: Option<(JobId, Ahead)>,
+    streaming_unpack: Option<(JobId, StreamingUnpack)>,
     meters: BTreeMap<JobId, Meter>,
     /// Dropping one aborts its fetch.
     fetches: BTreeMap<u64, oneshot::Sender<()>>,
@@ -100,14 +100,14 @@ pub async fn run(config: PeerConfig, mut stop: Stopped) -> Result<(), RunError> 
     let (instance, max_rate) = (random(), config.host.max_rate);
     info!(address = %endpoint.local_address(), dest = ?config.dest, "peer started");
     let mut daemon = Daemon {
-        machine: Peer::new(clock.now(), journal, instance),
+        peer: Peer::new(clock.now(), journal, instance),
         disk,
-        scribe: Scribe::start(state.clone()),
+        journal_writer: JournalWriter::start(state.clone()),
         link: None,
         links_opened: 0,
         spools: BTreeMap::new(),
         packs: BTreeMap::new(),
-        ahead: None,
+        streaming_unpack: None,
         meters: BTreeMap::new(),
         fetches: BTreeMap::new(),
         download_throttle: Throttle::new(max_rate),
@@ -129,13 +129,13 @@ pub async fn run(config: PeerConfig, mut stop: Stopped) -> Result<(), RunError> 
     service::ready();
 
     loop {
-        while let Some(action) = daemon.machine.poll_action() {
+        while let Some(action) = daemon.peer.poll_action() {
             daemon.act(action);
         }
         daemon.suspend_guard = None;
         tokio::select! {
             () = &mut stop => break,
-            () = timer.until(daemon.machine.deadline()) => daemon.handle_with_progress(Event::Tick),
+            () = timer.until(daemon.peer.deadline()) => daemon.handle_with_progress(Event::Tick),
             () = watchdog.ping() => {}
             Some(input) = incoming.recv() => daemon.take(input),
             Some(event) = power.recv() => daemon.power(event),
@@ -152,7 +152,7 @@ pub async fn run(config: PeerConfig, mut stop: Stopped) -> Result<(), RunError> 
 
 impl Daemon {
     fn handle(&mut self, event: Event) {
-        self.machine.handle(self.control.clock.now(), event);
+        self.peer.handle(self.control.clock.now(), event);
     }
 
     /// For the events that may start a fetch, which must not ask again for chunks that have come.
@@ -195,7 +195,9 @@ impl Daemon {
                 hello.resumed_ago = self.resumed.take().map(|at| self.control.clock.now() - at);
                 self.handle(Event::Connected(hello));
             }
-            LinkEvent::Message(message) => self.handle_with_progress(Event::Message(message)),
+            LinkEvent::Message(message) => {
+                self.handle_with_progress(Event::Message(message.into()))
+            }
             LinkEvent::Ended => {
                 self.link = None;
                 self.handle(Event::Disconnected);
@@ -263,7 +265,7 @@ impl Daemon {
         if let Some(link) = self.link.as_mut().filter(|link| link.outgoing.is_some()) {
             let _too_late = tokio::time::timeout(STOP_WAIT, &mut link.task).await;
         }
-        self.scribe.flushed().await;
+        self.journal_writer.flushed().await;
     }
 }
 

@@ -17,13 +17,13 @@ use tokio::{
 
 use crate::{
     runtime::blocking,
-    store::{Built, Shelf, spool::Spool},
+    store::{Built, Destination, spool::Spool},
 };
 
 const QUEUED_CHUNKS: usize = 16;
 
 /// Dropping it stops the work, and removes what was built.
-pub struct Ahead(JoinSet<Option<(Built, OwnedMutexGuard<()>)>>);
+pub struct StreamingUnpack(JoinSet<Option<(Built, OwnedMutexGuard<()>)>>);
 
 /// The pack's bytes, in order, for a thread that may block.
 struct Arriving {
@@ -31,21 +31,23 @@ struct Arriving {
     current: Bytes,
 }
 
-impl Ahead {
-    /// `bench` is held from the first byte built until that is published or removed.
+impl StreamingUnpack {
+    /// `unpack_lock` is held from the first byte built until that is published or removed.
     pub fn start(
-        shelf: Shelf,
-        bench: Arc<Mutex<()>>,
+        destination: Destination,
+        unpack_lock: Arc<Mutex<()>>,
         spool: Spool,
         release: Release,
         base: Option<Hash>,
     ) -> Self {
         let mut task = JoinSet::new();
         task.spawn(async move {
-            let bench = bench.lock_owned().await;
+            let unpack_lock = unpack_lock.lock_owned().await;
             let (queue, chunks) = mpsc::channel(QUEUED_CHUNKS);
             let pack = Arriving { chunks, current: Bytes::new() };
-            let build = blocking(move || Some((shelf.build_ahead(&release, base, pack)?, bench)));
+            let build = blocking(move || {
+                Some((destination.unpack_streaming(&release, base, pack)?, unpack_lock))
+            });
             tokio::join!(build, feed(spool, queue)).0
         });
         Self(task)

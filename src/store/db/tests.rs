@@ -8,7 +8,7 @@ use tempfile::TempDir;
 use super::*;
 use crate::{
     model::{
-        job::{JobRecord, JobSpec, JobState, Member, MemberState, Part},
+        job::{HostRecord, JobRecord, JobSpec, JobState, Member, MemberState},
         schedule::Scheme,
         units::Watts,
     },
@@ -170,7 +170,7 @@ fn job(id: u64, state: JobState) -> JobRecord {
         ended: None,
         rounds: vec![],
         faults: vec![],
-        server: Part::default(),
+        server: HostRecord::default(),
     }
 }
 
@@ -181,8 +181,9 @@ fn member(state: MemberState) -> Member {
         error: None,
         pilot: false,
         sleep: SleepMode::Idle,
+        missing_features: Default::default(),
         already_held: false,
         progress: 0.5,
-        part: Part::default(),
+        host: HostRecord::default(),
     }
 }

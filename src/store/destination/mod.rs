@@ -34,7 +34,7 @@ use super::{
 };
 
 #[derive(Clone, Debug)]
-pub struct Shelf {
+pub struct Destination {
     dest: PathBuf,
     records: PathBuf,
     /// One operation at a time: they share the staging name, and each may fill the memory budget.
@@ -47,7 +47,7 @@ pub struct Built(Staging);
 /// A folder of the shelf cannot be written.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot write in {0:?}: {1}; {remedy}", remedy = remedy(.1))]
-pub struct ShelfError(PathBuf, io::Error);
+pub struct DestinationError(PathBuf, io::Error);
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 struct Record {
@@ -56,18 +56,18 @@ struct Record {
     stamp: Hash,
 }
 
-impl Shelf {
+impl Destination {
     /// Creates both folders if need be, and clears away what a crash left in `dest`.
-    pub fn open(dest: &Path, records_dir: &Path) -> Result<Self, ShelfError> {
+    pub fn open(dest: &Path, records_dir: &Path) -> Result<Self, DestinationError> {
         let create = |dir: &Path| {
             (fs::create_dir_all(dir).and_then(|()| std::path::absolute(dir)))
-                .map_err(|error| ShelfError(dir.into(), error))
+                .map_err(|error| DestinationError(dir.into(), error))
         };
-        let shelf =
+        let destination =
             Self { dest: create(dest)?, records: create(records_dir)?, turn: Arc::default() };
         // A read-only destination is reported to the job that meets it.
-        drop((Staging::clear(&shelf.dest), Staging::clear_ahead(&shelf.dest)));
-        Ok(shelf)
+        drop((Staging::clear(&destination.dest), Staging::clear_ahead(&destination.dest)));
+        Ok(destination)
     }
 
     /// Where the release of this name is published. The path is absolute.
@@ -135,7 +135,7 @@ impl Shelf {
     ///
     /// The caller runs one at a time, and only after the last [`Built`] is gone. It learns the
     /// cause of a failure from [`Self::publish`].
-    pub fn build_ahead(
+    pub fn unpack_streaming(
         &self,
         release: &Release,
         base: Option<Hash>,
@@ -152,7 +152,7 @@ impl Shelf {
         Some(Built(staging))
     }
 
-    /// Puts what [`Self::build_ahead`] made of `release` in place.
+    /// Puts what [`Self::unpack_streaming`] made of `release` in place.
     pub fn publish_built(&self, release: &Release, Built(staging): Built) -> Result<(), Failure> {
         let _turn = self.turn();
         staging.swap_in(&self.path(&release.name)).map_err(self.cannot_write())?;
@@ -241,7 +241,7 @@ impl Shelf {
     fn remember(&self, name: &ReleaseName, hash: Hash, files: &Files) {
         let record = Record { kind: files.kind(), hash, stamp: files.stamp };
         if let Err(error) = document::write(&document::path(&self.records, name), &record) {
-            let error = ShelfError(self.records.clone(), error);
+            let error = DestinationError(self.records.clone(), error);
             tracing::warn!(%error, "the next release of this name will come whole");
         }
         await_clock_tick();
@@ -252,8 +252,8 @@ impl Shelf {
         Failure::new(FailureKind::BaseAltered, detail)
     }
 
-    fn cannot_write(&self) -> impl Fn(io::Error) -> ShelfError {
-        |error| ShelfError(self.dest.clone(), error)
+    fn cannot_write(&self) -> impl Fn(io::Error) -> DestinationError {
+        |error| DestinationError(self.dest.clone(), error)
     }
 
     fn turn(&self) -> MutexGuard<'_, ()> {
@@ -261,8 +261,8 @@ impl Shelf {
     }
 }
 
-impl From<ShelfError> for Failure {
-    fn from(error: ShelfError) -> Self {
+impl From<DestinationError> for Failure {
+    fn from(error: DestinationError) -> Self {
         Self::new(FailureKind::Disk, error)
     }
 }

@@ -13,39 +13,39 @@ use fdist_proto::{Encoding, FailureKind, Payload, Release, ReleaseKind};
 
 use crate::store::{
     document,
-    rig::{Node, Rig, Tree, files, name, noise, open_shelf, prose, read_tree, set_mode},
+    fixture::{Fixture, Node, Tree, files, name, noise, open_shelf, prose, read_tree, set_mode},
 };
 
 #[test]
 fn files_and_folders_replace_each_other() {
-    let rig = Rig::new();
+    let fixture = Fixture::new();
     let text = prose(1, 50_000);
     for release in [
-        rig.push_file(&text),
-        rig.push_tree(&files([("inside", &text)])),
-        rig.push_file(b""),
-        rig.push_tree(&Tree::new()),
-        rig.push_file(&text),
+        fixture.push_file(&text),
+        fixture.push_tree(&files([("inside", &text)])),
+        fixture.push_file(b""),
+        fixture.push_tree(&Tree::new()),
+        fixture.push_file(&text),
     ] {
-        rig.deliver(&release).unwrap();
-        assert_eq!(rig.ingest(&rig.published()), release);
-        assert_eq!(rig.shelf.holding(&release), Ok(Some(release.hash)));
-        assert_eq!(rig.names_in("dest"), ["app"]);
+        fixture.deliver(&release).unwrap();
+        assert_eq!(fixture.ingest(&fixture.published()), release);
+        assert_eq!(fixture.destination.holding(&release), Ok(Some(release.hash)));
+        assert_eq!(fixture.names_in("dest"), ["app"]);
     }
 }
 
 #[test]
 fn a_plain_payload_is_moved_and_stays_readable_for_a_running_transfer() {
-    let rig = Rig::new();
+    let fixture = Fixture::new();
     let bytes = noise(1, 10_000);
-    let release = rig.push_file(&bytes);
-    let (payload, path) = rig.receive(&release, None);
+    let release = fixture.push_file(&bytes);
+    let (payload, path) = fixture.receive(&release, None);
     let mut serving = File::open(&path).unwrap();
     for _again_after_a_crash in 0..2 {
-        rig.shelf.publish(&release, &payload, &path).unwrap();
-        fs::remove_file(record_path(&rig)).unwrap();
+        fixture.destination.publish(&release, &payload, &path).unwrap();
+        fs::remove_file(record_path(&fixture)).unwrap();
     }
-    assert_eq!(rig.published().metadata().unwrap().ino(), serving.metadata().unwrap().ino());
+    assert_eq!(fixture.published().metadata().unwrap().ino(), serving.metadata().unwrap().ino());
     let mut served = Vec::new();
     serving.read_to_end(&mut served).unwrap();
     assert_eq!(served, bytes);
@@ -53,28 +53,28 @@ fn a_plain_payload_is_moved_and_stays_readable_for_a_running_transfer() {
 
 #[test]
 fn a_plain_payload_on_another_file_system_is_copied() {
-    let rig = Rig::new();
-    let release = rig.push_file(&noise(1, 10_000));
-    let (payload, path) = rig.receive(&release, None);
+    let fixture = Fixture::new();
+    let release = fixture.push_file(&noise(1, 10_000));
+    let (payload, path) = fixture.receive(&release, None);
     let elsewhere = tempfile::NamedTempFile::new().unwrap();
     fs::copy(path, &elsewhere).unwrap();
-    rig.shelf.publish(&release, &payload, elsewhere.path()).unwrap();
-    assert_eq!(rig.ingest(&rig.published()), release);
+    fixture.destination.publish(&release, &payload, elsewhere.path()).unwrap();
+    assert_eq!(fixture.ingest(&fixture.published()), release);
 }
 
 #[test]
 fn a_payload_that_is_not_the_release_or_a_set_uid_mode_is_refused() {
-    let rig = Rig::new();
-    let (signed, other) = (rig.push_file(b"signed"), rig.push_file(b"theirs"));
-    let (payload, path) = rig.receive(&other, None);
+    let fixture = Fixture::new();
+    let (signed, other) = (fixture.push_file(b"signed"), fixture.push_file(b"theirs"));
+    let (payload, path) = fixture.receive(&other, None);
     assert_eq!(payload.encoding, Encoding::Plain);
     let set_uid = Release { kind: ReleaseKind::File { mode: 0o4755 }, ..other.clone() };
     let folder = Release { kind: ReleaseKind::Folder, ..other };
     for release in [signed, set_uid, folder] {
-        let failure = rig.shelf.publish(&release, &payload, &path).unwrap_err();
+        let failure = fixture.destination.publish(&release, &payload, &path).unwrap_err();
         assert_eq!(failure.kind, FailureKind::BadPayload);
     }
-    assert!(rig.names_in("dest").is_empty());
+    assert!(fixture.names_in("dest").is_empty());
 }
 
 #[test]
@@ -96,83 +96,83 @@ fn every_kind_of_damage_is_noticed_and_mended() {
             fs::rename(root, &moved).and_then(|()| symlink(moved, root)).unwrap();
         },
     ];
-    let rig = Rig::new();
-    let release = rig.push_tree(&files([("a", b"one"), ("sub/b", b"two")]));
-    rig.deliver(&release).unwrap();
-    let whole = read_tree(&rig.published());
+    let fixture = Fixture::new();
+    let release = fixture.push_tree(&files([("a", b"one"), ("sub/b", b"two")]));
+    fixture.deliver(&release).unwrap();
+    let whole = read_tree(&fixture.published());
     for (index, damage) in damages.into_iter().enumerate() {
-        damage(&rig.published());
-        assert_eq!(rig.shelf.holding(&release), Ok(None), "damage {index}");
-        rig.deliver(&release).unwrap();
-        assert_eq!(read_tree(&rig.published()), whole, "damage {index}");
+        damage(&fixture.published());
+        assert_eq!(fixture.destination.holding(&release), Ok(None), "damage {index}");
+        fixture.deliver(&release).unwrap();
+        assert_eq!(read_tree(&fixture.published()), whole, "damage {index}");
     }
 }
 
 #[test]
 fn a_copy_that_was_only_touched_is_still_held() {
-    let rig = Rig::new();
-    let release = rig.push_tree(&files([("a", b"one")]));
-    rig.deliver(&release).unwrap();
-    fs::write(rig.published().join("a"), b"one").unwrap();
-    assert_eq!(rig.shelf.holding(&release), Ok(Some(release.hash)));
+    let fixture = Fixture::new();
+    let release = fixture.push_tree(&files([("a", b"one")]));
+    fixture.deliver(&release).unwrap();
+    fs::write(fixture.published().join("a"), b"one").unwrap();
+    assert_eq!(fixture.destination.holding(&release), Ok(Some(release.hash)));
 }
 
 #[test]
 fn the_same_bytes_with_another_mode_are_another_release() {
-    let rig = Rig::new();
-    let plain = rig.push_file(b"#!/bin/sh");
-    rig.deliver(&plain).unwrap();
+    let fixture = Fixture::new();
+    let plain = fixture.push_file(b"#!/bin/sh");
+    fixture.deliver(&plain).unwrap();
     let executable = Release { kind: ReleaseKind::File { mode: 0o751 }, ..plain };
-    assert_eq!(rig.shelf.holding(&executable), Ok(None));
-    rig.deliver(&executable).unwrap();
-    assert_eq!(rig.published().metadata().unwrap().mode() & 0o7777, 0o751);
+    assert_eq!(fixture.destination.holding(&executable), Ok(None));
+    fixture.deliver(&executable).unwrap();
+    assert_eq!(fixture.published().metadata().unwrap().mode() & 0o7777, 0o751);
 }
 
 #[test]
 fn a_base_altered_after_the_offer_asks_for_the_whole_release() {
-    let rig = Rig::new();
-    let first = rig.push_tree(&files([("a", b"one")]));
-    rig.deliver(&first).unwrap();
-    let second = rig.push_tree(&files([("a", b"one"), ("b", b"two")]));
-    let (delta, path) = rig.receive(&second, Some(first.hash));
-    fs::write(rig.published().join("a"), b"ONE").unwrap();
-    let failure = rig.shelf.publish(&second, &delta, &path).unwrap_err();
+    let fixture = Fixture::new();
+    let first = fixture.push_tree(&files([("a", b"one")]));
+    fixture.deliver(&first).unwrap();
+    let second = fixture.push_tree(&files([("a", b"one"), ("b", b"two")]));
+    let (delta, path) = fixture.receive(&second, Some(first.hash));
+    fs::write(fixture.published().join("a"), b"ONE").unwrap();
+    let failure = fixture.destination.publish(&second, &delta, &path).unwrap_err();
     assert_eq!(failure.kind, FailureKind::BaseAltered);
-    assert_eq!(rig.deliver(&second).unwrap().base(), None);
+    assert_eq!(fixture.deliver(&second).unwrap().base(), None);
 }
 
 #[test]
 fn bytes_that_rotted_unseen_are_caught_by_the_check_of_the_result() {
-    let rig = Rig::new();
-    let first = rig.push_tree(&files([("a", b"one")]));
-    rig.deliver(&first).unwrap();
-    fs::write(rig.published().join("a"), b"ONE").unwrap();
-    rig.shelf.remember(&name(), first.hash, &rig.shelf.look(&name()).unwrap());
+    let fixture = Fixture::new();
+    let first = fixture.push_tree(&files([("a", b"one")]));
+    fixture.deliver(&first).unwrap();
+    fs::write(fixture.published().join("a"), b"ONE").unwrap();
+    fixture.destination.remember(&name(), first.hash, &fixture.destination.look(&name()).unwrap());
 
-    let second = rig.push_tree(&files([("a", b"one"), ("b", b"two")]));
-    assert_eq!(rig.deliver(&second).unwrap_err().kind, FailureKind::BaseAltered);
-    assert!(!rig.published().join("b").exists());
-    assert_eq!(rig.deliver(&second).unwrap().base(), None);
+    let second = fixture.push_tree(&files([("a", b"one"), ("b", b"two")]));
+    assert_eq!(fixture.deliver(&second).unwrap_err().kind, FailureKind::BaseAltered);
+    assert!(!fixture.published().join("b").exists());
+    assert_eq!(fixture.deliver(&second).unwrap().base(), None);
 }
 
 #[test]
 fn a_damaged_record_costs_a_transfer_and_a_newer_one_is_refused() {
-    let rig = Rig::new();
-    let release = rig.push_file(b"one");
-    rig.deliver(&release).unwrap();
-    fs::write(record_path(&rig), "{").unwrap();
-    assert_eq!(rig.shelf.holding(&release), Ok(None));
-    fs::write(record_path(&rig), r#"{"version": 2}"#).unwrap();
-    assert!(rig.shelf.holding(&release).unwrap_err().detail.contains("upgrade fdist"));
+    let fixture = Fixture::new();
+    let release = fixture.push_file(b"one");
+    fixture.deliver(&release).unwrap();
+    fs::write(record_path(&fixture), "{").unwrap();
+    assert_eq!(fixture.destination.holding(&release), Ok(None));
+    fs::write(record_path(&fixture), r#"{"version": 2}"#).unwrap();
+    assert!(fixture.destination.holding(&release).unwrap_err().detail.contains("upgrade fdist"));
 }
 
 #[test]
 fn a_destination_that_cannot_be_written_is_named() {
-    let rig = Rig::new();
-    assert_eq!(rig.shelf.check_writable(), Ok(()));
-    fs::remove_dir(rig.dir().join("dest")).unwrap();
-    fs::write(rig.dir().join("dest"), b"").unwrap();
-    let failure = rig.shelf.check_writable().unwrap_err();
+    let fixture = Fixture::new();
+    assert_eq!(fixture.destination.check_writable(), Ok(()));
+    fs::remove_dir(fixture.dir().join("dest")).unwrap();
+    fs::write(fixture.dir().join("dest"), b"").unwrap();
+    let failure = fixture.destination.check_writable().unwrap_err();
     assert_eq!(failure.kind, FailureKind::Disk);
     assert!(failure.detail.contains("dest"), "{}", failure.detail);
 }
@@ -184,29 +184,29 @@ fn a_kill_at_any_moment_leaves_the_old_tree_or_the_new_one() {
     if let Some(dir) = env::var_os(VICTIM) {
         return swap_for_a_while(Path::new(&dir));
     }
-    let rig = Rig::new();
+    let fixture = Fixture::new();
     let tree = |seed: u64| -> Tree {
         let file = |index: u64| Node::File(0o644, noise(index + seed * (index % 2), 3000));
         (0..150)
             .map(|index| (format!("{}/{}", index % 7, index + seed).into(), file(index)))
             .collect()
     };
-    let releases = [rig.push_tree(&tree(1000)), rig.push_tree(&tree(2000))];
+    let releases = [fixture.push_tree(&tree(1000)), fixture.push_tree(&tree(2000))];
     let trees = releases.each_ref().map(|release| {
-        rig.deliver(release).unwrap();
-        read_tree(&rig.published())
+        fixture.deliver(release).unwrap();
+        read_tree(&fixture.published())
     });
     let steps = [0, 1].map(|to| {
-        let (payload, path) = rig.receive(&releases[to], Some(releases[1 - to].hash));
+        let (payload, path) = fixture.receive(&releases[to], Some(releases[1 - to].hash));
         (releases[to].clone(), payload, path)
     });
-    fs::write(rig.dir().join("steps"), serde_json::to_vec(&steps).unwrap()).unwrap();
+    fs::write(fixture.dir().join("steps"), serde_json::to_vec(&steps).unwrap()).unwrap();
 
     let mut interrupted = 0;
     for delay in (0..30).cycle().take(600) {
         let mut victim = Command::new(env::current_exe().unwrap())
             .args([thread::current().name().unwrap(), "--exact", "--nocapture"])
-            .env(VICTIM, rig.dir())
+            .env(VICTIM, fixture.dir())
             .stdout(Stdio::null())
             .stderr(Stdio::piped())
             .spawn()
@@ -217,12 +217,12 @@ fn a_kill_at_any_moment_leaves_the_old_tree_or_the_new_one() {
         victim.kill().and_then(|()| victim.wait()).unwrap();
         assert_eq!(said.next().map(Result::unwrap), None);
 
-        let left = read_tree(&rig.published());
+        let left = read_tree(&fixture.published());
         let index = trees.iter().position(|tree| *tree == left).expect("a mix of both trees");
-        interrupted += rig.names_in("dest").len() - 1;
+        interrupted += fixture.names_in("dest").len() - 1;
         let (release, payload, path) = &steps[index];
-        open_shelf(rig.dir()).publish(release, payload, path).unwrap();
-        assert_eq!(rig.names_in("dest"), ["app"]);
+        open_shelf(fixture.dir()).publish(release, payload, path).unwrap();
+        assert_eq!(fixture.names_in("dest"), ["app"]);
         if interrupted == 25 {
             return;
         }
@@ -234,13 +234,13 @@ fn a_kill_at_any_moment_leaves_the_old_tree_or_the_new_one() {
 fn swap_for_a_while(dir: &Path) {
     let steps: Vec<(Release, Payload, PathBuf)> =
         serde_json::from_slice(&fs::read(dir.join("steps")).unwrap()).unwrap();
-    let shelf = open_shelf(dir);
+    let destination = open_shelf(dir);
     eprintln!("started");
     for (release, payload, path) in steps.iter().cycle().take(1000) {
-        shelf.publish(release, payload, path).unwrap();
+        destination.publish(release, payload, path).unwrap();
     }
 }
 
-fn record_path(rig: &Rig) -> PathBuf {
-    document::path(&rig.dir().join("records"), &name())
+fn record_path(fixture: &Fixture) -> PathBuf {
+    document::path(&fixture.dir().join("records"), &name())
 }

@@ -6,48 +6,48 @@ use fdist_proto::{
 };
 use proptest::{collection::vec, prelude::*, sample::Index};
 
-use crate::store::rig::{Node, Rig, Tree, files, noise, prose, read_tree, write_tree};
+use crate::store::fixture::{Fixture, Node, Tree, files, noise, prose, read_tree, write_tree};
 
 proptest! {
     #![proptest_config(ProptestConfig::with_cases(48))]
 
     #[test]
     fn random_trees_and_edits_arrive_exactly(rounds in vec(vec(edit(), 0..14), 2..4)) {
-        let rig = Rig::new();
+        let fixture = Fixture::new();
         let (mut tree, mut held) = (Tree::new(), None);
         for edits in rounds {
             edits.into_iter().for_each(|edit| edit.apply(&mut tree));
-            let source = rig.new_path();
+            let source = fixture.new_path();
             write_tree(&source, &tree);
-            let release = rig.push(&source);
-            prop_assert_eq!(rig.deliver(&release).unwrap().base(), held);
-            prop_assert!(read_tree(&rig.published()) == read_tree(&source));
-            prop_assert_eq!(rig.names_in("dest"), ["app"]);
+            let release = fixture.push(&source);
+            prop_assert_eq!(fixture.deliver(&release).unwrap().base(), held);
+            prop_assert!(read_tree(&fixture.published()) == read_tree(&source));
+            prop_assert_eq!(fixture.names_in("dest"), ["app"]);
             held = Some(release.hash);
         }
     }
 
     #[test]
     fn a_damaged_pack_publishes_the_release_or_nothing(flips in vec((any::<Index>(), 1..=255u8), 1..3)) {
-        let rig = Rig::new();
+        let fixture = Fixture::new();
         let (text, more) = (prose(1, 3000), prose(2, 40));
-        rig.deliver(&rig.push_tree(&files([("a", &text), ("b", b"kept")]))).unwrap();
-        let before = read_tree(&rig.published());
+        fixture.deliver(&fixture.push_tree(&files([("a", &text), ("b", b"kept")]))).unwrap();
+        let before = read_tree(&fixture.published());
         let edited = [&text[..], &more].concat();
-        let source = rig.new_path();
+        let source = fixture.new_path();
         write_tree(&source, &files([("a", &edited), ("b", b"kept"), ("c/d", &edited)]));
-        let release = rig.push(&source);
+        let release = fixture.push(&source);
 
-        let (payload, path) = rig.receive(&release, rig.shelf.holding(&release).unwrap());
+        let (payload, path) = fixture.receive(&release, fixture.destination.holding(&release).unwrap());
         let mut pack = fs::read(&path).unwrap();
         for (at, mask) in flips {
             *at.get_mut(&mut pack) ^= mask;
         }
         fs::write(&path, pack).unwrap();
-        let published = rig.shelf.publish(&release, &payload, &path);
+        let published = fixture.destination.publish(&release, &payload, &path);
         let expected = if published.is_ok() { read_tree(&source) } else { before };
-        prop_assert!(read_tree(&rig.published()) == expected);
-        prop_assert_eq!(rig.names_in("dest"), ["app"]);
+        prop_assert!(read_tree(&fixture.published()) == expected);
+        prop_assert_eq!(fixture.names_in("dest"), ["app"]);
     }
 }
 
@@ -80,15 +80,15 @@ fn changes_in_every_chunk_cost_little_also_when_the_file_has_a_new_name() {
 
 #[test]
 fn an_insertion_shifts_nothing_and_rewritten_bytes_cost_only_themselves() {
-    let rig = Rig::new();
+    let fixture = Fixture::new();
     let mut bytes = noise(1, 6_000_000);
-    rig.deliver(&rig.push_file(&bytes)).unwrap();
+    fixture.deliver(&fixture.push_file(&bytes)).unwrap();
     for place in [1_000_000, 3_000_000, 5_980_000] {
         bytes[place..][..20_000].copy_from_slice(&noise(place as u64, 20_000));
     }
     bytes.splice(100..100, *b"inserted");
-    assert!(rig.deliver(&rig.push_file(&bytes)).unwrap().size < 61_000);
-    assert!(fs::read(rig.published()).unwrap() == bytes);
+    assert!(fixture.deliver(&fixture.push_file(&bytes)).unwrap().size < 61_000);
+    assert!(fs::read(fixture.published()).unwrap() == bytes);
 }
 
 #[test]
@@ -102,9 +102,9 @@ fn more_parts_than_one_batch_holds_arrive() {
 
 #[test]
 fn a_pack_that_expands_past_its_declared_size_is_refused() {
-    let rig = Rig::new();
-    rig.deliver(&rig.push_file(b"earlier")).unwrap();
-    let release = rig.push_file(&[0; 1000]);
+    let fixture = Fixture::new();
+    fixture.deliver(&fixture.push_file(b"earlier")).unwrap();
+    let release = fixture.push_file(&[0; 1000]);
     let honest = batch(1000, &[0; 1000]);
     let dishonest = [
         batch(1000, &[0; 1_000_000]),
@@ -113,33 +113,33 @@ fn a_pack_that_expands_past_its_declared_size_is_refused() {
         [&honest[..], &honest].concat(),
     ];
     for batches in dishonest {
-        let failure = publish_pack(&rig, &release, PACK_VERSION, &batches).unwrap_err();
+        let failure = publish_pack(&fixture, &release, PACK_VERSION, &batches).unwrap_err();
         assert_eq!(failure.kind, FailureKind::BadPayload);
         assert!(failure.detail.contains("expands past its declared size"), "{}", failure.detail);
-        assert_eq!(fs::read(rig.published()).unwrap(), b"earlier");
-        assert_eq!(rig.names_in("dest"), ["app"]);
+        assert_eq!(fs::read(fixture.published()).unwrap(), b"earlier");
+        assert_eq!(fixture.names_in("dest"), ["app"]);
     }
-    publish_pack(&rig, &release, PACK_VERSION, &honest).unwrap();
+    publish_pack(&fixture, &release, PACK_VERSION, &honest).unwrap();
 }
 
 #[test]
 fn a_pack_of_other_bytes_or_of_a_newer_version_is_refused() {
-    let rig = Rig::new();
-    let release = rig.push_file(b"right");
+    let fixture = Fixture::new();
+    let release = fixture.push_file(b"right");
     let detail = |version, bytes| {
-        publish_pack(&rig, &release, version, &batch(5, bytes)).unwrap_err().detail
+        publish_pack(&fixture, &release, version, &batch(5, bytes)).unwrap_err().detail
     };
     assert!(detail(PACK_VERSION, b"wrong").contains("is not the release"));
     assert!(detail(PACK_VERSION + 1, b"right").contains("upgrade fdist"));
-    assert!(!rig.published().exists());
+    assert!(!fixture.published().exists());
 }
 
 /// Delivers both trees, and returns the size of the second payload.
 fn delta_bytes(before: &Tree, after: &Tree) -> u64 {
-    let rig = Rig::new();
-    rig.deliver(&rig.push_tree(before)).unwrap();
-    let size = rig.deliver(&rig.push_tree(after)).unwrap().size;
-    let mut published = read_tree(&rig.published());
+    let fixture = Fixture::new();
+    fixture.deliver(&fixture.push_tree(before)).unwrap();
+    let size = fixture.deliver(&fixture.push_tree(after)).unwrap().size;
+    let mut published = read_tree(&fixture.published());
     published.retain(|_, node| !matches!(node, Node::Folder(_)));
     assert!(published == *after);
     size
@@ -154,17 +154,18 @@ fn batch(length: u64, bytes: &[u8]) -> Vec<u8> {
 }
 
 fn publish_pack(
-    rig: &Rig,
+    fixture: &Fixture,
     release: &Release,
     version: u8,
     batches: &[u8],
 ) -> Result<(), fdist_proto::Failure> {
     let header = codec::frame(&PackHeader { base: None, manifest: None }).unwrap();
-    let (pack, path) = ([&PACK_MAGIC[..], &[version], &header, batches].concat(), rig.new_path());
+    let (pack, path) =
+        ([&PACK_MAGIC[..], &[version], &header, batches].concat(), fixture.new_path());
     fs::write(&path, &pack).unwrap();
     let encoding = Encoding::Pack { base: None };
     let payload = Payload { root: Hash::of(&pack), size: pack.len() as u64, encoding };
-    rig.shelf.publish(release, &payload, &path)
+    fixture.destination.publish(release, &payload, &path)
 }
 
 #[derive(Clone, Debug)]

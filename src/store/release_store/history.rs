@@ -5,7 +5,7 @@ use std::{collections::HashSet, path::PathBuf};
 use fdist_proto::{Release, ReleaseName};
 use serde::{Deserialize, Serialize};
 
-use super::{BLOBS, HISTORY, Library, LibraryError, PACKS, decide, is_same};
+use super::{BLOBS, HISTORY, PACKS, ReleaseStore, ReleaseStoreError, decide, is_same};
 use crate::store::document;
 
 /// The releases of one name, oldest first, none twice.
@@ -14,10 +14,10 @@ struct History {
     releases: Vec<Release>,
 }
 
-impl Library {
+impl ReleaseStore {
     /// Makes `release` the latest of its name. If it is there already and now comes without a
     /// signature, it keeps the one that it had.
-    pub fn commit(&self, release: &Release) -> Result<(), LibraryError> {
+    pub fn commit(&self, release: &Release) -> Result<(), ReleaseStoreError> {
         let mut undecided = self.lock();
         decide(&mut undecided, release);
         let mut releases = self.history(&release.name)?;
@@ -30,13 +30,13 @@ impl Library {
     }
 
     /// The release that was the latest of `name` before the present one.
-    pub fn previous(&self, name: &ReleaseName) -> Result<Option<Release>, LibraryError> {
+    pub fn previous(&self, name: &ReleaseName) -> Result<Option<Release>, ReleaseStoreError> {
         Ok(self.history(name)?.into_iter().nth_back(1))
     }
 
     /// Forgets all but the latest `keep_per_name` releases of each name, at least one, and deletes
     /// their files unless they are `pinned`. Packs stay for pinned and latest releases only.
-    pub fn prune(&self, keep_per_name: usize, pinned: &[Release]) -> Result<(), LibraryError> {
+    pub fn prune(&self, keep_per_name: usize, pinned: &[Release]) -> Result<(), ReleaseStoreError> {
         let undecided = self.lock();
         let mut in_use = [pinned, &undecided].concat();
         let mut kept = in_use.clone();
@@ -59,7 +59,7 @@ impl Library {
             // An unreadable manifest may be readable again tomorrow, so its content must stay.
             match self.manifest(release) {
                 Ok(manifest) => blobs.extend(manifest.map(|found| found.content.to_string())),
-                Err(LibraryError::Unusable(path, _)) if !path.exists() => {}
+                Err(ReleaseStoreError::Unusable(path, _)) if !path.exists() => {}
                 Err(error) => return Err(error),
             }
         }
@@ -67,7 +67,7 @@ impl Library {
         self.sweep(BLOBS, |file| blobs.contains(leading_hash(file)))
     }
 
-    pub(super) fn history(&self, name: &ReleaseName) -> Result<Vec<Release>, LibraryError> {
+    pub(super) fn history(&self, name: &ReleaseName) -> Result<Vec<Release>, ReleaseStoreError> {
         Ok(document::read::<History>(&self.history_path(name))?.unwrap_or_default().releases)
     }
 

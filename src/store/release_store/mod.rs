@@ -39,7 +39,7 @@ const HISTORY: &str = "history";
 const DRAFTS: &str = "drafts";
 
 #[derive(Clone, Debug)]
-pub struct Library {
+pub struct ReleaseStore {
     dir: PathBuf,
     /// Releases between `ingest` and `commit` or `abandon`, which `prune` spares. The lock also
     /// orders all changes to histories and blobs.
@@ -48,7 +48,7 @@ pub struct Library {
 
 /// Why the library could not do something.
 #[derive(Debug, thiserror::Error)]
-pub enum LibraryError {
+pub enum ReleaseStoreError {
     #[error("the coordinator cannot write in {0:?}: {1}; {remedy}", remedy = remedy(.1))]
     Write(PathBuf, io::Error),
     #[error("the coordinator's copy of a release, {0:?}, is unusable: {1}; push the release again")]
@@ -61,15 +61,15 @@ pub enum LibraryError {
     History(#[from] DocumentError),
 }
 
-impl Library {
+impl ReleaseStore {
     /// Creates `dir` if need be. The caller makes sure that no other process uses it.
-    pub fn open(dir: &Path) -> Result<Self, LibraryError> {
-        let library = Self { dir: dir.into(), undecided: Arc::default() };
+    pub fn open(dir: &Path) -> Result<Self, ReleaseStoreError> {
+        let release_store = Self { dir: dir.into(), undecided: Arc::default() };
         for part in [BLOBS, PACKS, HISTORY, DRAFTS] {
-            fs::create_dir_all(dir.join(part)).map_err(library.cannot_write())?;
+            fs::create_dir_all(dir.join(part)).map_err(release_store.cannot_write())?;
         }
-        library.sweep(DRAFTS, |_| false)?;
-        Ok(library)
+        release_store.sweep(DRAFTS, |_| false)?;
+        Ok(release_store)
     }
 
     /// Reads exactly one stream of [`Source::send`](super::source::Source::send), and stores it.
@@ -79,13 +79,15 @@ impl Library {
         &self,
         name: ReleaseName,
         input: &mut impl BufRead,
-    ) -> Result<Release, LibraryError> {
+    ) -> Result<Release, ReleaseStoreError> {
         let Incoming { kind, size, listing } = Incoming::read(input).map_err(receiving)?;
         let (content, content_hash) = self.receive_content(input, size)?;
         let manifest = listing.map(|listing| Manifest { listing, content: content_hash });
         let hash = manifest.as_ref().map_or(content_hash, Manifest::hash);
         if Hash(read_array(input).map_err(receiving)?) != hash {
-            return Err(LibraryError::Malformed(io::Error::other("it does not match its hash")));
+            return Err(ReleaseStoreError::Malformed(io::Error::other(
+                "it does not match its hash",
+            )));
         }
 
         let mut drafts = vec![(content, content_hash)];
@@ -115,7 +117,7 @@ impl Library {
         &self,
         input: &mut impl BufRead,
         size: u64,
-    ) -> Result<(NamedTempFile, Hash), LibraryError> {
+    ) -> Result<(NamedTempFile, Hash), ReleaseStoreError> {
         let mut draft = self.draft()?;
         let mut hasher = blake3::Hasher::new();
         let mut buffer = vec![0; COPY_BYTES];
@@ -128,16 +130,17 @@ impl Library {
         Ok((draft, hasher.finalize().into()))
     }
 
-    fn snapshot(&self, release: &Release) -> Result<Snapshot, LibraryError> {
+    fn snapshot(&self, release: &Release) -> Result<Snapshot, ReleaseStoreError> {
         let manifest = self.manifest(release)?;
         let content_hash = manifest.as_ref().map_or(release.hash, |manifest| manifest.content);
         let path = self.blob(content_hash);
-        let content = File::open(&path).map_err(|error| LibraryError::Unusable(path, error))?;
+        let content =
+            File::open(&path).map_err(|error| ReleaseStoreError::Unusable(path, error))?;
         let listing = manifest.map(|manifest| manifest.listing);
         Ok(Snapshot { hash: release.hash, content, content_hash, size: release.size, listing })
     }
 
-    fn manifest(&self, release: &Release) -> Result<Option<Manifest>, LibraryError> {
+    fn manifest(&self, release: &Release) -> Result<Option<Manifest>, ReleaseStoreError> {
         if release.kind != ReleaseKind::Folder {
             return Ok(None);
         }
@@ -148,25 +151,25 @@ impl Library {
             }
             Manifest::decode(&bytes).map_err(io::Error::other)
         });
-        manifest.map(Some).map_err(|error| LibraryError::Unusable(path, error))
+        manifest.map(Some).map_err(|error| ReleaseStoreError::Unusable(path, error))
     }
 
     fn blob(&self, hash: Hash) -> PathBuf {
         self.dir.join(BLOBS).join(hash.to_string())
     }
 
-    fn draft(&self) -> Result<NamedTempFile, LibraryError> {
+    fn draft(&self) -> Result<NamedTempFile, ReleaseStoreError> {
         NamedTempFile::new_in(self.dir.join(DRAFTS)).map_err(self.cannot_write())
     }
 
     /// Gives a synced draft its name.
-    fn keep(&self, draft: NamedTempFile, path: &Path) -> Result<(), LibraryError> {
+    fn keep(&self, draft: NamedTempFile, path: &Path) -> Result<(), ReleaseStoreError> {
         let kept = draft.persist(path).map_err(|refusal| refusal.error);
         kept.and_then(|_| document::sync_parent(path)).map_err(self.cannot_write())
     }
 
     /// Deletes the files in `part` whose names `is_wanted` does not accept.
-    fn sweep(&self, part: &str, is_wanted: impl Fn(&str) -> bool) -> Result<(), LibraryError> {
+    fn sweep(&self, part: &str, is_wanted: impl Fn(&str) -> bool) -> Result<(), ReleaseStoreError> {
         for entry in fs::read_dir(self.dir.join(part)).map_err(self.cannot_write())? {
             let entry = entry.map_err(self.cannot_write())?;
             if !is_wanted(&entry.file_name().to_string_lossy()) {
@@ -180,8 +183,8 @@ impl Library {
         self.undecided.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn cannot_write(&self) -> impl Fn(io::Error) -> LibraryError {
-        |error| LibraryError::Write(self.dir.clone(), error)
+    fn cannot_write(&self) -> impl Fn(io::Error) -> ReleaseStoreError {
+        |error| ReleaseStoreError::Write(self.dir.clone(), error)
     }
 }
 
@@ -197,9 +200,9 @@ fn is_same(one: &Release, other: &Release) -> bool {
     (&one.name, one.kind, one.hash) == (&other.name, other.kind, other.hash)
 }
 
-fn receiving(error: io::Error) -> LibraryError {
+fn receiving(error: io::Error) -> ReleaseStoreError {
     match error.kind() {
-        ErrorKind::Other | ErrorKind::InvalidData => LibraryError::Malformed(error),
-        _ => LibraryError::BrokeOff,
+        ErrorKind::Other | ErrorKind::InvalidData => ReleaseStoreError::Malformed(error),
+        _ => ReleaseStoreError::BrokeOff,
     }
 }

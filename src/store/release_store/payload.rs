@@ -11,7 +11,7 @@ use std::{
 
 use fdist_proto::{Encoding, Hash, MAX_FRESH_BYTES, Release, ReleaseKind};
 
-use super::{Library, LibraryError, PACKS};
+use super::{PACKS, ReleaseStore, ReleaseStoreError};
 use crate::{
     model::units::{Rate, Seconds},
     store::pack::{self, Plan, Snapshot},
@@ -34,7 +34,7 @@ pub struct Prepared {
     pub rebuild: Seconds,
 }
 
-impl Library {
+impl ReleaseStore {
     /// The payload for peers that hold `base` and receive at `rate`. A base that is not in the
     /// history of the release's name counts as none.
     pub fn payload(
@@ -42,7 +42,7 @@ impl Library {
         release: &Release,
         base: Option<Hash>,
         rate: Rate,
-    ) -> Result<Prepared, LibraryError> {
+    ) -> Result<Prepared, ReleaseStoreError> {
         let target = self.snapshot(release)?;
         let rebuild = rebuild_time(&target);
         let pack_pays = |pack_bytes: f64| {
@@ -80,7 +80,7 @@ impl Library {
         &self,
         release: &Release,
         target: &Snapshot,
-    ) -> Result<Option<PathBuf>, LibraryError> {
+    ) -> Result<Option<PathBuf>, ReleaseStoreError> {
         let path = self.pack_path(release, None);
         if path.exists() {
             return Ok(Some(path));
@@ -96,7 +96,7 @@ impl Library {
         target: &Snapshot,
         base: Hash,
         compressed_share: f64,
-    ) -> Result<Option<PathBuf>, LibraryError> {
+    ) -> Result<Option<PathBuf>, ReleaseStoreError> {
         let path = self.pack_path(release, Some(base));
         if path.exists() {
             return Ok(Some(path));
@@ -123,7 +123,7 @@ impl Library {
         target: &Snapshot,
         base: Option<&Snapshot>,
         path: PathBuf,
-    ) -> Result<Option<PathBuf>, LibraryError> {
+    ) -> Result<Option<PathBuf>, ReleaseStoreError> {
         let draft = self.draft()?;
         let written = pack::write(plan, target, base, &mut BufWriter::new(draft.as_file()))
             .and_then(|()| draft.as_file().metadata())
@@ -142,10 +142,10 @@ impl Library {
         self.dir.join(PACKS).join(format!("{}-{kind}-{base}", release.hash))
     }
 
-    fn cannot_pack(&self, target: &Snapshot) -> impl Fn(io::Error) -> LibraryError {
+    fn cannot_pack(&self, target: &Snapshot) -> impl Fn(io::Error) -> ReleaseStoreError {
         |error| match error.kind() {
             ErrorKind::InvalidData | ErrorKind::UnexpectedEof => {
-                LibraryError::Unusable(self.blob(target.content_hash), error)
+                ReleaseStoreError::Unusable(self.blob(target.content_hash), error)
             }
             _ => self.cannot_write()(error),
         }

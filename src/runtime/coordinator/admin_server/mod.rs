@@ -15,13 +15,13 @@ use fdist_proto::{HostPort, JobId, Moment, Span};
 use tokio::sync::{mpsc, oneshot};
 use tracing::{debug, warn};
 
-use super::{Input, clerk::SharedDb, depot::Depot};
+use super::{Input, db_writer::SharedDb, payload_builder::PayloadBuilder};
 use crate::{
     config::CoordinatorConfig,
     coordinator::{AdminError, Coordinator, summary},
     host::Clock,
     model::{
-        admin::{JobSummary, Reply, Request},
+        admin::{AdminReply, AdminRequest, JobSummary},
         job::{Ledger, MemberState},
     },
     net::{Authority, admin},
@@ -31,13 +31,13 @@ use crate::{
 
 const LONGEST_WAIT: Span = Span::seconds(60);
 
-pub struct Desk {
+pub struct AdminServer {
     pub config: CoordinatorConfig,
     pub listen: SocketAddr,
     pub authority: Arc<Authority>,
     pub clock: Clock,
     pub db: SharedDb,
-    pub depot: Depot,
+    pub payload_builder: PayloadBuilder,
     pub inputs: mpsc::Sender<Input>,
     /// The next job's number. Its lock keeps pruning away from a release that has no job yet.
     pub next_job: Mutex<JobId>,
@@ -57,18 +57,19 @@ struct Refusal {
     usage: bool,
 }
 
-impl Desk {
+impl AdminServer {
     /// Serves the socket on threads of its own.
     pub fn open(self: &Arc<Self>, listener: admin::Listener) -> std::io::Result<Socket> {
-        let (desk, state_dir) = (self.clone(), self.config.state_dir.clone());
+        let (admin_server, state_dir) = (self.clone(), self.config.state_dir.clone());
         let thread = thread::Builder::new().name("admin".into()).spawn(move || {
             loop {
-                let (connection, desk) = (listener.accept(), desk.clone());
-                if desk.inputs.is_closed() {
+                let (connection, admin_server) = (listener.accept(), admin_server.clone());
+                if admin_server.inputs.is_closed() {
                     return;
                 }
-                let serve =
-                    |connection| thread::Builder::new().spawn(move || desk.serve(connection));
+                let serve = |connection| {
+                    thread::Builder::new().spawn(move || admin_server.serve(connection))
+                };
                 if let Err(error) = connection.and_then(serve) {
                     warn!("cannot answer fdist: {error}");
                     thread::sleep(Duration::from_millis(100));
@@ -79,22 +80,22 @@ impl Desk {
     }
 
     /// Answers any request but a push. Blocks.
-    pub fn answer(&self, request: Request) -> Reply {
-        self.try_answer(request).unwrap_or_else(Reply::from)
+    pub fn answer(&self, request: AdminRequest) -> AdminReply {
+        self.try_answer(request).unwrap_or_else(AdminReply::from)
     }
 
     pub fn job_ended(self: &Arc<Self>) {
         *self.endings.0.lock().unwrap_or_else(PoisonError::into_inner) += 1;
         self.endings.1.notify_all();
-        let desk = self.clone();
-        tokio::task::spawn_blocking(move || desk.prune());
+        let admin_server = self.clone();
+        tokio::task::spawn_blocking(move || admin_server.prune());
     }
 
     fn serve(&self, mut connection: admin::Connection) {
         let result = (|| {
             while let Some(request) = connection.read_request()? {
                 match request {
-                    Request::Push(push) => self.push(push, &mut connection)?,
+                    AdminRequest::Push(push) => self.push(push, &mut connection)?,
                     request => {
                         let reply = self.answer(request);
                         // A client that loses its coordinator waits for the next; one that is
@@ -113,9 +114,9 @@ impl Desk {
         }
     }
 
-    fn try_answer(&self, request: Request) -> Result<Reply, Refusal> {
+    fn try_answer(&self, request: AdminRequest) -> Result<AdminReply, Refusal> {
         Ok(match request {
-            Request::Invite { uses, ttl, groups } => {
+            AdminRequest::Invite { uses, ttl, groups } => {
                 let token = self.authority.invite(self.addresses())?;
                 let invite = Invite {
                     secret_hash: token.secret().hash(),
@@ -124,28 +125,30 @@ impl Desk {
                     groups,
                 };
                 self.db.blocking_lock().add_invite(&invite)?;
-                Reply::Token(token.reveal())
+                AdminReply::Token(token.reveal())
             }
-            Request::Peers => Reply::Peers(self.call(|machine, now| machine.peers(now))?),
-            Request::Change(changes) => {
-                Reply::Changed { unmatched: self.change(|machine, _| Ok(machine.change(changes)))? }
+            AdminRequest::Peers => {
+                AdminReply::Peers(self.call(|coordinator, now| coordinator.peers(now))?)
             }
-            Request::Revoke { name } => {
-                self.change(move |machine, now| machine.revoke(now, &name)).map(|()| Reply::Done)?
+            AdminRequest::Change(changes) => AdminReply::Changed {
+                unmatched: self.change(|coordinator, _| Ok(coordinator.change(changes)))?,
+            },
+            AdminRequest::Revoke { name } => self
+                .change(move |coordinator, now| coordinator.revoke(now, &name))
+                .map(|()| AdminReply::Done)?,
+            AdminRequest::Jobs => AdminReply::Jobs(self.jobs()?),
+            AdminRequest::Job { job, wait } => {
+                AdminReply::Job(self.await_end(self.resolve(job), wait.min(LONGEST_WAIT))?)
             }
-            Request::Jobs => Reply::Jobs(self.jobs()?),
-            Request::Job { job, wait } => {
-                Reply::Job(self.await_end(self.resolve(job), wait.min(LONGEST_WAIT))?)
+            AdminRequest::Ledger { job } => {
+                AdminReply::Ledger(Box::new(self.look_at(self.resolve(job), Ledger::clone)?))
             }
-            Request::Ledger { job } => {
-                Reply::Ledger(Box::new(self.look_at(self.resolve(job), Ledger::clone)?))
+            AdminRequest::Cancel { job } => {
+                self.change(move |coordinator, now| coordinator.cancel(now, job))?;
+                AdminReply::Job(self.look_at(job, sum_up)?)
             }
-            Request::Cancel { job } => {
-                self.change(move |machine, now| machine.cancel(now, job))?;
-                Reply::Job(self.look_at(job, sum_up)?)
-            }
-            Request::Tariff => Reply::Tariff(self.config.tariff.clone()),
-            Request::Push(_) | Request::Commit { .. } => {
+            AdminRequest::Tariff => AdminReply::Tariff(self.config.tariff.clone()),
+            AdminRequest::Push(_) | AdminRequest::Commit { .. } => {
                 return Err(Refusal::usage("that request is out of turn"));
             }
         })
@@ -158,7 +161,7 @@ impl Desk {
     ) -> Result<T, Refusal> {
         let (reply, answer) = oneshot::channel();
         self.wait_for(
-            Input::Call(Box::new(move |machine, now| drop(reply.send(work(machine, now))))),
+            Input::Call(Box::new(move |coordinator, now| drop(reply.send(work(coordinator, now))))),
             answer,
         )
     }
@@ -193,7 +196,7 @@ impl Desk {
 
     /// Reads a job's ledger, wherever it is.
     fn look_at<T: Send + 'static>(&self, job: JobId, read: fn(&Ledger) -> T) -> Result<T, Refusal> {
-        if let Some(found) = self.call(move |machine, _| machine.ledger(job).map(read))? {
+        if let Some(found) = self.call(move |coordinator, _| coordinator.ledger(job).map(read))? {
             return Ok(found);
         }
         self.flush()?;
@@ -233,8 +236,8 @@ impl Desk {
             summary(job, members)
         });
         let stored: Vec<_> = stored.collect();
-        self.call(|machine, _| {
-            stored.into_iter().map(|job| machine.ledger(job.job).map_or(job, sum_up)).collect()
+        self.call(|coordinator, _| {
+            stored.into_iter().map(|job| coordinator.ledger(job.job).map_or(job, sum_up)).collect()
         })
     }
 
@@ -252,8 +255,10 @@ impl Desk {
     fn prune(&self) {
         let _no_new_job = self.next_job.lock().unwrap_or_else(PoisonError::into_inner);
         let prune = || {
-            let in_use = self.call(|machine, _| machine.releases_in_use())?;
-            self.depot.library.prune(self.config.keep_releases as usize, &in_use)?;
+            let in_use = self.call(|coordinator, _| coordinator.releases_in_use())?;
+            self.payload_builder
+                .release_store
+                .prune(self.config.keep_releases as usize, &in_use)?;
             Ok::<(), Refusal>(self.db.blocking_lock().prune_jobs(self.config.keep_jobs)?)
         };
         if let (Err(refusal), false) = (prune(), self.inputs.is_closed()) {
@@ -291,7 +296,7 @@ impl<E: std::error::Error> From<E> for Refusal {
     }
 }
 
-impl From<Refusal> for Reply {
+impl From<Refusal> for AdminReply {
     fn from(Refusal { message, usage }: Refusal) -> Self {
         Self::Refused { message, usage }
     }

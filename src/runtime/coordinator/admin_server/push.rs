@@ -10,11 +10,11 @@ use std::{
 use fdist_proto::{JobId, Moment, Release, Window};
 use tracing::info;
 
-use super::{Desk, Refusal, sum_up};
+use super::{AdminServer, Refusal, sum_up};
 use crate::{
     coordinator::AdminError,
     model::{
-        admin::{JobSummary, Push, Reply, Request},
+        admin::{AdminReply, AdminRequest, JobSummary, Push},
         job::{JobSpec, Ledger},
     },
     net::admin::{self, Connection},
@@ -24,27 +24,28 @@ use crate::{
 const PLAN_WAIT: Duration = Duration::from_secs(20);
 const PLAN_POLL: Duration = Duration::from_millis(20);
 
-impl Desk {
+impl AdminServer {
     pub(super) fn push(&self, push: Push, connection: &mut Connection) -> Result<(), admin::Error> {
         let kept = match self.check(&push) {
             Ok(kept) => kept,
             Err(refusal) => return connection.reply(&refusal.into()),
         };
-        connection.reply(&Reply::Ready)?;
-        let library = &self.depot.library;
-        let release =
-            match kept.map_or_else(|| library.ingest(push.name.clone(), connection.reader()), Ok) {
-                Ok(release) => release,
-                Err(error) => {
-                    // What is left of the stream is no request, so the connection ends here.
-                    connection.reply(&Refusal::from(error).into())?;
-                    return Err(admin::Error::Broken);
-                }
-            };
+        connection.reply(&AdminReply::Ready)?;
+        let release_store = &self.payload_builder.release_store;
+        let release = match kept
+            .map_or_else(|| release_store.ingest(push.name.clone(), connection.reader()), Ok)
+        {
+            Ok(release) => release,
+            Err(error) => {
+                // What is left of the stream is no request, so the connection ends here.
+                connection.reply(&Refusal::from(error).into())?;
+                return Err(admin::Error::Broken);
+            }
+        };
         let ingested = !push.rollback;
         let mut committed = false;
-        let result = connection.reply(&Reply::Snapshot(release.clone())).and_then(|()| {
-            let Some(Request::Commit { signature }) = connection.read_request()? else {
+        let result = connection.reply(&AdminReply::Snapshot(release.clone())).and_then(|()| {
+            let Some(AdminRequest::Commit { signature }) = connection.read_request()? else {
                 return Err(admin::Error::Broken);
             };
             let dry_run = push.dry_run;
@@ -53,14 +54,14 @@ impl Desk {
                 Release { signature: signature.or(release.signature.clone()), ..release.clone() },
             );
             let reply = if dry_run {
-                self.preview(spec).map(|ledger| Reply::Ledger(Box::new(ledger)))
+                self.preview(spec).map(|ledger| AdminReply::Ledger(Box::new(ledger)))
             } else {
-                self.submit(spec, &mut committed).map(Reply::Job)
+                self.submit(spec, &mut committed).map(AdminReply::Job)
             };
-            connection.reply(&reply.unwrap_or_else(Reply::from))
+            connection.reply(&reply.unwrap_or_else(AdminReply::from))
         });
         if ingested && !committed {
-            library.abandon(&release);
+            release_store.abandon(&release);
             self.prune();
         }
         result
@@ -69,7 +70,7 @@ impl Desk {
     /// Refuses what can be refused before any byte is sent, and finds the release of a rollback.
     fn check(&self, push: &Push) -> Result<Option<Release>, Refusal> {
         let targets = push.targets.clone();
-        self.call(move |machine, _| machine.targets(&targets))?.map_err(refusal)?;
+        self.call(move |coordinator, _| coordinator.targets(&targets))?.map_err(refusal)?;
         if !push.rollback {
             return Ok(None);
         }
@@ -79,7 +80,7 @@ impl Desk {
                 push.name.as_str()
             ))
         };
-        self.depot.library.previous(&push.name)?.ok_or_else(none).map(Some)
+        self.payload_builder.release_store.previous(&push.name)?.ok_or_else(none).map(Some)
     }
 
     fn spec(&self, push: Push, release: Release) -> JobSpec {
@@ -101,37 +102,41 @@ impl Desk {
 
     fn preview(&self, spec: JobSpec) -> Result<Ledger, Refusal> {
         let asked = spec.clone();
-        let mut cargoes = BTreeMap::new();
+        let mut payloads = BTreeMap::new();
         for (base, rate) in
-            self.call(move |machine, _| machine.cohorts(&asked))?.map_err(refusal)?
+            self.call(move |coordinator, _| coordinator.cohorts(&asked))?.map_err(refusal)?
         {
-            cargoes.insert(
+            payloads.insert(
                 base,
-                self.depot.prepare(&spec.release, base, rate).map_err(Refusal::failure)?.0,
+                self.payload_builder
+                    .prepare(&spec.release, base, rate)
+                    .map_err(Refusal::failure)?
+                    .0,
             );
         }
-        self.call(move |machine, now| machine.preview(now, &spec, cargoes))?.map_err(refusal)
+        self.call(move |coordinator, now| coordinator.preview(now, &spec, payloads))?
+            .map_err(refusal)
     }
 
     fn submit(&self, spec: JobSpec, committed: &mut bool) -> Result<JobSummary, Refusal> {
         let (name, for_later) = (spec.release.name.clone(), !spec.nights.is_empty());
         let mut next_job = self.next_job.lock().unwrap_or_else(PoisonError::into_inner);
         let job = *next_job;
-        self.depot.library.commit(&spec.release)?;
+        self.payload_builder.release_store.commit(&spec.release)?;
         *committed = true;
-        self.call(move |machine, now| machine.submit(now, job, spec))?.map_err(refusal)?;
+        self.call(move |coordinator, now| coordinator.submit(now, job, spec))?.map_err(refusal)?;
         *next_job = JobId(job.0 + 1);
         drop(next_job);
         if let Err(refusal) = self.flush() {
             // A job that a restart would forget is not taken on.
-            drop(self.call(move |machine, now| machine.cancel(now, job)));
+            drop(self.call(move |coordinator, now| coordinator.cancel(now, job)));
             return Err(refusal);
         }
         info!(%job, release = ?name.as_str(), "submitted");
         let deadline = Instant::now() + PLAN_WAIT;
         while for_later
             && Instant::now() < deadline
-            && self.call(move |machine, _| machine.is_planning(job))?
+            && self.call(move |coordinator, _| coordinator.is_planning(job))?
         {
             thread::sleep(PLAN_POLL);
         }
