@@ -6,10 +6,11 @@ use std::{
     net::SocketAddr,
 };
 
-use fdist_proto::{Hash, PeerId, ReleaseName, SleepMode};
+use fdist_proto::{Features, Hash, PeerId, ReleaseName, SleepMode};
 use serde::Serialize;
 
 use super::{
+    features,
     terminal::{Cell, Ink, Table, paragraph},
     words::{self, Tone, When, count, thousands},
 };
@@ -38,6 +39,8 @@ pub struct PeerLine {
     pub address: Option<SocketAddr>,
     pub last_seen: Option<When>,
     pub version: Option<String>,
+    /// The protocol features that its fdistd lacks. It is empty while they are not known.
+    pub missing_features: Features,
     pub watts: Option<Watts>,
     pub site: Option<String>,
     pub zone: Option<String>,
@@ -76,6 +79,12 @@ impl Roll {
         peers
     }
 
+    /// Says which peers run an older fdistd. Revoked peers need no upgrade, so they are left out.
+    pub fn upgrade_notices(&self) -> Vec<String> {
+        let enrolled = self.0.iter().filter(|peer| !peer.revoked);
+        features::notices(enrolled.map(|peer| (&*peer.name, &peer.missing_features)))
+    }
+
     pub fn write(&self, out: &mut dyn Write, most: usize, ink: Ink) -> io::Result<()> {
         let shown = self.notable(most);
         let mut table = Table::new(&["NAME", "STATE", "GROUPS", "ADDRESS", "LAST SEEN"]);
@@ -93,8 +102,15 @@ impl Roll {
         if shown.len() < self.0.len() {
             writeln!(out, "These are the {most} most in need of a look; --all lists every one.")?;
         }
-        let mut warnings = shown.iter().filter_map(|peer| Some((&peer.name, peer.warning()?)));
-        warnings.try_for_each(|(name, warning)| paragraph(out, 0, &format!("{name}: {warning}")))
+        for peer in &shown {
+            if let Some(warning) = peer.warning() {
+                paragraph(out, 0, &format!("{}: {warning}", peer.name))?;
+            }
+        }
+        for notice in self.upgrade_notices() {
+            paragraph(out, 0, &notice)?;
+        }
+        Ok(())
     }
 }
 
@@ -114,6 +130,7 @@ impl PeerLine {
             address: record.address,
             last_seen: record.last_seen.map(When),
             version: record.version,
+            missing_features: record.features.as_ref().map(Features::missing).unwrap_or_default(),
             watts: set.watts.or(own.map(|own| Watts(own.watts))),
             site: set.site.or_else(|| own?.site.clone()),
             zone: zone.or_else(|| Some(interface?.subnet.to_string())),

@@ -10,6 +10,7 @@ mod usage;
 mod verify;
 
 // What the ways of showing them share.
+mod features;
 pub mod fleet;
 pub mod jobs;
 mod summary;
@@ -30,7 +31,7 @@ mod sample;
 #[cfg(test)]
 mod tests;
 
-use fdist_proto::{Hash, InstallStatus, JobId, Party, ReleaseName, SleepMode};
+use fdist_proto::{Features, Hash, InstallStatus, JobId, Party, ReleaseName, SleepMode};
 use serde::Serialize;
 
 use crate::model::{
@@ -101,6 +102,8 @@ pub struct PeerReport {
     pub pilot: bool,
     pub already_held: bool,
     pub sleep: SleepMode,
+    /// The protocol features that its fdistd lacked during the job.
+    pub missing_features: Features,
     pub install: Option<InstallReport>,
     #[serde(flatten)]
     pub usage: Usage,
@@ -186,6 +189,7 @@ impl PeerReport {
             pilot: member.pilot,
             already_held: member.already_held,
             sleep: member.sleep,
+            missing_features: member.missing_features.clone(),
             install,
             usage: Usage::new(&member.host, frame),
         }

@@ -1,7 +1,7 @@
 //! The sentences of a report, so that the terminal and the page say the same.
 
 use super::{
-    FaultReport, PeerReport, Report,
+    FaultReport, PeerReport, Report, features,
     words::{Tone, count, significant, some_of, thousands},
 };
 use crate::model::{
@@ -103,6 +103,11 @@ impl Report {
             peers.into_iter().partition(|peer| peer.is_in_trouble());
         troubled.truncate(most - well.len().min(most / 2));
         troubled.into_iter().chain(well).take(most).collect()
+    }
+
+    /// Says which peers ran an older fdistd during the job.
+    pub fn upgrade_notices(&self) -> Vec<String> {
+        features::notices(self.peers.iter().map(|peer| (&*peer.name, &peer.missing_features)))
     }
 
     pub fn needing_attention(&self) -> usize {

@@ -24,6 +24,7 @@ pub fn write(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Result<()> {
     writeln!(out, "{}", ink.bold(&ink.paint(tone, &format!("Job {}: {verdict}", report.job))))?;
     write_facts(out, report)?;
     write_attention(out, report, ink)?;
+    write_upgrade_notices(out, report, ink)?;
     if !report.rounds.is_empty() {
         write_energy(out, report, ink)?;
     }
@@ -43,6 +44,7 @@ pub fn write_dry_run(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Resu
     writeln!(out, "{}", ink.bold(&format!("Dry run for {peers}: nothing was sent")))?;
     write_facts(out, report)?;
     write_attention(out, report, ink)?;
+    write_upgrade_notices(out, report, ink)?;
     write_energy(out, report, ink)
 }
 
@@ -90,6 +92,17 @@ fn write_attention(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Result
     if let Some(rest @ [_, ..]) = report.attention.get(MOST_CONCERNS..) {
         let peers = words::count(rest.iter().map(|concern| concern.peers.len()).sum(), "more peer");
         writeln!(out, "\nOther causes touch {peers}: see `fdist report {} --json`.", report.job)?;
+    }
+    Ok(())
+}
+
+fn write_upgrade_notices(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Result<()> {
+    let notices = report.upgrade_notices();
+    if !notices.is_empty() {
+        heading(out, ink, "Peers to upgrade")?;
+    }
+    for notice in &notices {
+        paragraph(out, 2, notice)?;
     }
     Ok(())
 }

@@ -1,0 +1,161 @@
+//! Which peers run an older fdistd, and what that means for the administrator.
+//!
+//! An older peer still receives and relays, so this is a notice and never a failure.
+
+use fdist_proto::{Feature, Features};
+
+use super::words::{count, some_of};
+
+const MOST_NAMES: usize = 8;
+
+/// One notice for each feature that any of the peers lacks, however many peers there are.
+///
+/// `peers` gives each peer's name and the features that it lacks. The names in the result are not
+/// escaped.
+pub fn notices<'a>(peers: impl Iterator<Item = (&'a str, &'a Features)> + Clone) -> Vec<String> {
+    let notices = Feature::ALL.iter().filter_map(|&feature| {
+        let lacking = peers.clone().filter(|(_, missing)| missing.contains(feature));
+        let names: Vec<_> = lacking.map(|(name, _)| name).collect();
+        (!names.is_empty()).then(|| notice(feature, &names))
+    });
+    notices.collect()
+}
+
+fn notice(feature: Feature, names: &[&str]) -> String {
+    let consequence = consequence(feature).unwrap_or("the coordinator does without that feature");
+    format!(
+        "An older fdistd, without the feature {}, is on {}: {}. Delivery works as usual, but \
+         {consequence}. Upgrade fdistd there.",
+        feature.name(),
+        count(names.len(), "peer"),
+        some_of(names, MOST_NAMES),
+    )
+}
+
+/// What the administrator loses on a peer that lacks the feature.
+fn consequence(feature: Feature) -> Option<&'static str> {
+    match feature {
+        Feature::ReleaseList => Some(
+            "if a release is deleted or restored on such a peer, the coordinator learns of it \
+             only at the next push of that name",
+        ),
+        // The compiler cannot check this match against another crate's list, so a test does.
+        _ => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use fdist_proto::{Feature, Features};
+    use serde_json::{json, to_value};
+
+    use crate::{
+        model::roster::{PeerRecord, PeerView},
+        report::{
+            fleet::Roll,
+            html,
+            sample::{chain, id, peer, report},
+            terminal::Ink,
+            text,
+        },
+    };
+
+    const HOSTILE: &str = "<img>\x1b[2J";
+
+    #[test]
+    fn every_feature_says_what_its_absence_means() {
+        for &feature in Feature::ALL {
+            assert!(super::consequence(feature).is_some(), "{}", feature.name());
+        }
+    }
+
+    #[test]
+    fn the_list_of_peers_names_only_those_known_to_be_older() {
+        let mut peers = [
+            view(1, Some(Features::all())),
+            view(2, Some(Features::default())),
+            view(3, None),
+            view(4, Some(Features::default())),
+        ];
+        peers[3].record.revoked = true;
+        let list = Roll::new(peers);
+        let json = to_value(&list).unwrap();
+        assert_eq!(json[0]["missing_features"], json!([]));
+        assert!(json[1]["missing_features"].as_array().unwrap().contains(&json!("release-list")));
+        assert_eq!(json[2]["missing_features"], json!([]));
+        for shown in list_outputs(&list) {
+            assert!(shown.contains("release-list, is on 1 peer: pc2. Delivery"), "{shown}");
+            assert!(shown.contains("next push of that name. Upgrade fdistd there."), "{shown}");
+        }
+    }
+
+    #[test]
+    fn a_report_names_older_peers_and_keeps_its_verdict() {
+        let mut ledger = chain(3);
+        let current = report(&ledger);
+        peer(&mut ledger, 2).missing_features = [Feature::ReleaseList].into_iter().collect();
+        let mixed = report(&ledger);
+        assert_eq!(mixed.verdict(), current.verdict());
+        assert!(mixed.matches_model && mixed.attention.is_empty());
+        let json = to_value(&mixed).unwrap();
+        assert_eq!(json["peers"][0]["missing_features"], json!([]));
+        assert_eq!(json["peers"][1]["missing_features"], json!(["release-list"]));
+        for shown in report_outputs(&mixed) {
+            assert!(shown.contains("release-list, is on 1 peer: pc2. Delivery"), "{shown}");
+        }
+    }
+
+    #[test]
+    fn a_fleet_that_is_up_to_date_gets_no_notice() {
+        let list = Roll::new([view(1, Some(Features::all())), view(2, None)]);
+        for shown in list_outputs(&list).into_iter().chain(report_outputs(&report(&chain(2)))) {
+            assert!(!shown.to_lowercase().contains("older fdistd"), "{shown}");
+        }
+    }
+
+    #[test]
+    fn ten_thousand_older_peers_share_one_short_and_escaped_notice() {
+        let mut ledger = chain(10_000);
+        for member in ledger.members.values_mut() {
+            member.missing_features = Features::all();
+        }
+        peer(&mut ledger, 1).name = HOSTILE.parse().unwrap();
+        let mut peers: Vec<_> =
+            (1..=10_000).map(|index| view(index, Some(Features::default()))).collect();
+        peers[0].record.name = HOSTILE.parse().unwrap();
+
+        let (list, report) = (list_outputs(&Roll::new(peers)), report_outputs(&report(&ledger)));
+        for shown in list.iter().chain(&report) {
+            let (_, notice) = shown.split_once("release-list, is on 10,000 peers: ").unwrap();
+            let (names, _) = notice.split_once(" and 9,992 more.").unwrap();
+            assert!(names.len() < 100 && names.contains(r"\u{1b}[2J"), "{names}");
+            assert!(!shown.contains('\x1b'));
+        }
+        let ([_, overview], [.., page]) = (list, report);
+        assert!(!overview.contains("<img") && !page.contains("<img"));
+    }
+
+    fn view(index: u64, features: Option<Features>) -> PeerView {
+        let record = PeerRecord::new(id(index), format!("pc{index}").parse().unwrap(), Vec::new());
+        PeerView { record: PeerRecord { features, ..record }, online: true }
+    }
+
+    /// The text of `fdist peers`, and the overview page.
+    fn list_outputs(list: &Roll) -> [String; 2] {
+        let mut out = Vec::new();
+        list.write(&mut out, 100, Ink::default()).unwrap();
+        [unwrapped(&out), html::overview(list, &[]).unwrap()]
+    }
+
+    /// The text of a report, the text of a dry run, and the report's page.
+    fn report_outputs(report: &crate::report::Report) -> [String; 3] {
+        let (mut out, mut dry_run) = (Vec::new(), Vec::new());
+        text::write(&mut out, report, Ink::default()).unwrap();
+        text::write_dry_run(&mut dry_run, report, Ink::default()).unwrap();
+        [unwrapped(&out), unwrapped(&dry_run), html::report(report).unwrap()]
+    }
+
+    fn unwrapped(text: &[u8]) -> String {
+        str::from_utf8(text).unwrap().split_whitespace().collect::<Vec<_>>().join(" ")
+    }
+}
