@@ -1,10 +1,14 @@
-//! What the administrator can ask of the machine.
+//! What the administrator can ask of the coordinator.
 
 use std::collections::BTreeMap;
 
 use fdist_proto::{Hash, JobId, Moment, PeerId, Release};
 
-use super::{Coordinator, PreparedPayload, job::Job};
+use super::{
+    Coordinator, PreparedPayload,
+    job::{Job, Preview},
+    roster::Rejection,
+};
 use crate::{
     model::{
         admin::PeerChange,
@@ -40,7 +44,8 @@ impl Coordinator {
         self.context.roster.get(id)
     }
 
-    /// Takes in a peer that has just been stored. `formerly` is the identity that it was cloned with.
+    /// Adds a peer that has just been stored. `formerly` is the identity that it used until now,
+    /// which it may have shared with the machine that it was cloned from.
     pub fn enrolled(&mut self, record: PeerRecord, formerly: Option<PeerId>) {
         self.context.roster.add(record);
         if let Some(original) = formerly {
@@ -74,14 +79,20 @@ impl Coordinator {
         unmatched
     }
 
-    /// Shuts a peer out: of the coordinator, and through new instructions of every other peer.
+    /// Stops working with a peer. The other peers get new instructions, so they stop serving it.
     pub fn revoke(&mut self, now: Moment, name: &str) -> Result<(), AdminError> {
         let cx = &mut self.context;
         cx.now = now;
         let found = cx.roster.records().find(|record| record.name.as_str() == name);
         let peer = found.ok_or_else(|| AdminError::UnknownPeer(name.to_owned()))?.id;
-        cx.roster.revoke(now, peer);
-        self.jobs.values_mut().for_each(|job| job.revoke(cx, peer));
+        cx.roster.edit(peer, |record| record.revoked = true);
+        if let Some(link) = cx.roster.link(peer) {
+            cx.reject(link, Rejection::NotEnrolled);
+        }
+        cx.roster.disconnected(now, peer);
+        for job in self.jobs.values_mut() {
+            job.revoke(cx, peer);
+        }
         self.advance();
         Ok(())
     }
@@ -116,7 +127,7 @@ impl Coordinator {
 
     /// The earlier releases that the targets are believed to hold, and the rate of each cohort.
     pub fn cohorts(&self, spec: &JobSpec) -> Result<BTreeMap<Option<Hash>, Rate>, AdminError> {
-        Ok(self.imagine(spec)?.cohorts(&self.context))
+        Ok(self.start_preview(spec)?.cohorts(&self.context))
     }
 
     /// The ledger that the job would start with if every target were there.
@@ -127,7 +138,7 @@ impl Coordinator {
         payloads: BTreeMap<Option<Hash>, PreparedPayload>,
     ) -> Result<Ledger, AdminError> {
         self.context.now = now;
-        Ok(self.imagine(spec)?.preview(&self.context, payloads)?)
+        Ok(self.start_preview(spec)?.plan(&self.context, payloads)?)
     }
 
     pub fn cancel(&mut self, now: Moment, id: JobId) -> Result<(), AdminError> {
@@ -139,12 +150,12 @@ impl Coordinator {
         Ok(())
     }
 
-    /// `None` once the job is over and its changes were taken.
+    /// Returns `None` once the job is over and its last changes have been taken.
     pub fn ledger(&self, id: JobId) -> Option<&Ledger> {
         self.jobs.get(&id).map(Job::ledger)
     }
 
-    /// Whether the job is calling the roll or making its payloads.
+    /// Whether the job is in its roll call, or waits for its payloads.
     pub fn is_planning(&self, id: JobId) -> bool {
         self.jobs.get(&id).is_some_and(Job::is_planning)
     }
@@ -155,10 +166,7 @@ impl Coordinator {
         open.map(|job| job.ledger().job.spec.release.clone()).collect()
     }
 
-    fn imagine(&self, spec: &JobSpec) -> Result<Job, AdminError> {
-        let mut job =
-            Job::new(&self.context, JobId(0), &self.targets(&spec.targets)?, spec.clone());
-        job.assume_answers(&self.context);
-        Ok(job)
+    fn start_preview(&self, spec: &JobSpec) -> Result<Preview, AdminError> {
+        Ok(Preview::new(&self.context, &self.targets(&spec.targets)?, spec.clone()))
     }
 }

@@ -1,31 +1,27 @@
-//! From what a peer says, what the administrator set and what was learned, to the planner's host.
-//!
-//! Every figure is clamped here, so that one peer's nonsense cannot wreck a plan or a total.
+//! The planner's model of a host, from what the peer declares, what the administrator has set, and
+//! what transfers have shown.
 
 use std::collections::BTreeMap;
 
-use fdist_proto::{Account, Outcome, Profile, SleepMode, Span};
+use fdist_proto::{Account, Direction, Party, PeerId, Profile, SleepMode, Span};
 
-use super::Settings;
+use super::{Settings, clamp::MAX_WATTS, roster::Roster};
 use crate::model::{
     fleet::Host,
-    job::HostRecord,
     roster::{Learned, Overrides, PeerRecord},
     units::{Joules, Rate, Seconds, Watts},
 };
 
 /// What is left of a link for payload after Ethernet, IP, UDP and QUIC headers, ACKs and proofs.
 pub const PAYLOAD_SHARE: f64 = 0.945;
-/// The starting belief about a link that is neither declared nor detected.
+/// The rate that is assumed for a link that is neither declared nor detected.
 const UNKNOWN_LINK: u64 = 1_000_000_000;
 const RATES: (f64, f64) = (8e3, 1e11);
-const MAX_WATTS: f64 = 5000.0;
-const MAX_BLOCK_JOULES: f64 = 100.0;
 const MAX_SWITCH_TIME: Span = Span::seconds(120);
-const MAX_LABEL_CHARS: usize = 255;
-const MAX_TEXT_CHARS: usize = 8192;
-const MAX_ADDRESSES: usize = 8;
-const MAX_WINDOWS: usize = 4096;
+/// A transfer shorter than this says little about a link.
+const SHORTEST_MEASUREMENT: Span = Span::seconds(1);
+/// A host's rate is raised when a transfer beats it by this factor.
+const CLEARLY_FASTER: f64 = 1.15;
 
 /// Numbers the sites and zones of one fleet.
 #[derive(Default)]
@@ -40,12 +36,12 @@ impl Places {
         Host { switch_time: Seconds(0.0), can_sleep: true, can_relay: true, ..host }
     }
 
-    /// `None` for a peer that has never connected.
+    /// Returns `None` for a peer that has never connected.
     pub fn peer(&mut self, record: &PeerRecord) -> Option<Host> {
         Some(self.host(record.profile.as_ref()?, &record.overrides, record.learned))
     }
 
-    /// The configured caps, by the numbers of the sites that were met.
+    /// The configured caps, by number, of the sites that have been numbered so far.
     pub fn site_rates(&self, settings: &Settings) -> BTreeMap<u32, Rate> {
         let capped = |(site, number): (&Option<String>, &u32)| {
             Some((*number, *settings.site_rates.get(site.as_ref()?)?))
@@ -74,63 +70,38 @@ impl Places {
             download: rate(profile.download_rate.or(profile.link_rate)),
             site: number(&mut self.sites, overrides.site.clone().or(profile.site.clone())),
             zone: number(&mut self.zones, zone),
-            // An idle peer stands for one that sleeps, so that the model can be checked anywhere.
+            // An idle peer is planned as if it slept, so that the model can be checked without suspend.
             can_sleep: profile.can_sleep || profile.sleep == SleepMode::Idle,
             can_relay: !profile.spare_battery && !learned.distrusted,
         }
     }
 }
 
-/// A host's figures, with nothing planned yet.
-pub(super) fn part(host: &Host) -> HostRecord {
-    HostRecord {
-        watts: host.watts,
-        sleep_watts: host.sleep_watts,
-        block_joules: host.block_joules,
-        switch_time: Span::from_secs_f64(host.switch_time.0),
-        ..HostRecord::default()
+/// Raises the rates of the peer and of the coordinator, if the peer's download was clearly faster.
+///
+/// A transfer proves that both its ends are at least that fast. It cannot prove which end is slow,
+/// so only the round's fault detector lowers a rate.
+pub(super) fn learn_rates(
+    roster: &mut Roster,
+    settings: &Settings,
+    peer: PeerId,
+    account: &Account,
+) {
+    let usable = account.transfers.iter().filter(|transfer| {
+        transfer.direction == Direction::Received
+            && transfer.window.length() >= SHORTEST_MEASUREMENT
+    });
+    let Some(transfer) = usable.max_by_key(|transfer| transfer.bytes) else { return };
+    let rate = Rate(8.0 * transfer.bytes as f64 / transfer.window.length().as_secs_f64());
+    let mut places = Places::default();
+    let modelled = roster.get(peer).and_then(|record| places.peer(record));
+    if modelled.is_some_and(|host| rate.0 > CLEARLY_FASTER * host.download.0) {
+        roster.edit(peer, |record| record.learned.rate = Some(rate));
     }
-}
-
-pub(super) fn clamp_profile(profile: &mut Profile) {
-    profile.watts = within(profile.watts, MAX_WATTS);
-    profile.sleep_watts = within(profile.sleep_watts, MAX_WATTS);
-    profile.block_joules = within(profile.block_joules, MAX_BLOCK_JOULES);
-    profile.addresses.truncate(MAX_ADDRESSES);
-    profile.site.iter_mut().chain(&mut profile.zone).for_each(clamp_label);
-}
-
-pub(super) fn clamp_account(account: &mut Account) {
-    account.windows.truncate(MAX_WINDOWS);
-    account.estimated_joules = within(account.estimated_joules, 1e12);
-    if let Some(metered) = &mut account.metered {
-        metered.joules = within(metered.joules, 1e12);
-        clamp_label(&mut metered.source);
+    let server = places.server(settings, roster.server);
+    if transfer.partner == Party::Coordinator && rate.0 > CLEARLY_FASTER * server.upload.0 {
+        roster.server.rate = Some(rate);
     }
-    if let Some(Outcome::Failed(failure)) = &mut account.outcome {
-        clamp_text(&mut failure.detail);
-    }
-    if let Some(install) = &mut account.install {
-        clamp_text(&mut install.output);
-    }
-}
-
-pub(super) fn clamp_label(text: &mut String) {
-    shorten(text, MAX_LABEL_CHARS);
-}
-
-pub(super) fn clamp_text(text: &mut String) {
-    shorten(text, MAX_TEXT_CHARS);
-}
-
-fn shorten(text: &mut String, chars: usize) {
-    if let Some((end, _)) = text.char_indices().nth(chars) {
-        *text = text[..end].to_owned();
-    }
-}
-
-fn within(figure: f64, most: f64) -> f64 {
-    if figure.is_nan() { 0.0 } else { figure.clamp(0.0, most) }
 }
 
 fn number(numbers: &mut BTreeMap<Option<String>, u32>, label: Option<String>) -> u32 {

@@ -1,4 +1,4 @@
-//! What the coordinator's machine is told, and what it asks for.
+//! The inputs and outputs of the coordinator's state machine.
 
 use std::net::SocketAddr;
 
@@ -16,7 +16,7 @@ use crate::{
     peer::{TransferId, UploadAction},
 };
 
-/// One control stream. Whoever drives the machine numbers them, in the order in which they opened.
+/// One control stream. The runtime numbers them in the order in which they open.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct LinkId(pub u64);
 
@@ -35,34 +35,15 @@ pub enum Event {
         hello: Box<Hello>,
     },
     /// A message that follows the hello.
-    Message {
-        link: LinkId,
-        peer: PeerId,
-        message: PeerMessage,
-    },
-    Closed {
-        link: LinkId,
-        peer: PeerId,
-    },
-    /// The error is for the administrator.
-    Prepared {
-        job: JobId,
-        base: Option<Hash>,
-        prepared: Result<PreparedPayload, String>,
-    },
+    Message { link: LinkId, peer: PeerId, message: PeerMessage },
+    /// The control stream has ended.
+    Closed { link: LinkId, peer: PeerId },
+    /// The answer to [`Action::Prepare`]. An error is a text for the administrator.
+    Prepared { job: JobId, base: Option<Hash>, prepared: Result<PreparedPayload, String> },
     /// A peer asks for chunks.
-    Asked {
-        transfer: TransferId,
-        from: PeerId,
-        request: Request,
-    },
-    /// Every accepted upload ends with this, an aborted one too.
-    Served {
-        job: JobId,
-        transfer: TransferId,
-        bytes: u64,
-        complete: bool,
-    },
+    Asked { transfer: TransferId, from: PeerId, request: Request },
+    /// An upload that was accepted has ended, whether it was completed or aborted.
+    Served { job: JobId, transfer: TransferId, bytes: u64, complete: bool },
 }
 
 /// A payload that is ready to be served.
@@ -83,7 +64,7 @@ pub enum Action {
         peer: PeerId,
         addresses: Vec<SocketAddr>,
     },
-    /// Sends a magic packet, if this machine is on that subnet.
+    /// Sends a magic packet, if the coordinator is on that subnet.
     Wake {
         mac: Mac,
         subnet: Subnet,
@@ -96,7 +77,7 @@ pub enum Action {
         rate: Rate,
     },
     Upload(UploadAction),
-    /// The job has ended, for now or for good, and its payloads may be closed.
+    /// The job has ended, so its payloads may be closed. A partial job can run again later.
     Ended(JobId),
 }
 
@@ -106,8 +87,8 @@ pub struct Changes {
     pub peers: Vec<PeerRecord>,
     pub jobs: Vec<JobRecord>,
     pub members: Vec<(JobId, PeerId, Member)>,
-    /// For jobs that the machine no longer holds.
+    /// Accounts for jobs that are over, which the state machine no longer holds.
     pub late_accounts: Vec<(JobId, PeerId, Account)>,
-    /// To be sent once the rest is stored.
+    /// Acknowledgements of accounts. They may be sent only once the rest is stored.
     pub receipts: Vec<(LinkId, ToPeer)>,
 }

@@ -1,14 +1,18 @@
-//! The coordinator's state machine: [`Event`]s and the administrator's calls in, [`Action`]s and
-//! [`Changes`] out, and one deadline.
+//! The coordinator's state machine. It takes [`Event`]s and the administrator's calls, and gives
+//! [`Action`]s, [`Changes`] to store, and one deadline.
 //!
-//! A job runs as rounds. Before each, a roll call finds out who is there and what they hold; a round
-//! is then one audited schedule for one cohort. At most one job moves bytes at any time. Only
-//! ledgers and the roster are stored: after a restart, a roll call finds out the rest.
+//! A job runs in rounds. Before each round, a roll call finds out which peers are there and what they
+//! hold. The round is then one audited schedule for one cohort. At most one job moves bytes at any
+//! time. Only the ledgers and the roster are stored: after a restart, a roll call finds out the rest.
 
 mod admin;
+mod clamp;
+mod context;
+mod draft;
 mod host_model;
 mod io;
 mod job;
+mod outbox;
 mod roster;
 mod round;
 mod wake;
@@ -16,19 +20,19 @@ mod wake;
 use std::{collections::BTreeMap, net::SocketAddr};
 
 use fdist_proto::{
-    Features, FromPeer, Hello, JobId, Moment, PeerId, PeerMessage, Profile, Span, ToPeer,
+    Features, FromPeer, Hello, JobId, Moment, PeerId, PeerMessage, Profile, Request, Span, ToPeer,
 };
 
 pub use self::{
     admin::AdminError,
+    draft::live_request,
     host_model::PAYLOAD_SHARE,
     io::{Action, Changes, Event, LinkId, PreparedPayload},
-    job::{live_request, summary},
+    job::summary,
 };
 use self::{
+    context::Context,
     job::{Job, Queue},
-    roster::{Greeting, Roster},
-    wake::Waker,
 };
 use crate::{
     model::{
@@ -36,12 +40,12 @@ use crate::{
         roster::PeerRecord,
         units::Rate,
     },
-    peer::UploadAction,
+    peer::{TransferId, UploadAction},
 };
 
 #[derive(Clone, Debug)]
 pub struct Settings {
-    /// The coordinator's own machine.
+    /// The machine that the coordinator runs on.
     pub profile: Profile,
     /// How long a peer may be silent before the others go on without it.
     pub patience: Span,
@@ -55,34 +59,25 @@ pub struct Coordinator {
     context: Context,
     /// The jobs that may yet do something.
     jobs: BTreeMap<JobId, Job>,
+    /// The changes that belong neither to the roster nor to one of `jobs`.
     pending: Changes,
 }
 
-/// What every job works with.
-struct Context {
-    now: Moment,
-    settings: Settings,
-    roster: Roster,
-    waker: Waker,
-}
-
 impl Coordinator {
-    /// Carries on with the stored peers, and the ledgers of the jobs that had not finally ended.
+    /// Carries on with the stored peers, and with the ledgers of the jobs that can still run.
     pub fn new(
         now: Moment,
         settings: Settings,
         peers: Vec<PeerRecord>,
         ledgers: Vec<Ledger>,
     ) -> Self {
-        let context =
-            Context { now, settings, roster: Roster::new(peers), waker: Waker::default() };
+        let mut context = Context::new(now, settings, peers);
+        // Without a dial, an idle peer would notice the restart only at its next keep-alive.
+        for peer in context.roster.records().map(|record| record.id).collect::<Vec<_>>() {
+            context.dial(peer);
+        }
         let jobs = ledgers.into_iter().map(|ledger| (ledger.job.id, Job::restore(now, ledger)));
         let mut coordinator = Self { context, jobs: jobs.collect(), pending: Changes::default() };
-        // An idle peer would not miss its coordinator before its next keep-alive.
-        let roster = &mut coordinator.context.roster;
-        for peer in roster.records().map(|record| record.id).collect::<Vec<_>>() {
-            roster.dial(peer);
-        }
         coordinator.advance();
         coordinator
     }
@@ -93,41 +88,34 @@ impl Coordinator {
         match event {
             Event::Tick => {}
             Event::Connected { link, peer, address, features, hello } => {
-                self.greet(link, peer, address, features, *hello);
+                self.handle_hello(link, peer, address, features, *hello);
             }
-            Event::Message { link, peer, .. } if cx.roster.link(peer) != Some(link) => {}
+            // A stream that has been replaced or closed no longer speaks for its peer.
+            Event::Message { link, peer, .. } | Event::Closed { link, peer }
+                if cx.roster.link(peer) != Some(link) => {}
             Event::Message { link, peer, message } => match message {
-                PeerMessage::Base(message) => self.hear(link, peer, message),
+                PeerMessage::Base(message) => self.handle_message(link, peer, message),
                 PeerMessage::ReleaseList(list) => {
-                    cx.roster.edit(peer, |record| record.releases = list.into_releases())
+                    cx.roster.edit(peer, |record| record.releases = list.into_releases());
                 }
                 _ => {}
             },
-            Event::Closed { link, peer } => {
-                if cx.roster.link(peer) == Some(link) {
-                    cx.roster.part(now, peer, None);
-                }
-            }
+            Event::Closed { peer, .. } => cx.roster.disconnected(now, peer),
             Event::Prepared { job, base, prepared } => {
-                self.jobs.entry(job).and_modify(|job| job.prepared(cx, base, prepared));
+                self.with_job(job, |job, cx| job.handle_prepared(cx, base, prepared));
             }
             Event::Asked { transfer, from, request } => {
-                self.advance();
-                let free = self.queue_for(request.job).busy_until.is_none();
-                let (job, cx) = (self.jobs.get_mut(&request.job), &mut self.context);
-                if !(free && job.is_some_and(|job| job.admit(cx, transfer, from, &request))) {
-                    cx.act(Action::Upload(UploadAction::Refuse(transfer)));
-                }
+                self.handle_request(transfer, from, &request)
             }
             Event::Served { job, transfer, bytes, complete } => {
-                self.jobs.entry(job).and_modify(|job| job.served(cx, transfer, bytes, complete));
+                self.with_job(job, |job, cx| job.handle_served(cx, transfer, bytes, complete));
             }
         }
         self.advance();
     }
 
     pub fn poll_action(&mut self) -> Option<Action> {
-        self.context.roster.actions.pop_front()
+        self.context.outbox.pop()
     }
 
     /// When [`Event::Tick`] is due.
@@ -141,16 +129,18 @@ impl Coordinator {
             || !self.pending.receipts.is_empty()
     }
 
-    /// What has changed since the last call. Jobs that are over leave the machine with it.
+    /// What has changed since the last call. After this call, jobs that are over are forgotten.
     pub fn take_changes(&mut self) -> Changes {
         let mut changes = std::mem::take(&mut self.pending);
         changes.peers = self.context.roster.take_changed();
-        self.jobs.values_mut().for_each(|job| job.take_changes(&mut changes));
+        for job in self.jobs.values_mut() {
+            job.take_changes(&mut changes);
+        }
         self.jobs.retain(|_, job| !job.is_over());
         changes
     }
 
-    fn greet(
+    fn handle_hello(
         &mut self,
         link: LinkId,
         peer: PeerId,
@@ -158,55 +148,58 @@ impl Coordinator {
         features: Features,
         hello: Hello,
     ) {
-        let cx = &mut self.context;
-        let (resumed_ago, old_addresses) = (hello.resumed_ago, cx.roster.addresses(peer));
-        let Greeting::Welcome { restarted } = cx.roster.greet(cx.now, link, peer, address, hello)
-        else {
-            return;
+        let (cx, resumed_ago) = (&mut self.context, hello.resumed_ago);
+        let arrival = match cx.roster.connected(cx.now, link, peer, address, features, hello) {
+            Ok(arrival) => arrival,
+            Err(rejection) => return cx.reject(link, rejection),
         };
-        cx.roster.edit(peer, |record| record.features = Some(features));
+        if let Some(replaced) = arrival.replaced {
+            cx.outbox.push(Action::Close(replaced));
+        }
         let summoned = cx.waker.arrived(cx.now, peer, resumed_ago, &mut cx.roster);
-        let moved = cx.roster.addresses(peer) != old_addresses;
-        // Newest first: a peer that missed several releases of one name fetches only the newest.
-        let mut names = Vec::new();
-        let mut jobs = Vec::new();
+        // The newest job goes first, so that a peer that has missed several releases of one name
+        // fetches only the newest.
+        let (mut jobs, mut names) = (Vec::new(), Vec::new());
         for (id, job) in self.jobs.iter_mut().rev() {
             let name = job.ledger().job.spec.release.name.clone();
-            if job.greet(cx, peer, restarted, moved, names.contains(&name)) {
+            if job.handle_hello(cx, peer, &arrival, names.contains(&name)) {
                 jobs.push(*id);
                 names.push(name);
             }
         }
-        // Any call that the peer's return starts is under way before it may fall silent again.
+        // The peer may fall silent after the welcome, so any roll call that its return starts must
+        // reach it first.
         self.advance();
         let wake_time = self.context.roster.get(peer).and_then(|record| record.learned.wake_time);
-        self.context.roster.send(peer, ToPeer::Welcome { jobs, summoned, wake_time });
+        self.context.send(peer, ToPeer::Welcome { jobs, summoned, wake_time });
     }
 
-    fn hear(&mut self, link: LinkId, peer: PeerId, message: FromPeer) {
+    fn handle_message(&mut self, link: LinkId, peer: PeerId, message: FromPeer) {
         let cx = &mut self.context;
         match message {
             FromPeer::Hello(_) => {}
-            FromPeer::Profile(profile) => cx.roster.describe(peer, *profile),
+            FromPeer::Profile(profile) => cx.roster.set_profile(peer, *profile),
             FromPeer::Goodbye { farewell, back_in } => {
-                cx.roster.part(cx.now, peer, Some((farewell, back_in)));
-                cx.act(Action::Close(link));
-                self.jobs.values_mut().for_each(|job| job.hear_goodbye(cx, peer));
+                cx.roster.left(cx.now, peer, farewell, back_in);
+                cx.outbox.push(Action::Close(link));
+                for job in self.jobs.values_mut() {
+                    job.handle_goodbye(cx, peer);
+                }
             }
             FromPeer::Holding { job, holding } => {
-                self.jobs.entry(job).and_modify(|job| job.hear_holding(cx, peer, holding));
+                self.with_job(job, |job, cx| job.handle_holding(cx, peer, holding));
             }
             FromPeer::Status { job, status } => {
-                self.jobs.entry(job).and_modify(|job| job.hear_status(cx, peer, status));
+                self.with_job(job, |job, cx| job.handle_status(cx, peer, status));
             }
             FromPeer::Trouble { job, from, kind, .. } => {
-                self.jobs.entry(job).and_modify(|job| job.hear_trouble(cx, peer, from, kind));
+                self.with_job(job, |job, cx| job.handle_trouble(cx, peer, from, kind));
             }
             FromPeer::Account { job: id, serial, sent_at, mut account } => {
-                host_model::clamp_account(&mut account);
+                clamp::account(&mut account);
                 account.rebase(sent_at, cx.now);
                 match self.jobs.get_mut(&id) {
-                    Some(job) => job.hear_account(cx, peer, *account),
+                    Some(job) => job.handle_account(cx, peer, *account),
                     None => self.pending.late_accounts.push((id, peer, *account)),
                 }
                 self.pending.receipts.push((link, ToPeer::Settled { job: id, serial }));
@@ -214,42 +207,56 @@ impl Coordinator {
         }
     }
 
-    /// Lets every job do what is due. One job's end can be another's turn, hence the loop.
+    fn handle_request(&mut self, transfer: TransferId, from: PeerId, request: &Request) {
+        // A request can arrive just before the tick that starts its round.
+        self.advance();
+        let may_send = self.queue_for(request.job).busy_until.is_none();
+        let (job, cx) = (self.jobs.get_mut(&request.job), &mut self.context);
+        if !(may_send && job.is_some_and(|job| job.handle_request(cx, transfer, from, request))) {
+            cx.outbox.push(Action::Upload(UploadAction::Refuse(transfer)));
+        }
+    }
+
+    fn with_job(&mut self, id: JobId, work: impl FnOnce(&mut Job, &mut Context)) {
+        if let Some(job) = self.jobs.get_mut(&id) {
+            work(job, &mut self.context);
+        }
+    }
+
+    /// Lets every job do what is due. When a job gives up its turn, all jobs are asked again.
     fn advance(&mut self) {
-        loop {
-            let mut released = false;
+        let mut turn_ended = true;
+        while std::mem::take(&mut turn_ended) {
             let active = self.jobs.iter().filter(|(_, job)| !job.ledger().job.state.has_ended());
             for id in active.map(|(id, _)| *id).collect::<Vec<_>>() {
                 let queue = self.queue_for(id);
-                let Some(job) = self.jobs.get_mut(&id) else { continue };
-                let held = job.holds_queue();
-                job.advance(&mut self.context, &queue);
-                released |= held && !job.holds_queue();
-                self.supersede_before(id);
-            }
-            if !released {
-                break;
+                self.with_job(id, |job, cx| {
+                    let had_turn = job.has_turn();
+                    job.advance(cx, &queue);
+                    turn_ended |= had_turn && !job.has_turn();
+                });
+                self.supersede_older(id);
             }
         }
-        let Context { now, waker, roster, .. } = &mut self.context;
-        waker.tick(*now, roster);
+        let Context { now, waker, roster, outbox, .. } = &mut self.context;
+        waker.tick(*now, roster, outbox);
     }
 
-    /// What the other jobs leave for this one.
+    /// What this job must know of the others to take its turn.
     fn queue_for(&self, id: JobId) -> Queue {
         let others = || self.jobs.iter().filter(|(other, _)| **other != id).map(|(_, job)| job);
-        let holder = others().find(|job| job.holds_queue());
+        let running = others().find(|job| job.has_turn());
         let mut bookings: Vec<_> = others().filter_map(Job::booking).collect();
         bookings.sort();
         Queue {
-            busy_until: holder
-                .map(|job| job.booking().map_or(self.context.now, |window| window.end)),
+            busy_until: running.map(|job| job.booking().map_or(self.context.now, |it| it.end)),
             bookings,
         }
     }
 
-    /// An older release never overwrites a newer one, nor is it kept for a peer that missed both.
-    fn supersede_before(&mut self, id: JobId) {
+    /// Stops older jobs of the same name for the peers that this job has served or taken over, so that
+    /// an older release never overwrites a newer one.
+    fn supersede_older(&mut self, id: JobId) {
         let Some(job) = self.jobs.get_mut(&id) else { return };
         let mut peers = job.take_delivered();
         let ledger = job.ledger();
@@ -262,11 +269,5 @@ impl Coordinator {
                 older.supersede(&mut self.context, &peers);
             }
         }
-    }
-}
-
-impl Context {
-    fn act(&mut self, action: Action) {
-        self.roster.actions.push_back(action);
     }
 }

@@ -1,48 +1,76 @@
-//! The enrolled peers: who they are, whether they can be reached, and how.
+//! The enrolled peers: who they are, whether they can be reached, and where.
 
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
     net::SocketAddr,
 };
 
-use fdist_proto::{Farewell, Hello, Moment, PeerId, Profile, Span, ToPeer};
+use fdist_proto::{Farewell, Features, Hash, Hello, Moment, PeerId, Profile, ReleaseName, Span};
 
-use super::{Action, LinkId, host_model};
+use super::{clamp, io::LinkId};
 use crate::model::roster::{Learned, PeerRecord, PeerView};
 
 /// A silent peer counts as online for this long after it meant to be back.
 const OVERDUE: Span = Span::seconds(5);
-/// How many ended runs of a daemon are remembered, to know one if it speaks again.
+/// How many earlier starts of a peer's daemon are remembered, to detect a cloned identity.
 const PAST_INSTANCES: usize = 4;
 
 pub(super) struct Roster {
     peers: BTreeMap<PeerId, Enrolled>,
+    /// The peers whose records must be stored.
     changed: BTreeSet<PeerId>,
     /// What was learned of the coordinator's own link.
     pub server: Learned,
-    /// Everything that the machine asks for, in order.
-    pub actions: VecDeque<Action>,
+}
+
+/// How a peer's new stream relates to its earlier ones.
+pub(super) struct Arrival {
+    /// Its daemon has restarted since its last stream.
+    pub restarted: bool,
+    /// Its addresses have changed.
+    pub moved: bool,
+    /// Its previous stream, if that is still open. The caller must close it.
+    pub replaced: Option<LinkId>,
+}
+
+/// Why the coordinator will not work with a peer. The text is shown in that peer's log.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub(super) enum Rejection {
+    #[error(
+        "this peer was revoked or is not enrolled; get a token with `fdist invite` and run \
+         `fdistd peer --rejoin --join TOKEN`"
+    )]
+    NotEnrolled,
+    #[error(
+        "another machine uses this peer's identity, as after cloning a disk; get a token with \
+         `fdist invite` and run `fdistd peer --rejoin --join TOKEN --name NEW-NAME` here"
+    )]
+    Cloned,
 }
 
 struct Enrolled {
     record: PeerRecord,
     presence: Presence,
-    instance: Option<u64>,
-    past_instances: VecDeque<u64>,
-    /// The second machine with this identity.
-    impostor: Option<u64>,
+    instances: Instances,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Presence {
-    Linked(LinkId),
-    Silent { until: Moment },
+    Connected(LinkId),
+    /// It has closed its stream until this time, but answers when it is dialled.
+    Silent {
+        until: Moment,
+    },
     Away,
 }
 
-pub(super) enum Greeting {
-    Refused,
-    Welcome { restarted: bool },
+/// The daemons that have used one identity. Each start of a daemon picks a random instance number.
+#[derive(Default)]
+struct Instances {
+    current: Option<u64>,
+    past: VecDeque<u64>,
+    /// The instance on a second machine with this identity, which is turned away.
+    clone: Option<u64>,
 }
 
 impl Roster {
@@ -51,7 +79,6 @@ impl Roster {
             peers: records.into_iter().map(|record| (record.id, Enrolled::new(record))).collect(),
             changed: BTreeSet::new(),
             server: Learned::default(),
-            actions: VecDeque::new(),
         }
     }
 
@@ -63,6 +90,7 @@ impl Roster {
         self.peers.get(&id).map(|peer| &peer.record)
     }
 
+    /// Changes the peer's record, and marks it to be stored.
     pub fn edit(&mut self, id: PeerId, change: impl FnOnce(&mut PeerRecord)) {
         if let Some(peer) = self.peers.get_mut(&id) {
             change(&mut peer.record);
@@ -92,96 +120,81 @@ impl Roster {
         !self.changed.is_empty()
     }
 
+    /// The peer's control stream, if it has one open.
     pub fn link(&self, id: PeerId) -> Option<LinkId> {
         match self.peers.get(&id)?.presence {
-            Presence::Linked(link) => Some(link),
+            Presence::Connected(link) => Some(link),
             _ => None,
         }
     }
 
     pub fn is_online(&self, now: Moment, id: PeerId) -> bool {
         self.peers.get(&id).is_some_and(|peer| match peer.presence {
-            Presence::Linked(_) => true,
+            Presence::Connected(_) => true,
             Presence::Silent { until } => now < until + OVERDUE,
             Presence::Away => false,
         })
     }
 
-    /// Where the peer listens: first the address that is known to have worked.
+    /// Where the peer listens. The address from which it last connected comes first.
     pub fn addresses(&self, id: PeerId) -> Vec<SocketAddr> {
         let Some(record) = self.get(id) else { return Vec::new() };
         let own = record.profile.iter().flat_map(|profile| &profile.addresses).copied();
         record.address.into_iter().chain(own.filter(|own| Some(*own) != record.address)).collect()
     }
 
-    /// Sends if the peer is connected, and says whether it is.
-    pub fn send(&mut self, id: PeerId, message: ToPeer) -> bool {
-        let link = self.link(id);
-        self.actions.extend(link.map(|link| Action::Send(link, message.into())));
-        link.is_some()
+    /// The release of this name that the peer last said it holds.
+    pub fn release(&self, id: PeerId, name: &ReleaseName) -> Option<Hash> {
+        self.get(id)?.releases.get(name).copied()
     }
 
-    /// Asks a peer to connect, and says whether there is anywhere to ask.
-    pub fn dial(&mut self, peer: PeerId) -> bool {
-        let addresses = self.addresses(peer);
-        let known = !addresses.is_empty();
-        self.actions.extend(known.then_some(Action::Dial { peer, addresses }));
-        known
+    /// Records what the peer says that it holds under this name.
+    pub fn set_release(&mut self, id: PeerId, name: &ReleaseName, release: Option<Hash>) {
+        if self.release(id, name) != release {
+            self.edit(id, |record| {
+                match release {
+                    Some(hash) => record.releases.insert(name.clone(), hash),
+                    None => record.releases.remove(name),
+                };
+            });
+        }
     }
 
-    pub fn greet(
+    /// Takes in the hello on a new stream.
+    pub fn connected(
         &mut self,
         now: Moment,
         link: LinkId,
         id: PeerId,
         address: SocketAddr,
+        features: Features,
         hello: Hello,
-    ) -> Greeting {
-        let Some(peer) = self.peers.get_mut(&id).filter(|peer| !peer.record.revoked) else {
-            self.refuse(link, NOT_ENROLLED);
-            return Greeting::Refused;
-        };
-        let old_link = match peer.presence {
-            Presence::Linked(old) => Some(old),
-            _ => None,
-        };
-        if peer.impostor == Some(hello.instance) {
-            self.refuse(link, CLONED);
-            return Greeting::Refused;
-        }
-        // A daemon that restarted never speaks under its earlier number again. One that does was
-        // pushed aside by a second machine with its key.
-        let returned = peer.past_instances.contains(&hello.instance);
-        let restarted = peer.instance.is_some_and(|instance| instance != hello.instance);
-        if returned {
-            peer.past_instances.retain(|past| *past != hello.instance);
-            peer.impostor = peer.instance;
-            peer.record.cloned = true;
-        } else if restarted {
-            peer.past_instances.truncate(PAST_INSTANCES - 1);
-            peer.past_instances.push_front(peer.instance.unwrap_or_default());
-        }
-        peer.instance = Some(hello.instance);
-        peer.presence = Presence::Linked(link);
-        self.actions.extend(old_link.filter(|old| *old != link).map(Action::Close));
+    ) -> Result<Arrival, Rejection> {
+        let (replaced, old_addresses) =
+            (self.link(id).filter(|old| *old != link), self.addresses(id));
+        let peer = self.peers.get_mut(&id).filter(|peer| !peer.record.revoked);
+        let peer = peer.ok_or(Rejection::NotEnrolled)?;
+        let restarted = peer.instances.admit(hello.instance, &mut peer.record.cloned)?;
+        peer.presence = Presence::Connected(link);
 
         let Hello { mut version, profile, wall_clock, .. } = hello;
-        host_model::clamp_label(&mut version);
-        self.describe(id, profile);
+        clamp::label(&mut version);
+        self.set_profile(id, profile);
         self.edit(id, |record| {
             record.version = Some(version);
+            record.features = Some(features);
             record.address = Some(address);
             record.last_seen = Some(now);
             record.clock_offset_seconds =
                 (wall_clock - now).as_secs_f64() - (now - wall_clock).as_secs_f64();
         });
-        Greeting::Welcome { restarted }
+        Ok(Arrival { restarted, moved: self.addresses(id) != old_addresses, replaced })
     }
 
-    pub fn describe(&mut self, id: PeerId, mut profile: Profile) {
-        host_model::clamp_profile(&mut profile);
+    pub fn set_profile(&mut self, id: PeerId, mut profile: Profile) {
+        clamp::profile(&mut profile);
         self.edit(id, |record| {
-            // A newly declared rate is a fresh starting belief.
+            // When a peer declares another rate, the rate that was learned of it no longer applies.
             let rates = |profile: &Profile| (profile.link_rate, profile.max_rate);
             if record.profile.as_ref().map(rates) != Some(rates(&profile)) {
                 record.learned.rate = None;
@@ -190,56 +203,48 @@ impl Roster {
         });
     }
 
-    /// The peer's stream ends, with its goodbye if it said one.
-    pub fn part(&mut self, now: Moment, id: PeerId, goodbye: Option<(Farewell, Option<Span>)>) {
+    /// The peer has said goodbye, and means to be back after `back_in`.
+    pub fn left(&mut self, now: Moment, id: PeerId, farewell: Farewell, back_in: Option<Span>) {
+        self.disconnected(now, id);
+        if let (Farewell::Silent, Some(peer)) = (farewell, self.peers.get_mut(&id)) {
+            peer.presence = Presence::Silent { until: now + back_in.unwrap_or_default() };
+        }
+    }
+
+    /// The peer's stream has ended.
+    pub fn disconnected(&mut self, now: Moment, id: PeerId) {
         self.edit(id, |record| record.last_seen = Some(now));
         if let Some(peer) = self.peers.get_mut(&id) {
-            peer.presence = match goodbye {
-                Some((Farewell::Silent, back_in)) => {
-                    Presence::Silent { until: now + back_in.unwrap_or_default() }
-                }
-                _ => Presence::Away,
-            };
+            peer.presence = Presence::Away;
         }
-    }
-
-    /// Drops the stream of a peer that does not answer. If it is there after all, it dials again.
-    pub fn give_up_on(&mut self, now: Moment, id: PeerId) {
-        if let Some(link) = self.link(id) {
-            self.actions.push_back(Action::Close(link));
-            self.part(now, id, None);
-        }
-    }
-
-    pub fn revoke(&mut self, now: Moment, id: PeerId) {
-        self.edit(id, |record| record.revoked = true);
-        if let Some(link) = self.link(id) {
-            self.refuse(link, NOT_ENROLLED);
-        }
-        self.part(now, id, None);
-    }
-
-    fn refuse(&mut self, link: LinkId, reason: &str) {
-        self.actions.extend([
-            Action::Send(link, ToPeer::Refused(reason.to_owned()).into()),
-            Action::Close(link),
-        ]);
     }
 }
 
 impl Enrolled {
     fn new(record: PeerRecord) -> Self {
-        Self {
-            record,
-            presence: Presence::Away,
-            instance: None,
-            past_instances: VecDeque::new(),
-            impostor: None,
-        }
+        Self { record, presence: Presence::Away, instances: Instances::default() }
     }
 }
 
-const NOT_ENROLLED: &str = "this peer was revoked or is not enrolled; get a token with `fdist invite` \
-    and run `fdistd peer --rejoin --join TOKEN`";
-const CLONED: &str = "another machine uses this peer's identity, as after cloning a disk; get a token \
-    with `fdist invite` and run `fdistd peer --rejoin --join TOKEN --name NEW-NAME` here";
+impl Instances {
+    /// Says whether `instance` differs from the last one, and sets `cloned` if that shows a clone.
+    fn admit(&mut self, instance: u64, cloned: &mut bool) -> Result<bool, Rejection> {
+        if self.clone == Some(instance) {
+            return Err(Rejection::Cloned);
+        }
+        let Some(previous) = self.current.replace(instance).filter(|last| *last != instance) else {
+            return Ok(false);
+        };
+        // A daemon that has restarted never uses its earlier number again. If an earlier number
+        // returns, the instance in between runs on a second machine with the same key.
+        if self.past.contains(&instance) {
+            self.past.retain(|past| *past != instance);
+            self.clone = Some(previous);
+            *cloned = true;
+        } else {
+            self.past.truncate(PAST_INSTANCES - 1);
+            self.past.push_front(previous);
+        }
+        Ok(true)
+    }
+}

@@ -1,10 +1,14 @@
-//! Wake-on-LAN: whom it can wake, when to send, and how long waking took.
+//! Wake-on-LAN: which peers it can wake, when to send, and how long waking took.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use fdist_proto::{Mac, Moment, PeerId, SleepMode, Span, Subnet, ToPeer};
 
-use super::{Action, roster::Roster};
+use super::{
+    io::{Action, LinkId},
+    outbox::Outbox,
+    roster::Roster,
+};
 use crate::model::roster::PeerRecord;
 
 /// A magic packet is never acknowledged, so it is repeated after each of these pauses.
@@ -15,12 +19,15 @@ const LONGEST_WAKE: Span = Span::seconds(90);
 #[derive(Default)]
 pub(super) struct Waker {
     due: BTreeSet<(Moment, PeerId)>,
-    summonses: BTreeMap<PeerId, Summons>,
+    attempts: BTreeMap<PeerId, Attempt>,
 }
 
-struct Summons {
+/// The series of magic packets for one peer.
+struct Attempt {
+    /// When the first packet is sent, and when the next one is.
     first: Moment,
     next: Moment,
+    /// How many packets have been sent.
     sent: usize,
 }
 
@@ -34,20 +41,21 @@ pub(super) fn target(record: &PeerRecord) -> Option<(Mac, Subnet)> {
 }
 
 impl Waker {
-    /// Starts sending at `at`, unless the peer is connected by then.
-    pub fn summon(&mut self, peer: PeerId, at: Moment) {
-        self.call_off(peer);
+    /// Starts sending magic packets at `at`, unless the peer is connected by then.
+    pub fn wake(&mut self, peer: PeerId, at: Moment) {
+        self.cancel(peer);
         self.due.insert((at, peer));
-        self.summonses.insert(peer, Summons { first: at, next: at, sent: 0 });
+        self.attempts.insert(peer, Attempt { first: at, next: at, sent: 0 });
     }
 
-    pub fn call_off(&mut self, peer: PeerId) {
-        if let Some(summons) = self.summonses.remove(&peer) {
-            self.due.remove(&(summons.next, peer));
+    pub fn cancel(&mut self, peer: PeerId) {
+        if let Some(attempt) = self.attempts.remove(&peer) {
+            self.due.remove(&(attempt.next, peer));
         }
     }
 
-    /// Learns from a hello how long the peer takes to wake, and says whether it was summoned.
+    /// Learns from a hello how long the peer takes to wake, and says whether a magic packet
+    /// was sent for it.
     pub fn arrived(
         &mut self,
         now: Moment,
@@ -55,10 +63,10 @@ impl Waker {
         resumed_ago: Option<Span>,
         roster: &mut Roster,
     ) -> bool {
-        let summoned = self.summonses.get(&peer).filter(|summons| summons.sent > 0);
-        let since_packet = summoned.map(|summons| now - summons.first);
+        let attempt = self.attempts.get(&peer).filter(|attempt| attempt.sent > 0);
+        let since_packet = attempt.map(|attempt| now - attempt.first);
         if since_packet.is_some() {
-            self.call_off(peer);
+            self.cancel(peer);
         }
         let since_packet = since_packet.filter(|took| *took <= LONGEST_WAKE);
         if let Some(took) =
@@ -76,36 +84,39 @@ impl Waker {
         self.due.first().map(|(at, _)| *at)
     }
 
-    pub fn tick(&mut self, now: Moment, roster: &mut Roster) {
+    pub fn tick(&mut self, now: Moment, roster: &Roster, outbox: &mut Outbox) {
         let mut neighbours = None;
         while let Some(&(at, peer)) = self.due.first().filter(|(at, _)| *at <= now) {
             self.due.remove(&(at, peer));
             let target = roster.get(peer).and_then(target).filter(|_| roster.link(peer).is_none());
-            let (Some((mac, subnet)), Some(summons)) = (target, self.summonses.get_mut(&peer))
+            let (Some((mac, subnet)), Some(attempt)) = (target, self.attempts.get_mut(&peer))
             else {
-                self.summonses.remove(&peer);
+                self.attempts.remove(&peer);
                 continue;
             };
-            roster.actions.push_back(Action::Wake { mac, subnet });
-            // Routers do not forward broadcasts, so an awake neighbour sends it too: another each time.
+            outbox.push(Action::Wake { mac, subnet });
+            // Routers do not forward broadcasts, so a connected peer on that subnet sends the packet
+            // too. Each repeat goes through another one.
             let neighbours = neighbours.get_or_insert_with(|| awake_by_subnet(roster));
             if let Some(awake) = neighbours.get(&subnet) {
-                roster.send(awake[summons.sent % awake.len()], ToPeer::Wake { mac, subnet });
+                outbox.send(awake[attempt.sent % awake.len()], ToPeer::Wake { mac, subnet });
             }
-            if let Some(pause) = PAUSES.get(summons.sent) {
-                summons.next = now + *pause;
-                self.due.insert((summons.next, peer));
+            if let Some(pause) = PAUSES.get(attempt.sent) {
+                attempt.next = now + *pause;
+                self.due.insert((attempt.next, peer));
             }
-            summons.sent += 1;
+            attempt.sent += 1;
         }
     }
 }
 
-fn awake_by_subnet(roster: &Roster) -> BTreeMap<Subnet, Vec<PeerId>> {
+fn awake_by_subnet(roster: &Roster) -> BTreeMap<Subnet, Vec<LinkId>> {
     let mut awake = BTreeMap::<_, Vec<_>>::new();
-    for record in roster.records().filter(|record| roster.link(record.id).is_some()) {
-        if let Some(interface) = record.profile.as_ref().and_then(|profile| profile.interface) {
-            awake.entry(interface.subnet).or_default().push(record.id);
+    for record in roster.records() {
+        if let Some(link) = roster.link(record.id)
+            && let Some(interface) = record.profile.as_ref().and_then(|profile| profile.interface)
+        {
+            awake.entry(interface.subnet).or_default().push(link);
         }
     }
     awake

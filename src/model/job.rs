@@ -11,6 +11,7 @@ use fdist_proto::{
 use serde::{Deserialize, Serialize};
 
 use super::{
+    fleet::Host,
     schedule::Scheme,
     units::{Bytes, Joules, Seconds, Watts},
 };
@@ -181,6 +182,49 @@ pub enum FaultKind {
     BaseAltered,
     /// The coordinator restarted.
     Restart,
+}
+
+impl JobSpec {
+    /// The part of the job's next night that lies after `from`; `None` if its last night is over.
+    pub fn night_from(&self, from: Moment) -> Option<Window> {
+        if self.nights.is_empty() {
+            return Some(Window { start: from, end: Moment(u64::MAX) });
+        }
+        let night = self.nights.iter().find(|night| night.end > from)?;
+        Some(Window { start: night.start.max(from), end: night.end })
+    }
+}
+
+impl MemberState {
+    /// Whether the member has a place in the current round, and has not published yet.
+    pub fn is_in_round(self) -> bool {
+        matches!(self, Self::Planned | Self::Receiving)
+    }
+
+    /// Whether the job may still serve the member.
+    pub fn is_undecided(self) -> bool {
+        !matches!(self, Self::Delivered | Self::Failed | Self::Superseded)
+    }
+}
+
+impl HostRecord {
+    /// A record of the host's power figures, with nothing planned or measured yet.
+    pub fn new(host: &Host) -> Self {
+        Self {
+            watts: host.watts,
+            sleep_watts: host.sleep_watts,
+            block_joules: host.block_joules,
+            switch_time: Span::from_secs_f64(host.switch_time.0),
+            ..Self::default()
+        }
+    }
+}
+
+impl Fault {
+    /// A fault for which no other host had to wait.
+    pub fn without_cost(at: Moment, kind: FaultKind, blame: Party) -> Self {
+        Self { at, kind, blame, cost: Joules(0.0) }
+    }
 }
 
 impl JobState {

@@ -1,236 +1,186 @@
-//! A member's way through a job, and the orders that go with each state.
+//! The members of a job: each change of a member's state, and the order that goes with it.
 
-use fdist_proto::{Order, PeerId, SleepMode, Span, ToPeer};
+use fdist_proto::{Failure, FailureKind, Holding, Moment, Order, Party, PeerId, ToPeer};
 
-use super::{Job, Phase};
+use super::{
+    alarms::{self, Alarms},
+    cohorts::Cohorts,
+    ledger::TrackedLedger,
+    retries::{Retries, Retry, Role},
+};
 use crate::{
-    coordinator::{Context, round::Exit, wake},
-    model::{
-        admin::JobSummary,
-        job::{FaultKind, JobRecord, JobState, Member, MemberState},
-        units::Bytes,
-    },
+    coordinator::{Action, clamp, context::Context, round::Removal, wake},
+    model::job::{Fault, FaultKind, JobState, MemberState},
 };
 
-/// After this many setbacks a peer no longer relays, so that its next one costs nobody else.
-const RELAY_SETBACKS: u32 = 2;
-/// After this many it is left alone for a time, and after the last it has failed.
-const PAUSE_SETBACKS: u32 = 5;
-const LAST_SETBACK: u32 = 10;
-const PAUSE: Span = Span::seconds(60);
-
-pub(super) const UNREACHED: &str = "it could not be reached; it catches up when it is back. If it is on, check \
+const UNREACHED: &str = "it could not be reached; it catches up when it is back. If it is on, check \
     `systemctl status fdistd` and `fdist doctor` there";
-const RESTLESS: &str =
+const KEEPS_FAILING: &str =
     "its transfers keep failing; check its link, firewall and disk with `fdist doctor`";
 
-/// Sums a job up, from how many of its members are in each state and how far they are together.
-pub fn summary(
-    job: &JobRecord,
-    members: impl IntoIterator<Item = (MemberState, u64, f64)>,
-) -> JobSummary {
-    let mut summary = JobSummary {
-        job: job.id,
-        name: job.spec.release.name.clone(),
-        size: Bytes(job.spec.release.size),
-        state: job.state,
-        note: job.note.clone(),
-        submitted: job.submitted,
-        starts: job.rounds.last().map(|round| round.planned.start),
-        ended: job.ended,
-        peers: 0,
-        delivered: 0,
-        receiving: 0,
-        missing: 0,
-        failed: 0,
-        progress: 0.0,
-    };
-    for (state, count, progress) in members {
-        summary.peers += count;
-        summary.progress += progress;
-        match state {
-            MemberState::Delivered => summary.delivered += count,
-            MemberState::Receiving => summary.receiving += count,
-            MemberState::Missing => summary.missing += count,
-            MemberState::Failed => summary.failed += count,
-            MemberState::Waiting | MemberState::Planned | MemberState::Superseded => {}
-        }
-    }
-    summary.progress /= summary.peers.max(1) as f64;
-    summary
+pub struct Members {
+    pub ledger: TrackedLedger,
+    pub cohorts: Cohorts,
+    pub retries: Retries,
+    pub alarms: Alarms,
+    newly_delivered: Vec<PeerId>,
 }
 
-impl Job {
-    /// Gives a peer that has just connected its orders, and says whether it has any part left.
-    /// `shadowed` says that a newer release of this name is on its way to the peer.
-    pub fn greet(
-        &mut self,
-        cx: &mut Context,
-        peer: PeerId,
-        restarted: bool,
-        moved: bool,
-        shadowed: bool,
-    ) -> bool {
-        if self.state_of(peer).is_none()
-            || self.ledger.job.state.has_ended() && self.ledger.job.state != JobState::Partial
-        {
-            return false;
-        }
-        if let Some(round) = self.round_mut() {
-            if restarted && round.is_awake(peer) {
-                round.lose(cx.now, peer, FaultKind::Lost, Exit::Deferred);
-            } else if moved {
-                round.moved(peer);
-            }
-            self.follow_round(cx);
-        }
-        if self.state_of(peer) == Some(MemberState::Missing) && !shadowed {
-            self.revive(cx, peer);
-        }
-        if self.prospect(peer).setbacks < PAUSE_SETBACKS {
-            self.prospect(peer).not_before = None;
-        }
-        self.brief(cx, peer)
+impl Members {
+    pub fn new(ledger: TrackedLedger, alarms: Alarms) -> Self {
+        let (cohorts, retries, newly_delivered) = Default::default();
+        Self { ledger, cohorts, retries, alarms, newly_delivered }
     }
 
-    /// Sends the peer the order that its state calls for, and says whether there is one.
-    pub(super) fn brief(&mut self, cx: &mut Context, peer: PeerId) -> bool {
-        let release = &self.ledger.job.spec.release;
-        if let Some(instructions) =
-            self.round().and_then(|round| round.instructions(peer, release, &cx.roster))
-        {
-            self.order(cx, peer, Order::Instruct(Box::new(instructions)));
-            return true;
-        }
-        match self.state_of(peer) {
-            Some(MemberState::Waiting)
-                if !matches!(self.phase, Phase::Idle) && self.is_eligible(cx, peer) =>
-            {
-                self.offer(cx, peer);
-            }
-            Some(MemberState::Waiting | MemberState::Missing) => self.stand_by(cx, peer),
-            _ => return false,
-        }
-        true
+    /// The members that were delivered since the last call.
+    pub fn take_delivered(&mut self) -> Vec<PeerId> {
+        std::mem::take(&mut self.newly_delivered)
     }
 
     /// Sends the order if the peer is connected, and says whether it is.
-    pub(super) fn order(&self, cx: &mut Context, peer: PeerId, order: Order) -> bool {
-        cx.roster.send(peer, ToPeer::Order { job: self.ledger.job.id, sent_at: cx.now, order })
+    pub fn order(&self, cx: &mut Context, peer: PeerId, order: Order) -> bool {
+        cx.send(peer, ToPeer::Order { job: self.ledger.job().id, sent_at: cx.now, order })
     }
 
-    /// Only a peer that may fall asleep, and cannot be woken, needs to set an alarm.
-    pub(super) fn stand_by(&mut self, cx: &mut Context, peer: PeerId) {
-        let needs_alarm = cx.roster.get(peer).is_some_and(|record| {
-            let sleeps = record
-                .profile
-                .as_ref()
-                .is_some_and(|profile| profile.sleep != SleepMode::Idle && !profile.spare_battery);
-            sleeps && wake::target(record).is_none()
-        });
-        let not_before = self.prospect(peer).not_before;
-        let wake_at =
-            self.next_rendezvous(cx.now).filter(|_| needs_alarm && self.waiting.contains(&peer));
-        let wake_at = wake_at.map(|at| at.max(not_before.unwrap_or(at)));
+    /// Asks the peer what it holds, if it is connected, and says whether it is.
+    pub fn offer(&self, cx: &mut Context, peer: PeerId) -> bool {
+        self.order(cx, peer, Order::Offer(Box::new(self.ledger.release().clone())))
+    }
+
+    /// Tells the peer to wait for a later round, and when to wake for it if it needs an alarm.
+    /// `round_end` is the end of the job's current round, if it has one.
+    pub fn stand_by(&mut self, cx: &mut Context, peer: PeerId, round_end: Option<Moment>) {
+        let needs_alarm = self.ledger.waiting().contains(&peer)
+            && cx.roster.get(peer).is_some_and(alarms::is_needed);
+        let wake_at = (self.alarms.next(cx.now, &self.ledger.job().spec, round_end))
+            .filter(|_| needs_alarm)
+            .map(|at| at.max(self.retries.not_before(peer).unwrap_or(at)));
         if self.order(cx, peer, Order::Standby { wake_at }) {
-            let prospect = self.prospect(peer);
-            (prospect.alarm, prospect.answer) = (wake_at, None);
+            self.alarms.set(peer, wake_at);
+            self.cohorts.forget_holding(peer);
         }
     }
 
-    pub(super) fn state_of(&self, peer: PeerId) -> Option<MemberState> {
-        self.ledger.members.get(&peer).map(|member| member.state)
+    pub fn stand_by_all(&mut self, cx: &mut Context, round_end: Option<Moment>) {
+        for peer in self.ledger.waiting().clone() {
+            self.stand_by(cx, peer, round_end);
+        }
     }
 
-    /// A member's row, to be changed and stored.
-    pub(super) fn member(&mut self, peer: PeerId) -> Option<&mut Member> {
-        let member = self.ledger.members.get_mut(&peer)?;
-        self.changed_members.insert(peer);
-        Some(member)
+    /// Takes a waiting member's answer to the offer. If it holds the release, it is delivered.
+    pub fn answered(&mut self, cx: &mut Context, peer: PeerId, holding: Holding) {
+        let release = self.ledger.release();
+        cx.roster.set_release(peer, &release.name, holding.release);
+        if holding.release != Some(release.hash) {
+            return self.cohorts.set_holding(peer, holding);
+        }
+        if let Some(member) = self.ledger.member_mut(peer) {
+            member.already_held = member.host.planned.is_empty();
+        }
+        self.deliver(cx, peer);
+        self.order(cx, peer, Order::Dismiss);
     }
 
-    pub(super) fn set_state(&mut self, peer: PeerId, state: MemberState, error: Option<String>) {
-        let Some(member) = self.member(peer) else { return };
-        (member.state, member.error) = (state, error);
-        if state == MemberState::Waiting {
-            self.waiting.insert(peer);
+    /// Decides what becomes of a waiting member that has not answered the roll call.
+    pub fn unanswered(&mut self, cx: &mut Context, peer: PeerId) {
+        let night_start = self.ledger.job().spec.night_from(cx.now).map(|night| night.start);
+        let later = self.alarms.get(peer).max(night_start).filter(|at| *at > cx.now);
+        let wakeable = cx.roster.get(peer).and_then(wake::target).is_some();
+        if cx.roster.link(peer).is_some() && !wakeable && later.is_none() {
+            return self.attempt_failed(cx, peer, Removal::Vanished, None);
+        }
+        cx.disconnect(peer);
+        if wakeable {
+            let release = cx.roster.release(peer, &self.ledger.release().name);
+            self.answered(cx, peer, Holding { release, partial: None });
+        } else if let Some(later) = later {
+            self.retries.wait_until(peer, later);
         } else {
-            self.waiting.remove(&peer);
-            if let Phase::Calling { unanswered, .. } = &mut self.phase {
-                unanswered.remove(&peer);
-            }
+            self.ledger.set_state(peer, MemberState::Missing, Some(UNREACHED.to_owned()));
         }
     }
 
-    pub(super) fn deliver(&mut self, cx: &mut Context, peer: PeerId) {
-        self.set_state(peer, MemberState::Delivered, None);
-        self.member(peer).into_iter().for_each(|member| member.progress = 1.0);
+    /// The peer has said that it holds the job's release.
+    pub fn deliver(&mut self, cx: &mut Context, peer: PeerId) {
+        self.ledger.set_state(peer, MemberState::Delivered, None);
+        if let Some(member) = self.ledger.member_mut(peer) {
+            member.progress = 1.0;
+        }
         self.newly_delivered.push(peer);
-        self.round_mut().into_iter().for_each(|round| round.delivered(peer));
-        let release = &self.ledger.job.spec.release;
-        cx.roster.edit(peer, |record| {
-            record.releases.insert(release.name.clone(), release.hash);
-        });
-        self.reconsider_end(cx);
+        let release = self.ledger.release();
+        cx.roster.set_release(peer, &release.name, Some(release.hash));
+        self.finish_if_all_served(cx);
     }
 
-    /// A missing member is back.
-    pub(super) fn revive(&mut self, cx: &mut Context, peer: PeerId) {
-        if self.night_from(cx.now).is_some() {
-            self.set_state(peer, MemberState::Waiting, None);
-            self.reopen();
+    /// Lets a missing member that is back wait for a round again, if the job has a night left.
+    pub fn returned(&mut self, cx: &Context, peer: PeerId) {
+        if self.ledger.state_of(peer) != Some(MemberState::Missing)
+            || self.ledger.job().spec.night_from(cx.now).is_none()
+        {
+            return;
+        }
+        self.ledger.set_state(peer, MemberState::Waiting, None);
+        if self.ledger.job().state == JobState::Partial {
+            let job = self.ledger.job_mut();
+            (job.state, job.ended) = (JobState::Queued, None);
         }
     }
 
-    /// The job is over for this member.
-    pub(super) fn drop_member(
+    /// Records a failure that the peer has reported, and returns its text for the administrator.
+    pub fn record_failure(&mut self, cx: &Context, peer: PeerId, mut failure: Failure) -> String {
+        if failure.kind == FailureKind::Disk {
+            self.ledger.add_fault(Fault::without_cost(cx.now, FaultKind::Disk, Party::Peer(peer)));
+        }
+        clamp::text(&mut failure.detail);
+        failure.detail
+    }
+
+    /// Ends the job for a member that is in no round.
+    pub fn dismiss(
         &mut self,
         cx: &mut Context,
         peer: PeerId,
         state: MemberState,
         error: Option<String>,
     ) {
-        self.set_state(peer, state, error);
-        self.unseat(cx, peer);
+        self.ledger.set_state(peer, state, error);
         self.order(cx, peer, Order::Dismiss);
     }
 
-    /// The round has gone on without this member.
-    pub(super) fn unseated(&mut self, cx: &mut Context, peer: PeerId, exit: Exit) {
-        if !matches!(self.state_of(peer), Some(MemberState::Planned | MemberState::Receiving)) {
-            self.order(cx, peer, Order::Dismiss);
-            return;
+    /// Counts a failed attempt against the member, so that no member is retried without end.
+    pub fn attempt_failed(
+        &mut self,
+        cx: &mut Context,
+        peer: PeerId,
+        removal: Removal,
+        round_end: Option<Moment>,
+    ) {
+        if removal == Removal::Isolated {
+            self.retries.restrict(peer, Role::Isolated);
         }
-        self.set_back(cx, peer, exit);
+        match (self.retries.failed(cx.now, peer), removal) {
+            (Retry::Never, _) => {
+                let error = format!("{KEEPS_FAILING}, then push again");
+                self.dismiss(cx, peer, MemberState::Failed, Some(error));
+            }
+            (_, Removal::Vanished) => {
+                self.ledger.set_state(peer, MemberState::Missing, Some(UNREACHED.to_owned()));
+                cx.disconnect(peer);
+                cx.waker.wake(peer, cx.now);
+            }
+            (retry, _) => {
+                let error = (retry == Retry::AfterPause).then(|| KEEPS_FAILING.to_owned());
+                self.ledger.set_state(peer, MemberState::Waiting, error);
+                self.stand_by(cx, peer, round_end);
+            }
+        }
     }
 
-    /// Counts a failed attempt against the member, so that none is retried without end.
-    pub(super) fn set_back(&mut self, cx: &mut Context, peer: PeerId, exit: Exit) {
-        let prospect = self.prospect(peer);
-        prospect.setbacks += 1;
-        prospect.isolated |= exit == Exit::Isolated;
-        prospect.no_relay |= prospect.setbacks >= RELAY_SETBACKS;
-        let setbacks = prospect.setbacks;
-        prospect.not_before = (setbacks >= PAUSE_SETBACKS)
-            .then(|| cx.now + PAUSE * u64::from(setbacks + 1 - PAUSE_SETBACKS));
-        if setbacks >= LAST_SETBACK {
-            self.drop_member(
-                cx,
-                peer,
-                MemberState::Failed,
-                Some(format!("{RESTLESS}, then push again")),
-            );
-        } else if exit == Exit::Vanished {
-            self.set_state(peer, MemberState::Missing, Some(UNREACHED.to_owned()));
-            cx.roster.give_up_on(cx.now, peer);
-            cx.waker.summon(peer, cx.now);
-        } else {
-            self.set_state(
-                peer,
-                MemberState::Waiting,
-                (setbacks >= PAUSE_SETBACKS).then(|| RESTLESS.to_owned()),
-            );
-            self.stand_by(cx, peer);
+    /// A job that ended with members unserved is done once the last of them is served.
+    pub fn finish_if_all_served(&mut self, cx: &mut Context) {
+        if self.ledger.job().state == JobState::Partial && self.ledger.all_served() {
+            self.ledger.set_job_state(JobState::Done);
+            cx.outbox.push(Action::Ended(self.ledger.job().id));
         }
     }
 }

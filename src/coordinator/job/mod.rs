@@ -1,268 +1,387 @@
-//! One job: its ledger, and the cycle of roll call, payload, plan and round that fills it.
+//! One job, and its cycle of phases: a roll call, the payloads, and a round, until no member waits.
+//!
+//! [`Job`] only moves from phase to phase, and `messages` hands it what peers say. Each other concern
+//! is a type that owns its state:
+//!
+//! | type | owns |
+//! |---|---|
+//! | [`Members`] | the ledger, the cohorts, the retries and the alarms of the job's peers |
+//! | [`PilotGate`] | who goes first, and whether the others may follow |
+//! | [`RollCall`] | who has yet to answer, and for how long the others wait |
+//! | [`RoundDriver`] | the running round |
 
-mod call;
-mod hearing;
-mod lifecycle;
+mod alarms;
+mod booking;
+mod cohorts;
+mod driver;
+mod ledger;
 mod members;
+mod messages;
 mod pilot;
 mod planning;
-mod running;
+mod preview;
+mod retries;
+mod roll_call;
+mod summary;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
-use fdist_proto::{Hash, Holding, JobId, Moment, PeerId, SleepMode, Window};
+use fdist_proto::{JobId, Moment, Order, PeerId, Window};
 
-pub(super) use self::planning::Draft;
-pub use self::{members::summary, planning::live_request};
-use super::{
-    Changes, Context, PreparedPayload,
-    host_model::{self, Places},
-    round::Round,
+use self::{
+    alarms::{Alarms, SHORTEST_STANDBY},
+    cohorts::Base,
+    driver::RoundDriver,
+    ledger::TrackedLedger,
+    members::Members,
+    pilot::PilotGate,
+    roll_call::RollCall,
 };
+pub use self::{preview::Preview, summary::summary};
+use super::{Action, Changes, context::Context, round::Round};
 use crate::{
-    model::job::{Fault, FaultKind, JobRecord, JobSpec, JobState, Ledger, Member, MemberState},
+    model::job::{JobSpec, JobState, Ledger, MemberState},
     peer::Uploads,
 };
 
 pub(super) struct Job {
-    ledger: Ledger,
+    members: Members,
+    gate: PilotGate,
     phase: Phase,
-    /// Whether it is this job's turn. A round that is only booked for later holds nobody up.
-    holds_queue: bool,
-    /// The members whose state is `Waiting`.
-    waiting: BTreeSet<PeerId>,
-    prospects: BTreeMap<PeerId, Prospect>,
-    /// By the earlier release that a cohort holds.
-    payloads: BTreeMap<Option<Hash>, PreparedPayload>,
-    /// How the current round numbers sites and zones.
-    places: Places,
-    /// The coordinator's own sending.
+    /// Whether this is the one job that may move bytes. A round that is booked for later is not.
+    has_turn: bool,
+    /// A round could not be repaired, so all later ones are planned as trees, which can be.
+    needs_tree: bool,
+    /// The coordinator's own sending. An upload can outlast its round for a moment.
     uploads: Uploads,
-    /// Counts on from the time of day, so that none repeats after a restart.
-    revision: u64,
-    /// When the waiting members were last told to be there.
-    rendezvous: Option<Moment>,
-    /// When the next call is due, if only time stands in its way.
-    next_call: Option<Moment>,
-    /// A round broke, so later ones are trees, which can be mended.
-    broke: bool,
-    newly_delivered: Vec<PeerId>,
-    changed: bool,
-    changed_members: BTreeSet<PeerId>,
 }
 
 enum Phase {
-    Idle,
-    /// Ends when all have answered, or none has for a while.
-    Calling {
-        unanswered: BTreeSet<PeerId>,
-        since: Moment,
-        deadline: Moment,
+    /// Between rounds. `next_call` is set if the next roll call waits only for that time.
+    Idle {
+        next_call: Option<Moment>,
     },
+    RollCall(RollCall),
+    /// The runtime is making the payloads for these bases.
     Preparing {
-        outstanding: BTreeSet<Option<Hash>>,
+        outstanding: BTreeSet<Base>,
     },
-    Running(Box<Round>),
+    Running(Box<RoundDriver>),
 }
 
-/// What the job knows of a member beyond its ledger. A restart forgets it.
-#[derive(Default)]
-struct Prospect {
-    /// What it holds, by the current roll call.
-    answer: Option<Holding>,
-    /// When it will wake by itself.
-    alarm: Option<Moment>,
-    /// It is not called again before this, unless it connects.
-    not_before: Option<Moment>,
-    setbacks: u32,
-    needs_full: bool,
-    no_relay: bool,
-    isolated: bool,
-}
-
-/// What the other jobs leave for one.
+/// What one job must know of the others to take its turn.
 pub(super) struct Queue {
-    /// When the job whose turn it is should be done.
+    /// If another job has the turn, this is when its round should end.
     pub busy_until: Option<Moment>,
-    /// The others' rounds, in order.
+    /// The rounds of the other jobs, in order.
     pub bookings: Vec<Window>,
 }
 
+const IDLE: Phase = Phase::Idle { next_call: None };
+
 impl Job {
     pub fn new(cx: &Context, id: JobId, targets: &[PeerId], spec: JobSpec) -> Self {
-        let mut places = Places::default();
         let pilots = pilot::choose(cx, targets, &spec);
-        let server = host_model::part(&places.server(&cx.settings, cx.roster.server));
-        let members = targets.iter().filter_map(|peer| cx.roster.get(*peer)).map(|record| {
-            let member = Member {
-                name: record.name.clone(),
-                state: MemberState::Waiting,
-                error: None,
-                pilot: pilots.contains(&record.id),
-                sleep: record.profile.as_ref().map_or(SleepMode::Idle, |profile| profile.sleep),
-                already_held: false,
-                missing_features: record
-                    .features
-                    .as_ref()
-                    .map(fdist_proto::Features::missing)
-                    .unwrap_or_default(),
-                progress: 0.0,
-                host: places.peer(record).as_ref().map(host_model::part).unwrap_or_default(),
-            };
-            (record.id, member)
-        });
-        let job = JobRecord {
-            id,
-            spec,
-            state: JobState::Queued,
-            note: None,
-            submitted: cx.now,
-            ended: None,
-            rounds: Vec::new(),
-            faults: Vec::new(),
-            server,
-        };
-        let job = Self::with(cx.now, Ledger { job, members: members.collect() });
-        Self { changed: true, changed_members: job.waiting.clone(), ..job }
+        Self::with(TrackedLedger::new(cx, id, spec, targets, &pilots), Alarms::default())
     }
 
-    /// Carries on after a restart. The round is gone, so whoever had a seat in it waits for the next.
-    pub fn restore(now: Moment, mut ledger: Ledger) -> Self {
-        let mut prospects = BTreeMap::new();
-        // A round that was only booked is planned anew, and leaves no trace.
-        let booked = ledger
-            .job
-            .rounds
-            .pop_if(|round| round.planned.start > now)
-            .map(|round| round.planned.start);
-        let unbegun = |window: &Window| booked.is_some_and(|start| window.start >= start);
-        for (peer, member) in &mut ledger.members {
-            if matches!(member.state, MemberState::Planned | MemberState::Receiving) {
-                member.state = MemberState::Waiting;
-                let alarm = member
-                    .host
-                    .planned
-                    .iter()
-                    .map(|window| window.start)
-                    .find(|start| *start > now);
-                prospects.insert(*peer, Prospect { alarm, ..Prospect::default() });
-            }
-        }
-        for part in ledger
-            .members
-            .values_mut()
-            .map(|member| &mut member.host)
-            .chain([&mut ledger.job.server])
-        {
-            part.planned.retain(|window| !unbegun(window));
-            if part.planned.is_empty() {
-                part.active_slots = 0.0;
-            }
-        }
-        if ledger.job.state == JobState::Running {
-            let blame = fdist_proto::Party::Coordinator;
-            ledger.job.faults.push(Fault {
-                at: now,
-                kind: FaultKind::Restart,
-                blame,
-                cost: Default::default(),
-            });
-        }
-        let job = Self::with(now, ledger);
-        Self {
-            prospects,
-            changed: !job.waiting.is_empty(),
-            changed_members: job.waiting.clone(),
-            ..job
-        }
+    /// Carries on with a stored job after a restart.
+    pub fn restore(now: Moment, ledger: Ledger) -> Self {
+        let alarms = Alarms::restore(now, &ledger);
+        Self::with(TrackedLedger::restore(now, ledger), alarms)
     }
 
     pub fn ledger(&self) -> &Ledger {
-        &self.ledger
+        self.members.ledger.get()
     }
 
-    pub fn holds_queue(&self) -> bool {
-        self.holds_queue
+    pub fn has_turn(&self) -> bool {
+        self.has_turn
     }
 
     pub fn is_planning(&self) -> bool {
-        matches!(self.phase, Phase::Calling { .. } | Phase::Preparing { .. })
+        matches!(self.phase, Phase::RollCall(_) | Phase::Preparing { .. })
     }
 
-    /// The time that its round takes up.
+    /// Whether any member may yet be served.
+    pub fn is_open(&self) -> bool {
+        self.members.ledger.is_open()
+    }
+
+    pub fn is_over(&self) -> bool {
+        !self.is_open() && !self.uploads.has_streams()
+    }
+
+    /// The time that its current round takes up.
     pub fn booking(&self) -> Option<Window> {
-        self.round().map(|round| Window { end: round.window.end.min(round.until), ..round.window })
+        self.round().map(Round::booking)
     }
 
     pub fn deadline(&self) -> Option<Moment> {
         match &self.phase {
-            Phase::Idle => self.next_call,
-            Phase::Calling { deadline, .. } => Some(*deadline),
+            Phase::Idle { next_call } => *next_call,
+            Phase::RollCall(roll_call) => Some(roll_call.deadline()),
             Phase::Preparing { .. } => None,
-            Phase::Running(round) => Some(round.deadline()),
+            Phase::Running(driver) => Some(driver.round.deadline()),
         }
     }
 
     pub fn has_changes(&self) -> bool {
-        self.changed || !self.changed_members.is_empty()
+        self.members.ledger.has_changes()
     }
 
     pub fn take_changes(&mut self, changes: &mut Changes) {
-        let Ledger { job, members } = &self.ledger;
-        changes.jobs.extend(std::mem::take(&mut self.changed).then(|| job.clone()));
-        let changed = std::mem::take(&mut self.changed_members).into_iter();
-        changes
-            .members
-            .extend(changed.filter_map(|peer| Some((job.id, peer, members.get(&peer)?.clone()))));
+        self.members.ledger.take_changes(changes);
     }
 
+    /// The members that were delivered since the last call.
     pub fn take_delivered(&mut self) -> Vec<PeerId> {
-        std::mem::take(&mut self.newly_delivered)
+        self.members.take_delivered()
     }
 
-    fn with(now: Moment, ledger: Ledger) -> Self {
-        let waiting =
-            ledger.members.iter().filter(|(_, member)| member.state == MemberState::Waiting);
+    /// Does whatever is due, through as many phases as need no waiting.
+    pub fn advance(&mut self, cx: &mut Context, queue: &Queue) {
+        while !self.ledger().job.state.has_ended() {
+            let before = std::mem::discriminant(&self.phase);
+            match &self.phase {
+                Phase::Idle { .. } => self.start_roll_call(cx, queue),
+                Phase::RollCall(roll_call) if roll_call.is_over(cx.now) => self.end_roll_call(cx),
+                Phase::Preparing { outstanding } if outstanding.is_empty() => {
+                    self.start_round(cx, queue);
+                }
+                Phase::RollCall(_) | Phase::Preparing { .. } => {}
+                Phase::Running(_) => self.run_round(cx, queue),
+            }
+            if std::mem::discriminant(&self.phase) == before {
+                break;
+            }
+        }
+    }
+
+    pub fn cancel(&mut self, cx: &mut Context) {
+        self.end(cx, JobState::Cancelled, None);
+    }
+
+    /// These peers have a newer release of this name, or a newer job will bring it to them.
+    pub fn supersede(&mut self, cx: &mut Context, peers: &[PeerId]) {
+        if peers.is_empty() || self.ledger().job.state == JobState::Cancelled {
+            return;
+        }
+        for peer in peers {
+            if self.members.ledger.state_of(*peer).is_some_and(MemberState::is_undecided) {
+                self.drop_member(cx, *peer, MemberState::Superseded, None);
+            }
+        }
+        self.members.finish_if_all_served(cx);
+    }
+
+    pub fn revoke(&mut self, cx: &mut Context, peer: PeerId) {
+        if self.members.ledger.state_of(peer).is_some_and(MemberState::is_undecided) {
+            self.drop_member(cx, peer, MemberState::Failed, Some("it was revoked".to_owned()));
+        } else {
+            self.update_round(cx, |round, now| round.remove(now, peer));
+        }
+    }
+
+    fn with(ledger: TrackedLedger, alarms: Alarms) -> Self {
         Self {
-            waiting: waiting.map(|(peer, _)| *peer).collect(),
-            ledger,
-            phase: Phase::Idle,
-            holds_queue: false,
-            prospects: BTreeMap::new(),
-            payloads: BTreeMap::new(),
-            places: Places::default(),
+            gate: PilotGate::new(ledger.get()),
+            members: Members::new(ledger, alarms),
+            phase: IDLE,
+            has_turn: false,
+            needs_tree: false,
             uploads: Uploads::default(),
-            revision: now.0.max(1),
-            rendezvous: None,
-            next_call: None,
-            broke: false,
-            newly_delivered: Vec::new(),
-            changed: false,
-            changed_members: BTreeSet::new(),
+        }
+    }
+
+    /// Starts a roll call if one is due, and ends the job if none ever will be.
+    fn start_roll_call(&mut self, cx: &mut Context, queue: &Queue) {
+        self.phase = IDLE;
+        if self.uploads.has_streams() {
+            return;
+        }
+        let members = &mut self.members;
+        let night = members.ledger.job().spec.night_from(cx.now);
+        let Some(night) = night.filter(|_| !members.ledger.waiting().is_empty()) else {
+            let error = "the job's last night has passed; push the release again";
+            for peer in members.ledger.waiting().clone() {
+                members.dismiss(cx, peer, MemberState::Failed, Some(error.to_owned()));
+            }
+            let state =
+                if members.ledger.all_served() { JobState::Done } else { JobState::Partial };
+            return self.end(cx, state, None);
+        };
+        let night_has_begun = night.start <= cx.now;
+        if let Some(busy_until) = queue.busy_until.filter(|_| night_has_begun) {
+            self.has_turn = false;
+            members.ledger.set_job_state(JobState::Queued);
+            if members.alarms.expect_turn(cx.now, busy_until.max(cx.now + SHORTEST_STANDBY)) {
+                members.stand_by_all(cx, None);
+            }
+            return;
+        }
+        if let Err(reason) = self.gate.update(cx, members.ledger.get()) {
+            return self.end(cx, JobState::Halted, Some(reason));
+        }
+        let admitted =
+            || members.ledger.waiting().iter().copied().filter(|it| self.gate.admits(*it));
+        let due: BTreeSet<_> =
+            admitted().filter(|it| members.retries.is_due(cx.now, *it)).collect();
+        let next_due = admitted().filter_map(|peer| members.retries.not_before(peer)).min();
+        self.has_turn = night_has_begun && !due.is_empty();
+        members.ledger.set_job_state(if self.has_turn {
+            JobState::Running
+        } else {
+            JobState::Scheduled
+        });
+        if due.is_empty() {
+            // If nobody is admitted, a pilot is still installing. It may go offline without any
+            // event, so the gate is looked at again shortly.
+            let next_call = next_due.or(Some(cx.now + SHORTEST_STANDBY));
+            self.phase = Phase::Idle { next_call };
+            return;
+        }
+        members.alarms.turn_came();
+        members.cohorts.forget_holdings();
+        for peer in &due {
+            if !members.offer(cx, *peer) {
+                cx.dial(*peer);
+            }
+        }
+        self.phase = Phase::RollCall(RollCall::new(cx.now, due, cx.settings.patience));
+    }
+
+    fn end_roll_call(&mut self, cx: &mut Context) {
+        if let Phase::RollCall(roll_call) = std::mem::replace(&mut self.phase, IDLE) {
+            for peer in roll_call.into_unanswered() {
+                self.members.unanswered(cx, peer);
+            }
+            self.phase = Phase::Preparing { outstanding: self.request_payloads(cx) };
+        }
+    }
+
+    /// Asks the runtime for the payloads that are needed and not made yet, and returns their bases.
+    fn request_payloads(&self, cx: &mut Context) -> BTreeSet<Base> {
+        let Members { ledger, cohorts, .. } = &self.members;
+        let missing = cohorts.missing_payloads(cx, ledger.waiting());
+        for (&base, &rate) in &missing {
+            let (job, release) = (ledger.job().id, ledger.release().clone());
+            cx.outbox.push(Action::Prepare { job, release, base, rate });
+        }
+        missing.into_keys().collect()
+    }
+
+    fn start_round(&mut self, cx: &mut Context, queue: &Queue) {
+        // A peer that answered while the payloads were being made may need yet another one.
+        let outstanding = self.request_payloads(cx);
+        if !outstanding.is_empty() {
+            self.phase = Phase::Preparing { outstanding };
+            return;
+        }
+        self.phase = IDLE;
+        let draft = match planning::draft(cx, &self.members, self.needs_tree) {
+            Ok(Some(draft)) => draft,
+            Ok(None) => return,
+            Err(error) => return self.end(cx, JobState::Failed, Some(error.to_string())),
+        };
+        let (spec, queue) = (&self.ledger().job.spec, (!self.has_turn).then_some(queue));
+        if let Some(night) = planning::first_free_night(cx, spec, &draft, queue) {
+            let driver = RoundDriver::start(cx, &mut self.members, draft, night);
+            self.phase = Phase::Running(Box::new(driver));
+        }
+    }
+
+    fn run_round(&mut self, cx: &mut Context, queue: &Queue) {
+        let Phase::Running(driver) = &mut self.phase else { return };
+        let round = &mut driver.round;
+        if cx.now >= round.night_end() {
+            // The next roll call books the next night for those that are unfinished.
+            for peer in self.close_round(cx) {
+                self.members.stand_by(cx, peer, None);
+            }
+            return;
+        }
+        match queue.busy_until {
+            _ if cx.now < round.window().start => {}
+            Some(busy_until) if !self.has_turn => {
+                round.postpone((busy_until - round.window().start) + cx.settings.patience * 2);
+            }
+            _ => {
+                round.check(cx.now);
+                self.has_turn = true;
+                self.members.ledger.set_job_state(JobState::Running);
+            }
+        }
+        self.sync_round(cx);
+        if self.round().is_some_and(Round::is_finished) {
+            self.close_round(cx);
         }
     }
 
     fn round(&self) -> Option<&Round> {
         match &self.phase {
-            Phase::Running(round) => Some(round),
+            Phase::Running(driver) => Some(&driver.round),
             _ => None,
         }
     }
 
-    fn round_mut(&mut self) -> Option<&mut Round> {
-        match &mut self.phase {
-            Phase::Running(round) => Some(round),
-            _ => None,
+    /// Changes the round, if one is running, and carries out what follows from the change.
+    fn update_round(&mut self, cx: &mut Context, change: impl FnOnce(&mut Round, Moment)) {
+        if let Phase::Running(driver) = &mut self.phase {
+            change(&mut driver.round, cx.now);
+            self.sync_round(cx);
         }
     }
 
-    fn prospect(&mut self, peer: PeerId) -> &mut Prospect {
-        self.prospects.entry(peer).or_default()
+    fn sync_round(&mut self, cx: &mut Context) {
+        if let Phase::Running(driver) = &mut self.phase
+            && driver.sync(cx, &mut self.members, &mut self.uploads).is_err()
+        {
+            // The peers go on as far as they can until the next round's instructions reach them.
+            self.needs_tree = true;
+            self.close_round(cx);
+        }
     }
 
-    /// The job's own record, to be changed and stored.
-    fn record(&mut self) -> &mut JobRecord {
-        self.changed = true;
-        &mut self.ledger.job
+    /// Ends the current phase. If that is a round, returns the members that it leaves unfinished.
+    fn close_round(&mut self, cx: &mut Context) -> Vec<PeerId> {
+        cx.outbox.upload(self.uploads.clear());
+        match std::mem::replace(&mut self.phase, IDLE) {
+            Phase::Running(driver) => driver.close(cx, &mut self.members),
+            _ => Vec::new(),
+        }
+    }
+
+    /// Ends the job for one member, in whatever phase it is.
+    fn drop_member(
+        &mut self,
+        cx: &mut Context,
+        peer: PeerId,
+        state: MemberState,
+        error: Option<String>,
+    ) {
+        self.members.dismiss(cx, peer, state, error);
+        if let Phase::RollCall(roll_call) = &mut self.phase {
+            roll_call.excuse(peer);
+        }
+        self.update_round(cx, |round, now| round.remove(now, peer));
+    }
+
+    fn end(&mut self, cx: &mut Context, state: JobState, note: Option<String>) {
+        // Participants that are silent until their windows must learn that they need not wake.
+        for peer in self.round().into_iter().flat_map(Round::active_peers) {
+            if cx.roster.link(peer).is_none() {
+                cx.dial(peer);
+            }
+        }
+        self.close_round(cx);
+        for peer in self.members.ledger.waiting() {
+            self.members.order(cx, *peer, Order::Dismiss);
+        }
+        self.has_turn = false;
+        self.members.cohorts.forget_payloads();
+        let job = self.members.ledger.job_mut();
+        (job.state, job.ended, job.note) = (state, Some(cx.now), note);
+        cx.outbox.push(Action::Ended(job.id));
     }
 }

@@ -1,25 +1,25 @@
-//! Pilots: who goes first, and whether the others may follow.
+//! The pilot gate: which members get a release first, and whether the others may follow.
 
 use std::collections::BTreeSet;
 
 use fdist_proto::{InstallStatus, PeerId};
 
-use super::Job;
 use crate::{
-    coordinator::Context,
-    model::job::{JobSpec, Member, MemberState, PilotSize},
+    coordinator::context::Context,
+    model::job::{JobSpec, Ledger, Member, MemberState, PilotSize},
 };
 
-pub(super) enum Gate {
-    /// There is no pilot, or it has passed.
+pub enum PilotGate {
+    /// The job has no pilots, or they have passed. The gate never closes again.
     Open,
-    Pending,
-    Failed(String),
+    /// Only the pilots may be served.
+    Closed { pilots: BTreeSet<PeerId>, pass_percent: f64 },
 }
 
-/// Picks peers that would really try the release: those that lack it, and of those the ones that
-/// are there. The order of their keys is as good as a random one, and the same each time.
-pub(super) fn choose(cx: &Context, targets: &[PeerId], spec: &JobSpec) -> BTreeSet<PeerId> {
+/// Picks the pilots of a new job. It prefers peers that lack the release, because only they would
+/// really try it, and of those the ones that are online. Among equals it follows the order of their
+/// keys, which is as good as a random order and the same each time.
+pub fn choose(cx: &Context, targets: &[PeerId], spec: &JobSpec) -> BTreeSet<PeerId> {
     let count = match spec.pilot.map(|pilot| pilot.size) {
         None => return BTreeSet::new(),
         Some(PilotSize::Peers(count)) => count as usize,
@@ -27,71 +27,64 @@ pub(super) fn choose(cx: &Context, targets: &[PeerId], spec: &JobSpec) -> BTreeS
             (targets.len() as f64 * percent / 100.0).ceil() as usize
         }
     };
-    let holds = |peer: PeerId| {
-        cx.roster.get(peer).is_some_and(|record| {
-            record.releases.get(&spec.release.name) == Some(&spec.release.hash)
-        })
-    };
+    let holds = |peer| cx.roster.release(peer, &spec.release.name) == Some(spec.release.hash);
     let mut ranked = targets.to_vec();
     ranked.sort_by_key(|peer| (holds(*peer), !cx.roster.is_online(cx.now, *peer), *peer));
     ranked.into_iter().take(count.max(1)).collect()
 }
 
-impl Job {
-    pub(super) fn gate(&self, cx: &Context) -> Gate {
-        let (Some(pilot), members) = (self.ledger.job.spec.pilot, &self.ledger.members) else {
-            return Gate::Open;
-        };
-        if members.values().any(|member| {
-            !member.pilot && member.state != MemberState::Waiting && !member.host.planned.is_empty()
-        }) {
-            return Gate::Open;
+impl PilotGate {
+    /// The gate of a new job or of a stored one. It had opened if anyone but a pilot was planned for.
+    pub fn new(ledger: &Ledger) -> Self {
+        let had_opened = ledger.members.values().any(|it| !it.pilot && !it.host.planned.is_empty());
+        let Some(pilot) = ledger.job.spec.pilot.filter(|_| !had_opened) else { return Self::Open };
+        let pilots = ledger.members.iter().filter(|(_, member)| member.pilot);
+        Self::Closed {
+            pilots: pilots.map(|(peer, _)| *peer).collect(),
+            pass_percent: pilot.pass_percent,
         }
-        let pilots = || {
-            members
-                .iter()
-                .filter(|(_, member)| member.pilot && member.state != MemberState::Superseded)
-        };
-        let install =
-            |member: &Member| member.host.account.install.as_ref().map(|install| install.status);
-        let under_way = |(peer, member): (&PeerId, &Member)| match member.state {
-            MemberState::Waiting | MemberState::Planned | MemberState::Receiving => true,
-            _ => {
-                install(member) == Some(InstallStatus::Running)
-                    && cx.roster.is_online(cx.now, *peer)
+    }
+
+    pub fn admits(&self, peer: PeerId) -> bool {
+        match self {
+            Self::Open => true,
+            Self::Closed { pilots, .. } => pilots.contains(&peer),
+        }
+    }
+
+    /// Opens the gate once every pilot has finished, if enough of them succeeded. If too few did, it
+    /// returns the reason for halting the job.
+    pub fn update(&mut self, cx: &Context, ledger: &Ledger) -> Result<(), String> {
+        let Self::Closed { pilots, pass_percent } = self else { return Ok(()) };
+        let (mut total, mut passed) = (0_u32, 0_u32);
+        for (peer, member) in pilots.iter().map(|peer| (*peer, &ledger.members[peer])) {
+            match (member.state, install_status(member)) {
+                (MemberState::Superseded, _) => continue,
+                (MemberState::Waiting | MemberState::Planned | MemberState::Receiving, _) => {
+                    return Ok(());
+                }
+                (_, Some(InstallStatus::Running)) if cx.roster.is_online(cx.now, peer) => {
+                    return Ok(());
+                }
+                (MemberState::Delivered, status) if status.is_none_or(InstallStatus::succeeded) => {
+                    passed += 1;
+                }
+                _ => {}
             }
-        };
-        if pilots().any(under_way) {
-            return Gate::Pending;
+            total += 1;
         }
-        let passed = |member: &Member| {
-            member.state == MemberState::Delivered
-                && install(member).is_none_or(InstallStatus::succeeded)
-        };
-        let (total, good) =
-            (pilots().count(), pilots().filter(|(_, member)| passed(member)).count());
-        if good as f64 * 100.0 >= pilot.pass_percent * total as f64 {
-            return Gate::Open;
+        if f64::from(passed) * 100.0 < *pass_percent * f64::from(total) {
+            return Err(format!(
+                "only {passed} of {total} pilots delivered and installed, short of {pass_percent}%, \
+                 so nobody else was served; `fdist report {}` shows why",
+                ledger.job.id
+            ));
         }
-        Gate::Failed(format!(
-            "only {good} of {total} pilots delivered and installed, short of {}%, so nobody else was served; \
-             `fdist report {}` shows why",
-            pilot.pass_percent, self.ledger.job.id
-        ))
+        *self = Self::Open;
+        Ok(())
     }
+}
 
-    /// The waiting members that may be in the next round.
-    pub(super) fn eligible(&self, cx: &Context) -> BTreeSet<PeerId> {
-        let open = matches!(self.gate(cx), Gate::Open);
-        self.waiting
-            .iter()
-            .copied()
-            .filter(|peer| open || self.ledger.members[peer].pilot)
-            .collect()
-    }
-
-    pub(super) fn is_eligible(&self, cx: &Context, peer: PeerId) -> bool {
-        self.ledger.members.get(&peer).is_some_and(|member| member.pilot)
-            || matches!(self.gate(cx), Gate::Open)
-    }
+fn install_status(member: &Member) -> Option<InstallStatus> {
+    member.host.account.install.as_ref().map(|install| install.status)
 }

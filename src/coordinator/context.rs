@@ -1,0 +1,70 @@
+//! What all jobs share: the time, the settings, the roster, and the ways to reach a peer.
+
+use fdist_proto::{CoordinatorMessage, Moment, PeerId, ToPeer};
+
+use super::{
+    Settings,
+    io::{Action, LinkId},
+    outbox::Outbox,
+    roster::{Rejection, Roster},
+    wake::Waker,
+};
+use crate::model::roster::PeerRecord;
+
+pub(super) struct Context {
+    pub now: Moment,
+    pub settings: Settings,
+    pub roster: Roster,
+    pub waker: Waker,
+    pub outbox: Outbox,
+    /// The last revision of any instructions. It starts at the time of day in microseconds, so that
+    /// no revision repeats after a restart.
+    revision: u64,
+}
+
+impl Context {
+    pub fn new(now: Moment, settings: Settings, peers: Vec<PeerRecord>) -> Self {
+        Self {
+            now,
+            settings,
+            roster: Roster::new(peers),
+            waker: Waker::default(),
+            outbox: Outbox::default(),
+            revision: now.0,
+        }
+    }
+
+    pub fn next_revision(&mut self) -> u64 {
+        self.revision += 1;
+        self.revision
+    }
+
+    /// Sends the message if the peer is connected, and says whether it is.
+    pub fn send(&mut self, peer: PeerId, message: impl Into<CoordinatorMessage>) -> bool {
+        let Some(link) = self.roster.link(peer) else { return false };
+        self.outbox.send(link, message);
+        true
+    }
+
+    /// Asks the peer to open a control stream, if any address of it is known.
+    pub fn dial(&mut self, peer: PeerId) {
+        let addresses = self.roster.addresses(peer);
+        if !addresses.is_empty() {
+            self.outbox.push(Action::Dial { peer, addresses });
+        }
+    }
+
+    /// Closes the stream of a peer that does not answer. If it is there after all, it dials again.
+    pub fn disconnect(&mut self, peer: PeerId) {
+        if let Some(link) = self.roster.link(peer) {
+            self.outbox.push(Action::Close(link));
+            self.roster.disconnected(self.now, peer);
+        }
+    }
+
+    /// Tells the peer on this stream why the coordinator will not work with it, and closes the stream.
+    pub fn reject(&mut self, link: LinkId, rejection: Rejection) {
+        self.outbox.send(link, ToPeer::Refused(rejection.to_string()));
+        self.outbox.push(Action::Close(link));
+    }
+}

@@ -1,0 +1,138 @@
+//! What the waiting members hold, and which payload each of them therefore needs.
+//!
+//! A cohort is a set of members that can share one payload, and so one round.
+
+use std::{
+    cmp::Reverse,
+    collections::{BTreeMap, BTreeSet},
+};
+
+use fdist_proto::{Hash, Holding, PeerId};
+
+use super::retries::{Retries, Role};
+use crate::{
+    coordinator::{PreparedPayload, context::Context, host_model::Places},
+    model::units::Rate,
+};
+
+/// The earlier release that a payload draws on. `None` stands for the full release.
+pub type Base = Option<Hash>;
+
+#[derive(Default)]
+pub struct Cohorts {
+    /// The answers to the current roll call.
+    holdings: BTreeMap<PeerId, Holding>,
+    /// The members whose earlier release turned out to be altered, so that a delta is no use to them.
+    need_full: BTreeSet<PeerId>,
+    payloads: BTreeMap<Base, PreparedPayload>,
+}
+
+pub struct Cohort {
+    /// Those that hold more of the payload come first, so that no peer waits behind one that has
+    /// further to go. Among equals the order is that of their addresses.
+    pub peers: Vec<PeerId>,
+    pub prepared: PreparedPayload,
+    /// Only the coordinator can serve these peers.
+    pub isolated: bool,
+}
+
+impl Cohorts {
+    pub fn set_holding(&mut self, peer: PeerId, holding: Holding) {
+        self.holdings.insert(peer, holding);
+    }
+
+    pub fn forget_holding(&mut self, peer: PeerId) {
+        self.holdings.remove(&peer);
+    }
+
+    pub fn forget_holdings(&mut self) {
+        self.holdings.clear();
+    }
+
+    pub fn require_full(&mut self, peer: PeerId) {
+        self.need_full.insert(peer);
+    }
+
+    pub fn add_payload(&mut self, base: Base, prepared: PreparedPayload) {
+        self.payloads.insert(base, prepared);
+    }
+
+    pub fn forget_payloads(&mut self) {
+        self.payloads.clear();
+    }
+
+    /// The payloads that these members need and that are not made yet, each with the median rate of
+    /// its receivers. The rate decides how much compression pays.
+    pub fn missing_payloads(
+        &self,
+        cx: &Context,
+        members: &BTreeSet<PeerId>,
+    ) -> BTreeMap<Base, Rate> {
+        let mut places = Places::default();
+        let server = places.server(&cx.settings, cx.roster.server);
+        let mut rates = BTreeMap::<Base, Vec<f64>>::new();
+        for peer in members {
+            if let Some(base) = self.base_of(*peer).filter(|base| !self.payloads.contains_key(base))
+                && let Some(host) = cx.roster.get(*peer).and_then(|record| places.peer(record))
+            {
+                rates.entry(base).or_default().push(host.download.min(server.upload).0);
+            }
+        }
+        let median = |(base, mut rates): (Base, Vec<f64>)| {
+            rates.sort_by(f64::total_cmp);
+            (base, Rate(rates[rates.len() / 2]))
+        };
+        rates.into_iter().map(median).collect()
+    }
+
+    /// The cohort to serve next: the largest among these members, with isolated members last.
+    pub fn next(
+        &self,
+        cx: &Context,
+        members: &BTreeSet<PeerId>,
+        retries: &Retries,
+    ) -> Option<Cohort> {
+        let mut cohorts = BTreeMap::<(bool, Hash), Cohort>::new();
+        for peer in members {
+            let has_profile = cx.roster.get(*peer).is_some_and(|record| record.profile.is_some());
+            let Some(prepared) = self.payload_of(*peer).filter(|_| has_profile) else { continue };
+            let isolated = retries.role(*peer) == Role::Isolated;
+            // Different bases can lead to the same payload, and then to one cohort.
+            let cohort = cohorts.entry((isolated, prepared.payload.root));
+            cohort.or_insert(Cohort { peers: Vec::new(), prepared, isolated }).peers.push(*peer);
+        }
+        let mut cohort =
+            cohorts.into_values().min_by_key(|it| (it.isolated, Reverse(it.peers.len())))?;
+        let root = cohort.prepared.payload.root;
+        cohort.peers.sort_by_key(|peer| {
+            let address = cx.roster.get(*peer).map(|record| record.address);
+            (Reverse(self.chunks_held(*peer, root)), address)
+        });
+        Some(cohort)
+    }
+
+    /// Whether the member can build the release from this payload, and no better one is made for it.
+    pub fn fits(&self, peer: PeerId, prepared: PreparedPayload) -> bool {
+        match self.payload_of(peer) {
+            Some(own) => own == prepared,
+            None => self.base_of(peer) == Some(None) && prepared.payload.base().is_none(),
+        }
+    }
+
+    /// How many chunks of the payload with this root the member said that it holds.
+    pub fn chunks_held(&self, peer: PeerId, root: Hash) -> u64 {
+        match self.holdings.get(&peer).and_then(|holding| holding.partial) {
+            Some((held_root, chunks)) if held_root == root => chunks,
+            _ => 0,
+        }
+    }
+
+    fn payload_of(&self, peer: PeerId) -> Option<PreparedPayload> {
+        self.payloads.get(&self.base_of(peer)?).copied()
+    }
+
+    /// Returns `None` if the member has not answered.
+    fn base_of(&self, peer: PeerId) -> Option<Base> {
+        Some(self.holdings.get(&peer)?.release.filter(|_| !self.need_full.contains(&peer)))
+    }
+}

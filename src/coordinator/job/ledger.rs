@@ -1,0 +1,229 @@
+//! A job's ledger in memory, which keeps track of the rows that must be stored.
+
+use std::collections::BTreeSet;
+
+use fdist_proto::{
+    Features, JobId, Moment, Party, PeerId, Release, SleepMode, Span, TransferRecord, Window,
+};
+
+use crate::{
+    coordinator::{Changes, context::Context, host_model::Places},
+    model::job::{
+        Fault, FaultKind, HostRecord, JobRecord, JobSpec, JobState, Ledger, Member, MemberState,
+    },
+};
+
+/// This limit keeps the record small when a whole fleet is at fault. The cost of further faults is
+/// added to the last one.
+const MAX_FAULTS: usize = 20_000;
+/// The coordinator's uploads count as one window across a pause that is no longer than this.
+const SAME_WINDOW_PAUSE: Span = Span::millis(50);
+
+pub struct TrackedLedger {
+    ledger: Ledger,
+    /// The members whose state is `Waiting`.
+    waiting: BTreeSet<PeerId>,
+    job_changed: bool,
+    changed_members: BTreeSet<PeerId>,
+}
+
+impl TrackedLedger {
+    /// A new job in which every target is waiting.
+    pub fn new(
+        cx: &Context,
+        id: JobId,
+        spec: JobSpec,
+        targets: &[PeerId],
+        pilots: &BTreeSet<PeerId>,
+    ) -> Self {
+        let mut places = Places::default();
+        let server = HostRecord::new(&places.server(&cx.settings, cx.roster.server));
+        let members = targets.iter().filter_map(|peer| cx.roster.get(*peer)).map(|record| {
+            let member = Member {
+                name: record.name.clone(),
+                state: MemberState::Waiting,
+                error: None,
+                pilot: pilots.contains(&record.id),
+                sleep: record.profile.as_ref().map_or(SleepMode::Idle, |profile| profile.sleep),
+                missing_features: record
+                    .features
+                    .as_ref()
+                    .map(Features::missing)
+                    .unwrap_or_default(),
+                already_held: false,
+                progress: 0.0,
+                host: places.peer(record).as_ref().map(HostRecord::new).unwrap_or_default(),
+            };
+            (record.id, member)
+        });
+        let job = JobRecord {
+            id,
+            spec,
+            state: JobState::Queued,
+            note: None,
+            submitted: cx.now,
+            ended: None,
+            rounds: Vec::new(),
+            faults: Vec::new(),
+            server,
+        };
+        Self { job_changed: true, ..Self::track(Ledger { job, members: members.collect() }) }
+    }
+
+    /// A stored job after a restart. Its round is lost, so the members in it wait for the next.
+    pub fn restore(now: Moment, mut ledger: Ledger) -> Self {
+        let Ledger { job, members } = &mut ledger;
+        for member in members.values_mut().filter(|member| member.state.is_in_round()) {
+            member.state = MemberState::Waiting;
+        }
+        // A round that had not begun will be planned again, so its predictions are removed.
+        if let Some(unbegun) = job.rounds.pop_if(|round| round.planned.start > now) {
+            for host in members.values_mut().map(|member| &mut member.host).chain([&mut job.server])
+            {
+                host.planned.retain(|window| window.start < unbegun.planned.start);
+                if host.planned.is_empty() {
+                    host.active_slots = 0.0;
+                }
+            }
+        }
+        if job.state == JobState::Running {
+            job.faults.push(Fault::without_cost(now, FaultKind::Restart, Party::Coordinator));
+        }
+        Self::track(ledger)
+    }
+
+    pub fn get(&self) -> &Ledger {
+        &self.ledger
+    }
+
+    pub fn into_inner(self) -> Ledger {
+        self.ledger
+    }
+
+    pub fn job(&self) -> &JobRecord {
+        &self.ledger.job
+    }
+
+    pub fn release(&self) -> &Release {
+        &self.ledger.job.spec.release
+    }
+
+    pub fn waiting(&self) -> &BTreeSet<PeerId> {
+        &self.waiting
+    }
+
+    pub fn member(&self, peer: PeerId) -> Option<&Member> {
+        self.ledger.members.get(&peer)
+    }
+
+    pub fn state_of(&self, peer: PeerId) -> Option<MemberState> {
+        self.member(peer).map(|member| member.state)
+    }
+
+    /// Whether any member may yet be served.
+    pub fn is_open(&self) -> bool {
+        let (state, mut members) = (self.job().state, self.ledger.members.values());
+        !state.has_ended()
+            || state == JobState::Partial && members.any(|it| it.state == MemberState::Missing)
+    }
+
+    /// Whether every member has this release or a newer one.
+    pub fn all_served(&self) -> bool {
+        let served = [MemberState::Delivered, MemberState::Superseded];
+        self.ledger.members.values().all(|member| served.contains(&member.state))
+    }
+
+    /// The job's own row, which is marked to be stored.
+    pub fn job_mut(&mut self) -> &mut JobRecord {
+        self.job_changed = true;
+        &mut self.ledger.job
+    }
+
+    /// A member's row, which is marked to be stored. Only [`Self::set_state`] may change its state.
+    pub fn member_mut(&mut self, peer: PeerId) -> Option<&mut Member> {
+        let member = self.ledger.members.get_mut(&peer)?;
+        self.changed_members.insert(peer);
+        Some(member)
+    }
+
+    pub fn set_job_state(&mut self, state: JobState) {
+        if self.job().state != state {
+            self.job_mut().state = state;
+        }
+    }
+
+    pub fn set_state(&mut self, peer: PeerId, state: MemberState, error: Option<String>) {
+        let Some(member) = self.member_mut(peer) else { return };
+        (member.state, member.error) = (state, error);
+        if state == MemberState::Waiting {
+            self.waiting.insert(peer);
+        } else {
+            self.waiting.remove(&peer);
+        }
+    }
+
+    /// Shows how far a member of the round is. This is not stored: after a restart, peers are asked.
+    pub fn show_progress(&mut self, peer: PeerId, progress: f64, awake: bool) {
+        if let Some(member) = self.ledger.members.get_mut(&peer).filter(|it| it.state.is_in_round())
+        {
+            member.progress = progress;
+            member.state = if awake { MemberState::Receiving } else { MemberState::Planned };
+        }
+    }
+
+    pub fn add_fault(&mut self, fault: Fault) {
+        let faults = &mut self.job_mut().faults;
+        match faults.get_mut(MAX_FAULTS - 1) {
+            Some(last) => last.cost += fault.cost,
+            None => faults.push(fault),
+        }
+    }
+
+    /// Blames `sender` for the last time that `peer` was found slow or stuck.
+    pub fn move_blame(&mut self, peer: PeerId, sender: Party) {
+        let is_the_one = |fault: &&mut Fault| {
+            fault.blame == Party::Peer(peer)
+                && matches!(fault.kind, FaultKind::Slow | FaultKind::Stuck)
+        };
+        if let Some(fault) = self.job_mut().faults.iter_mut().rev().find(is_the_one) {
+            fault.blame = sender;
+            if fault.kind == FaultKind::Stuck {
+                fault.kind = FaultKind::Silent;
+            }
+        }
+    }
+
+    /// Adds one of the coordinator's own uploads to its account.
+    pub fn add_upload(&mut self, upload: TransferRecord) {
+        let account = &mut self.job_mut().server.account;
+        let mut window = upload.window;
+        while let Some(last) =
+            account.windows.pop_if(|last| last.end + SAME_WINDOW_PAUSE >= window.start)
+        {
+            window = Window { start: last.start.min(window.start), end: window.end };
+        }
+        account.windows.push(window);
+        account.transfers.push(upload);
+    }
+
+    pub fn has_changes(&self) -> bool {
+        self.job_changed || !self.changed_members.is_empty()
+    }
+
+    pub fn take_changes(&mut self, changes: &mut Changes) {
+        let Ledger { job, members } = &self.ledger;
+        if std::mem::take(&mut self.job_changed) {
+            changes.jobs.push(job.clone());
+        }
+        for peer in std::mem::take(&mut self.changed_members) {
+            changes.members.push((job.id, peer, members[&peer].clone()));
+        }
+    }
+
+    /// Marks the waiting members to be stored, and the job's row if there are any.
+    fn track(ledger: Ledger) -> Self {
+        let waiting = ledger.members.iter().filter(|(_, it)| it.state == MemberState::Waiting);
+        let waiting: BTreeSet<PeerId> = waiting.map(|(peer, _)| *peer).collect();
+        Self { job_changed: !waiting.is_empty(), changed_members: waiting.clone(), waiting, ledger }
+    }
+}

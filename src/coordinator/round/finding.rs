@@ -1,0 +1,36 @@
+//! What a round reports to its job.
+
+use fdist_proto::{Party, PeerId};
+
+use crate::model::{job::Fault, units::Rate};
+
+#[derive(Debug, PartialEq)]
+pub enum Finding {
+    Fault(Fault),
+    /// The peer is no longer in the round.
+    Removed(PeerId, Removal),
+    /// Other peers cannot connect to this peer, so it must not relay in this job.
+    Unreachable(PeerId),
+    /// This peer sent wrong bytes or none, so it must not relay in any job.
+    Distrusted(PeerId),
+    /// The rate that this host's link really carries.
+    Measured(Party, Rate),
+    /// The peer was blamed for being slow or stuck, but the cause was its sender.
+    BlameMoved {
+        peer: PeerId,
+        sender: Party,
+    },
+    /// The plan cannot be repaired in place.
+    Broken,
+}
+
+/// Why a peer was taken out of a round.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Removal {
+    /// It does not answer.
+    Vanished,
+    /// It answers, but must wait for another round.
+    Deferred,
+    /// It cannot fetch from any other peer, so only the coordinator can serve it.
+    Isolated,
+}

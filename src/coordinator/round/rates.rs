@@ -1,0 +1,72 @@
+//! Measuring a participant's download rate from its statuses.
+
+use std::collections::VecDeque;
+
+use fdist_proto::{CHUNK_BYTES, Moment, Span};
+
+use crate::model::units::Rate;
+
+/// A rate is judged over at least the time that this many chunks should take.
+pub const FEWEST_CHUNKS: u64 = 12;
+const MAX_SAMPLES: usize = 64;
+
+/// The recent statuses of a participant that is fetching: when each came, and the chunks then held.
+#[derive(Default)]
+pub struct RateSamples(VecDeque<(Moment, u64)>);
+
+/// The rates within one stretch of time.
+pub struct MeasuredRates {
+    pub mean: Rate,
+    /// The lowest rate between two consecutive statuses.
+    pub lowest: Rate,
+    /// The rate between the last two statuses.
+    pub latest: Rate,
+}
+
+impl RateSamples {
+    /// Adds a sample, and drops those that are too old to matter at the `expected` rate.
+    pub fn push(&mut self, now: Moment, held: u64, expected: Rate, patience: Span) {
+        // The time before the first chunk arrives is spent waiting, and says nothing about the rate.
+        if self.0.len() == 1 && self.0[0].1 == held {
+            self.clear();
+        }
+        self.0.push_back((now, held));
+        let enough = Span::from_secs_f64(8.0 * (FEWEST_CHUNKS * CHUNK_BYTES) as f64 / expected.0);
+        let keep = enough.max(patience) * 2;
+        while self.0.len() > MAX_SAMPLES || self.0.get(1).is_some_and(|(at, _)| now - *at > keep) {
+            self.0.pop_front();
+        }
+    }
+
+    pub fn clear(&mut self) {
+        self.0.clear();
+    }
+
+    /// Whether chunks have begun to arrive.
+    pub fn has_begun(&self) -> bool {
+        self.0.len() >= 2
+    }
+
+    /// The time of the oldest sample with more than `chunks`.
+    pub fn first_above(&self, chunks: u64) -> Option<Moment> {
+        self.0.iter().find(|(_, held)| *held > chunks).map(|(at, _)| *at)
+    }
+
+    /// The rates over at least the last `span`, or `None` if the samples do not reach that far back.
+    pub fn recent(&self, span: Span) -> Option<MeasuredRates> {
+        let last = self.0.back()?;
+        let first = self.0.iter().rposition(|(at, _)| last.0 - *at >= span)?;
+        let rate = |from: &(Moment, u64), to: &(Moment, u64)| {
+            let bits = 8.0 * (to.1.saturating_sub(from.1) * CHUNK_BYTES) as f64;
+            Rate(bits / (to.0 - from.0).as_secs_f64().max(1e-3))
+        };
+        let steps = || {
+            self.0.range(first..).zip(self.0.range(first + 1..)).map(|(from, to)| rate(from, to))
+        };
+        Some(MeasuredRates {
+            mean: rate(&self.0[first], last),
+            lowest: steps().reduce(Rate::min)?,
+            latest: steps().next_back()?,
+        })
+    }
+}
