@@ -1,4 +1,4 @@
-//! Questions to the coordinator, and following a job until it ends.
+//! Requests to the coordinator's admin socket, and following a job until it ends.
 
 use std::{
     io::{self, IsTerminal, Write},
@@ -18,10 +18,10 @@ use crate::{
 };
 
 const REFRESH: Span = Span::millis(250);
-/// Long enough for the coordinator's machine to reboot.
+/// How long to wait for a coordinator that is away. This is long enough for its machine to reboot.
 const LONGEST_ABSENCE: Duration = Duration::from_secs(600);
 
-/// One request on a connection of its own.
+/// Sends one request on a connection of its own, and returns the reply.
 pub fn ask(state_dir: &Path, request: &AdminRequest) -> Result<AdminReply, Error> {
     Client::connect(state_dir)?.ask(request)
 }
@@ -52,7 +52,7 @@ pub fn job_from(reply: AdminReply) -> anyhow::Result<JobLine> {
     }
 }
 
-/// Shows a job's progress on stderr until it ends, and outlasts a restart of the coordinator.
+/// Shows a job's progress on stderr until it ends. It carries on if the coordinator restarts.
 pub fn follow(state_dir: &Path, job: JobId) -> anyhow::Result<JobLine> {
     let bar = progress_bar(100, "{bar:24} {pos:>3}% {wide_msg}");
     let say = |news: &str| bar.suspend(|| tell(news));
@@ -89,7 +89,7 @@ pub fn follow(state_dir: &Path, job: JobId) -> anyhow::Result<JobLine> {
     }
 }
 
-/// A bar on stderr if that is a terminal. It clears itself when dropped.
+/// Makes a progress bar, which shows only if stderr is a terminal. It clears itself when dropped.
 pub fn progress_bar(length: u64, template: &str) -> ProgressBar {
     match ProgressStyle::with_template(template) {
         Ok(style) if io::stderr().is_terminal() => {
@@ -99,7 +99,8 @@ pub fn progress_bar(length: u64, template: &str) -> ProgressBar {
     }
 }
 
-/// Progress and advice, on stderr. Nobody may be listening, and that is no failure.
+/// Prints progress or advice to stderr. A closed stderr is ignored, because the command still
+/// works.
 pub fn tell(text: &str) {
     let _ = writeln!(io::stderr(), "{}", terminal::plain(text));
 }

@@ -13,8 +13,9 @@ pub struct Context {
 }
 
 impl Context {
-    /// Prints a result to stdout: `value` under `--json`, and otherwise what `text` writes.
-    /// A reader that has left early is no failure, and does not change the exit status.
+    /// Prints a result to stdout: `value` under `--json`, and otherwise what `text` writes. If the
+    /// reader has closed the pipe, as `head` does, that is no error and the exit status stays the
+    /// same.
     pub fn print(
         &self,
         value: &impl Serialize,

@@ -39,7 +39,8 @@ use crate::{
 /// How long one copy should take. The paper's schedule then lasts just under twice that.
 const COPY_SECONDS: f64 = 4.0;
 const SLOWEST: Rate = Rate(64e3);
-/// What all hosts together can move on one modest core, so that the cap and not the CPU sets the pace.
+/// The total rate that one modest core can move. The peers stay below it, so that their rate cap
+/// and not the CPU sets the pace.
 const CPU_BUDGET: Rate = Rate(8e8);
 const START_WAIT: Duration = Duration::from_secs(60);
 
@@ -54,7 +55,7 @@ pub struct Args {
     peers: u16,
 }
 
-/// The daemons, which stop when this is dropped.
+/// The demo's daemons, which stop when this is dropped.
 #[derive(Default)]
 struct Daemons(Vec<(oneshot::Sender<()>, Thread)>);
 
@@ -118,7 +119,7 @@ pub fn run(Args { path, peers }: Args, context: &Context) -> anyhow::Result<Exit
 }
 
 impl Daemons {
-    /// Returns each peer's destination, once all are online.
+    /// Starts the coordinator and the peers. Returns each peer's destination once all are online.
     fn start(
         &mut self,
         home: &Path,
@@ -132,7 +133,7 @@ impl Daemons {
             switch_time: Some(Span::ZERO),
             ..HostConfig::default()
         };
-        // All share one machine, so a pause of one is no reason to go on without it.
+        // All daemons share one machine, so one that pauses is probably only waiting for the CPU.
         let patience = Span::seconds(10);
         let config = CoordinatorConfig {
             listen,
@@ -200,12 +201,16 @@ impl Daemons {
 
 impl Drop for Daemons {
     fn drop(&mut self) {
+        // Dropping the senders tells all daemons to stop before the first one is waited for.
         let threads: Vec<_> = self.0.drain(..).rev().map(|(_stop, thread)| thread).collect();
-        threads.into_iter().for_each(|thread| drop(thread.join()));
+        for thread in threads {
+            let _ = thread.join();
+        }
     }
 }
 
-/// The release's hash, and how many bytes will travel: that, not its size, decides the pace.
+/// Returns the release's hash and the size of its payload. The payload may be compressed, so it is
+/// its size that decides how long a copy takes.
 fn measure(source: &Source, name: &ReleaseName, scratch: &Path) -> anyhow::Result<(Hash, Bytes)> {
     let release_store = ReleaseStore::open(scratch)?;
     let (reader, mut writer) = io::pipe()?;
@@ -232,8 +237,12 @@ fn clean_up_on_interrupt(home: &Path) -> io::Result<()> {
         (runtime.block_on(async { service::termination() })?, home.to_owned());
     thread::spawn(move || {
         runtime.block_on(interrupted);
-        // The daemons may still be adding files.
-        let _ = (0..5).find_map(|_| fs::remove_dir_all(&home).ok());
+        // The daemons may still be adding files, so the removal may need several attempts.
+        for _ in 0..5 {
+            if fs::remove_dir_all(&home).is_ok() {
+                break;
+            }
+        }
         process::exit(INTERRUPTED)
     });
     Ok(())

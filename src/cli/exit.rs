@@ -8,7 +8,7 @@ use std::{
 
 use crate::{net::admin, report::terminal};
 
-/// What a shell reports for a program that SIGINT ended.
+/// The exit status that a shell reports for a program that SIGINT ended.
 pub const INTERRUPTED: i32 = 130;
 
 /// How a command ended, other than with an error.
@@ -28,6 +28,7 @@ pub fn usage(error: impl fmt::Display) -> anyhow::Error {
     Usage(format!("{error:#}")).into()
 }
 
+/// Prints the error of a command, if there is one, and returns the exit status.
 pub fn conclude(result: anyhow::Result<Exit>) -> ExitCode {
     let error = match result {
         Ok(exit) => return ExitCode::from(exit as u8),
@@ -37,7 +38,7 @@ pub fn conclude(result: anyhow::Result<Exit>) -> ExitCode {
         return ExitCode::SUCCESS;
     }
     for line in format!("error: {error:#}").lines() {
-        // With stderr closed, the status is all that can be said.
+        // If stderr is closed, the exit status alone has to report the error.
         let _ = writeln!(io::stderr(), "{}", terminal::plain(line));
     }
     let is_refused_usage =

@@ -9,7 +9,7 @@ use fdist_proto::PeerName;
 
 use super::{admin, exit::usage};
 use crate::{
-    config::fleet::{self, Row},
+    config::fleet::{self, FleetRow},
     model::{
         fleet::{Fleet, Host, SERVER},
         schedule::Scheme,
@@ -70,15 +70,15 @@ pub struct FleetArgs {
 /// A fleet with its names, and what to push to it.
 pub struct Described {
     pub fleet: Fleet,
-    /// Of every host, the server first.
+    /// The name of every host, with the server first.
     pub names: Vec<PeerName>,
-    /// The sites' numbers.
+    /// The number that the planner uses for each site's name.
     pub sites: BTreeMap<Option<String>, u32>,
     pub request: PlanRequest,
 }
 
-/// Reads a fleet file, and warns of the columns that mean nothing to us.
-pub fn read_rows(path: &Path) -> anyhow::Result<Vec<Row>> {
+/// Reads a fleet file, and warns about the columns that fdist does not use.
+pub fn read_rows(path: &Path) -> anyhow::Result<Vec<FleetRow>> {
     let file = fleet::read(path).map_err(usage)?;
     if !file.unknown_columns.is_empty() {
         let columns = file.unknown_columns.join(", ");
@@ -135,7 +135,7 @@ impl FleetArgs {
         }
     }
 
-    fn add_rows(&self, rows: Vec<Row>, described: &mut Described) {
+    fn add_rows(&self, rows: Vec<FleetRow>, described: &mut Described) {
         let mut zones = BTreeMap::from([(None, 0)]);
         let number = |numbers: &mut BTreeMap<_, u32>, label| {
             let next = numbers.len() as u32;

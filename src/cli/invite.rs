@@ -8,7 +8,7 @@ use super::{Context, admin, exit::Exit};
 use crate::{
     host::Clock,
     model::admin::{AdminReply, AdminRequest},
-    report::words::{When, count},
+    report::words::{DisplayTime, count},
 };
 
 /// Make a token with which machines enrol
@@ -36,7 +36,7 @@ pub fn run(Args { uses, ttl, groups }: Args, context: &Context) -> anyhow::Resul
         json!({ "token": token, "uses": uses, "ttl_seconds": ttl.as_secs_f64(), "groups": groups });
     context.print(&json, |out| writeln!(out, "{token}"))?;
     let (machines, expiry) =
-        (count(uses as usize, "machine"), When(Clock::new().wall() + ttl.into()));
+        (count(uses as usize, "machine"), DisplayTime(Clock::new().wall() + ttl.into()));
     admin::tell(&format!("Good for {machines} until {expiry}. On each: fdistd peer --join TOKEN"));
     Ok(Exit::Done)
 }

@@ -1,7 +1,8 @@
-//! The two command lines, a file per subcommand.
+//! The two command lines, with one file for each subcommand.
 //!
-//! A subcommand's file holds its `Args`, whose doc comment and `after_help` example are its help,
-//! and its `run`. Results go to stdout through [`Context::print`]; progress and logs to stderr.
+//! A subcommand's file holds its `Args` and its `run`. The doc comment and the `after_help` example
+//! of `Args` are its help text. Results go to stdout through [`Context::print`], and progress and
+//! logs go to stderr.
 
 mod admin;
 mod cancel;

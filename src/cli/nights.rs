@@ -15,15 +15,17 @@ const NIGHTS: usize = 60;
 
 /// A time as the administrator typed it.
 #[derive(Clone, Copy)]
-struct When {
+struct TimeArgument {
     date: Option<Date>,
     time: Time,
 }
 
-/// The windows in Unix time, in order; none if the job may run at any time. `now` is Unix time.
+/// Returns the windows in which the job may run, in Unix time and in order. An empty list means any
+/// time. `now` is Unix time too.
 ///
-/// Each night has the same local times. A time that a change of clocks skips comes an hour later,
-/// and one that it repeats means the first. If `now` lies between the two times, the job starts now.
+/// Each night has the same local times. A time that a change of clocks skips is moved an hour
+/// later, and a time that occurs twice means its first occurrence. If `now` lies between the two
+/// times, the job starts now.
 pub fn nights(at: Option<&str>, until: Option<&str>, now: Moment) -> Result<Vec<Window>> {
     nights_in(&TimeZone::system(), at, until, now).map_err(usage)
 }
@@ -34,8 +36,8 @@ fn nights_in(
     until: Option<&str>,
     now: Moment,
 ) -> Result<Vec<Window>> {
-    let at = at.map(|text| When::parse("--at", text)).transpose()?;
-    let until = until.map(|text| When::parse("--until", text)).transpose()?;
+    let at = at.map(|text| TimeArgument::parse("--at", text)).transpose()?;
+    let until = until.map(|text| TimeArgument::parse("--until", text)).transpose()?;
     let local = zone.to_datetime(Timestamp::from_microsecond(now.0.try_into()?)?);
     let unix = |local: DateTime| -> Result<Moment> {
         Ok(Moment(zone.to_timestamp(local)?.as_microsecond().try_into().unwrap_or(0)))
@@ -56,10 +58,10 @@ fn nights_in(
 
     let (start, end) = match at {
         None => (local, until.first_after(local)?),
-        Some(When { date: Some(date), time }) => {
+        Some(TimeArgument { date: Some(date), time }) => {
             (date.to_datetime(time), until.first_after(date.to_datetime(time))?)
         }
-        Some(When { date: None, time }) => {
+        Some(TimeArgument { date: None, time }) => {
             anyhow::ensure!(
                 until.date.is_some() || time != until.time,
                 "--at and --until are both {time}, which leaves no time; leave --until out to run \
@@ -70,8 +72,9 @@ fn nights_in(
             if start >= end {
                 start = start.yesterday()?;
             }
-            // Before a far deadline, start with the next such time and not with the last.
-            (start.min(When { date: None, time }.first_after(local)?), end)
+            // If `--until` is days away, start at the next `--at` time, and not at the last one
+            // before the deadline.
+            (start.min(TimeArgument { date: None, time }.first_after(local)?), end)
         }
     };
     if unix(end)? <= now {
@@ -85,7 +88,8 @@ fn nights_in(
             start: unix(start.checked_add(night)?)?.max(now),
             end: unix(end.checked_add(night)?)?,
         };
-        // A window of more than a day overlaps the next; a skipped hour can swallow a short one.
+        // Leave out a window that overlaps the one before it, as happens if it is longer than a
+        // day. Also leave out a short one that falls into the hour that a change of clocks skips.
         if window.length() > Span::ZERO && windows.last().is_none_or(|last| last.end < window.start)
         {
             windows.push(window);
@@ -94,7 +98,7 @@ fn nights_in(
     Ok(windows)
 }
 
-impl When {
+impl TimeArgument {
     fn parse(flag: &str, text: &str) -> Result<Self> {
         let (date, time) = match text.trim().split_once([' ', 'T']) {
             Some((date, time)) => (Some(date), time.trim()),
@@ -110,7 +114,8 @@ impl When {
         Ok(Self { date, time })
     }
 
-    /// With a date it is that time, even if it lies before `earlier`.
+    /// The first such time after `earlier`. If a date was given, it is used even if it lies before
+    /// `earlier`.
     fn first_after(self, earlier: DateTime) -> Result<DateTime> {
         let same_day = self.date.unwrap_or(earlier.date()).to_datetime(self.time);
         Ok(if self.date.is_some() || same_day > earlier {
@@ -135,7 +140,7 @@ mod tests {
         nights_in(&zone(), at, until, Moment(now.as_microsecond() as u64))
     }
 
-    /// Each as its local start and its length in minutes.
+    /// The first two windows, each as its local start and its length in minutes.
     fn first_two(now: &str, at: Option<&str>, until: &str) -> [String; 2] {
         let windows = windows(now, at, Some(until)).unwrap();
         assert!(windows.is_sorted_by(|a, b| a.end < b.start));

@@ -31,13 +31,13 @@ const MOST_LISTED: usize = 100;
 #[command(after_help = "Example:\n  fdist peers --group lab")]
 pub struct Args {
     #[command(subcommand)]
-    action: Option<Action>,
+    command: Option<PeersCommand>,
     #[command(flatten)]
     list: List,
 }
 
 #[derive(clap::Subcommand)]
-enum Action {
+enum PeersCommand {
     List(List),
     Set(Set),
     Import(Import),
@@ -63,12 +63,12 @@ struct Set {
     #[arg(required = true, value_name = "NAME")]
     names: Vec<String>,
     #[command(flatten)]
-    figures: Figures,
+    settings: PeerSettings,
 }
 
 #[derive(clap::Args)]
 #[group(required = true)]
-struct Figures {
+struct PeerSettings {
     /// What it draws when awake
     #[arg(long, value_name = "W")]
     watts: Option<Watts>,
@@ -109,11 +109,11 @@ struct Revoke {
 }
 
 pub fn run(args: Args, context: &Context) -> anyhow::Result<Exit> {
-    match args.action.unwrap_or(Action::List(args.list)) {
-        Action::List(args) => list(args, context)?,
-        Action::Set(args) => set(args, context)?,
-        Action::Import(args) => import(args, context)?,
-        Action::Revoke(args) => revoke(args, context)?,
+    match args.command.unwrap_or(PeersCommand::List(args.list)) {
+        PeersCommand::List(args) => list(args, context)?,
+        PeersCommand::Set(args) => set(args, context)?,
+        PeersCommand::Import(args) => import(args, context)?,
+        PeersCommand::Revoke(args) => revoke(args, context)?,
     }
     Ok(Exit::Done)
 }
@@ -124,16 +124,16 @@ fn list(List { group, all }: List, context: &Context) -> anyhow::Result<()> {
     };
     peers.retain(|peer| all || !peer.record.revoked);
     peers.retain(|peer| group.as_ref().is_none_or(|group| peer.record.groups.contains(group)));
-    let roll = Roll::new(peers);
-    Ok(context.print(&roll, |out| match (&roll.0[..], &group) {
+    let list = Roll::new(peers);
+    Ok(context.print(&list, |out| match (&list.0[..], &group) {
         ([], None) => writeln!(out, "No peers yet. Enrol one with a token from `fdist invite`."),
         ([], Some(group)) => writeln!(out, "No peer is in the group {group:?}."),
-        _ => roll.write(out, if all { usize::MAX } else { MOST_LISTED }, Ink::for_stdout()),
+        _ => list.write(out, if all { usize::MAX } else { MOST_LISTED }, Ink::for_stdout()),
     })?)
 }
 
-fn set(Set { names, figures }: Set, context: &Context) -> anyhow::Result<()> {
-    let Figures { watts, site, zone, mac, groups, no_groups, forget } = figures;
+fn set(Set { names, settings }: Set, context: &Context) -> anyhow::Result<()> {
+    let PeerSettings { watts, site, zone, mac, groups, no_groups, forget } = settings;
     let template = PeerChange {
         name: String::new(),
         overrides: Overrides { watts, site, zone, mac },
@@ -149,7 +149,8 @@ fn set(Set { names, figures }: Set, context: &Context) -> anyhow::Result<()> {
     }
 }
 
-/// An inventory lists machines that have not enrolled yet, so rows that match none are no error.
+/// An inventory also lists machines that have not enrolled yet, so a row that matches no peer is
+/// only a warning.
 fn import(Import { file }: Import, context: &Context) -> anyhow::Result<()> {
     let changes = read_rows(&file)?.into_iter().map(|row| PeerChange {
         name: row.name.as_str().to_owned(),
@@ -171,7 +172,7 @@ fn import(Import { file }: Import, context: &Context) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Prints how many peers changed, and returns the names that match none.
+/// Applies the changes, prints how many peers changed, and returns the names that match no peer.
 fn change(changes: Vec<PeerChange>, context: &Context) -> anyhow::Result<Vec<String>> {
     let asked = changes.len();
     let AdminReply::Changed { unmatched } =

@@ -17,7 +17,8 @@ use crate::{
     report::{plan::PlanReport, terminal::Ink},
 };
 
-/// A list of transfers grows with peers times blocks.
+/// The list of transfers grows with the number of peers times the number of blocks, so it is
+/// limited.
 const MAX_TRANSFERS: u64 = 5_000_000;
 
 /// Price a push to any fleet, without a coordinator
@@ -66,6 +67,7 @@ pub fn run(args: Args, context: &Context) -> anyhow::Result<Exit> {
     Ok(Exit::Done)
 }
 
+/// Turns a planner's error into a command's error. Most of them mean wrong usage.
 pub fn refusal(error: PlanError) -> anyhow::Error {
     match error {
         PlanError::Deadline { .. } | PlanError::Illegal(_) => anyhow!("{error}"),

@@ -46,7 +46,7 @@ pub struct Args {
     job: JobArgs,
 }
 
-/// To whom, when and how.
+/// The flags that say which peers get a release, when, and by which scheme.
 #[derive(clap::Args)]
 pub struct JobArgs {
     /// Only this group or peer; may be repeated [default: every peer]
@@ -84,7 +84,7 @@ pub fn run(Args { path, name, sign, job }: Args, context: &Context) -> anyhow::R
 }
 
 impl JobArgs {
-    /// Without a path, it is a rollback.
+    /// Submits the job and reports on it. Without a path, the job is a rollback.
     pub fn run(
         self,
         name: ReleaseName,
@@ -116,7 +116,9 @@ impl JobArgs {
         if self.detach {
             context.print(&line, |out| writeln!(out, "{job}"))?;
             admin::tell(&format!("{submitted}, is {}. Next: fdist status {job}", line.stage()));
-            line.note.iter().for_each(|note| admin::tell(note));
+            if let Some(note) = &line.note {
+                admin::tell(note);
+            }
             return Ok(Exit::Done);
         }
         explain_interrupt(job)?;
@@ -127,11 +129,11 @@ impl JobArgs {
     }
 }
 
-/// Shows the job's progress until it ends.
+/// Shows the job's progress until it ends, and returns its report.
 pub fn await_report(state_dir: &Path, job: JobId) -> anyhow::Result<Report> {
     loop {
         admin::follow(state_dir, job)?;
-        // A peer that returned just now has set the job running again.
+        // A missing peer may have returned just now, which sets the job running again.
         let report = admin::report(state_dir, Some(job))?;
         if report.state.has_ended() {
             return Ok(report);
@@ -147,7 +149,7 @@ pub fn exit_for(state: JobState) -> Exit {
     }
 }
 
-/// From now on Ctrl-C says what became of the job before it ends this program.
+/// Makes Ctrl-C explain that the job goes on, before it ends this program.
 fn explain_interrupt(job: JobId) -> io::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
     let mut interrupts = runtime.block_on(async { signal(SignalKind::interrupt()) })?;

@@ -1,4 +1,4 @@
-//! The help of both programs.
+//! Checks the help texts of both programs.
 
 use clap::{Command, CommandFactory};
 

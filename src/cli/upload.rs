@@ -1,4 +1,5 @@
-//! Handing a release to the coordinator: request, stream, check, signature, commit.
+//! Uploads a release to the coordinator. The command sends the request, streams the release, checks
+//! the coordinator's copy, signs it, and commits.
 //!
 //! No job exists before the commit, so a push that fails or is interrupted here leaves nothing.
 
@@ -19,7 +20,8 @@ use crate::{
 
 pub struct Upload {
     pub push: Push,
-    /// `None` for a rollback, whose release the coordinator has kept.
+    /// The file or folder. It is `None` for a rollback, because the coordinator has kept that
+    /// release.
     pub path: Option<PathBuf>,
     pub signing_key: Option<PathBuf>,
 }
@@ -59,7 +61,7 @@ fn stream(source: &Source, client: &mut Client) -> anyhow::Result<Release> {
     drop(bar);
     let sent = match sent {
         Ok(sent) => sent,
-        // The coordinator says why before it hangs up.
+        // The coordinator sends the reason before it closes the connection, so read that.
         Err(error @ SourceError::Write(_)) => {
             return client.receive().map(|_| Err(error.into()))?;
         }
@@ -68,7 +70,8 @@ fn stream(source: &Source, client: &mut Client) -> anyhow::Result<Release> {
     for warning in &sent.warnings {
         admin::tell(&format!("warning: {warning}"));
     }
-    // Whatever is signed next must be what was read here, whatever the coordinator claims.
+    // The release is signed next, so it must be the one that was read here, whatever the
+    // coordinator claims.
     let release = snapshot(client)?;
     ensure!(
         (release.kind, release.hash, release.size) == (sent.kind, sent.hash, sent.size),
@@ -84,6 +87,7 @@ fn snapshot(client: &mut Client) -> anyhow::Result<Release> {
     }
 }
 
+/// Marks an error as wrong usage if the path that the administrator gave is at fault.
 fn classify(error: SourceError) -> anyhow::Error {
     match error {
         SourceError::Changed(_) | SourceError::Write(_) => error.into(),

@@ -12,22 +12,24 @@ use crate::model::{
 pub const COORDINATOR_STATE_DIR: &str = "/var/lib/fdist-coordinator";
 pub const PEER_STATE_DIR: &str = "/var/lib/fdist";
 
-/// The UDP ports that are used unless `listen` says otherwise.
+/// The coordinator's UDP port, unless `listen` says otherwise.
 pub const COORDINATOR_PORT: u16 = 7460;
+/// A peer's UDP port, unless `listen` says otherwise.
 pub const PEER_PORT: u16 = 7461;
 
 /// The machine that a daemon runs on.
 #[derive(Clone, Debug, PartialEq)]
 pub struct HostConfig {
-    /// Headers included. Detected if `None`.
+    /// The rate of the link, including headers. It is detected if this is `None`.
     pub link_rate: Option<Rate>,
     pub download_rate: Option<Rate>,
-    /// An enforced cap on payload, each way.
+    /// A cap on the payload rate, which is enforced in each direction.
     pub max_rate: Option<Rate>,
     pub watts: Watts,
     pub sleep_watts: Watts,
     pub block_joules: Joules,
-    /// If `None`: on a peer 3 s and then learned, on the coordinator 0.
+    /// The time to wake, and again to go to sleep. If it is `None`, a peer starts with 3 s and then
+    /// learns it, and the coordinator uses 0.
     pub switch_time: Option<Span>,
     pub site: Option<String>,
     pub zone: Option<String>,
@@ -37,19 +39,21 @@ pub struct HostConfig {
 #[derive(Clone, Debug, PartialEq)]
 pub struct CoordinatorConfig {
     pub state_dir: PathBuf,
-    /// If `None`, all addresses on [`COORDINATOR_PORT`].
+    /// The UDP address. If it is `None`, the coordinator listens on all addresses, on
+    /// [`COORDINATOR_PORT`].
     pub listen: Option<SocketAddr>,
-    /// The addresses for tokens. If empty, those on which it listens.
+    /// The addresses that go into invite tokens. If there are none, the listening addresses are
+    /// used.
     pub advertise: Vec<HostPort>,
     pub http: Option<SocketAddr>,
-    /// Peers awake at once in a site.
+    /// The most peers that may be awake at once in one site.
     pub max_awake: u64,
     pub patience: Span,
-    /// Releases kept of each name.
+    /// How many releases of each name are kept.
     pub keep_releases: u64,
-    /// Ended jobs whose ledgers are kept.
+    /// How many ended jobs keep their ledgers.
     pub keep_jobs: u64,
-    /// Caps on payload into a site.
+    /// Caps on the payload rate into each site, by the site's name.
     pub site_rates: BTreeMap<String, Rate>,
     pub tariff: Tariff,
     pub host: HostConfig,
@@ -60,24 +64,25 @@ pub struct PeerConfig {
     pub state_dir: PathBuf,
     pub dest: PathBuf,
     pub join: Option<Join>,
-    /// Takes a new identity with `join`, in place of the one that it has.
+    /// Whether to enrol again with `join`, and replace the identity that the peer has.
     pub rejoin: bool,
-    /// If `None`, the host name.
+    /// The name to enrol under. If it is `None`, the host name is used.
     pub name: Option<PeerName>,
-    /// If `None`, all addresses on [`PEER_PORT`], or on a free port if that is taken.
+    /// The UDP address. If it is `None`, the peer listens on all addresses, on [`PEER_PORT`] or on
+    /// a free port if that one is taken.
     pub listen: Option<SocketAddr>,
-    /// In place of the addresses that it enrolled with.
+    /// An address that replaces the coordinator's addresses from enrolment.
     pub coordinator: Option<HostPort>,
     pub sleep: SleepMode,
-    /// Set whenever `sleep` is `Command`.
+    /// The program that puts the machine to sleep. It is always set if `sleep` is `Command`.
     pub sleep_command: Option<PathBuf>,
     pub on_delivery: Option<PathBuf>,
     pub install_timeout: Span,
     pub trusted_keys: Option<PathBuf>,
-    /// If `None`, the network card is asked.
+    /// Whether a magic packet wakes the machine. If it is `None`, the network card is asked.
     pub wake_on_lan: Option<bool>,
     pub use_battery: bool,
-    /// The local time of day at which it wakes to ask for work.
+    /// The local time of day at which the machine wakes to ask for work.
     pub check_in: Option<jiff::civil::Time>,
     pub host: HostConfig,
 }
@@ -86,7 +91,8 @@ pub struct PeerConfig {
 #[derive(Clone, Debug, PartialEq)]
 pub enum Join {
     Token(Token),
-    /// An enrolled peer must start also when this file is gone.
+    /// A file that is read only when it is needed, so that an enrolled peer still starts once it is
+    /// gone.
     File(PathBuf),
 }
 

@@ -20,7 +20,8 @@ const MAX_FILE_BYTES: u64 = 1 << 20;
 pub struct Setting {
     pub key: String,
     pub line: usize,
-    /// As typed on a command line. An array gives one each, and a table one `KEY=VALUE` each.
+    /// The values as they would be typed on a command line. An array gives one for each item, and a
+    /// table gives one `KEY=VALUE` for each entry.
     pub values: Vec<String>,
     /// Whether it was an array or a table.
     pub is_list: bool,
@@ -47,14 +48,14 @@ pub fn read_settings(path: &Path) -> Result<Vec<Setting>, ConfigError> {
         let (key, line) = (key.get_ref().to_string(), line_at(key.span().start));
         let (values, is_list) = match value.get_ref() {
             DeValue::Array(items) => {
-                (items.iter().map(|item| word(item.get_ref())).collect(), true)
+                (items.iter().map(|item| flag_value(item.get_ref())).collect(), true)
             }
             DeValue::Table(pairs) => {
-                let pair = |name, value| Some(format!("{name}={}", word(value)?));
+                let pair = |name, value| Some(format!("{name}={}", flag_value(value)?));
                 let pairs = pairs.iter().map(|(name, value)| pair(name.get_ref(), value.get_ref()));
                 (pairs.collect(), true)
             }
-            single => (word(single).map(|word| vec![word]), false),
+            single => (flag_value(single).map(|flag_value| vec![flag_value]), false),
         };
         let Some(values) = values else {
             return Err(ConfigError::at(path, line, format!("{key:?} is nested too deeply")));
@@ -75,7 +76,7 @@ impl ConfigError {
     }
 }
 
-/// UTF-8, or UTF-16 behind a byte-order mark.
+/// Reads a text file as UTF-8, or as UTF-16 if it starts with that byte-order mark.
 pub(super) fn read_text(path: &Path) -> Result<String, ConfigError> {
     let mut bytes = Vec::new();
     File::open(path)
@@ -92,7 +93,7 @@ pub(super) fn read_text(path: &Path) -> Result<String, ConfigError> {
         .ok_or_else(|| ConfigError::whole(path, "it is not UTF-8 text; save it as UTF-8"))
 }
 
-fn word(value: &DeValue<'_>) -> Option<String> {
+fn flag_value(value: &DeValue<'_>) -> Option<String> {
     match value {
         DeValue::String(text) => Some(text.to_string()),
         DeValue::Integer(number) => Some(number.to_string()),

@@ -1,4 +1,4 @@
-//! What users write: configuration and fleet files.
+//! Reads the files that users write: configuration files and fleet files.
 
 mod daemon;
 mod file;

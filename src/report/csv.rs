@@ -1,4 +1,4 @@
-//! A report's table of peers as CSV, in which no text can pass for a spreadsheet's formula.
+//! A report's table of peers as CSV. Text is escaped so that no spreadsheet takes it for a formula.
 
 use std::io::{self, Write};
 
@@ -19,13 +19,13 @@ const COLUMNS: [Column; 17] = [
     ("energy_source", |it| text(it.usage.energy_source.name())),
     ("predicted_joules", |it| number(it.usage.predicted_joules.0)),
     ("actual_joules", |it| number(it.usage.actual_joules.0)),
-    ("metered_joules", |it| it.usage.metered.iter().map(|it| number(it.joules)).collect()),
+    ("metered_joules", |it| or_empty(&it.usage.metered, |metered| number(metered.joules))),
     ("within_tolerance", |it| it.usage.within_tolerance.to_string()),
     ("bytes_sent", |it| it.usage.bytes_sent.0.to_string()),
     ("bytes_received", |it| it.usage.bytes_received.0.to_string()),
-    ("error", |it| it.error.iter().map(|error| text(error)).collect()),
-    ("install", |it| it.install.iter().map(|install| text(&install.status)).collect()),
-    ("install_output", |it| it.install.iter().map(|it| text(it.output.trim_end())).collect()),
+    ("error", |it| or_empty(&it.error, |error| text(error))),
+    ("install", |it| or_empty(&it.install, |install| text(&install.status))),
+    ("install_output", |it| or_empty(&it.install, |install| text(install.output.trim_end()))),
 ];
 
 pub fn write(out: &mut dyn Write, report: &Report) -> io::Result<()> {
@@ -39,6 +39,10 @@ pub fn write(out: &mut dyn Write, report: &Report) -> io::Result<()> {
     out.write_all(&table.into_inner().map_err(|error| error.into_error())?)
 }
 
+fn or_empty<T>(value: &Option<T>, cell: fn(&T) -> String) -> String {
+    value.as_ref().map(cell).unwrap_or_default()
+}
+
 fn number(value: f64) -> String {
     format!("{value:.3}")
 }
@@ -50,7 +54,7 @@ fn text(text: &str) -> String {
 
 #[cfg(test)]
 mod tests {
-    use crate::report::sample::{chain, peer, report};
+    use crate::report::test_ledger::{chain, peer, report};
 
     #[test]
     fn names_come_back_as_one_cell_that_is_no_formula() {

@@ -1,27 +1,28 @@
-//! A timeline as SVG paths, 1000 units wide and one unit to a row.
+//! A timeline as SVG paths. The drawing is 1000 units wide, and each row is one unit high.
 
 use super::{
     Report,
     timeline::{Axis, Timeline},
-    usage::{Interval, Usage},
+    usage::{HostUsage, Interval},
 };
 
 const WIDTH: f64 = 1000.0;
-/// So that the shortest window can be seen.
+/// No window is drawn narrower than this, so that even the shortest can be seen.
 const THINNEST: f64 = 1.5;
-const CROWD_COLUMNS: usize = 500;
-const CROWD_HEIGHT: f64 = 100.0;
+const AWAKE_CHART_COLUMNS: usize = 500;
+const AWAKE_CHART_HEIGHT: f64 = 100.0;
 const MOST_TICKS: f64 = 8.0;
-/// In percent of the width, so that labels do not touch.
+/// The least distance between two ticks, in percent of the width, so that their labels do not
+/// touch.
 const CLOSEST_TICKS: f64 = 7.0;
 
 pub struct Drawing {
     pub row_pixels: usize,
-    /// A class of the style sheet and its path, from back to front.
+    /// The SVG paths from back to front, each with its class in the style sheet.
     pub layers: Vec<(&'static str, String)>,
     pub ticks: Vec<Tick>,
-    /// Present when the rows are only a sample.
-    pub crowd: Option<Crowd>,
+    /// A chart of all peers, which is drawn when the rows show only a sample of them.
+    pub awake_chart: Option<AwakeChart>,
 }
 
 pub struct Tick {
@@ -30,7 +31,7 @@ pub struct Tick {
 }
 
 /// How many of all peers are awake at each moment.
-pub struct Crowd {
+pub struct AwakeChart {
     pub peak: usize,
     pub planned: String,
     pub measured: String,
@@ -39,7 +40,7 @@ pub struct Crowd {
 impl Drawing {
     pub fn new(report: &Report, timeline: &Timeline) -> Self {
         let (axis, rows) = (&timeline.axis, timeline.rows.len());
-        let layer = |top: f64, height: f64, of: &dyn Fn(&Usage) -> Vec<Interval>| -> String {
+        let layer = |top: f64, height: f64, of: &dyn Fn(&HostUsage) -> Vec<Interval>| -> String {
             let rows = timeline.rows.iter().enumerate();
             let boxes =
                 rows.flat_map(|(row, it)| of(it.usage).into_iter().map(move |it| (row, it)));
@@ -56,7 +57,7 @@ impl Drawing {
             ("grid", grid.collect()),
             ("silent", track(false)),
             ("asleep", track(true)),
-            ("switching", layer(0.3, 0.4, &Usage::switching)),
+            ("switching", layer(0.3, 0.4, &HostUsage::switching)),
             ("waiting", layer(0.2, 0.6, &|it| it.windows.clone())),
             // Sending shows in the lower half while a host receives, and fills the row otherwise.
             ("sending", layer(0.2, 0.6, &|it| it.sending.clone())),
@@ -68,19 +69,22 @@ impl Drawing {
             row_pixels: if rows > 20 { 15 } else { 26 },
             layers,
             ticks,
-            crowd: timeline.is_sample().then(|| Crowd::new(report, axis)),
+            awake_chart: timeline.is_sample().then(|| AwakeChart::new(report, axis)),
         }
     }
 }
 
-impl Crowd {
+impl AwakeChart {
     fn new(report: &Report, axis: &Axis) -> Self {
-        let counts = |of: fn(&Usage) -> &[Interval]| {
-            let column = |seconds| (axis.position(seconds) * CROWD_COLUMNS as f64).round() as usize;
-            let mut counts = vec![0; CROWD_COLUMNS];
+        let counts = |of: fn(&HostUsage) -> &[Interval]| {
+            let column =
+                |seconds| (axis.position(seconds) * AWAKE_CHART_COLUMNS as f64).round() as usize;
+            let mut counts = vec![0; AWAKE_CHART_COLUMNS];
             for window in report.peers.iter().flat_map(|peer| of(&peer.usage)) {
                 let columns = counts.iter_mut().take(column(window.end)).skip(column(window.start));
-                columns.for_each(|count| *count += 1);
+                for count in columns {
+                    *count += 1;
+                }
             }
             counts
         };
@@ -89,11 +93,11 @@ impl Crowd {
         let outline = |counts: &[usize]| {
             let mut x = 0.0;
             let steps = counts.chunk_by(PartialEq::eq).map(|level| {
-                x += level.len() as f64 * WIDTH / CROWD_COLUMNS as f64;
-                let y = CROWD_HEIGHT * (1.0 - level[0] as f64 / peak.max(1) as f64);
+                x += level.len() as f64 * WIDTH / AWAKE_CHART_COLUMNS as f64;
+                let y = AWAKE_CHART_HEIGHT * (1.0 - level[0] as f64 / peak.max(1) as f64);
                 format!("V{y:.0}H{x:.0}")
             });
-            format!("M0 {CROWD_HEIGHT}{}V{CROWD_HEIGHT}", steps.collect::<String>())
+            format!("M0 {AWAKE_CHART_HEIGHT}{}V{AWAKE_CHART_HEIGHT}", steps.collect::<String>())
         };
         Self { peak, planned: outline(&planned), measured: outline(&measured) }
     }
@@ -105,7 +109,8 @@ fn rectangle(axis: &Axis, interval: Interval, top: f64, height: f64) -> String {
     format!("M{left:.1} {top:.2}h{width:.1}v{height}h-{width:.1}z")
 }
 
-/// Round times on an unbroken axis; on one with cuts, the start of each stretch.
+/// Puts ticks at round times. If pauses were cut from the axis, it marks the start of each stretch
+/// instead.
 fn ticks(axis: &Axis) -> Vec<Tick> {
     let times: Vec<_> = match axis.stretches[..] {
         [Interval { end, .. }] => {

@@ -1,10 +1,10 @@
-//! The job's totals, what they are compared with, and the two savings.
+//! The job's energy totals, the baselines that they are compared with, and the two savings.
 
 use std::collections::BTreeSet;
 
 use serde::Serialize;
 
-use super::{PeerReport, usage::Usage};
+use super::{PeerReport, usage::HostUsage};
 use crate::model::{
     admin::Tariff,
     job::{JobRecord, MemberState, RoundRecord},
@@ -12,12 +12,12 @@ use crate::model::{
 };
 
 const JOULES_PER_KWH: f64 = 3.6e6;
-/// Stands in for the night of a job that was given none.
+/// The length of the night that is assumed for a job that was given none.
 const USUAL_NIGHT: Seconds = Seconds(8.0 * 3600.0);
 const DAY: Seconds = Seconds(24.0 * 3600.0);
 
-/// The first five figures count energy above sleep, as the model does. `actual` and the two that
-/// follow it count whole machines.
+/// The energy of a job. The first five figures count energy above sleep, as the model does.
+/// `actual_joules` and the two figures after it count whole machines.
 #[derive(Debug, Serialize)]
 pub struct Energy {
     pub predicted_joules: Joules,
@@ -30,12 +30,12 @@ pub struct Energy {
     pub left_on_all_night_joules: Joules,
     pub night_seconds: Seconds,
     pub metered: Option<MeteredTotal>,
-    /// Left on, less actual.
+    /// `left_on_joules` minus `actual_joules`.
     pub sleep_saving_joules: Joules,
-    /// The cheaper baseline for the peers that were delivered, less reported.
+    /// The cheaper baseline, scaled to the peers that were delivered, minus `reported_joules`.
     pub schedule_saving_joules: Joules,
-    /// Of `actual_joules`.
-    pub bill: Bill,
+    /// What `actual_joules` comes to in kWh, money and CO₂.
+    pub bill: ElectricityCost,
 }
 
 #[derive(Debug, Serialize)]
@@ -46,7 +46,7 @@ pub struct MeteredTotal {
 }
 
 #[derive(Debug, Serialize)]
-pub struct Bill {
+pub struct ElectricityCost {
     pub kwh: f64,
     pub cost: Option<f64>,
     pub currency: Option<String>,
@@ -54,9 +54,9 @@ pub struct Bill {
 }
 
 impl Energy {
-    pub fn new(job: &JobRecord, tariff: &Tariff, server: &Usage, peers: &[PeerReport]) -> Self {
+    pub fn new(job: &JobRecord, tariff: &Tariff, server: &HostUsage, peers: &[PeerReport]) -> Self {
         let hosts = || peers.iter().map(|peer| &peer.usage).chain([server]);
-        let total = |of: fn(&Usage) -> Joules| hosts().map(of).sum::<Joules>();
+        let total = |of: fn(&HostUsage) -> Joules| hosts().map(of).sum::<Joules>();
         let rounds = |of: fn(&RoundRecord) -> Joules| job.rounds.iter().map(of).sum::<Joules>();
         let (reported, actual) = (total(|it| it.joules), total(|it| it.actual_joules));
         let (serial, parallel) = (rounds(|it| it.serial), rounds(|it| it.parallel));
@@ -78,14 +78,15 @@ impl Energy {
             night_seconds: night,
             metered: MeteredTotal::new(hosts()),
             sleep_saving_joules: left_on - actual,
-            schedule_saving_joules: Joules(serial.0.min(parallel.0)) * served(peers) - reported,
-            bill: Bill::new(actual, tariff),
+            schedule_saving_joules: Joules(serial.0.min(parallel.0)) * delivered_share(peers)
+                - reported,
+            bill: ElectricityCost::new(actual, tariff),
         }
     }
 }
 
 impl MeteredTotal {
-    fn new<'a>(hosts: impl Iterator<Item = &'a Usage>) -> Option<Self> {
+    fn new<'a>(hosts: impl Iterator<Item = &'a HostUsage>) -> Option<Self> {
         let meters: Vec<_> = hosts.filter_map(|host| host.metered.as_ref()).collect();
         (!meters.is_empty()).then(|| Self {
             joules: meters.iter().map(|meter| Joules(meter.joules)).sum(),
@@ -95,7 +96,7 @@ impl MeteredTotal {
     }
 }
 
-impl Bill {
+impl ElectricityCost {
     fn new(energy: Joules, tariff: &Tariff) -> Self {
         let kwh = energy.0 / JOULES_PER_KWH;
         Self {
@@ -107,8 +108,9 @@ impl Bill {
     }
 }
 
-/// The share of the planned peers that were delivered. A peer that stayed away is no saving.
-fn served(peers: &[PeerReport]) -> f64 {
+/// The share of the planned peers that were delivered. The baseline is scaled by it, so that a peer
+/// that stayed away does not count as a saving.
+fn delivered_share(peers: &[PeerReport]) -> f64 {
     let planned = || peers.iter().filter(|peer| peer.usage.predicted_wakeups > 0);
     let delivered = planned().filter(|peer| peer.state == MemberState::Delivered);
     delivered.count() as f64 / planned().count().max(1) as f64

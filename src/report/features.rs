@@ -54,8 +54,8 @@ mod tests {
         report::{
             fleet::Roll,
             html,
-            sample::{chain, id, peer, report},
             terminal::Ink,
+            test_ledger::{chain, id, peer, report},
             text,
         },
     };

@@ -1,4 +1,4 @@
-//! The enrolled peers at a glance.
+//! The list of enrolled peers, for `fdist peers`, the overview page and the metrics.
 
 use std::{
     collections::BTreeMap,
@@ -12,21 +12,22 @@ use serde::Serialize;
 use super::{
     features,
     terminal::{Cell, Ink, Table, paragraph},
-    words::{self, Tone, When, count, thousands},
+    words::{self, DisplayTime, Tone, count, thousands},
 };
 use crate::model::{
     roster::PeerView,
     units::{Rate, Seconds, Watts},
 };
 
-/// Schedules need no shared clock, but certificates and logs want one that is roughly right.
+/// Schedules need no shared clock, but certificates and logs need one that is roughly right.
 const NOTABLE_CLOCK_OFFSET: Seconds = Seconds(300.0);
 
-/// In order of name.
+/// The enrolled peers, sorted by name.
 #[derive(Serialize)]
 pub struct Roll(pub Vec<PeerLine>);
 
-/// The JSON of `fdist peers`. The administrator's figures stand in place of the peer's own.
+/// One peer in the JSON of `fdist peers`. Where the administrator has set a value, it replaces the
+/// one that the peer declared.
 #[derive(Serialize)]
 pub struct PeerLine {
     pub name: String,
@@ -37,7 +38,7 @@ pub struct PeerLine {
     pub cloned: bool,
     pub distrusted: bool,
     pub address: Option<SocketAddr>,
-    pub last_seen: Option<When>,
+    pub last_seen: Option<DisplayTime>,
     pub version: Option<String>,
     /// The protocol features that its fdistd lacks. It is empty while they are not known.
     pub missing_features: Features,
@@ -66,7 +67,8 @@ impl Roll {
         self.0.iter().filter(|peer| peer.online).count()
     }
 
-    /// All peers if they are few; else first those with a warning, then those unseen the longest.
+    /// Selects at most `most` peers to show. If there are more, peers with a warning come first,
+    /// and then those that have been offline the longest.
     pub fn notable(&self, most: usize) -> Vec<&PeerLine> {
         let mut peers: Vec<_> = self.0.iter().collect();
         if peers.len() > most {
@@ -116,9 +118,9 @@ impl Roll {
 
 impl PeerLine {
     fn new(PeerView { record, online }: PeerView) -> Self {
-        let (set, own) = (record.overrides, record.profile.as_ref());
-        let interface = own.and_then(|own| own.interface);
-        let zone = set.zone.or_else(|| own?.zone.clone());
+        let (overrides, profile) = (record.overrides, record.profile.as_ref());
+        let interface = profile.and_then(|profile| profile.interface);
+        let zone = overrides.zone.or_else(|| profile?.zone.clone());
         Self {
             name: record.name.to_string(),
             online,
@@ -128,17 +130,17 @@ impl PeerLine {
             cloned: record.cloned,
             distrusted: record.learned.distrusted,
             address: record.address,
-            last_seen: record.last_seen.map(When),
+            last_seen: record.last_seen.map(DisplayTime),
             version: record.version,
             missing_features: record.features.as_ref().map(Features::missing).unwrap_or_default(),
-            watts: set.watts.or(own.map(|own| Watts(own.watts))),
-            site: set.site.or_else(|| own?.site.clone()),
+            watts: overrides.watts.or(profile.map(|profile| Watts(profile.watts))),
+            site: overrides.site.or_else(|| profile?.site.clone()),
             zone: zone.or_else(|| Some(interface?.subnet.to_string())),
-            mac: set.mac.or_else(|| interface?.mac).map(|mac| mac.to_string()),
-            sleep: own.map(|own| own.sleep),
-            can_sleep: own.is_some_and(|own| own.can_sleep),
-            wake_on_lan: own.is_some_and(|own| own.wake_on_lan),
-            link_bits_per_second: own.and_then(|own| own.link_rate),
+            mac: overrides.mac.or_else(|| interface?.mac).map(|mac| mac.to_string()),
+            sleep: profile.map(|profile| profile.sleep),
+            can_sleep: profile.is_some_and(|profile| profile.can_sleep),
+            wake_on_lan: profile.is_some_and(|profile| profile.wake_on_lan),
+            link_bits_per_second: profile.and_then(|profile| profile.link_rate),
             learned_bits_per_second: record.learned.rate,
             learned_wake_seconds: record.learned.wake_time.map(Seconds::from),
             clock_offset_seconds: record.clock_offset_seconds,
@@ -171,7 +173,7 @@ impl PeerLine {
         self.clock_offset_seconds.abs() > NOTABLE_CLOCK_OFFSET.0
     }
 
-    /// What is wrong with it, and the next step.
+    /// What is wrong with the peer, if anything is, and the next step.
     pub fn warning(&self) -> Option<String> {
         let offset = Seconds(self.clock_offset_seconds.abs());
         let way = if self.clock_offset_seconds > 0.0 { "ahead" } else { "behind" };
@@ -183,7 +185,7 @@ impl PeerLine {
                     .to_owned(),
             ),
             Self { distrusted: true, .. } => Some(
-                "it sent wrong bytes or none, and does not relay. Once it is mended, run \
+                "it sent wrong bytes or none, and does not relay. Once it is repaired, run \
                  `fdist peers set --forget` on its name."
                     .to_owned(),
             ),

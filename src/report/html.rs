@@ -10,13 +10,13 @@ use super::{
     drawing::Drawing,
     fleet::Roll,
     jobs::JobLine,
-    summary::Figure,
+    summary::EnergyFigure,
     timeline::Timeline,
     words::{self, Tone},
 };
 use crate::model::job::JobState;
 
-/// The overview loads this as `live.js`.
+/// The script that refreshes the overview page, which loads it as `live.js`.
 pub const LIVE_SCRIPT: &str = include_str!("templates/live.js");
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -24,7 +24,8 @@ const MOST_LANES: usize = 48;
 const MOST_PEERS: usize = 50;
 const MOST_JOBS: usize = 30;
 const MOST_CONCERNS: usize = 12;
-/// A baseline can be thousands of times the job's own figure. Its bar stops at this multiple.
+/// A baseline can be thousands of times the job's own energy, so its bar is cut off at this
+/// multiple.
 const LONGEST_BAR: f64 = 4.0;
 
 pub fn report(report: &Report) -> askama::Result<String> {
@@ -39,7 +40,7 @@ pub fn report(report: &Report) -> askama::Result<String> {
     page.render()
 }
 
-/// `jobs` are oldest first.
+/// Renders the overview page. `jobs` must be sorted oldest first.
 pub fn overview(roll: &Roll, jobs: &[JobLine]) -> askama::Result<String> {
     Overview { roll, jobs }.render()
 }
@@ -62,7 +63,7 @@ struct Overview<'a> {
 }
 
 struct Bar {
-    figure: Figure,
+    figure: EnergyFigure,
     percent: f64,
     class: &'static str,
     times: Option<String>,
@@ -73,7 +74,7 @@ impl Overview<'_> {
         self.jobs.iter().filter(|job| !job.state.has_ended()).take(MOST_JOBS)
     }
 
-    /// The running job, or else the one that ended last.
+    /// Describes the running job, or else the job that ended last.
     fn headline(&self) -> (Tone, String) {
         let running = self.jobs.iter().find(|job| job.state == JobState::Running);
         match running.or_else(|| JobLine::last_ended(self.jobs)) {
@@ -86,8 +87,8 @@ impl Overview<'_> {
     }
 }
 
-/// Each is measured against the first.
-fn bars(figures: Vec<Figure>) -> Vec<Bar> {
+/// Makes a bar for each figure, and compares each with the first figure.
+fn bars(figures: Vec<EnergyFigure>) -> Vec<Bar> {
     let own = figures.first().map_or(0.0, |figure| figure.joules.0);
     let largest = figures.iter().map(|figure| figure.joules.0).fold(0.0, f64::max);
     let full = largest.min(own * LONGEST_BAR).max(f64::MIN_POSITIVE);
@@ -121,7 +122,7 @@ mod filters {
         Ok(plain(&value.to_string()))
     }
 
-    /// As `text`, with what stands between backticks set as code.
+    /// Escapes like `text`, and also marks up what stands between backticks as code.
     #[askama::filter_fn]
     pub fn prose(value: impl Display, _: &dyn Values) -> Result<Safe<String>> {
         let escaped = escape(plain(&value.to_string()), Html)?.to_string();
@@ -142,7 +143,7 @@ mod tests {
 
     use crate::{
         model::job::MemberState,
-        report::sample::{self, chain, peer},
+        report::test_ledger::{self, chain, peer},
     };
 
     #[test]
@@ -156,13 +157,13 @@ mod tests {
         (failed.state, failed.error) = (MemberState::Failed, Some(HOSTILE.into()));
         peer(&mut ledger, 2).host.account.install =
             Some(Install { status: InstallStatus::Exited(1), output: HOSTILE.into() });
-        let page = super::report(&sample::report(&ledger)).unwrap();
+        let page = super::report(&test_ledger::report(&ledger)).unwrap();
         assert!(page.contains("img src=x") && !page.contains("<img") && !page.contains('\x1b'));
     }
 
     #[test]
     fn the_page_of_a_large_job_stays_small_enough_to_mail() {
-        let page = super::report(&sample::report(&chain(10_000))).unwrap();
+        let page = super::report(&test_ledger::report(&chain(10_000))).unwrap();
         assert!(page.contains("Delivered to all 10,000 peers"));
         assert!(page.len() < 100_000, "{} bytes", page.len());
     }

@@ -1,4 +1,4 @@
-//! Jobs at a glance.
+//! Short summaries of jobs, for `fdist jobs`, `fdist status` and the overview page.
 
 use std::io::{self, Write};
 
@@ -7,11 +7,11 @@ use serde::Serialize;
 
 use super::{
     terminal::{Cell, Ink, Table, hanging, paragraph},
-    words::{self, When, thousands},
+    words::{self, DisplayTime, thousands},
 };
 use crate::model::{admin::JobSummary, job::JobState, units::Bytes};
 
-/// The JSON of `fdist jobs` and `fdist status`.
+/// One job in the JSON of `fdist jobs` and `fdist status`.
 #[derive(Serialize)]
 pub struct JobLine {
     pub job: JobId,
@@ -19,15 +19,15 @@ pub struct JobLine {
     pub size_bytes: Bytes,
     pub state: JobState,
     pub note: Option<String>,
-    pub submitted: When,
-    pub starts: Option<When>,
-    pub ended: Option<When>,
+    pub submitted: DisplayTime,
+    pub starts: Option<DisplayTime>,
+    pub ended: Option<DisplayTime>,
     pub peers: u64,
     pub delivered: u64,
     pub receiving: u64,
     pub missing: u64,
     pub failed: u64,
-    /// From 0 to 1.
+    /// The mean progress of the job's peers, from 0 to 1.
     pub progress: f64,
 }
 
@@ -39,9 +39,9 @@ impl From<JobSummary> for JobLine {
             size_bytes: summary.size,
             state: summary.state,
             note: summary.note,
-            submitted: When(summary.submitted),
-            starts: summary.starts.map(When),
-            ended: summary.ended.map(When),
+            submitted: DisplayTime(summary.submitted),
+            starts: summary.starts.map(DisplayTime),
+            ended: summary.ended.map(DisplayTime),
             peers: summary.peers,
             delivered: summary.delivered,
             receiving: summary.receiving,
@@ -58,7 +58,7 @@ impl JobLine {
         ended.max_by_key(|job| job.ended.map(|ended| ended.0))
     }
 
-    /// "5 of 8 delivered, 2 receiving, 1 missing".
+    /// Counts the peers by state, as in "5 of 8 delivered, 2 receiving, 1 missing".
     pub fn tally(&self) -> String {
         let [delivered, peers] = [self.delivered, self.peers].map(|it| thousands(it as usize));
         let rest =
@@ -69,7 +69,7 @@ impl JobLine {
         })
     }
 
-    /// Its state, with the time if it waits for one.
+    /// The job's state, with its start time if it is scheduled.
     pub fn stage(&self) -> String {
         match (self.state, self.starts) {
             (JobState::Scheduled, Some(starts)) => format!("scheduled for {starts}"),
@@ -84,7 +84,9 @@ impl JobLine {
     pub fn write(&self, out: &mut dyn Write, ink: Ink) -> io::Result<()> {
         let title = format!("Job {}: {}", self.job, self.stage());
         writeln!(out, "{}", ink.bold(&ink.paint(words::job_state(self.state).0, &title)))?;
-        self.note.iter().try_for_each(|note| paragraph(out, 2, note))?;
+        if let Some(note) = &self.note {
+            paragraph(out, 2, note)?;
+        }
         hanging(out, "  Release   ", &format!("{}, {}", self.name, self.size_bytes))?;
         hanging(out, "  Peers     ", &self.tally())?;
         match self.ended.filter(|_| self.state.has_ended()) {

@@ -32,12 +32,12 @@ const JOB_STATES: [JobState; 8] = [
 
 type Gauge = gauge::Gauge<f64, AtomicU64>;
 
-/// `last` is the report of the job that ended last.
-pub fn encode(roll: &Roll, jobs: &[JobLine], last: Option<&Report>) -> Result<String, fmt::Error> {
+/// Encodes all metrics as text. `last` is the report of the job that ended last.
+pub fn encode(fleet: &Roll, jobs: &[JobLine], last: Option<&Report>) -> Result<String, fmt::Error> {
     let mut gauges = Gauges(Registry::with_prefix("fdist"));
     let version = [(env!("CARGO_PKG_VERSION"), 1.0)];
     gauges.by("version", "build_info", "The coordinator's version", version);
-    gauges.of_fleet(roll);
+    gauges.of_fleet(fleet);
     gauges.of_jobs(jobs);
     if let Some(report) = last {
         gauges.of_last_job(report);
@@ -50,8 +50,8 @@ pub fn encode(roll: &Roll, jobs: &[JobLine], last: Option<&Report>) -> Result<St
 struct Gauges(Registry);
 
 impl Gauges {
-    fn of_fleet(&mut self, roll: &Roll) {
-        let count = |is: fn(&PeerLine) -> bool| roll.0.iter().filter(|it| is(it)).count() as f64;
+    fn of_fleet(&mut self, fleet: &Roll) {
+        let count = |is: fn(&PeerLine) -> bool| fleet.0.iter().filter(|it| is(it)).count() as f64;
         let states = [("online", count(|it| it.online)), ("offline", count(|it| !it.online))];
         self.by("state", "peers", "Enrolled peers that are not revoked", states);
         let problems = [

@@ -1,15 +1,17 @@
-//! What a job did and what it cost, worked out from its [`Ledger`] alone, and the ways to show it.
+//! What a job did and what it cost, worked out from its [`Ledger`] alone, and the formats in which
+//! that is shown.
 //!
 //! A [`Report`] holds every figure and serialises as the JSON of `fdist report`. Names and hook
-//! output in it are raw: each way of showing it escapes them for its own medium.
+//! output in it are not escaped, because each output format needs its own escaping.
 
-// The figures.
+// These modules work out the figures.
 mod attention;
 mod energy;
+mod tolerance;
 mod usage;
 mod verify;
 
-// What the ways of showing them share.
+// These modules are shared by several output formats.
 mod features;
 pub mod fleet;
 pub mod jobs;
@@ -17,7 +19,7 @@ mod summary;
 mod timeline;
 pub mod words;
 
-// The ways of showing them.
+// These modules write the output formats.
 pub mod csv;
 mod drawing;
 pub mod html;
@@ -27,7 +29,7 @@ pub mod terminal;
 pub mod text;
 
 #[cfg(test)]
-mod sample;
+mod test_ledger;
 #[cfg(test)]
 mod tests;
 
@@ -42,9 +44,9 @@ use crate::model::{
 };
 use attention::Concern;
 use energy::Energy;
-use usage::{Frame, Usage};
+use usage::{HostUsage, JobBounds};
 use verify::Verification;
-use words::{Tone, When};
+use words::{DisplayTime, Tone};
 
 #[derive(Debug, Serialize)]
 pub struct Report {
@@ -55,10 +57,10 @@ pub struct Report {
     pub signed: bool,
     pub state: JobState,
     pub note: Option<String>,
-    pub submitted: When,
-    /// The start of its first window, from which every other time in the report counts.
-    pub started: Option<When>,
-    pub ended: Option<When>,
+    pub submitted: DisplayTime,
+    /// The start of the job's first window. The windows of all hosts count from this moment.
+    pub started: Option<DisplayTime>,
+    pub ended: Option<DisplayTime>,
     pub scheme: Scheme,
     pub blocks: u64,
     pub makespan_seconds: Seconds,
@@ -67,21 +69,21 @@ pub struct Report {
     pub counts: Counts,
     #[serde(flatten)]
     pub energy: Energy,
-    /// The job has ended, every host is within the tolerance, and all accounts agree.
+    /// Whether the job has ended, every host is within the tolerance, and all accounts agree.
     pub matches_model: bool,
     pub verification: Verification,
     pub attention: Vec<Concern>,
     pub faults: Vec<FaultReport>,
     pub rounds: Vec<RoundReport>,
-    pub coordinator: Usage,
-    /// In order of name.
+    pub coordinator: HostUsage,
+    /// The job's peers, sorted by name.
     pub peers: Vec<PeerReport>,
 }
 
 #[derive(Debug, Serialize)]
 pub struct Counts {
     pub peers: usize,
-    /// Includes those that already held the release.
+    /// The peers that have the release, including those that held it before the job.
     pub delivered: usize,
     pub already_held: usize,
     pub superseded: usize,
@@ -89,8 +91,9 @@ pub struct Counts {
     pub failed: usize,
     pub installed: usize,
     pub install_failed: usize,
-    /// The peers that were awake for the job, and those of them that really slept around it.
+    /// The peers that were awake for the job.
     pub took_part: usize,
+    /// The peers that took part and really suspended before, between or after their windows.
     pub slept: usize,
 }
 
@@ -106,12 +109,12 @@ pub struct PeerReport {
     pub missing_features: Features,
     pub install: Option<InstallReport>,
     #[serde(flatten)]
-    pub usage: Usage,
+    pub usage: HostUsage,
 }
 
 #[derive(Debug, Serialize)]
 pub struct InstallReport {
-    /// `None` while the program runs.
+    /// Whether the on-delivery program succeeded. It is `None` while the program runs.
     pub succeeded: Option<bool>,
     pub status: String,
     pub output: String,
@@ -119,7 +122,7 @@ pub struct InstallReport {
 
 #[derive(Debug, Serialize)]
 pub struct FaultReport {
-    pub at: When,
+    pub at: DisplayTime,
     pub kind: FaultKind,
     pub blame: String,
     pub cost_joules: Joules,
@@ -138,12 +141,12 @@ pub struct RoundReport {
 impl Report {
     pub fn new(ledger: &Ledger, tariff: &Tariff) -> Self {
         let (job, release) = (&ledger.job, &ledger.job.spec.release);
-        let frame = Frame::new(ledger);
-        let coordinator = Usage::new(&job.server, &frame);
+        let bounds = JobBounds::new(ledger);
+        let coordinator = HostUsage::new(&job.server, &bounds);
         let mut peers: Vec<_> =
-            ledger.members.values().map(|member| PeerReport::new(member, &frame)).collect();
+            ledger.members.values().map(|member| PeerReport::new(member, &bounds)).collect();
         peers.sort_by_cached_key(|peer| words::natural_order(&peer.name));
-        let verification = Verification::new(ledger, &frame, &coordinator, &peers);
+        let verification = Verification::new(ledger, &bounds, &coordinator, &peers);
 
         Self {
             job: job.id,
@@ -153,19 +156,19 @@ impl Report {
             signed: release.signature.is_some(),
             state: job.state,
             note: job.note.clone(),
-            submitted: When(job.submitted),
-            started: frame.origin().map(When),
-            ended: job.ended.map(When),
+            submitted: DisplayTime(job.submitted),
+            started: bounds.origin().map(DisplayTime),
+            ended: job.ended.map(DisplayTime),
             scheme: job.rounds.first().map_or(job.spec.scheme, |round| round.scheme),
             blocks: job.rounds.first().map_or(0, |round| round.blocks),
-            makespan_seconds: frame.makespan(),
-            predicted_makespan_seconds: frame.planned_makespan(),
+            makespan_seconds: bounds.makespan(),
+            predicted_makespan_seconds: bounds.planned_makespan(),
             coordinator_bytes_sent: coordinator.bytes_sent,
             counts: Counts::new(&peers),
             energy: Energy::new(job, tariff, &coordinator, &peers),
             matches_model: job.state.has_ended() && verification.holds(),
             verification,
-            attention: attention::concerns(ledger, &frame),
+            attention: attention::concerns(ledger, &bounds),
             faults: faults(ledger),
             rounds: rounds(ledger),
             coordinator,
@@ -175,7 +178,7 @@ impl Report {
 }
 
 impl PeerReport {
-    fn new(member: &Member, frame: &Frame) -> Self {
+    fn new(member: &Member, bounds: &JobBounds) -> Self {
         let install = member.host.account.install.as_ref().map(|install| InstallReport {
             succeeded: (install.status != InstallStatus::Running)
                 .then(|| install.status.succeeded()),
@@ -191,7 +194,7 @@ impl PeerReport {
             sleep: member.sleep,
             missing_features: member.missing_features.clone(),
             install,
-            usage: Usage::new(&member.host, frame),
+            usage: HostUsage::new(&member.host, bounds),
         }
     }
 
@@ -199,8 +202,8 @@ impl PeerReport {
         self.install.as_ref()?.succeeded
     }
 
-    /// Its state, or its install's if it ran one.
-    fn standing(&self) -> (Tone, &'static str) {
+    /// The state of the peer's install if it ran one, and otherwise the state of its delivery.
+    fn shown_state(&self) -> (Tone, &'static str) {
         match (&self.install, self.installed()) {
             (None, _) => words::member_state(self.state),
             (Some(_), None) => (Tone::Neutral, "installing"),
@@ -210,7 +213,7 @@ impl PeerReport {
     }
 
     fn is_in_trouble(&self) -> bool {
-        self.standing().0 < Tone::Neutral
+        self.shown_state().0 < Tone::Neutral
     }
 }
 
@@ -234,7 +237,7 @@ impl Counts {
 
 fn faults(ledger: &Ledger) -> Vec<FaultReport> {
     let faults = ledger.job.faults.iter().map(|fault| FaultReport {
-        at: When(fault.at),
+        at: DisplayTime(fault.at),
         kind: fault.kind,
         blame: name_of(ledger, fault.blame),
         cost_joules: fault.cost,

@@ -1,4 +1,4 @@
-//! A plan for a fleet that need not exist, as JSON and as text.
+//! The output of `fdist plan`, as JSON and as text. The fleet need not exist.
 
 use std::io::{self, Write};
 
@@ -18,7 +18,7 @@ use crate::{
     plan::{Baselines, Plan},
 };
 
-/// Slots are sums of fractions, so a whole one can be off by this much.
+/// Slot numbers are sums of fractions, so a whole number can be off by this much.
 const ROUNDING: f64 = 1e-6;
 
 #[derive(Serialize)]
@@ -34,11 +34,12 @@ pub struct PlanReport<'a> {
     lower_bound_joules: Joules,
     serial_joules: Joules,
     parallel_joules: Joules,
-    /// Over all hosts, the server included.
+    /// The total over all hosts, including the server.
     awake_seconds: Seconds,
     wakeups: usize,
-    /// How many copies pass between zones, and between sites.
+    /// How many copies of the payload pass between zones.
     zone_crossings: f64,
+    /// How many copies of the payload pass between sites.
     site_crossings: f64,
     #[serde(skip_serializing_if = "Option::is_none")]
     transfers: Option<Vec<Transfer<'a>>>,
@@ -76,7 +77,7 @@ impl<'a> PlanReport<'a> {
         }
     }
 
-    /// Adds every block's transfer, in the order of their slots. `names` has one for each host.
+    /// Adds every block's transfer, in the order of their slots. `names` has a name for each host.
     pub fn with_transfers(self, plan: &Plan, names: &'a [PeerName]) -> Self {
         let mut transfers = Vec::new();
         for run in &plan.schedule.runs {

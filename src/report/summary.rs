@@ -1,4 +1,4 @@
-//! The sentences of a report, so that the terminal and the page say the same.
+//! The sentences of a report. They are made here so that the terminal and the page say the same.
 
 use super::{
     FaultReport, PeerReport, Report, features,
@@ -9,15 +9,15 @@ use crate::model::{
     units::{Bytes, Joules},
 };
 
-/// One total, with where it came from.
-pub struct Figure {
+/// One energy total, with its label and an explanation of what it counts.
+pub struct EnergyFigure {
     pub label: &'static str,
     pub joules: Joules,
     pub meaning: String,
 }
 
 impl Report {
-    /// Whether it worked, in one sentence.
+    /// Says in one sentence whether the job worked.
     pub fn verdict(&self) -> (Tone, String) {
         let counts = &self.counts;
         let tally = match (counts.delivered, counts.peers) {
@@ -92,7 +92,8 @@ impl Report {
         facts
     }
 
-    /// All peers by name if they are few; else some in trouble, then the farthest from the plan.
+    /// Selects at most `most` peers to show. If there are more, it takes some that are in trouble,
+    /// and then those whose awake time is farthest from the plan.
     pub fn notable_peers(&self, most: usize) -> Vec<&PeerReport> {
         let mut peers: Vec<_> = self.peers.iter().collect();
         if peers.len() <= most {
@@ -114,7 +115,7 @@ impl Report {
         self.attention.iter().map(|concern| concern.peers.len()).sum()
     }
 
-    /// "1 failed, 2 missing".
+    /// Counts the peers in trouble, as in "1 failed, 2 missing".
     pub fn trouble_tally(&self) -> String {
         let counts = &self.counts;
         let kinds = [
@@ -128,7 +129,7 @@ impl Report {
     }
 
     pub fn attention_tone(&self) -> Tone {
-        self.attention.first().map_or(Tone::Good, |worst| worst.problem.tone)
+        self.attention.first().map_or(Tone::Good, |worst| worst.diagnosis.tone)
     }
 
     pub fn fault_tally(&self) -> String {
@@ -136,7 +137,7 @@ impl Report {
         format!("{}, estimated at {cost}", count(self.faults.len(), "fault"))
     }
 
-    /// In the order in which they happened.
+    /// The `most` faults that cost the most energy, in the order in which they happened.
     pub fn costliest_faults(&self, most: usize) -> Vec<&FaultReport> {
         let mut faults: Vec<_> = self.faults.iter().collect();
         faults.sort_by(|a, b| b.cost_joules.0.total_cmp(&a.cost_joules.0));
@@ -151,7 +152,7 @@ impl Report {
     }
 
     /// The figures that count energy above sleep.
-    pub fn model_figures(&self) -> Vec<Figure> {
+    pub fn model_figures(&self) -> Vec<EnergyFigure> {
         let energy = &self.energy;
         let reported =
             figure("reported", energy.reported_joules, "the model on the measured windows");
@@ -168,8 +169,9 @@ impl Report {
         self.has_run().then_some(reported).into_iter().chain(others).collect()
     }
 
-    /// The figures that count whole machines, and any counter's.
-    pub fn machine_figures(&self) -> Vec<Figure> {
+    /// The figures that count whole machines, and the total of the hardware counters if any peer
+    /// has one.
+    pub fn machine_figures(&self) -> Vec<EnergyFigure> {
         let energy = &self.energy;
         let night = format!("configured watts, awake for {}", energy.night_seconds);
         let mut figures = vec![
@@ -211,8 +213,8 @@ impl Report {
         }
     }
 
-    /// The actual energy as it appears on a bill.
-    pub fn bill(&self) -> String {
+    /// The actual energy in kWh, with its price and its CO₂ if the tariff gives them.
+    pub fn electricity_cost(&self) -> String {
         let bill = &self.energy.bill;
         let mut parts = vec![format!("{} kWh", significant(bill.kwh))];
         let currency = bill.currency.as_deref().unwrap_or("in cost");
@@ -221,8 +223,8 @@ impl Report {
         parts.join(", ")
     }
 
-    /// Reported against predicted, as "+3.2%". A peer that stayed away must not hide the overruns
-    /// of the others, so only the hosts that took part count.
+    /// How far the reported energy is from the predicted, as in "+3.2%". Only the hosts that took
+    /// part count, because a peer that stayed away would otherwise hide the overruns of the others.
     pub fn deviation(&self) -> Option<String> {
         let hosts = self.peers.iter().map(|peer| &peer.usage).chain([&self.coordinator]);
         let expected: Joules =
@@ -231,7 +233,7 @@ impl Report {
         Some(format!("{:+.1}%", (ratio - 1.0) * 100.0))
     }
 
-    /// The outcome of the verification, and then its grounds.
+    /// The outcome of the check against the model, and the sentences that explain it.
     pub fn findings(&self) -> (Tone, &'static str, Vec<String>) {
         let check = &self.verification;
         if !self.state.has_ended() {
@@ -266,6 +268,6 @@ impl Report {
     }
 }
 
-fn figure(label: &'static str, joules: Joules, meaning: impl Into<String>) -> Figure {
-    Figure { label, joules, meaning: meaning.into() }
+fn figure(label: &'static str, joules: Joules, meaning: impl Into<String>) -> EnergyFigure {
+    EnergyFigure { label, joules, meaning: meaning.into() }
 }

@@ -1,4 +1,5 @@
-//! Text for a terminal of 80 columns, in which nothing that a user or a peer wrote can act.
+//! Text for a terminal of 80 columns. What a user or a peer wrote is escaped, so that it cannot
+//! control the terminal.
 
 use std::{
     env,
@@ -13,13 +14,13 @@ pub const WIDTH: usize = 80;
 const GAP: usize = 2;
 const NARROWEST_COLUMN: usize = 6;
 
-/// Whether to use colour.
+/// Styles text with colour and bold type, or leaves it as it is where colour is not wanted.
 #[derive(Clone, Copy, Default)]
 pub struct Ink {
     colour: bool,
 }
 
-/// Columns that shrink, the widest first, until they fit.
+/// A table whose columns shrink, the widest first, until it fits the terminal.
 pub struct Table {
     flush_right: Vec<bool>,
     rows: Vec<Vec<Cell>>,
@@ -27,7 +28,7 @@ pub struct Table {
 
 pub struct Cell(Tone, String);
 
-/// The text with each character that could steer a terminal, or reorder a line, spelled out.
+/// Escapes each character that could control a terminal or reorder a line.
 pub fn plain(text: &str) -> String {
     let mut out = String::with_capacity(text.len());
     for c in text.chars() {
@@ -40,12 +41,12 @@ pub fn plain(text: &str) -> String {
     out
 }
 
-/// Writes the text, made plain, in lines that fit after `indent` spaces.
+/// Escapes the text, and writes it in wrapped lines that are indented by `indent` spaces.
 pub fn paragraph(out: &mut dyn Write, indent: usize, text: &str) -> io::Result<()> {
     hanging(out, &" ".repeat(indent), text)
 }
 
-/// As [`paragraph`], with `lead` in the place of the first line's indent.
+/// Writes like [`paragraph`], with `lead` in place of the first line's indent.
 pub fn hanging(out: &mut dyn Write, lead: &str, text: &str) -> io::Result<()> {
     let (indent, mut column) = (lead.width(), None);
     write!(out, "{lead}")?;
@@ -67,7 +68,7 @@ pub fn hanging(out: &mut dyn Write, lead: &str, text: &str) -> io::Result<()> {
     writeln!(out)
 }
 
-/// Plain text cut or padded to exactly `width` columns.
+/// Cuts or pads text, which must be escaped already, to exactly `width` columns.
 pub fn fit(text: &str, width: usize) -> String {
     let mut text = text.to_owned();
     if text.width() > width {
@@ -83,7 +84,7 @@ pub fn fit(text: &str, width: usize) -> String {
 }
 
 impl Ink {
-    /// Colour if stdout is a terminal whose user has not declined it.
+    /// Uses colour if stdout is a terminal and the user has not turned colour off.
     pub fn for_stdout() -> Self {
         let declined = env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty())
             || env::var_os("TERM").is_some_and(|term| term == "dumb");
@@ -109,7 +110,7 @@ impl Ink {
 }
 
 impl Table {
-    /// A heading that starts with `>` sets its column flush right.
+    /// Starts a table. A heading that starts with `>` aligns its column to the right.
     pub fn new(headings: &[&str]) -> Self {
         Self {
             flush_right: headings.iter().map(|heading| heading.starts_with('>')).collect(),

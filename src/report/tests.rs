@@ -1,15 +1,15 @@
-//! The figures of a report, against sums worked by hand.
+//! Compares the figures of a report with sums that are worked out in the tests.
 
 use fdist_proto::{Account, Install, InstallStatus, Metered, Moment, Party, Span, Window};
 use unicode_width::UnicodeWidthStr;
 
 use super::{
     Report,
-    sample::{START, chain, id, peer, report, window},
     terminal::Ink,
+    test_ledger::{START, chain, id, peer, report, window},
     text,
     timeline::Timeline,
-    usage::Source,
+    usage::EnergySource,
     words::Tone,
 };
 use crate::model::{
@@ -18,7 +18,8 @@ use crate::model::{
     units::{Joules, Seconds},
 };
 
-/// 67 W on ten seconds and two switches of two, and ten blocks.
+/// A peer draws 67 W above sleep for ten seconds and for two switches of two seconds, and pays 1 J
+/// for each of ten blocks.
 const PEER: f64 = 67.0 * 14.0 + 10.0;
 const SERVER: f64 = 67.0 * 10.0 + 10.0;
 
@@ -46,8 +47,8 @@ fn a_peer_at_half_its_rate_is_named() {
 #[test]
 fn handshakes_alone_do_not_make_a_tiny_file_a_mismatch() {
     let mut ledger = chain(1);
-    let part = &mut peer(&mut ledger, 1).host;
-    (part.planned, part.account.windows) = (vec![window(1.0, 1.001)], vec![window(1.0, 1.1)]);
+    let host = &mut peer(&mut ledger, 1).host;
+    (host.planned, host.account.windows) = (vec![window(1.0, 1.001)], vec![window(1.0, 1.1)]);
     assert!(report(&ledger).matches_model);
 }
 
@@ -111,20 +112,20 @@ fn a_missing_peer_is_neither_a_cost_nor_a_saving() {
 
 #[test]
 fn an_absurd_account_leaves_the_totals_alone() {
-    let spoilers: [fn(&mut Account); 4] = [
+    let corruptions: [fn(&mut Account); 4] = [
         |it| it.windows.push(Window { start: START, end: Moment(u64::MAX) }),
         |it| it.windows.push(Window { start: Moment(0), end: START }),
         |it| it.windows.push(window(5.0, 4.0)),
         |it| it.transfers[0].bytes = u64::MAX,
     ];
     let honest = report(&chain(3)).energy;
-    for spoil in spoilers {
+    for corrupt in corruptions {
         let mut ledger = chain(3);
-        spoil(&mut peer(&mut ledger, 2).host.account);
+        corrupt(&mut peer(&mut ledger, 2).host.account);
         let report = report(&ledger);
         assert_eq!(report.energy.reported_joules, honest.reported_joules);
         assert_eq!(report.energy.actual_joules, honest.actual_joules);
-        assert_eq!(report.peers[1].usage.energy_source, Source::Predicted);
+        assert_eq!(report.peers[1].usage.energy_source, EnergySource::Predicted);
         assert_eq!(report.attention[0].peers, ["pc2"]);
         assert!(!report.matches_model);
     }
@@ -150,8 +151,11 @@ fn the_bill_follows_the_tariff() {
         currency: Some("EUR".into()),
         co2_grams_per_kwh: Some(400.0),
     };
-    // Four machines at 70 W for 13 s.
-    assert_eq!(Report::new(&chain(3), &tariff).bill(), "0.00101 kWh, 0.000303 EUR, 0.404 g CO₂");
+    // Four machines draw 70 W for 13 s.
+    assert_eq!(
+        Report::new(&chain(3), &tariff).electricity_cost(),
+        "0.00101 kWh, 0.000303 EUR, 0.404 g CO₂"
+    );
 }
 
 #[test]
@@ -209,7 +213,7 @@ fn in_a_large_fleet_neither_late_nor_missing_peers_crowd_out_the_rest() {
     peer(&mut ledger, 200).host.account.windows = vec![window(200.0, 215.0)];
     let report = report(&ledger);
     let concerns: Vec<_> =
-        report.attention.iter().map(|it| (it.problem.title, it.peers.len())).collect();
+        report.attention.iter().map(|it| (it.diagnosis.title, it.peers.len())).collect();
     assert_eq!(concerns, [("Missing", 50), ("Caused a fault", 60)]);
     assert_eq!(report.notable_peers(10)[5].name, "pc200");
 }

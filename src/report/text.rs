@@ -4,21 +4,22 @@ use std::io::{self, Write};
 
 use super::{
     Report,
-    summary::Figure,
+    summary::EnergyFigure,
     terminal::{self, Cell, Ink, Table, WIDTH, hanging, paragraph, plain},
     timeline::{Axis, Timeline},
-    usage::{Interval, Usage},
+    usage::{HostUsage, Interval},
     words::{self, COORDINATOR, Tone},
 };
 use crate::model::units::Seconds;
 
-/// Longer lists are summarised; JSON and CSV have them whole.
+/// Longer lists are summarised. JSON and CSV always have every row.
 const MOST_ROWS: usize = 24;
 const MOST_CONCERNS: usize = 8;
 const MOST_OUTPUT_LINES: usize = 5;
 const LONGEST_LABEL: usize = 16;
 
-/// The verdict, what needs attention, the energy, its verification, and the peers.
+/// Writes the verdict, the peers that need attention, the energy, the check against the model, and
+/// the table of peers.
 pub fn write(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Result<()> {
     let (tone, verdict) = report.verdict();
     writeln!(out, "{}", ink.bold(&ink.paint(tone, &format!("Job {}: {verdict}", report.job))))?;
@@ -31,14 +32,16 @@ pub fn write(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Result<()> {
     if report.has_run() {
         let (tone, outcome, grounds) = report.findings();
         heading(out, ink, &ink.paint(tone, outcome))?;
-        grounds.iter().try_for_each(|line| paragraph(out, 2, line))?;
+        for line in &grounds {
+            paragraph(out, 2, line)?;
+        }
         write_faults(out, report, ink)?;
         write_peers(out, report, ink)?;
     }
     Ok(())
 }
 
-/// The plan of a job that will not run.
+/// Writes the plan of a dry run.
 pub fn write_dry_run(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Result<()> {
     let peers = words::count(report.counts.peers, "peer");
     writeln!(out, "{}", ink.bold(&format!("Dry run for {peers}: nothing was sent")))?;
@@ -48,7 +51,7 @@ pub fn write_dry_run(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Resu
     write_energy(out, report, ink)
 }
 
-/// Who was awake when, a line to a host.
+/// Draws who was awake when, with one line for each host.
 pub fn write_timeline(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Result<()> {
     let timeline = Timeline::new(report, MOST_ROWS);
     let longest = timeline.rows.iter().map(|row| plain(row.name).chars().count()).max();
@@ -63,7 +66,10 @@ pub fn write_timeline(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Res
     let length = format!(" {} ", Seconds(timeline.axis.end() - timeline.axis.start()));
     writeln!(out, "{:label$} └{length:─^inner$}┘", "", inner = columns - 2)?;
     writeln!(out, "{:label$} ▀ receiving  ▄ sending  █ both  ░ awake  · resting", "")?;
-    timeline.caveat().iter().try_for_each(|caveat| paragraph(out, label + 1, caveat))
+    if let Some(caveat) = timeline.caveat() {
+        paragraph(out, label + 1, &caveat)?;
+    }
+    Ok(())
 }
 
 fn heading(out: &mut dyn Write, ink: Ink, text: &str) -> io::Result<()> {
@@ -71,23 +77,27 @@ fn heading(out: &mut dyn Write, ink: Ink, text: &str) -> io::Result<()> {
 }
 
 fn write_facts(out: &mut dyn Write, report: &Report) -> io::Result<()> {
-    report.note.iter().try_for_each(|note| paragraph(out, 2, note))?;
-    let facts = report.facts();
-    facts.iter().try_for_each(|(label, value)| hanging(out, &format!("  {label:10}"), value))
+    if let Some(note) = &report.note {
+        paragraph(out, 2, note)?;
+    }
+    for (label, value) in report.facts() {
+        hanging(out, &format!("  {label:10}"), &value)?;
+    }
+    Ok(())
 }
 
 fn write_attention(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Result<()> {
     for concern in report.attention.iter().take(MOST_CONCERNS) {
-        let problem = &concern.problem;
-        let title = format!("{}: {}", problem.title, words::count(concern.peers.len(), "peer"));
-        heading(out, ink, &ink.paint(problem.tone, &title))?;
+        let diagnosis = &concern.diagnosis;
+        let title = format!("{}: {}", diagnosis.title, words::count(concern.peers.len(), "peer"));
+        heading(out, ink, &ink.paint(diagnosis.tone, &title))?;
         hanging(out, "  Which     ", &words::some_of(&concern.peers, 8))?;
-        hanging(out, "  Cause     ", &problem.cause)?;
+        hanging(out, "  Cause     ", &diagnosis.cause)?;
         let output: Vec<_> = concern.output.iter().flat_map(|text| text.lines()).collect();
         for line in &output[output.len().saturating_sub(MOST_OUTPUT_LINES)..] {
             writeln!(out, "{:12}| {}", "", terminal::fit(&plain(line), WIDTH - 14).trim_end())?;
         }
-        hanging(out, "  Next      ", &problem.next_step)?;
+        hanging(out, "  Next      ", &diagnosis.next_step)?;
     }
     if let Some(rest @ [_, ..]) = report.attention.get(MOST_CONCERNS..) {
         let peers = words::count(rest.iter().map(|concern| concern.peers.len()).sum(), "more peer");
@@ -108,18 +118,22 @@ fn write_upgrade_notices(out: &mut dyn Write, report: &Report, ink: Ink) -> io::
 }
 
 fn write_energy(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Result<()> {
-    let line = |out: &mut dyn Write, Figure { label, joules, meaning }: &Figure| {
+    let line = |out: &mut dyn Write, EnergyFigure { label, joules, meaning }: &EnergyFigure| {
         hanging(out, &format!("  {label:12} {:>9}  ", joules.to_string()), meaning)
     };
     heading(out, ink, "Energy above sleep")?;
-    report.model_figures().iter().try_for_each(|figure| line(out, figure))?;
+    for figure in &report.model_figures() {
+        line(out, figure)?;
+    }
     if !report.has_run() {
         return Ok(());
     }
     paragraph(out, 2, &report.schedule_saving())?;
     heading(out, ink, "Energy of the whole machines, from the first window to the last")?;
-    report.machine_figures().iter().try_for_each(|figure| line(out, figure))?;
-    paragraph(out, 2, &format!("Actual is {}.", report.bill()))?;
+    for figure in &report.machine_figures() {
+        line(out, figure)?;
+    }
+    paragraph(out, 2, &format!("Actual is {}.", report.electricity_cost()))?;
     paragraph(out, 2, &report.sleep_saving())
 }
 
@@ -138,7 +152,7 @@ fn write_faults(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Result<()
 fn write_peers(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Result<()> {
     let mut table =
         Table::new(&["HOST", "STATE", ">AWAKE", ">PREDICTED", ">WAKES", ">REPORTED", ">PREDICTED"]);
-    let mut row = |name: &str, state: Cell, usage: &Usage| {
+    let mut row = |name: &str, state: Cell, usage: &HostUsage| {
         let tone = if usage.within_tolerance { Tone::Neutral } else { Tone::Warning };
         table.row([
             name.into(),
@@ -153,7 +167,7 @@ fn write_peers(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Result<()>
     row(COORDINATOR, "".into(), &report.coordinator);
     let shown = report.notable_peers(MOST_ROWS);
     for peer in &shown {
-        row(&peer.name, Cell::toned(peer.standing()), &peer.usage);
+        row(&peer.name, Cell::toned(peer.shown_state()), &peer.usage);
     }
     writeln!(out)?;
     table.write(out, ink)?;
@@ -168,7 +182,7 @@ fn write_peers(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Result<()>
     Ok(())
 }
 
-fn lane(usage: &Usage, axis: &Axis, columns: usize) -> String {
+fn lane(usage: &HostUsage, axis: &Axis, columns: usize) -> String {
     let covered = |intervals: &[Interval]| {
         let column = |seconds| (axis.position(seconds) * columns as f64).round() as usize;
         let mut covered = vec![false; columns];

@@ -2,40 +2,42 @@
 
 use super::{
     Report,
-    usage::{Interval, Usage},
+    usage::{HostUsage, Interval},
     words::{self, COORDINATOR, Tone},
 };
 
-/// A pause is cut from the axis if it is longer than this, and than all the rest of the job.
+/// A pause is cut from the axis if it is longer than this, and also longer than the rest of the
+/// job.
 const LONG_PAUSE_SECONDS: f64 = 30.0;
-/// The share of the busy time that stands for a pause that was cut.
+/// The width that is drawn for a cut pause, as a share of the busy time.
 const CUT_SHARE: f64 = 0.04;
 
 pub struct Timeline<'a> {
     /// The coordinator, then peers in the order in which they wake.
-    pub rows: Vec<Row<'a>>,
-    /// How many peers had a part, of which `rows` may hold only some.
+    pub rows: Vec<TimelineRow<'a>>,
+    /// How many peers have a window. `rows` may hold only some of them.
     peers: usize,
     pub axis: Axis,
 }
 
-pub struct Row<'a> {
+pub struct TimelineRow<'a> {
     pub name: &'a str,
     pub tone: Tone,
-    pub usage: &'a Usage,
+    pub usage: &'a HostUsage,
 }
 
-/// Time from left to right, without the long pauses before a catch-up or a second night.
+/// The time axis. It leaves out long pauses, such as those before a catch-up or a second night.
 pub struct Axis {
-    /// Never empty.
+    /// The periods that the axis shows. There is always at least one.
     pub stretches: Vec<Interval>,
     busy: f64,
 }
 
 impl<'a> Timeline<'a> {
-    /// Of more than `most` peers, some in trouble and an even sample of the rest are kept.
+    /// Chooses the rows. If there are more than `most` peers, it keeps some that are in trouble and
+    /// an even sample of the rest.
     pub fn new(report: &'a Report, most: usize) -> Self {
-        let first = |usage: &Usage| {
+        let first = |usage: &HostUsage| {
             usage.planned_windows.first().or(usage.windows.first()).map(|window| window.start)
         };
         let mut peers: Vec<_> =
@@ -50,13 +52,13 @@ impl<'a> Timeline<'a> {
         kept.sort_unstable();
         kept.dedup();
 
-        let rows = kept.iter().map(|&index| peers[index].1).map(|peer| Row {
+        let rows = kept.iter().map(|&index| peers[index].1).map(|peer| TimelineRow {
             name: &peer.name,
-            tone: peer.standing().0.min(Tone::Neutral),
+            tone: peer.shown_state().0.min(Tone::Neutral),
             usage: &peer.usage,
         });
         let coordinator =
-            Row { name: COORDINATOR, tone: Tone::Neutral, usage: &report.coordinator };
+            TimelineRow { name: COORDINATOR, tone: Tone::Neutral, usage: &report.coordinator };
         let hosts = peers.iter().map(|(_, peer)| &peer.usage).chain([&report.coordinator]);
         Self {
             rows: [coordinator].into_iter().chain(rows).collect(),
@@ -93,7 +95,7 @@ impl Axis {
         Self { busy: total(&stretches).max(1e-6), stretches }
     }
 
-    /// From 0 at the left to 1 at the right.
+    /// Where a time lies on the axis, from 0 at the left to 1 at the right.
     pub fn position(&self, seconds: f64) -> f64 {
         let passed = self.stretches.iter().map(|it| seconds.min(it.end).max(it.start) - it.start);
         let cuts = self.stretches[1..].iter().filter(|it| it.start <= seconds).count();

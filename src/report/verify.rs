@@ -2,37 +2,28 @@
 
 use std::collections::BTreeMap;
 
-use fdist_proto::{Account, Direction, Party, Window};
+use fdist_proto::{Account, Direction, Party};
 use serde::Serialize;
 
 use super::{
     PeerReport, name_of,
-    usage::{self, Frame, Usage},
+    tolerance::Tolerance,
+    usage::{HostUsage, JobBounds},
     words::COORDINATOR,
 };
-use crate::model::{
-    job::Ledger,
-    units::{Bytes, Seconds},
-};
+use crate::model::{job::Ledger, units::Bytes};
 
 #[derive(Debug, Serialize)]
 pub struct Verification {
     pub tolerance: Tolerance,
     /// The hosts whose awake time is off by more than the tolerance, the farthest first.
     pub outside_tolerance: Vec<String>,
-    /// Pairs of sender and receiver whose accounts were compared.
+    /// The number of pairs of sender and receiver whose accounts were compared.
     pub links_checked: usize,
-    /// Pairs that cannot be compared, because a stream broke off or one end gave no account.
+    /// The number of pairs that cannot be compared, because a stream broke off or one end gave no
+    /// account.
     pub links_unchecked: usize,
     pub disagreements: Vec<Disagreement>,
-}
-
-/// How far a host's awake time may be from the plan, either way.
-#[derive(Clone, Copy, Debug, Serialize)]
-pub struct Tolerance {
-    pub relative: f64,
-    /// For handshakes and syncs, which do not shrink with the release.
-    pub seconds_per_window: Seconds,
 }
 
 #[derive(Debug, Serialize)]
@@ -44,7 +35,12 @@ pub struct Disagreement {
 }
 
 impl Verification {
-    pub fn new(ledger: &Ledger, frame: &Frame, coordinator: &Usage, peers: &[PeerReport]) -> Self {
+    pub fn new(
+        ledger: &Ledger,
+        bounds: &JobBounds,
+        coordinator: &HostUsage,
+        peers: &[PeerReport],
+    ) -> Self {
         let hosts = peers.iter().map(|peer| (peer.name.as_str(), &peer.usage));
         let mut outside: Vec<_> =
             hosts.chain([(COORDINATOR, coordinator)]).filter(|it| !it.1.within_tolerance).collect();
@@ -57,7 +53,7 @@ impl Verification {
             links_unchecked: 0,
             disagreements: Vec::new(),
         };
-        verification.compare_links(ledger, frame);
+        verification.compare_links(ledger, bounds);
         verification
     }
 
@@ -65,16 +61,16 @@ impl Verification {
         self.outside_tolerance.is_empty() && self.disagreements.is_empty()
     }
 
-    fn compare_links(&mut self, ledger: &Ledger, frame: &Frame) {
+    fn compare_links(&mut self, ledger: &Ledger, bounds: &JobBounds) {
         let members = ledger.members.iter().map(|(id, it)| (Party::Peer(*id), &it.host.account));
         let accounts: BTreeMap<_, _> = members
             .chain([(Party::Coordinator, &ledger.job.server.account)])
-            .filter(|(_, account)| !account.windows.is_empty() && frame.admits(account))
+            .filter(|(_, account)| !account.windows.is_empty() && bounds.is_plausible(account))
             .collect();
 
         for ((sender, receiver), link) in links(&accounts) {
-            let both_spoke = accounts.contains_key(&sender) && accounts.contains_key(&receiver);
-            if link.broke || !both_spoke || !ledger.job.state.has_ended() {
+            let both_reported = accounts.contains_key(&sender) && accounts.contains_key(&receiver);
+            if link.broke || !both_reported || !ledger.job.state.has_ended() {
                 self.links_unchecked += 1;
                 continue;
             }
@@ -91,28 +87,16 @@ impl Verification {
     }
 }
 
-impl Tolerance {
-    pub const STATED: Self = Self { relative: 0.1, seconds_per_window: Seconds(0.3) };
-
-    /// `excused` is time awake that may or may not be in the plan.
-    pub fn allows(self, planned: &[Window], awake: Seconds, excused: Seconds) -> bool {
-        let predicted = usage::length(planned).0;
-        let margin =
-            predicted * self.relative + self.seconds_per_window.0 * planned.len().max(1) as f64;
-        (predicted - margin..=predicted + margin + excused.0).contains(&awake.0)
-    }
-}
-
-/// All that passed from one host to another, as each of the two tells it.
+/// The bytes that passed from one host to another, as each of the two reports them.
 #[derive(Default)]
-struct Link {
+struct LinkBytes {
     sent: u64,
     received: u64,
     broke: bool,
 }
 
-fn links(accounts: &BTreeMap<Party, &Account>) -> BTreeMap<(Party, Party), Link> {
-    let mut links = BTreeMap::<_, Link>::new();
+fn links(accounts: &BTreeMap<Party, &Account>) -> BTreeMap<(Party, Party), LinkBytes> {
+    let mut links = BTreeMap::<_, LinkBytes>::new();
     for (&host, account) in accounts {
         for transfer in &account.transfers {
             let sent = transfer.direction == Direction::Sent;

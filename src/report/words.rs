@@ -10,7 +10,7 @@ use crate::model::job::{FaultKind, JobState, MemberState};
 
 pub const COORDINATOR: &str = "coordinator";
 
-/// How a piece of news should look, the worst first.
+/// How good or bad a message is, which decides its colour. The worst sorts first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Tone {
@@ -21,11 +21,11 @@ pub enum Tone {
     Good,
 }
 
-/// A moment for people: in local time, and in JSON as RFC 3339.
+/// A moment that is shown in local time, and written to JSON in the format of RFC 3339.
 #[derive(Clone, Copy, Debug)]
-pub struct When(pub Moment);
+pub struct DisplayTime(pub Moment);
 
-/// Its class in the style sheet.
+/// Writes the name of the tone's class in the style sheet.
 impl fmt::Display for Tone {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
@@ -37,27 +37,27 @@ impl fmt::Display for Tone {
     }
 }
 
-impl When {
+impl DisplayTime {
     fn timestamp(self) -> Timestamp {
         let micros = i64::try_from(self.0.0).ok();
         micros.and_then(|micros| Timestamp::from_microsecond(micros).ok()).unwrap_or(Timestamp::MAX)
     }
 }
 
-impl fmt::Display for When {
+impl fmt::Display for DisplayTime {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let local = TimeZone::system().to_datetime(self.timestamp());
         f.pad(&local.strftime("%Y-%m-%d %H:%M:%S").to_string())
     }
 }
 
-impl Serialize for When {
+impl Serialize for DisplayTime {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(&self.timestamp())
     }
 }
 
-/// The zone in which a [`When`] is shown.
+/// The zone in which a [`DisplayTime`] is shown.
 pub fn time_zone() -> String {
     TimeZone::system().iana_name().unwrap_or("local").to_owned()
 }
@@ -87,7 +87,7 @@ pub fn member_state(state: MemberState) -> (Tone, &'static str) {
     }
 }
 
-/// What the host that is to blame did.
+/// Describes a fault, in words that follow the name of the host that is to blame.
 pub fn fault(kind: FaultKind) -> &'static str {
     match kind {
         FaultKind::Absent => "did not appear for its window",
@@ -114,7 +114,7 @@ pub fn install_status(status: InstallStatus) -> String {
     }
 }
 
-/// "1 peer", "10,000 peers".
+/// A number with its noun, as in "1 peer" or "10,000 peers".
 pub fn count(number: usize, noun: &str) -> String {
     format!("{} {noun}{}", thousands(number), if number == 1 { "" } else { "s" })
 }
@@ -126,7 +126,7 @@ pub fn thousands(number: usize) -> String {
     }
 }
 
-/// "a, b and 7 more".
+/// Lists the first `most` names and counts the rest, as in "a, b and 7 more".
 pub fn some_of(names: &[impl AsRef<str>], most: usize) -> String {
     let shown: Vec<_> = names.iter().take(most).map(AsRef::as_ref).collect();
     match names.len() - shown.len() {
@@ -135,7 +135,7 @@ pub fn some_of(names: &[impl AsRef<str>], most: usize) -> String {
     }
 }
 
-/// At least three significant digits, and no exponent.
+/// Formats a number with at least three significant digits and no exponent.
 pub fn significant(value: f64) -> String {
     let decimals = if value > 0.0 { (2.0 - value.log10().floor()).clamp(0.0, 9.0) } else { 0.0 };
     format!("{value:.*}", decimals as usize)

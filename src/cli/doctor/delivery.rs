@@ -6,7 +6,7 @@ use fdist_proto::{Party, Purpose};
 use jiff::{Timestamp, tz::TimeZone};
 use rustix::fs::{StatVfsMountFlags, statvfs};
 
-use super::State;
+use super::CheckResult;
 use crate::{
     config::PeerConfig,
     model::units::Bytes,
@@ -15,40 +15,44 @@ use crate::{
     store::state,
 };
 
-const PATIENCE: Duration = Duration::from_secs(3);
+const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
 const LOW_SPACE: Bytes = Bytes(1 << 30);
 
-pub fn socket_buffers() -> State {
+pub fn socket_buffers() -> CheckResult {
     let limit = |name| -> Option<usize> {
         fs::read_to_string(format!("/proc/sys/net/core/{name}")).ok()?.trim().parse().ok()
     };
     let remedy = format!("set net.core.rmem_max and net.core.wmem_max to {SOCKET_BUFFER_BYTES}");
     match limit("rmem_max").min(limit("wmem_max")) {
-        Some(bytes) if bytes >= SOCKET_BUFFER_BYTES => State::ok("large enough for a gigabit link"),
-        Some(bytes) => State::warning(format!("{bytes} bytes slow a gigabit link"), remedy),
-        None => State::warning("their limits are hidden here", remedy + " on the host"),
+        Some(bytes) if bytes >= SOCKET_BUFFER_BYTES => {
+            CheckResult::ok("large enough for a gigabit link")
+        }
+        Some(bytes) => CheckResult::warning(format!("{bytes} bytes slow a gigabit link"), remedy),
+        None => CheckResult::warning("their limits are hidden here", remedy + " on the host"),
     }
 }
 
-/// Windows are timed without it. It matters to `--at`, to check-ins and after a reboot.
-pub fn clock() -> State {
+/// Checks the wall clock. Windows are timed without it, but it matters for `--at`, for check-ins
+/// and after a reboot.
+pub fn clock() -> CheckResult {
     let Ok(zone) = TimeZone::try_system() else {
         let remedy = "install tzdata, and run timedatectl set-timezone";
-        return State::warning("the time zone is unknown, so local times mean UTC", remedy);
+        return CheckResult::warning("the time zone is unknown, so local times mean UTC", remedy);
     };
     let now = Timestamp::now().to_zoned_datetime(zone).strftime("%F %T %Z").to_string();
     let answer = Command::new("timedatectl").args(["show", "-P", "NTPSynchronized"]).output();
     match answer.as_ref().map(|output| output.stdout.trim_ascii()) {
-        Ok(b"yes") => State::ok(format!("{now}, synchronised")),
-        _ => State::warning(
+        Ok(b"yes") => CheckResult::ok(format!("{now}, synchronised")),
+        _ => CheckResult::warning(
             format!("{now}, and not known to be synchronised"),
             "timedatectl set-ntp true",
         ),
     }
 }
 
-/// The worst of the folders, each judged by its nearest parent that exists.
-pub fn disk_space(folders: &[&Path]) -> State {
+/// Checks the folder that has the least room. A folder that does not exist yet is judged by its
+/// nearest parent that does.
+pub fn disk_space(folders: &[&Path]) -> CheckResult {
     let room = |folder: &Path| {
         let disk = std::path::absolute(folder).ok()?.ancestors().find_map(|it| statvfs(it).ok())?;
         let writable = !disk.f_flag.contains(StatVfsMountFlags::RDONLY);
@@ -56,43 +60,49 @@ pub fn disk_space(folders: &[&Path]) -> State {
     };
     let remedy = "make room for twice the largest release, or move state-dir and dest";
     match folders.iter().map(|folder| (room(folder), folder.display().to_string())).min() {
-        Some((Some(free), folder)) if free >= LOW_SPACE => State::ok(format!("{free} in {folder}")),
+        Some((Some(free), folder)) if free >= LOW_SPACE => {
+            CheckResult::ok(format!("{free} in {folder}"))
+        }
         Some((Some(free), folder)) if free > Bytes(0) => {
-            State::warning(format!("only {free} in {folder}"), remedy)
+            CheckResult::warning(format!("only {free} in {folder}"), remedy)
         }
-        worst => {
-            State::failure(format!("{} is full or read-only", worst.unwrap_or_default().1), remedy)
-        }
+        worst => CheckResult::failure(
+            format!("{} is full or read-only", worst.unwrap_or_default().1),
+            remedy,
+        ),
     }
 }
 
-pub fn is_peers(state_dir: &Path) -> bool {
+pub fn is_peer_state_dir(state_dir: &Path) -> bool {
     matches!(state::read::<Identity>(state_dir, IDENTITY_FILE), Ok(Some(_)))
 }
 
-pub async fn coordinator(config: &PeerConfig, coordinator_dir: &Path) -> State {
+pub async fn coordinator(config: &PeerConfig, coordinator_dir: &Path) -> CheckResult {
     match state::read(&config.state_dir, IDENTITY_FILE) {
-        Ok(Some(identity)) => match greet(identity, config).await {
-            Ok(address) => State::ok(format!("it answers at {address}, and is this fleet's")),
-            Err(error) => State::failure(error, "if it has moved, set coordinator to its address"),
+        Ok(Some(identity)) => match dial_coordinator(identity, config).await {
+            Ok(address) => CheckResult::ok(format!("it answers at {address}, and is this fleet's")),
+            Err(error) => {
+                CheckResult::failure(error, "if it has moved, set coordinator to its address")
+            }
         },
-        Err(error) => State::failure(error, "run this with sudo, or mend the file"),
+        Err(error) => CheckResult::failure(error, "run this with sudo, or repair the file"),
         Ok(None) if admin::Client::connect(coordinator_dir).is_ok() => {
-            State::ok("it runs on this machine, which is not a peer")
+            CheckResult::ok("it runs on this machine, which is not a peer")
         }
-        Ok(None) => State::failure(
+        Ok(None) => CheckResult::failure(
             "this machine has not enrolled",
             "put a token from `fdist invite` in /etc/fdist/join-token, and start fdistd",
         ),
     }
 }
 
-/// A transfer connection that asks for nothing. A control one would displace the daemon's own.
-async fn greet(identity: Identity, config: &PeerConfig) -> Result<String, NetError> {
+/// Opens a transfer connection that asks for nothing, and returns the address that answered. A
+/// control connection would replace that of the running daemon.
+async fn dial_coordinator(identity: Identity, config: &PeerConfig) -> Result<String, NetError> {
     let hosts = config.coordinator.clone().map_or(identity.coordinator, |host| vec![host]);
     let addresses = net::resolve(&hosts).await?;
     let endpoint = Endpoint::bind(Listen::Port(0), &identity.credentials, Options::peer(false))?;
-    let connection = endpoint.dial(Party::Coordinator, &addresses, Purpose::Transfer, PATIENCE);
+    let connection = endpoint.dial(Party::Coordinator, &addresses, Purpose::Transfer, DIAL_TIMEOUT);
     let address = connection.await?.remote_address().to_string();
     endpoint.close().await;
     Ok(address)

@@ -38,11 +38,11 @@ pub struct Args {
 struct Finding {
     check: &'static str,
     #[serde(flatten)]
-    state: State,
+    result: CheckResult,
 }
 
 #[derive(Debug, Serialize)]
-struct State {
+struct CheckResult {
     verdict: Verdict,
     detail: String,
     remedy: Option<String>,
@@ -62,20 +62,20 @@ pub fn run(args: Args, context: &Context) -> anyhow::Result<Exit> {
         Some(file) => daemon::peer::load(&file)?,
         None => PeerConfig::new(PEER_STATE_DIR.into()),
     };
-    if delivery::is_peers(&context.state_dir) && context.state_dir != config.state_dir {
+    if delivery::is_peer_state_dir(&context.state_dir) && context.state_dir != config.state_dir {
         let PeerConfig { state_dir, dest, .. } = PeerConfig::new(context.state_dir.clone());
         config = PeerConfig { state_dir, dest, ..config };
     }
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let findings = runtime.block_on(examine(&config, &context.state_dir));
     context.print(&findings, |out| write(out, &findings))?;
-    let failed = findings.iter().any(|finding| finding.state.verdict == Verdict::Failure);
+    let failed = findings.iter().any(|finding| finding.result.verdict == Verdict::Failure);
     Ok(if failed { Exit::Failed } else { Exit::Done })
 }
 
 async fn examine(config: &PeerConfig, coordinator_dir: &Path) -> Vec<Finding> {
     let sysfs = Sysfs::system();
-    let states = [
+    let results = [
         ("suspend", power::suspend(config, &sysfs).await),
         ("alarm", power::alarm()),
         ("wake-on-lan", power::wake_on_lan(config, &sysfs)),
@@ -86,30 +86,30 @@ async fn examine(config: &PeerConfig, coordinator_dir: &Path) -> Vec<Finding> {
         ("disk space", delivery::disk_space(&[&config.state_dir, &config.dest])),
         ("coordinator", delivery::coordinator(config, coordinator_dir).await),
     ];
-    states.into_iter().map(|(check, state)| Finding { check, state }).collect()
+    results.into_iter().map(|(check, result)| Finding { check, result }).collect()
 }
 
 fn write(out: &mut dyn Write, findings: &[Finding]) -> io::Result<()> {
     let ink = Ink::for_stdout();
-    for Finding { check, state } in findings {
-        let (tone, word) = match state.verdict {
+    for Finding { check, result } in findings {
+        let (tone, word) = match result.verdict {
             Verdict::Ok => (Tone::Good, "ok  "),
             Verdict::Warning => (Tone::Warning, "warn"),
             Verdict::Failure => (Tone::Bad, "FAIL"),
         };
-        // Laid out without colour, whose codes would count as columns.
+        // The line is laid out without colour, because the colour codes would count as columns.
         let mut lines = Vec::new();
-        hanging(&mut lines, &format!("{word}  {check:<16}"), &state.detail)?;
+        hanging(&mut lines, &format!("{word}  {check:<16}"), &result.detail)?;
         write!(out, "{}", ink.paint(tone, word))?;
         out.write_all(&lines[word.len()..])?;
-        if let Some(remedy) = &state.remedy {
-            hanging(out, &format!("{:>22}", "to mend: "), remedy)?;
+        if let Some(remedy) = &result.remedy {
+            hanging(out, &format!("{:>22}", "to fix: "), remedy)?;
         }
     }
     Ok(())
 }
 
-impl State {
+impl CheckResult {
     fn ok(detail: impl ToString) -> Self {
         Self { verdict: Verdict::Ok, detail: detail.to_string(), remedy: None }
     }

@@ -1,28 +1,33 @@
-//! Reading one cell: text, or a number as any locale writes it.
+//! Reads one cell, as text or as a number in the notation of any locale.
 
 use std::{fmt::Display, str::FromStr};
 
 use super::{
-    Fault,
-    header::{Field, Header},
+    ParseError,
+    header::{Field, HeaderRow},
 };
 
-/// What spreadsheets and exports put where there is no figure.
-const BLANKS: [&str; 6] = ["-", "–", "n/a", "#n/a", "na", "null"];
+/// What spreadsheets and exports write in a cell that has no value.
+const PLACEHOLDERS: [&str; 6] = ["-", "–", "n/a", "#n/a", "na", "null"];
 
 pub(super) struct Cells<'a> {
-    pub header: &'a Header,
+    pub header: &'a HeaderRow,
     pub record: &'a csv::StringRecord,
     pub line: u64,
 }
 
 impl Cells<'_> {
-    pub fn text<T: FromStr<Err: Display>>(&self, field: Field) -> Result<Option<T>, Fault> {
-        let is_figure = field == Field::Mac;
-        self.read(field, is_figure, |text| text.parse().map_err(|error: T::Err| error.to_string()))
+    pub fn text<T: FromStr<Err: Display>>(&self, field: Field) -> Result<Option<T>, ParseError> {
+        let allows_placeholder = field == Field::Mac;
+        self.read(field, allows_placeholder, |text| {
+            text.parse().map_err(|error: T::Err| error.to_string())
+        })
     }
 
-    pub fn quantity<T: FromStr<Err: Display>>(&self, field: Field) -> Result<Option<T>, Fault> {
+    pub fn quantity<T: FromStr<Err: Display>>(
+        &self,
+        field: Field,
+    ) -> Result<Option<T>, ParseError> {
         self.read(field, true, |text| {
             let (number, unit) = text.split_at(
                 text.find(|c: char| {
@@ -40,26 +45,27 @@ impl Cells<'_> {
     fn read<T>(
         &self,
         field: Field,
-        is_figure: bool,
+        allows_placeholder: bool,
         parse: impl Fn(&str) -> Result<T, String>,
-    ) -> Result<Option<T>, Fault> {
+    ) -> Result<Option<T>, ParseError> {
         let cell = self.header.columns.get(&field).and_then(|column| self.record.get(column.index));
         let Some(text) = cell.map(unwrapped).filter(|text| !text.is_empty()) else {
             return Ok(None);
         };
-        if is_figure && BLANKS.contains(&text.to_lowercase().as_str()) {
+        if allows_placeholder && PLACEHOLDERS.contains(&text.to_lowercase().as_str()) {
             return Ok(None);
         }
-        // An open quote swallows the rows below it, unknown columns and all.
+        // A quote that is never closed makes one cell of all the rows below it. That cell must not
+        // be shown, because it includes the unknown columns.
         if text.contains('\n') {
-            return Err(self.header.fault(
+            return Err(self.header.cell_error(
                 field,
                 self.line,
                 "a cell runs over several lines; close its quote".into(),
             ));
         }
         parse(text).map(Some).map_err(|reason| {
-            self.header.fault(
+            self.header.cell_error(
                 field,
                 self.line,
                 format!("{:.60} is refused: {reason}", format!("{text:?}")),
@@ -68,7 +74,8 @@ impl Cells<'_> {
     }
 }
 
-/// Without the spaces round it, the quotes that follow a space, or Excel's `="…"`.
+/// Strips the spaces around a cell, the quotes that remain if a space came before them, and Excel's
+/// `="…"`.
 fn unwrapped(cell: &str) -> &str {
     let cell = cell.trim();
     let quoted = cell
@@ -79,7 +86,7 @@ fn unwrapped(cell: &str) -> &str {
     quoted.map_or(cell, str::trim)
 }
 
-/// With a decimal point and no grouping.
+/// Rewrites a number with a decimal point and without thousands separators.
 fn plain_number(number: &str, delimiter: u8) -> Result<String, String> {
     let digits: String =
         number.chars().filter(|c| !(c.is_whitespace() || "'’".contains(*c))).collect();
@@ -90,7 +97,8 @@ fn plain_number(number: &str, delimiter: u8) -> Result<String, String> {
     let could_group =
         fraction.len() == 3 && (1..=3).contains(&groups[0].len()) && !whole.starts_with('0');
     match (groups.len(), whole.contains(mark)) {
-        // Only files with decimal commas, which semicolons give away, group with a point.
+        // A point separates thousands only in files with decimal commas, and those files use
+        // semicolons between cells.
         (1, _) if could_group && (mark == "," || delimiter == b';') => {
             Err(format!("ambiguous; write {whole}{fraction} or {whole}.{fraction}0"))
         }

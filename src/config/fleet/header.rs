@@ -1,10 +1,10 @@
-//! Finding the header, and what each of its columns means.
+//! Finds the header row, and works out what each of its columns means.
 
 use std::collections::BTreeMap;
 
-use super::{Fault, records};
+use super::{ParseError, records};
 
-/// How far down a header is looked for.
+/// How many lines are searched for the header.
 const MAX_TITLE_LINES: usize = 50;
 const MAX_SHOWN_CHARS: usize = 40;
 
@@ -23,7 +23,8 @@ pub(super) enum Field {
     Mac,
 }
 
-/// Without case, spaces or punctuation. Of two columns for one field, the earlier word wins.
+/// The headings of each field, in lower case and without spaces or punctuation. If a file has two
+/// columns for one field, the heading that is listed first here wins.
 const HEADINGS: [(Field, &str); 11] = [
     (
         Field::Name,
@@ -41,7 +42,7 @@ const HEADINGS: [(Field, &str); 11] = [
     (Field::Mac, "mac macaddress macaddr physicaladdress hardwareaddress"),
 ];
 
-pub(super) struct Header {
+pub(super) struct HeaderRow {
     pub line: u64,
     /// Where the rows start in the text.
     pub body: usize,
@@ -51,37 +52,39 @@ pub(super) struct Header {
     filled: usize,
     pub columns: BTreeMap<Field, Column>,
     pub unknown: Vec<String>,
-    /// The second of two columns with one heading.
+    /// The index of a column whose heading repeats that of an earlier one.
     repeated: Option<usize>,
 }
 
 pub(super) struct Column {
     pub index: usize,
     pub heading: String,
-    /// From a heading such as `Speed (Mbit/s)`: what its bare numbers count.
+    /// The unit of numbers that have none of their own. It comes from a heading such as
+    /// `Speed (Mbit/s)`.
     pub unit: String,
     rank: usize,
 }
 
-impl Header {
-    /// The first line that has a column of names, unless it turns out to be a title.
-    pub fn find(text: &str) -> Result<Self, Fault> {
+impl HeaderRow {
+    /// Finds the first line that has a column of names, unless a later line shows that it was a
+    /// title.
+    pub fn find(text: &str) -> Result<Self, ParseError> {
         let (mut best, mut body): (Option<Self>, _) = (None, 0);
         for (line, number) in text.split_inclusive('\n').take(MAX_TITLE_LINES).zip(1..) {
             body += line.len();
             for delimiter in *b",;\t|" {
                 let header = Self::read(line, number, body, delimiter);
-                let better = |best: &Self| header.displaces(best);
+                let better = |best: &Self| header.is_better_than(best);
                 if header.columns.contains_key(&Field::Name) && best.as_ref().is_none_or(better) {
                     best = Some(header);
                 }
             }
         }
         let header = best.ok_or_else(|| {
-            Fault::File("it has no header with a column `name`; add one above the rows".into())
+            ParseError::File("it has no header with a column `name`; add one above the rows".into())
         })?;
         match header.repeated {
-            Some(index) => Err(Fault::Cell {
+            Some(index) => Err(ParseError::Cell {
                 line: header.line,
                 column: index + 1,
                 message: "an earlier column has this heading too; remove one".into(),
@@ -90,9 +93,13 @@ impl Header {
         }
     }
 
-    pub fn fault(&self, field: Field, line: u64, message: String) -> Fault {
+    pub fn cell_error(&self, field: Field, line: u64, message: String) -> ParseError {
         let Column { index, heading, .. } = &self.columns[&field];
-        Fault::Cell { line, column: index + 1, message: format!("under {heading:?}, {message}") }
+        ParseError::Cell {
+            line,
+            column: index + 1,
+            message: format!("under {heading:?}, {message}"),
+        }
     }
 
     fn read(line: &str, number: u64, body: usize, delimiter: u8) -> Self {
@@ -109,31 +116,33 @@ impl Header {
         };
         for (index, heading) in cells.iter().map(str::trim).enumerate() {
             let Some((field, column)) = Column::known(index, heading) else {
-                header.leave_out(heading);
+                header.note_unknown(heading);
                 continue;
             };
             match header.columns.get(&field).map(|earlier| earlier.rank) {
                 Some(rank) if rank == column.rank => header.repeated = Some(index),
-                Some(rank) if rank < column.rank => header.leave_out(heading),
-                _ => header
-                    .columns
-                    .insert(field, column)
-                    .into_iter()
-                    .for_each(|worse| header.leave_out(&worse.heading)),
+                Some(rank) if rank < column.rank => header.note_unknown(heading),
+                _ => {
+                    if let Some(worse) = header.columns.insert(field, column) {
+                        header.note_unknown(&worse.heading);
+                    }
+                }
             }
         }
         header
     }
 
-    /// A row whose cells happen to read like headings must not win, or its other cells would be
-    /// shown as unknown columns. Unlike a header under a title, it is no fuller than what is above.
-    fn displaces(&self, earlier: &Self) -> bool {
+    /// Whether this line is more likely to be the header than an earlier one. A data row whose
+    /// cells happen to read like headings must not win, or its other cells would be shown as
+    /// unknown columns. A header fills more cells than the title above it, but a data row fills no
+    /// more than its header.
+    fn is_better_than(&self, earlier: &Self) -> bool {
         let (known, known_earlier) = (self.columns.len(), earlier.columns.len());
         (self.filled > earlier.filled && known >= known_earlier)
             || (self.unknown.is_empty() && known > known_earlier)
     }
 
-    fn leave_out(&mut self, heading: &str) {
+    fn note_unknown(&mut self, heading: &str) {
         let shown: String = heading.chars().take(MAX_SHOWN_CHARS).collect();
         if !shown.is_empty()
             && self.unknown.len() < MAX_TITLE_LINES

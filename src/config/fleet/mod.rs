@@ -1,7 +1,7 @@
-//! Fleet files: CSV as spreadsheets and inventories really save it.
+//! Reads fleet files, which are CSV in the many forms that spreadsheets and inventories save.
 //!
-//! What could mean two things is refused with its line and column. The cells of unknown columns are
-//! never shown, since exports hold passwords.
+//! A value that could mean two things is refused, with its line and column. The cells of unknown
+//! columns are never shown, because exports can hold passwords.
 
 mod cell;
 mod header;
@@ -18,7 +18,7 @@ use std::{
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use fdist_proto::{Mac, PeerName};
 
-use self::header::{Field, Header};
+use self::header::{Field, HeaderRow};
 use crate::model::units::{Joules, Rate, Seconds, Watts};
 
 const MAX_FILE_BYTES: u64 = 128 << 20;
@@ -28,14 +28,14 @@ const TOTALS: [&str; 7] =
 
 #[derive(Debug, PartialEq)]
 pub struct FleetFile {
-    pub rows: Vec<Row>,
-    /// Their headings alone, each once.
+    pub rows: Vec<FleetRow>,
+    /// The headings of the columns that are not used, each listed once.
     pub unknown_columns: Vec<String>,
 }
 
 /// One host. What the file leaves empty is `None`.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Row {
+pub struct FleetRow {
     pub line: u64,
     pub name: PeerName,
     pub watts: Option<Watts>,
@@ -51,14 +51,14 @@ pub struct Row {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("{}{}", .path.display(), .fault)]
+#[error("{}{}", .path.display(), .cause)]
 pub struct FleetFileError {
     path: PathBuf,
-    fault: Fault,
+    cause: ParseError,
 }
 
 #[derive(Debug, thiserror::Error)]
-enum Fault {
+enum ParseError {
     #[error(": {0}")]
     File(String),
     #[error(", line {line}, column {column}: {message}")]
@@ -74,27 +74,28 @@ pub fn read(path: &Path) -> Result<FleetFile, FleetFileError> {
     let result = match File::open(path)
         .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
     {
-        Err(cause) => Err(Fault::File(format!("cannot read it: {cause}; check the path"))),
+        Err(cause) => Err(ParseError::File(format!("cannot read it: {cause}; check the path"))),
         Ok(length) if length as u64 > MAX_FILE_BYTES => {
-            Err(Fault::File("it is larger than 128 MiB; is this the right file?".into()))
+            Err(ParseError::File("it is larger than 128 MiB; is this the right file?".into()))
         }
         Ok(_) => parse(&bytes),
     };
-    result.map_err(|fault| FleetFileError { path: path.to_owned(), fault })
+    result.map_err(|cause| FleetFileError { path: path.to_owned(), cause })
 }
 
-fn parse(bytes: &[u8]) -> Result<FleetFile, Fault> {
+fn parse(bytes: &[u8]) -> Result<FleetFile, ParseError> {
     let text = decode(bytes)?.replace("\r\n", "\n").replace('\r', "\n");
-    let header = Header::find(&text)?;
+    let header = HeaderRow::find(&text)?;
     let body = &text[header.body..];
     let mut first_seen = BTreeMap::new();
     let mut rows = Vec::new();
     for record in records(body, header.delimiter) {
-        // The reader's position is before the empty lines that it has skipped.
+        // The position that the reader gives is before the empty lines that it skipped, so add
+        // those.
         let position = record.position().map_or((0, 1), |at| (at.byte() as usize, at.line()));
         let skipped = body.bytes().skip(position.0).take_while(|byte| *byte == b'\n').count();
         let line = header.line + position.1 + skipped as u64;
-        // A table copied from Markdown may bring its fence along.
+        // A table that was copied from Markdown may include the lines of its code fence.
         if record.iter().all(|cell| matches!(cell.trim(), "" | "```")) {
             continue;
         }
@@ -102,28 +103,36 @@ fn parse(bytes: &[u8]) -> Result<FleetFile, Fault> {
         if let Some(first) = first_seen.insert(row.name.as_str().to_lowercase(), line) {
             let message =
                 format!("{:?} is on line {first} already; remove or rename one", row.name.as_str());
-            return Err(header.fault(Field::Name, line, message));
+            return Err(header.cell_error(Field::Name, line, message));
         }
         rows.push(row);
     }
-    if let Some(Row { line, name, .. }) = rows.last()
+    if let Some(FleetRow { line, name, .. }) = rows.last()
         && TOTALS.contains(&name.as_str().trim_end_matches(':').to_lowercase().as_str())
     {
         let message = "this looks like a row of totals; delete it, or move it up if it is a host";
-        return Err(header.fault(Field::Name, *line, message.into()));
+        return Err(header.cell_error(Field::Name, *line, message.into()));
     }
     Ok(FleetFile { rows, unknown_columns: header.unknown })
 }
 
-fn read_row(header: &Header, record: &csv::StringRecord, line: u64) -> Result<Row, Fault> {
+fn read_row(
+    header: &HeaderRow,
+    record: &csv::StringRecord,
+    line: u64,
+) -> Result<FleetRow, ParseError> {
     if let Some(extra) = record.iter().skip(header.width).position(|cell| !cell.trim().is_empty()) {
         let message =
             "this cell has no heading; put quotes round any cell that holds the separator".into();
-        return Err(Fault::Cell { line, column: header.width + extra + 1, message });
+        return Err(ParseError::Cell { line, column: header.width + extra + 1, message });
     }
     let cells = cell::Cells { header, record, line };
     let nameless = || {
-        header.fault(Field::Name, line, "the row has no name; add one, or delete the row".into())
+        header.cell_error(
+            Field::Name,
+            line,
+            "the row has no name; add one, or delete the row".into(),
+        )
     };
     let groups = |text: String| {
         text.split([',', ';', '|'])
@@ -132,7 +141,7 @@ fn read_row(header: &Header, record: &csv::StringRecord, line: u64) -> Result<Ro
             .map(str::to_owned)
             .collect()
     };
-    Ok(Row {
+    Ok(FleetRow {
         line,
         name: cells.text(Field::Name)?.ok_or_else(nameless)?,
         watts: cells.quantity(Field::Watts)?,
@@ -154,12 +163,13 @@ fn records(text: &str, delimiter: u8) -> impl Iterator<Item = csv::StringRecord>
         .flexible(true)
         .delimiter(delimiter)
         .from_reader(text.as_bytes());
-    // Text in memory, read flexibly, has no errors to give.
+    // The reader cannot fail, because the text is in memory and rows may differ in length.
     reader.into_records().flatten()
 }
 
-/// By its byte-order mark; else UTF-16 if it starts like that, UTF-8 if it is valid, or Windows-1252.
-fn decode(bytes: &[u8]) -> Result<String, Fault> {
+/// Decodes the file in the encoding that its byte-order mark names. Without a mark, it is UTF-16 if
+/// it starts like UTF-16, UTF-8 if it is valid UTF-8, and otherwise Windows-1252.
+fn decode(bytes: &[u8]) -> Result<String, ParseError> {
     let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
         [1..=255, 0, ..] => (UTF_16LE, 0),
         [0, 1..=255, ..] => (UTF_16BE, 0),
@@ -172,19 +182,20 @@ fn decode(bytes: &[u8]) -> Result<String, Fault> {
     let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
     let text = text
         .filter(|text| !text.contains('\0'))
-        .ok_or_else(|| Fault::File("it is not text; save it as CSV".into()))?;
+        .ok_or_else(|| ParseError::File("it is not text; save it as CSV".into()))?;
     // DOS ends a file with Ctrl-Z.
     Ok(text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}').to_owned())
 }
 
-/// Read as either encoding, a mixture would garble some names.
-fn refuse_mixture(bytes: &[u8]) -> Result<(), Fault> {
+/// Refuses a file that mixes UTF-8 with Windows-1252, because either reading would garble some
+/// names.
+fn refuse_mixture(bytes: &[u8]) -> Result<(), ParseError> {
     match str::from_utf8(bytes) {
         Err(stray)
             if !bytes.contains(&0) && bytes.utf8_chunks().any(|run| !run.valid().is_ascii()) =>
         {
             let line = bytes[..stray.valid_up_to()].split(|byte| *byte == b'\n').count();
-            Err(Fault::MixedEncodings(line))
+            Err(ParseError::MixedEncodings(line))
         }
         _ => Ok(()),
     }

@@ -1,13 +1,13 @@
-use super::{Row, parse};
+use super::{FleetRow, parse};
 use crate::model::units::{Rate, Watts};
 
 const CLEAN: &str = "name,watts,rate,site,group,mac\nbüro-1,65.5,1Gbit,Köln,desks,00:1b:21:aa:bb:cc\nlab,1200,100Mbit,,,\n";
 
-fn rows(bytes: &[u8]) -> Vec<Row> {
-    parse(bytes).unwrap().rows.into_iter().map(|row| Row { line: 0, ..row }).collect()
+fn rows(bytes: &[u8]) -> Vec<FleetRow> {
+    parse(bytes).unwrap().rows.into_iter().map(|row| FleetRow { line: 0, ..row }).collect()
 }
 
-fn complaint(text: &str) -> String {
+fn error_message(text: &str) -> String {
     parse(text.as_bytes()).unwrap_err().to_string()
 }
 
@@ -44,8 +44,8 @@ fn every_encoding_gives_the_same() {
 
 #[test]
 fn a_mixture_of_encodings_is_refused_with_its_line() {
-    let fault = parse(b"name\nb\xc3\xbcro-1\nb\xfcro-2\n").unwrap_err().to_string();
-    assert!(fault.contains("line 3: it is not UTF-8"), "{fault}");
+    let cause = parse(b"name\nb\xc3\xbcro-1\nb\xfcro-2\n").unwrap_err().to_string();
+    assert!(cause.contains("line 3: it is not UTF-8"), "{cause}");
 }
 
 #[test]
@@ -86,8 +86,8 @@ fn what_is_ambiguous_or_repeated_is_refused_with_its_place() {
         ("name,watts\npc,65\nTotal,65\n", "line 3, column 1", "row of totals"),
     ];
     for (text, place, cause) in cases {
-        let complaint = complaint(text);
-        assert!(complaint.contains(place) && complaint.contains(cause), "{complaint}");
+        let error_message = error_message(text);
+        assert!(error_message.contains(place) && error_message.contains(cause), "{error_message}");
     }
 }
 
@@ -96,6 +96,6 @@ fn unknown_columns_are_named_once_and_their_cells_never_shown() {
     let file = parse(b"name,Password,Password\npc,hunter2,hunter2\n").unwrap();
     assert_eq!(file.unknown_columns, ["Password"]);
     for broken in ["name,Password\n\"pc,hunter2\nother,hunter2\n", "pc,hunter2\n"] {
-        assert!(!complaint(broken).contains("hunter2"));
+        assert!(!error_message(broken).contains("hunter2"));
     }
 }

@@ -1,4 +1,4 @@
-//! A ledger for tests: a chain that went exactly as planned, for each test to spoil in its own way.
+//! The ledger of a chain that went exactly as planned. Each test changes it to show one deviation.
 
 use fdist_proto::{
     Account, Direction, Hash, JobId, Moment, Party, PeerId, Release, ReleaseKind, SleepMode, Span,
@@ -28,7 +28,7 @@ pub fn chain(peers: u64) -> Ledger {
             missing_features: Default::default(),
             already_held: false,
             progress: 1.0,
-            host: HostRecord { switch_time: Span::seconds(2), ..part(index, peers) },
+            host: HostRecord { switch_time: Span::seconds(2), ..host_record(index, peers) },
         };
         (id(index), member)
     });
@@ -61,7 +61,7 @@ pub fn chain(peers: u64) -> Ledger {
         ended: Some(round.planned.end),
         rounds: vec![round],
         faults: Vec::new(),
-        server: part(0, peers),
+        server: host_record(0, peers),
     };
     Ledger { job, members: members.collect() }
 }
@@ -82,7 +82,7 @@ pub fn window(start: f64, end: f64) -> Window {
     Window { start: START + Span::from_secs_f64(start), end: START + Span::from_secs_f64(end) }
 }
 
-fn part(index: u64, peers: u64) -> HostRecord {
+fn host_record(index: u64, peers: u64) -> HostRecord {
     let window = window(index as f64, index as f64 + 10.0);
     let transfer = |direction, partner| TransferRecord {
         direction,
