@@ -1,4 +1,5 @@
-//! Nothing is asked to carry more than it can: a host's link, a site's link, a site's wake limit.
+//! Checks that a schedule exceeds no capacity: the link of a host, the link into a site, or the
+//! number of peers awake in a site.
 
 use std::collections::BTreeMap;
 
@@ -19,17 +20,17 @@ pub(super) fn check_hosts(
 ) -> Result<(), Violation> {
     let mut load = Load::default();
     let rate = |run: &Run| rate_of(schedule, run);
-    for (host, figures) in fleet.hosts.iter().enumerate() {
+    for (host, limits) in fleet.hosts.iter().enumerate() {
         let (sent, received) = (traffic.sent.of(host), traffic.received.of(host));
         if !rules.shared_uploads
             && let Some(slot) = load.of(sent, |_| 1.0).first_above(1.0)
         {
             return Err(Violation::TwoUploads { host, slot });
         }
-        if let Some(slot) = load.of(sent, rate).first_above(figures.upload.0) {
+        if let Some(slot) = load.of(sent, rate).first_above(limits.upload.0) {
             return Err(Violation::Upload { host, slot });
         }
-        if let Some(slot) = load.of(received, rate).first_above(figures.download.0) {
+        if let Some(slot) = load.of(received, rate).first_above(limits.download.0) {
             return Err(Violation::Download { host, slot });
         }
     }
@@ -80,7 +81,7 @@ pub(super) fn check_awake(
     Ok(())
 }
 
-/// Bit/s.
+/// The rate of a run, in bit/s.
 fn rate_of(schedule: &Schedule, run: &Run) -> f64 {
     match schedule.size.0 {
         0 => 0.0,
@@ -93,7 +94,7 @@ fn rate_of(schedule: &Schedule, run: &Run) -> f64 {
 struct Load(Vec<(f64, f64)>);
 
 impl Load {
-    /// Starts afresh with `runs`.
+    /// Replaces the recorded use with that of `runs`.
     fn of(&mut self, runs: &[&Run], amount: impl Fn(&Run) -> f64) -> &mut Self {
         self.0.clear();
         for run in runs {
@@ -102,7 +103,8 @@ impl Load {
         self
     }
 
-    /// The start is moved late, so that uses which merely touch never overlap.
+    /// Records one use. Its start is moved slightly later, so that rounding cannot make two
+    /// adjacent uses overlap.
     fn add(&mut self, start: f64, end: f64, amount: f64) {
         self.0.extend([(start + rounding(end), amount), (end, -amount)]);
     }

@@ -10,21 +10,22 @@ use crate::model::{
 #[derive(Clone, Debug, PartialEq)]
 pub struct Cost {
     pub energy: Joules,
-    /// From the start of slot 0 to the end of the last transfer.
+    /// The time from the start of slot 0 to the end of the last transfer.
     pub makespan: Seconds,
     /// Copies of the payload that enter a zone from outside it.
     pub zone_crossings: f64,
     /// Copies of the payload that enter a site from outside it.
     pub site_crossings: f64,
-    /// In the order of the fleet's hosts.
+    /// The cost of each host, in the order of the fleet's hosts.
     pub hosts: Vec<HostCost>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct HostCost {
-    /// When it is awake, with the gaps that it stays on through and without the switch times.
+    /// When the host is awake. This includes the gaps that it stays on through, but not the switch
+    /// times.
     pub windows: Vec<(Seconds, Seconds)>,
-    /// For how long it sends, receives or does both.
+    /// For how many slots the host sends, receives or does both.
     pub active_slots: f64,
     pub energy: Joules,
 }
@@ -68,8 +69,9 @@ impl HostCost {
         self.windows.iter().map(|&(start, end)| end - start).sum()
     }
 
-    /// All but the traffic's share of the power. A gap costs the cheaper of staying on and of one
-    /// sleep and one wake; a tie stays on.
+    /// The host's cost, apart from the share of its power that depends on traffic. In each gap the
+    /// host stays on, or sleeps and wakes again, whichever is cheaper. If both cost the same, it
+    /// stays on.
     fn awake_for(host: &Host, runs: &[&Run], slot: Seconds, model: PowerModel) -> Self {
         let mut windows: Vec<(Seconds, Seconds)> = Vec::with_capacity(1);
         let (mut active_slots, mut awake_slots, mut last_end) = (0.0, 0.0, 0.0);

@@ -1,4 +1,5 @@
-//! Every peer receives every block exactly once, and sends only what it already holds in full.
+//! Checks that every peer receives every block exactly once, and sends only blocks that it already
+//! holds in full.
 
 use super::{Traffic, Violation, rounding};
 use crate::model::{
@@ -36,7 +37,9 @@ fn check_complete(host: HostIndex, received: &[&Run], blocks: u64) -> Result<(),
     if next < blocks { Err(Violation::Missing { host, block: next }) } else { Ok(()) }
 }
 
-/// Within a pair of runs both times are linear in the block, so the two ends decide for all.
+/// Checks that each block of `sent` has arrived before it leaves. Within a pair of runs, both times
+/// are linear in the block number, so it is enough to check the first and last block that they
+/// share.
 fn check_held(sent: &Run, received: &[&Run]) -> Result<(), Violation> {
     let first = received.partition_point(|run| highest(run) < lowest(sent));
     for source in received[first..].iter().take_while(|run| lowest(run) <= highest(sent)) {

@@ -27,7 +27,7 @@ pub struct Rules {
     pub max_awake: Option<u64>,
     /// What the link into a site carries, by the site's number.
     pub site_rates: BTreeMap<u32, Rate>,
-    /// Lifts the rule of one upload at a time, for the parallel baseline.
+    /// Allows a host several uploads at a time, which the parallel baseline needs.
     pub shared_uploads: bool,
 }
 
@@ -98,7 +98,7 @@ impl<'a> Traffic<'a> {
 }
 
 impl<'a> ByHost<'a> {
-    /// A counting sort by host, then a sort by time within each.
+    /// Groups the runs by host with a counting sort, and then sorts each host's runs by time.
     fn new(hosts: usize, all: &'a [Run], host_of: fn(&Run) -> HostIndex) -> Self {
         let mut edges = vec![0; hosts + 1];
         for run in all {

@@ -1,4 +1,5 @@
-//! Each rule is broken once in a schedule that is otherwise legal, and prices are worked by hand.
+//! Breaks each rule once in a schedule that is otherwise legal, and compares prices with sums that
+//! are worked out in the tests.
 
 use super::*;
 use crate::model::{
@@ -6,7 +7,7 @@ use crate::model::{
     units::{Bytes, Joules, Seconds, Watts},
 };
 
-/// One block takes one second.
+/// A host that sends or receives one block in one second.
 const HOST: Host = Host {
     watts: Watts(12.0),
     sleep_watts: Watts(2.0),
@@ -42,7 +43,7 @@ fn audit_after(change: impl FnOnce(&mut Case)) -> Result<Cost, Violation> {
     audit(&case.fleet, &schedule, &case.rules)
 }
 
-fn complaint(change: impl FnOnce(&mut Case)) -> String {
+fn violation(change: impl FnOnce(&mut Case)) -> String {
     audit_after(change).unwrap_err().to_string()
 }
 
@@ -79,41 +80,41 @@ fn four_states_charge_one_direction_nine_tenths() {
 
 #[test]
 fn every_block_arrives_exactly_once() {
-    assert_eq!(complaint(|case| case.runs[1].count = 3), "host 2 never receives block 3");
-    assert_eq!(complaint(|case| case.runs.truncate(1)), "host 2 never receives block 0");
+    assert_eq!(violation(|case| case.runs[1].count = 3), "host 2 never receives block 3");
+    assert_eq!(violation(|case| case.runs.truncate(1)), "host 2 never receives block 0");
     let again = run(0, 2, 9.0, 2, 1);
-    assert_eq!(complaint(|case| case.runs.push(again)), "host 2 receives block 2 twice");
+    assert_eq!(violation(|case| case.runs.push(again)), "host 2 receives block 2 twice");
 }
 
 #[test]
 fn a_block_is_sent_only_once_it_is_held() {
     let early = |block| format!("host 1 sends block {block} before it holds it");
-    assert_eq!(complaint(|case| case.runs[1].first_slot = 0.99), early(0));
+    assert_eq!(violation(|case| case.runs[1].first_slot = 0.99), early(0));
     let backwards = Run { stride: -1, ..run(1, 2, 3.0, 3, 4) };
-    assert_eq!(complaint(|case| case.runs[1] = backwards), early(3));
+    assert_eq!(violation(|case| case.runs[1] = backwards), early(3));
     let outrun = |case: &mut Case| {
         case.runs[0].slots_per_block = 2.0;
         case.runs[1].first_slot = 4.0;
     };
-    assert_eq!(complaint(outrun), early(3));
+    assert_eq!(violation(outrun), early(3));
 }
 
 #[test]
 fn no_link_carries_more_than_its_rate() {
     let half = Rate(4e3);
-    assert!(complaint(|case| case.fleet.hosts[1].upload = half).contains("1 sends faster"));
-    assert!(complaint(|case| case.fleet.hosts[2].download = half).contains("2 receives faster"));
+    assert!(violation(|case| case.fleet.hosts[1].upload = half).contains("1 sends faster"));
+    assert!(violation(|case| case.fleet.hosts[2].download = half).contains("2 receives faster"));
     let capped = |case: &mut Case| {
         case.fleet.hosts[2].site = 7;
         case.rules.site_rates.insert(7, half);
     };
-    assert_eq!(complaint(capped), "the link into site 7 is overloaded in slot 1");
+    assert_eq!(violation(capped), "the link into site 7 is overloaded in slot 1");
 }
 
 #[test]
 fn only_the_parallel_baseline_shares_an_upload() {
     let shared = |pace| [1, 2].map(|to| Run { slots_per_block: pace, ..run(0, to, 0.0, 0, 4) });
-    assert!(complaint(|case| case.runs = shared(2.0).into()).contains("two blocks at once"));
+    assert!(violation(|case| case.runs = shared(2.0).into()).contains("two blocks at once"));
     let parallel = |pace| {
         audit_after(|case| {
             case.runs = shared(pace).into();
@@ -127,7 +128,7 @@ fn only_the_parallel_baseline_shares_an_upload() {
 #[test]
 fn relays_and_wake_limits_are_respected() {
     assert_eq!(audit_after(|case| case.fleet.hosts[1].can_relay = false), Err(Violation::Relay(1)));
-    assert!(complaint(|case| case.rules.max_awake = Some(1)).starts_with("too many peers"));
+    assert!(violation(|case| case.rules.max_awake = Some(1)).starts_with("too many peers"));
     assert!(audit_after(|case| case.rules.max_awake = Some(2)).is_ok());
 }
 

@@ -25,7 +25,9 @@ fn check_examples(program: &Command, command: &Command) {
         }
     }
     let shown = command.get_subcommands().filter(|command| !command.is_hide_set());
-    shown.for_each(|command| check_examples(program, command));
+    for command in shown {
+        check_examples(program, command);
+    }
 }
 
 /// The arguments that a shell would make of the line, after any `sudo` and up to a redirection.

@@ -7,19 +7,20 @@ use rustix::time::{DynamicClockId, TimerfdClockId, clock_gettime_dynamic};
 
 use super::clock::{Clock, timerfd};
 
-/// An alarm that fires while the machine is still going down wakes nothing, so a second follows it.
-const BACKSTOP: Span = Span::seconds(30);
-/// The hardware clock counts whole seconds.
-const EARLY: Span = Span::seconds(2);
-/// From an alarm until this process runs again, on slow firmware.
-const LATE: Span = Span::seconds(15);
+/// An alarm that fires while the machine is still suspending does not wake it, so a second alarm
+/// follows this much later.
+const BACKUP_DELAY: Span = Span::seconds(30);
+/// The hardware clock counts whole seconds, so an alarm may fire this much early.
+const CLOCK_RESOLUTION: Span = Span::seconds(2);
+/// The longest time from an alarm until this process runs again, on slow firmware.
+const MAX_RESUME_TIME: Span = Span::seconds(15);
 
-/// It lasts only as long as the process.
+/// A wake-up alarm. The kernel cancels it when this process ends.
 #[derive(Debug)]
 pub struct Alarm {
     clock: Clock,
     first: OwnedFd,
-    backstop: OwnedFd,
+    backup: OwnedFd,
     at: Option<Moment>,
 }
 
@@ -35,7 +36,8 @@ pub enum NoAlarm {
 
 impl Alarm {
     pub fn new(clock: Clock) -> Result<Self, NoAlarm> {
-        // The timer itself works without the hardware, and would then wake nothing.
+        // Check for the hardware first, because the timer can be set without it and would then wake
+        // nothing.
         clock_gettime_dynamic(DynamicClockId::BoottimeAlarm).map_err(|_| NoAlarm::NoHardware)?;
         Self::on(TimerfdClockId::BoottimeAlarm, clock).map_err(|error| match error.kind() {
             io::ErrorKind::PermissionDenied => NoAlarm::Denied,
@@ -44,20 +46,21 @@ impl Alarm {
     }
 
     pub(super) fn on(id: TimerfdClockId, clock: Clock) -> io::Result<Self> {
-        Ok(Self { clock, first: timerfd(id)?, backstop: timerfd(id)?, at: None })
+        Ok(Self { clock, first: timerfd(id)?, backup: timerfd(id)?, at: None })
     }
 
     pub(super) fn set(&mut self, at: Option<Moment>) -> io::Result<()> {
         self.clock.set(&self.first, at)?;
-        self.clock.set(&self.backstop, at.map(|at| at + BACKSTOP))?;
+        self.clock.set(&self.backup, at.map(|at| at + BACKUP_DELAY))?;
         self.at = at;
         Ok(())
     }
 
-    /// When the alarm rang, if a resume at `now` was its doing.
-    pub(super) fn rang(&self, now: Moment) -> Option<Moment> {
+    /// When the alarm fired, if the alarm can have caused a resume at `now`.
+    pub(super) fn fired_at(&self, now: Moment) -> Option<Moment> {
         let first = self.at?;
-        let rings = [first + BACKSTOP, first].into_iter().find(|&at| now >= at - EARLY);
-        rings.filter(|_| now < first + BACKSTOP + LATE).map(|at| at.min(now))
+        let firings =
+            [first + BACKUP_DELAY, first].into_iter().find(|&at| now >= at - CLOCK_RESOLUTION);
+        firings.filter(|_| now < first + BACKUP_DELAY + MAX_RESUME_TIME).map(|at| at.min(now))
     }
 }

@@ -16,7 +16,8 @@ use rustix::time::{
 };
 use tokio::{io::AsyncReadExt, net::unix::pipe::Receiver};
 
-/// Reads as Unix time when it is made, and from then on ignores changes to the wall clock.
+/// A clock that starts at the current Unix time, and from then on ignores changes to the wall
+/// clock.
 #[derive(Clone, Debug)]
 pub struct Clock {
     start: Moment,
@@ -30,9 +31,9 @@ pub struct Timer {
     fd: Receiver,
 }
 
-/// Tells when the kernel has resumed or stepped the wall clock, whoever asked it to.
+/// Reports each time that the machine has resumed or the wall clock was set, whoever caused it.
 #[derive(Debug)]
-pub(super) struct Jumps(Receiver);
+pub(super) struct ClockJumps(Receiver);
 
 impl Clock {
     pub fn new() -> Self {
@@ -43,7 +44,7 @@ impl Clock {
         self.start + (read(ClockId::Boottime) - self.uptime_at_start)
     }
 
-    /// Unix time as the machine believes it now; zero if that is before 1970.
+    /// The Unix time on the machine's wall clock, or zero if that is before 1970.
     pub fn wall(&self) -> Moment {
         unix_time()
     }
@@ -54,7 +55,7 @@ impl Clock {
 
     /// Sets a timerfd on one of the boot-time clocks, or clears it.
     pub(super) fn set(&self, timer: impl AsFd, at: Option<Moment>) -> io::Result<()> {
-        // Zero would clear the timer, and a moment in the past must fire it.
+        // A moment in the past must fire the timer, but a value of zero would clear it.
         let uptime = at.map(|at| (self.uptime_at_start + (at - self.start)).max(Span(1)));
         timerfd_settime(timer, TimerfdTimerFlags::ABSTIME, &once(uptime.unwrap_or(Span::ZERO)))?;
         Ok(())
@@ -68,20 +69,21 @@ impl Timer {
         Ok(Self { clock, fd })
     }
 
-    /// Returns once the clock has reached `deadline`; never, for `None`. Cancel-safe.
+    /// Waits until the clock has reached `deadline`, or for ever if it is `None`. It is safe to
+    /// cancel.
     pub async fn until(&mut self, deadline: Option<Moment>) {
         let Some(deadline) = deadline else { return future::pending().await };
         while self.clock.now() < deadline {
             let set = self.clock.set(&self.fd, Some(deadline));
             if set.is_err() || self.fd.read(&mut [0; 8]).await.is_err() {
-                // Late after a suspend, but better than never.
+                // Fall back on tokio's timer. It fires late after a suspend, but it does fire.
                 tokio::time::sleep((deadline - self.clock.now()).into()).await;
             }
         }
     }
 }
 
-impl Jumps {
+impl ClockJumps {
     pub fn new() -> io::Result<Self> {
         let fd = timerfd(TimerfdClockId::Realtime)?;
         let flags = TimerfdTimerFlags::ABSTIME | TimerfdTimerFlags::CANCEL_ON_SET;
@@ -89,7 +91,7 @@ impl Jumps {
         readable(fd).map(Self)
     }
 
-    /// Cancel-safe.
+    /// Waits for the next jump. It is safe to cancel.
     pub async fn next(&mut self) {
         // The kernel reports a jump by failing the read with ECANCELED.
         let _ = self.0.read(&mut [0; 8]).await;
@@ -105,7 +107,8 @@ pub(super) fn timerfd(clock: TimerfdClockId) -> io::Result<OwnedFd> {
     Ok(timerfd_create(clock, TimerfdFlags::NONBLOCK | TimerfdFlags::CLOEXEC)?)
 }
 
-/// A timerfd reads like a pipe, and tokio's wrapper for any other descriptor is `unsafe`.
+/// Wraps the timerfd as a pipe. It can be read like one, and tokio's wrapper for other descriptors
+/// needs `unsafe`.
 fn readable(timer: OwnedFd) -> io::Result<Receiver> {
     Receiver::from_owned_fd_unchecked(timer)
 }

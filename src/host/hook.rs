@@ -24,13 +24,13 @@ use tokio::{
 const KEPT_BYTES: usize = 2048;
 const KEPT_LINES: usize = 20;
 
-/// What a pipe holds by default.
+/// The default capacity of a pipe.
 const READ_BYTES: usize = 64 << 10;
 
 /// The pause between reads, so that endless output cannot keep the daemon busy.
 const READ_PAUSE: Duration = Duration::from_millis(5);
 
-/// The time that a program has to obey a signal.
+/// How long a program may take to exit after a signal.
 const GRACE: Duration = Duration::from_secs(2);
 
 /// Runs `program` with `published_path` as its one argument, for at most `time_limit`.
@@ -43,7 +43,8 @@ pub async fn run(program: &Path, published_path: &Path, time_limit: Duration) ->
 
 async fn supervise(program: &Path, argument: &Path, time_limit: Duration) -> io::Result<Install> {
     let (reader, writer) = io::pipe()?;
-    let mut output = Tail { pipe: pipe::Receiver::from_owned_fd(reader.into())?, kept: Vec::new() };
+    let mut output =
+        OutputTail { pipe: pipe::Receiver::from_owned_fd(reader.into())?, kept: Vec::new() };
     let child = Command::new(program)
         .arg(argument)
         .env_remove("NOTIFY_SOCKET")
@@ -52,7 +53,7 @@ async fn supervise(program: &Path, argument: &Path, time_limit: Duration) -> io:
         .stderr(writer)
         .process_group(0)
         .spawn()?;
-    let mut group = Group::led_by(child);
+    let mut group = ProcessGroup::led_by(child);
     let status = tokio::select! {
         status = group.wait(time_limit) => status?,
         never = output.follow() => match never {},
@@ -62,12 +63,12 @@ async fn supervise(program: &Path, argument: &Path, time_limit: Duration) -> io:
 }
 
 /// A process group, which is killed when this is dropped.
-struct Group {
+struct ProcessGroup {
     leader: Child,
     id: Option<Pid>,
 }
 
-impl Group {
+impl ProcessGroup {
     fn led_by(leader: Child) -> Self {
         Self { id: leader.id().and_then(|id| Pid::from_raw(id as i32)), leader }
     }
@@ -87,25 +88,25 @@ impl Group {
 
     fn signal(&self, signal: Signal) {
         if let Some(id) = self.id {
-            // It fails when nobody is left.
+            // This fails if the group has no processes left, which needs no handling.
             let _ = kill_process_group(id, signal);
         }
     }
 }
 
-impl Drop for Group {
+impl Drop for ProcessGroup {
     fn drop(&mut self) {
         self.signal(Signal::KILL);
     }
 }
 
-/// The end of what comes out of a pipe.
-struct Tail {
+/// Keeps the last bytes that came out of a pipe.
+struct OutputTail {
     pipe: pipe::Receiver,
     kept: Vec<u8>,
 }
 
-impl Tail {
+impl OutputTail {
     async fn follow(&mut self) -> Infallible {
         let mut buffer = vec![0; READ_BYTES];
         while let Ok(length @ 1..) = self.pipe.read(&mut buffer).await {
@@ -115,7 +116,8 @@ impl Tail {
         future::pending().await
     }
 
-    /// Takes what is in the pipe now. A process that left the group may hold it open for ever.
+    /// Reads what is in the pipe now, and returns the last lines. It does not wait for the pipe to
+    /// close, because a process that left the group may hold it open for ever.
     fn finish(mut self) -> String {
         let mut buffer = vec![0; READ_BYTES];
         if let Ok(length) = rustix::io::read(&self.pipe, &mut buffer[..]) {

@@ -1,4 +1,5 @@
-//! systemd-logind: who uses the machine, who forbids sleep, and suspending it.
+//! A client of systemd-logind. It finds out who uses the machine and who forbids sleep, and it
+//! suspends the machine.
 
 use std::{fmt, time::Duration};
 
@@ -29,7 +30,7 @@ pub enum Permission {
 }
 
 /// An inhibitor lock, held until it is dropped.
-pub type Lock = OwnedFd;
+pub type InhibitorLock = OwnedFd;
 
 impl Logind {
     pub async fn system() -> zbus::Result<Self> {
@@ -43,7 +44,7 @@ impl Logind {
         let bus: Connection = bus.method_timeout(CALL_TIMEOUT).build().await?;
         let manager = ManagerProxy::builder(&bus).cache_properties(CacheProperties::No);
         let logind = Self(manager.build().await?);
-        // A bus is no proof of a logind on it.
+        // A bus can exist without a logind on it, so make one call to find out.
         logind.0.list_inhibitors().await?;
         Ok(logind)
     }
@@ -52,7 +53,8 @@ impl Logind {
         Ok(match self.0.can_suspend().await?.as_str() {
             "yes" => Permission::Granted,
             "na" => Permission::Unsupported,
-            // While a lock is held, the answer is about overriding it, which we never do.
+            // While a lock is held, logind answers whether we may override it. We never do, so that
+            // answer is no refusal.
             _ if !self.blockers().await?.is_empty() => Permission::Granted,
             _ => Permission::Refused,
         })
@@ -60,7 +62,7 @@ impl Logind {
 
     pub async fn obstacle(&self) -> zbus::Result<Option<Obstacle>> {
         for (_id, _uid, user, _seat, path) in self.0.list_sessions().await? {
-            if self.is_attended(path).await? {
+            if self.is_in_use(path).await? {
                 return Ok(Some(Obstacle::Person { user }));
             }
         }
@@ -70,21 +72,22 @@ impl Logind {
     }
 
     /// Keeps the machine from sleeping.
-    pub(super) async fn block(&self) -> zbus::Result<Lock> {
+    pub(super) async fn block(&self) -> zbus::Result<InhibitorLock> {
         self.0.inhibit("sleep", "fdist", "Delivering an update", "block").await
     }
 
-    /// Holds up any suspend for a few seconds.
-    pub(super) async fn delay(&self) -> zbus::Result<Lock> {
+    /// Delays any suspend by a few seconds.
+    pub(super) async fn delay(&self) -> zbus::Result<InhibitorLock> {
         self.0.inhibit("sleep", "fdist", "Setting the wake-up alarm", "delay").await
     }
 
-    /// Success means only that the request is queued.
+    /// Asks logind to suspend the machine. Success means only that the request is queued.
     pub(super) async fn suspend(&self) -> zbus::Result<()> {
         self.0.suspend_with_flags(CHECK_INHIBITORS).await
     }
 
-    /// `true` before each attempt to suspend, and `false` after it, whether or not it worked.
+    /// A stream that gives `true` before each attempt to suspend, and `false` after it, whether or
+    /// not it worked.
     pub(super) async fn sleep_signals(&self) -> zbus::Result<BoxStream<'static, bool>> {
         let signals = self.0.receive_prepare_for_sleep().await?;
         Ok(signals.filter_map(|signal| async move { Some(signal.args().ok()?.start) }).boxed())
@@ -98,9 +101,9 @@ impl Logind {
         Ok(locks)
     }
 
-    /// Only a local desktop can vouch that its user is away. A terminal may be quiet for hours
-    /// while a job runs in it.
-    async fn is_attended(&self, path: OwnedObjectPath) -> zbus::Result<bool> {
+    /// Whether a person may be using the session. Only a local desktop can tell that its user is
+    /// away. A terminal may be quiet for hours while a program runs in it.
+    async fn is_in_use(&self, path: OwnedObjectPath) -> zbus::Result<bool> {
         let session = SessionProxy::builder(self.0.inner().connection()).path(path);
         let session = session.cache_properties(CacheProperties::No).build().await?;
         if !session.class().await?.starts_with("user") || session.state().await? == "closing" {
@@ -121,9 +124,10 @@ impl fmt::Display for Obstacle {
     }
 }
 
-/// What, who, why, mode, user, process.
+/// One inhibitor lock: what it inhibits, who holds it, why, its mode, the user ID and the process
+/// ID.
 pub(super) type InhibitorRow = (String, String, String, String, u32, u32);
-/// Session, user's number, user's name, seat, path.
+/// One session: its ID, the user ID, the user's name, logind's seat and the object path.
 pub(super) type SessionRow = (String, u32, String, String, OwnedObjectPath);
 
 #[proxy(

@@ -1,12 +1,13 @@
-//! Handing freed memory back to the system.
+//! Returns freed memory to the operating system.
 
-/// glibc keeps what a transfer's buffers took, tens of megabytes, until it is asked for it.
+/// Asks glibc to release its free memory. It would otherwise keep the tens of megabytes that a
+/// transfer's buffers took.
 #[allow(unsafe_code, reason = "neither std nor rustix offers this call")]
 pub fn give_back() {
     #[cfg(target_env = "gnu")]
     {
         unsafe extern "C" {
-            // It takes no pointer, and locks each arena itself.
+            // The call is safe because it takes no pointer, and locks each arena itself.
             safe fn malloc_trim(pad: usize) -> std::ffi::c_int;
         }
         malloc_trim(0);

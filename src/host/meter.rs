@@ -1,6 +1,8 @@
-//! The processor's own energy counters (RAPL). They miss disks, cards and the power supply.
+//! Reads the processor's own energy counters (RAPL). They do not cover disks, cards or the power
+//! supply.
 //!
-//! A figure is positive or absent, and says so if the counters missed part of the time.
+//! A reading is either positive or absent, never zero. It says so if the counters missed part of
+//! the time.
 
 use std::{
     path::PathBuf,
@@ -13,9 +15,9 @@ use tokio::task::JoinHandle;
 
 use super::{Sysfs, clock::time_suspended, sysfs::attribute};
 
-/// Far shorter than the ten minutes in which the busiest counter wraps.
+/// The busiest counter wraps after about ten minutes, so it is sampled far more often than that.
 const SAMPLE_EVERY: Duration = Duration::from_secs(5);
-/// A step that would need more than this was a reset, not a wrap.
+/// If a step of a counter would mean more power than this, the counter was reset and did not wrap.
 const MAX_ZONE_WATTS: f64 = 2000.0;
 /// Counters move every millisecond or so. One that stands still for this long is frozen.
 const FROZEN_AFTER: Duration = Duration::from_secs(1);
@@ -37,15 +39,16 @@ pub enum NoMeter {
 
 #[derive(Debug)]
 struct Counters {
-    zones: Vec<Zone>,
+    zones: Vec<RaplZone>,
     microjoules: u64,
     incomplete: bool,
-    /// When the last sample was taken, and the time suspended by then. `None` while stopped.
+    /// When the last sample was taken, and how long the machine had been suspended by then. It is
+    /// `None` while the meter is stopped.
     last: Option<(Instant, Span)>,
 }
 
 #[derive(Debug)]
-struct Zone {
+struct RaplZone {
     folder: PathBuf,
     is_memory: bool,
     range: u64,
@@ -54,7 +57,7 @@ struct Zone {
 
 impl Meter {
     pub fn new(sysfs: &Sysfs) -> Self {
-        let zones = sysfs.class("powercap").into_iter().filter_map(Zone::open).collect();
+        let zones = sysfs.class("powercap").into_iter().filter_map(RaplZone::open).collect();
         let counters = Counters { zones, microjoules: 0, incomplete: false, last: None };
         Self { counters: Arc::new(Mutex::new(counters)), sampler: None }
     }
@@ -71,7 +74,7 @@ impl Meter {
         }
     }
 
-    /// Does nothing if it runs already. Must be called inside the tokio runtime.
+    /// Starts the meter, unless it runs already. It must be called inside the tokio runtime.
     pub fn start(&mut self) {
         if self.sampler.is_some() || self.source().is_err() {
             return;
@@ -86,7 +89,7 @@ impl Meter {
         }));
     }
 
-    /// Returns the total so far, like [`read`](Self::read).
+    /// Stops the meter, and returns the same total as [`read`](Self::read).
     pub fn stop(&mut self) -> Option<Metered> {
         let total = self.read();
         if let Some(sampler) = self.sampler.take() {
@@ -123,7 +126,7 @@ impl Counters {
             let before = zone.last;
             zone.last = zone.read();
             let Some((then, suspended_then)) = last else { continue };
-            // A counter may restart over a suspend, which must not pass for a wrap.
+            // A counter may restart during a suspend, and that must not be taken for a wrap.
             let stayed_awake = suspended - suspended_then < Span::millis(500);
             match zone.step(before, now - then).filter(|_| stayed_awake) {
                 Some(step) => self.microjoules = self.microjoules.saturating_add(step),
@@ -149,8 +152,9 @@ impl Counters {
     }
 }
 
-impl Zone {
-    /// Takes packages and memory. Every other zone overlaps one of those.
+impl RaplZone {
+    /// Opens the zone if it is a processor package or memory. Every other zone overlaps one of
+    /// those, and would be counted twice.
     fn open(folder: PathBuf) -> Option<Self> {
         let name = attribute(&folder, "name")?;
         let is_memory = name == "dram";
@@ -164,7 +168,7 @@ impl Zone {
         attribute(&self.folder, "energy_uj")?.parse().ok()
     }
 
-    /// Microjoules from the reading `before` to the last one, if they can be believed.
+    /// The microjoules between the reading `before` and the latest one, if that step is plausible.
     fn step(&self, before: Option<u64>, elapsed: Duration) -> Option<u64> {
         let (before, after) = (before?, self.last?);
         let wrapped = || self.range.checked_sub(before)?.checked_add(after);
@@ -191,7 +195,8 @@ mod tests {
         fake.set(&format!("powercap/{folder}/energy_uj"), joules * 1_000_000);
     }
 
-    /// Samples (joules on the counter, seconds suspended so far), five seconds apart.
+    /// Feeds a meter with readings five seconds apart. Each has the joules on the counter and the
+    /// seconds suspended so far.
     fn total(readings: &[(u64, u64)]) -> Option<(f64, bool)> {
         let fake = FakeSysfs::new();
         zone(&fake, "intel-rapl:0", "package-0", 0);

@@ -1,7 +1,7 @@
 //! The machine that a daemon runs on: its clock, power, network cards, meters and systemd.
 //!
-//! [`Sleeper`] holds every decision about sleep. [`Logind`], [`Alarm`] and [`Sysfs`] are its
-//! parts, and are public for `fdist doctor`.
+//! [`Sleeper`] carries out the sleep policy. It uses [`Logind`], [`Alarm`] and [`Sysfs`], which are
+//! public because `fdist doctor` checks them.
 
 mod alarm;
 mod clock;

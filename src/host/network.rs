@@ -10,18 +10,18 @@ use if_addrs::IfAddr;
 
 use super::Sysfs;
 
-/// The discard port, by custom. Cards look only at the payload.
+/// Magic packets customarily go to the discard port. Network cards look only at the payload.
 const MAGIC_PORT: u16 = 9;
 
 /// How this machine reaches an address.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Route {
-    /// Such as `eth0`.
+    /// The name of the interface, such as `eth0`.
     pub name: String,
     /// The local address that packets leave from.
     pub address: IpAddr,
     pub interface: Interface,
-    /// Bit/s, if the card knows.
+    /// The link's rate in bit/s, if the card reports one.
     pub link_rate: Option<u64>,
 }
 
@@ -33,19 +33,20 @@ pub enum WakeError {
     Io(#[from] io::Error),
 }
 
-/// The addresses at which other machines may reach this one, best first. Never loopback.
+/// The addresses at which other machines may reach this one, best first. Loopback is left out.
 pub fn addresses() -> Vec<IpAddr> {
     let sysfs = Sysfs::system();
     let mut found = if_addrs::get_if_addrs().unwrap_or_default();
     found.retain(|local| local.is_oper_up() && !local.is_loopback() && !local.is_link_local());
-    // Cards before container bridges and tunnels, and the faster card first.
+    // Put real cards before container bridges and tunnels, and faster cards before slower ones.
     found.sort_by_cached_key(|local| {
         (local.is_p2p(), std::cmp::Reverse(sysfs.link_rate(&local.name)), local.ip().is_ipv6())
     });
     found.iter().map(if_addrs::Interface::ip).collect()
 }
 
-/// Asks the routing table; sends nothing. `None` while there is no route.
+/// Looks up the route to an address, without sending anything. Returns `None` while there is no
+/// route.
 pub fn route(to: IpAddr) -> Option<Route> {
     let to = to.to_canonical();
     let any: IpAddr =
@@ -63,7 +64,7 @@ pub fn route(to: IpAddr) -> Option<Route> {
     })
 }
 
-/// Broadcasts one magic packet on the local interface that lies in `subnet`. Never blocks.
+/// Broadcasts one magic packet on the local interface that lies in `subnet`. It never blocks.
 ///
 /// The destination is worked out from that interface, so no request can aim a packet elsewhere.
 pub fn send_magic_packet(mac: Mac, subnet: Subnet) -> Result<(), WakeError> {

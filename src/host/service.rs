@@ -1,4 +1,5 @@
-//! Being a systemd service. Outside systemd the notices go nowhere.
+//! What a systemd service needs: notifications, the watchdog and signals. Outside systemd, the
+//! notifications are dropped.
 
 use std::{io, time::Duration};
 
@@ -11,7 +12,7 @@ pub fn ready() {
 
 /// Sets the line that `systemctl status` shows.
 pub fn status(text: &str) {
-    // A second line would be read as another notice.
+    // systemd would read a second line as another notification.
     notify(NotifyState::Status(&text.replace(char::is_control, " ")));
 }
 
@@ -19,7 +20,8 @@ pub fn stopping() {
     notify(NotifyState::Stopping);
 }
 
-/// How often to call [`ping_watchdog`], if the unit has a watchdog. It does not count suspend.
+/// How often to call [`ping_watchdog`], if the unit has a watchdog. The watchdog does not count
+/// time in suspend.
 pub fn watchdog_interval() -> Option<Duration> {
     sd_notify::watchdog_enabled().map(|limit| limit / 3)
 }
@@ -43,8 +45,9 @@ pub fn termination() -> io::Result<impl Future<Output = ()>> {
 
 /// From now on, a write past the limit on the size of a file fails instead of ending the process.
 pub fn survive_file_size_limit() -> io::Result<()> {
-    // The handler outlives its listener.
-    signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw())).map(drop)
+    // tokio keeps the signal handler installed after the listener is dropped.
+    let _listener = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
+    Ok(())
 }
 
 fn notify(state: NotifyState) {

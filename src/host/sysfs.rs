@@ -29,7 +29,8 @@ impl Sysfs {
 
     /// The name of a wired card with a link that is allowed to wake the machine.
     ///
-    /// Drivers set that flag together with Wake-on-LAN, whose own state only root can read.
+    /// Only root can read the Wake-on-LAN setting itself, so this reads the `wakeup` flag, which
+    /// drivers set together with it.
     pub fn waking_card(&self) -> Option<String> {
         let card = self.class("net").into_iter().find(|card| {
             is(card, "device/power/wakeup", "enabled")
@@ -39,7 +40,8 @@ impl Sysfs {
         Some(card.file_name()?.to_string_lossy().into_owned())
     }
 
-    /// Bit/s. A virtual interface with no card beneath it claims a speed that means nothing.
+    /// The interface's rate in bit/s. A virtual interface with no card beneath it gives `None`,
+    /// because the speed that it claims means nothing.
     pub fn link_rate(&self, interface: &str) -> Option<u64> {
         let folder = self.0.join("class/net").join(interface);
         let real = fs::read_dir(&folder).ok()?.flatten().any(|entry| {
@@ -58,7 +60,7 @@ impl Sysfs {
         devices
     }
 
-    /// Those that power the machine, and not its mouse.
+    /// The batteries that power the machine itself, and not a device such as a mouse.
     fn batteries(&self) -> impl Iterator<Item = PathBuf> {
         let supplies = self.class("power_supply").into_iter();
         supplies.filter(|supply| is(supply, "type", "Battery") && !is(supply, "scope", "Device"))

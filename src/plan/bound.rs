@@ -1,12 +1,12 @@
 //! A lower bound on the energy of any schedule in which no host sends two blocks at once.
 //!
-//! Each host must be active for some time of its own: a peer to receive the payload, the server to
-//! send it once. The hosts that may send must together be active long enough to send every copy,
-//! and to receive a first block each. Whatever the second demand exceeds the first by is charged to
-//! the cheapest of them. With equal rates this is the paper's bound, both for k = 1 and for k > 1.
-//! `docs/energy-model.md` has the proof.
+//! Each host must be active for some time of its own: a peer to receive the payload, and the server
+//! to send it once. In addition, the hosts that may send must together be active for long enough to
+//! send every copy, and to receive a first block each. If that takes longer than their own time,
+//! the difference is charged to the cheapest of them. With equal rates this is the paper's bound,
+//! both for k = 1 and for k > 1. `docs/energy-model.md` has the proof.
 
-use super::{PlanRequest, problem::Uploads};
+use super::{PlanRequest, context::FastestUploads};
 use crate::model::{
     fleet::{Fleet, Host, SERVER},
     units::{Joules, Rate},
@@ -21,11 +21,11 @@ pub(super) struct Bound {
     /// The senders need `first_blocks + β · shortfall` slots beyond their own time, if positive.
     first_blocks: f64,
     shortfall: f64,
-    /// Those that could be the cheapest for some β.
+    /// The senders that could be the cheapest for some β.
     senders: Vec<SlotCost>,
 }
 
-/// Δ as a function of β.
+/// The paper's Δ, the energy of one active slot, as a function of β.
 #[derive(Clone, Copy)]
 struct SlotCost {
     /// P·γ for an uncut payload.
@@ -35,7 +35,7 @@ struct SlotCost {
 
 impl Bound {
     pub fn new(fleet: &Fleet, request: &PlanRequest) -> Self {
-        let uploads = Uploads::of(fleet);
+        let uploads = FastestUploads::of(fleet);
         let fastest = uploads.fastest_link(fleet);
         let model = request.power_model;
         let whole = |host: &Host| (host.power() * (request.size / fastest)).0;
@@ -44,7 +44,7 @@ impl Bound {
 
         let mut bound =
             Self { fixed: 0.0, per_block: 0.0, first_blocks: 0.0, shortfall: 0.0, senders: vec![] };
-        // Slots of sending for each block, beyond the server's one copy.
+        // This counts the slots of sending for each block, beyond the server's one copy.
         let mut relayed = -(fastest / server_rate);
         let mut least_whole = f64::INFINITY;
         for (index, host) in fleet.hosts.iter().enumerate() {
@@ -66,7 +66,7 @@ impl Bound {
             }
         }
         bound.fixed += relayed.max(0.0) * model.traffic_share() * least_whole;
-        keep_unbeaten(&mut bound.senders);
+        drop_dominated(&mut bound.senders);
         bound
     }
 
@@ -79,8 +79,8 @@ impl Bound {
     pub fn best_blocks(&self, limit: u64) -> u64 {
         let mut best = (f64::INFINITY, 1);
         for sender in &self.senders {
-            // For one sender the bound is convex: it is least where it is level, where the
-            // senders' extra slots run out, or at an end.
+            // For one sender the bound is convex. So its minimum is where its slope is zero, where
+            // the senders' extra slots reach zero, or at an end of the range.
             let slope = self.per_block + self.shortfall * sender.overhead;
             let level = (self.first_blocks * sender.whole / slope).sqrt();
             let kink = -self.first_blocks / self.shortfall;
@@ -104,8 +104,8 @@ impl Bound {
     }
 }
 
-/// Drops each sender that another matches or beats in both figures.
-fn keep_unbeaten(senders: &mut Vec<SlotCost>) {
+/// Drops each sender for which another is at least as cheap in both parts of its cost.
+fn drop_dominated(senders: &mut Vec<SlotCost>) {
     senders.sort_by(|a, b| a.whole.total_cmp(&b.whole).then(a.overhead.total_cmp(&b.overhead)));
     senders.dedup_by(|next, kept| next.overhead >= kept.overhead);
 }

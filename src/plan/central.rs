@@ -2,41 +2,41 @@
 
 use std::collections::BTreeMap;
 
-use super::Problem;
+use super::PlanContext;
 use crate::model::{
     fleet::{HostIndex, SERVER},
     schedule::Run,
     units::Rate,
 };
 
-/// All blocks to one peer after another, from slot `start` on.
+/// Sends all blocks to one peer after another, from slot `start` on.
 pub(super) fn serial(
-    problem: &Problem,
+    context: &PlanContext,
     peers: impl Iterator<Item = HostIndex>,
     blocks: u64,
     mut start: f64,
 ) -> Vec<Run> {
     let serve = |peer| {
-        let run = Run::whole(SERVER, peer, start, blocks, problem.pace(SERVER, peer));
+        let run = Run::whole(SERVER, peer, start, blocks, context.pace(SERVER, peer));
         start = run.end_slot();
         run
     };
     peers.map(serve).collect()
 }
 
-/// The uncut payload to all peers of a wave at once. They share the server's upload equally, and
-/// what a slow one cannot use goes to the others.
-pub(super) fn parallel(problem: &Problem) -> Vec<Run> {
-    let peers: Vec<HostIndex> = problem.peers().collect();
+/// Sends the uncut payload to all peers of a wave at once. They share the server's upload equally,
+/// and what a slow one cannot use goes to the others.
+pub(super) fn parallel(context: &PlanContext) -> Vec<Run> {
+    let peers: Vec<HostIndex> = context.peers().collect();
     let mut runs = Vec::with_capacity(peers.len());
     let mut end = 0.0_f64;
-    for wave in peers.chunks(problem.wave_size()) {
+    for wave in peers.chunks(context.wave_size()) {
         let start = end;
-        let mut spare = problem.fleet.hosts[SERVER].upload;
-        for (served, (peer, limit)) in slowest_first(problem, wave).into_iter().enumerate() {
+        let mut spare = context.fleet.hosts[SERVER].upload;
+        for (served, (peer, limit)) in slowest_first(context, wave).into_iter().enumerate() {
             let rate = limit.min(spare / (wave.len() - served) as f64);
             spare = spare - rate;
-            let run = Run::whole(SERVER, peer, start, 1, problem.fastest / rate);
+            let run = Run::whole(SERVER, peer, start, 1, context.fastest / rate);
             end = end.max(run.end_slot());
             runs.push(run);
         }
@@ -44,16 +44,17 @@ pub(super) fn parallel(problem: &Problem) -> Vec<Run> {
     runs
 }
 
-/// Each peer with the most that it can take: its own download, or its share of its site's link.
-fn slowest_first(problem: &Problem, wave: &[HostIndex]) -> Vec<(HostIndex, Rate)> {
-    let hosts = &problem.fleet.hosts;
+/// Pairs each peer with the highest rate that it can receive at, slowest first. That rate is its
+/// own download rate or its share of its site's link, whichever is lower.
+fn slowest_first(context: &PlanContext, wave: &[HostIndex]) -> Vec<(HostIndex, Rate)> {
+    let hosts = &context.fleet.hosts;
     let mut sharers = BTreeMap::<u32, f64>::new();
     for &peer in wave {
         *sharers.entry(hosts[peer].site).or_default() += 1.0;
     }
     let limit = |&peer: &HostIndex| {
         let host = &hosts[peer];
-        let share = problem.cap(SERVER, peer).map(|cap| cap / sharers[&host.site]);
+        let share = context.cap(SERVER, peer).map(|cap| cap / sharers[&host.site]);
         (peer, share.map_or(host.download, |share| share.min(host.download)))
     };
     let mut limits: Vec<_> = wave.iter().map(limit).collect();

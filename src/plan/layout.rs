@@ -10,12 +10,12 @@ use crate::model::{
     units::Rate,
 };
 
-pub(super) struct Site {
-    /// None is empty. In each, the peers that may relay come first.
+pub(super) struct SiteLayout {
+    /// The peers of each zone. No zone is empty, and in each the peers that may relay come first.
     pub zones: Vec<Vec<HostIndex>>,
 }
 
-pub(super) fn sites(fleet: &Fleet, caps: &BTreeMap<u32, Rate>) -> Vec<Site> {
+pub(super) fn sites(fleet: &Fleet, caps: &BTreeMap<u32, Rate>) -> Vec<SiteLayout> {
     let hosts = &fleet.hosts;
     let server = &hosts[SERVER];
     let mut peers: Vec<HostIndex> = fleet.peers().collect();
@@ -34,7 +34,9 @@ pub(super) fn sites(fleet: &Fleet, caps: &BTreeMap<u32, Rate>) -> Vec<Site> {
             head => speed(head),
         };
         zones.sort_by(|a, b| rank(b).total_cmp(&rank(a)));
-        zones.iter_mut().for_each(|zone| put_cheap_hosts_last(hosts, zone));
+        for zone in &mut zones {
+            put_cheap_hosts_last(hosts, zone);
+        }
 
         let head = &hosts[zones[0][0]];
         let rank = match caps.get(&head.site) {
@@ -45,7 +47,7 @@ pub(super) fn sites(fleet: &Fleet, caps: &BTreeMap<u32, Rate>) -> Vec<Site> {
             }
             _ => speed(head),
         };
-        sites.push((rank, Site { zones }));
+        sites.push((rank, SiteLayout { zones }));
     }
     sites.sort_by(|a, b| b.0.total_cmp(&a.0));
     sites.into_iter().map(|(_, site)| site).collect()
@@ -56,7 +58,8 @@ fn speed(host: &Host) -> f64 {
     if host.can_relay { host.relay_rate().0 } else { 0.0 }
 }
 
-/// The last host of each speed stays awake to feed the slower ones.
+/// Puts the cheapest host of each speed last, because the last one stays awake to send to the
+/// slower hosts.
 fn put_cheap_hosts_last(hosts: &[Host], zone: &mut [HostIndex]) {
     for class in zone.chunk_by_mut(|&a, &b| speed(&hosts[a]) == speed(&hosts[b])).rev().skip(1) {
         let cheapest = least_power(hosts, class, (0..class.len()).rev());
@@ -64,14 +67,16 @@ fn put_cheap_hosts_last(hosts: &[Host], zone: &mut [HostIndex]) {
     }
 }
 
-/// The first host behind a thin link stays awake at the link's pace.
+/// Puts the cheapest fast host first, because the first host behind a slow link stays awake for as
+/// long as that link takes.
 fn put_cheap_host_first(hosts: &[Host], zone: &mut [HostIndex]) {
     let fast = zone.partition_point(|&host| speed(&hosts[host]) == speed(&hosts[zone[0]]));
     let cheapest = least_power(hosts, zone, 0..fast);
     zone[..=cheapest].rotate_right(1);
 }
 
-/// The first of `places` in `peers` that has the least power.
+/// Returns the one of the indices `places` whose peer draws the least power. A tie goes to the
+/// first.
 fn least_power(hosts: &[Host], peers: &[HostIndex], places: impl Iterator<Item = usize>) -> usize {
     let power = |place: &usize| hosts[peers[*place]].power().0;
     places.min_by(|a, b| power(a).total_cmp(&power(b))).unwrap_or(0)

@@ -1,15 +1,17 @@
 //! Makes the schedule of least energy for a fleet, and says how far from the best possible it is.
 //!
-//! [`plan`] is the way in. Candidates are priced by `audit`, and the chosen one passes the whole
-//! audit before it is returned. `docs/energy-model.md` explains the schemes and proves the bound.
+//! [`plan`] is the entry point. Candidates are priced by `audit`, and the chosen one passes the
+//! whole audit before it is returned. `docs/energy-model.md` explains the schemes and proves the
+//! bound.
 
 mod bound;
 mod central;
 mod chain;
+mod context;
 mod layout;
 mod paper;
-mod problem;
 mod request;
+mod schemes;
 mod search;
 #[cfg(test)]
 mod tests;
@@ -25,35 +27,36 @@ use crate::{
 };
 
 use bound::Bound;
-use problem::Problem;
+use context::PlanContext;
 pub use request::{MAX_BLOCKS, MAX_PEERS, PlanError, PlanRequest};
 
 /// An audited schedule with its price.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Plan {
-    /// Never `Auto`.
+    /// The scheme that was chosen, which is never `Auto`.
     pub scheme: Scheme,
     pub schedule: Schedule,
     pub cost: Cost,
-    /// No legal schedule costs less: with the requested block count, or with any if that is free.
+    /// No legal schedule costs less than this. It holds for the requested block count, or for any
+    /// count if none was requested.
     pub lower_bound: Joules,
 }
 
-/// What the server alone would need.
+/// The energy that delivery would take if only the server sent.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Baselines {
-    /// To one peer after another.
+    /// The server sends to one peer after another.
     pub serial: Joules,
-    /// To all peers at once.
+    /// The server sends to all peers at once.
     pub parallel: Joules,
 }
 
 pub fn plan(fleet: &Fleet, request: &PlanRequest) -> Result<Plan, PlanError> {
     request.check(fleet)?;
-    let problem = Problem::new(fleet, request);
+    let context = PlanContext::new(fleet, request);
     let bound = Bound::new(fleet, request);
-    let (scheme, blocks) = search::choose(&problem, &bound)?;
-    let schedule = problem.schedule(scheme, blocks);
+    let (scheme, blocks) = search::choose(&context, &bound)?;
+    let schedule = schemes::schedule(&context, scheme, blocks);
     let rules = Rules {
         power_model: request.power_model,
         max_awake: request.max_awake,
@@ -66,9 +69,10 @@ pub fn plan(fleet: &Fleet, request: &PlanRequest) -> Result<Plan, PlanError> {
         Some(_) => (bound.at(blocks), blocks == 1),
         None => (bound.at(bound.best_blocks(request.block_limit())), true),
     };
-    // Parallel is outside the rule that the bound rests on, and a fast server can get below it.
+    // The bound assumes that no host sends two blocks at once. The parallel scheme does, so with a
+    // fast server it can cost less than the bound.
     if may_be_uncut {
-        lower_bound.0 = lower_bound.0.min(problem.price(Scheme::Parallel, 1).energy.0);
+        lower_bound.0 = lower_bound.0.min(schemes::price(&context, Scheme::Parallel, 1).energy.0);
     }
     Ok(Plan { scheme, schedule, cost, lower_bound })
 }
@@ -80,7 +84,7 @@ pub fn baselines(fleet: &Fleet, size: Bytes) -> Baselines {
 
 /// The baselines under the limits and the power model of `request`.
 pub fn baselines_under(fleet: &Fleet, request: &PlanRequest) -> Baselines {
-    let problem = Problem::new(fleet, request);
-    let energy = |scheme| problem.price(scheme, 1).energy;
+    let context = PlanContext::new(fleet, request);
+    let energy = |scheme| schemes::price(&context, scheme, 1).energy;
     Baselines { serial: energy(Scheme::Serial), parallel: energy(Scheme::Parallel) }
 }

@@ -1,29 +1,30 @@
 //! Algorithms 1 to 4 of *Greening File Distribution: Centralized or Distributed?*, as runs.
 //!
-//! The paper lists transfers slot by slot. Here its loops are turned inside out, so that all that
-//! one host sends to another in a phase is one or two runs. `n` is the number of peers in the ring,
-//! and `H_i` is `ring[i]`.
+//! The paper lists transfers slot by slot. Here its loops are reordered, so that all that one host
+//! sends to another in a phase becomes one or two runs. `n` is the number of peers in the ring, and
+//! `H_i` is `ring[i]`.
 //!
-//! The algorithms know one rate, so a ring moves at the pace of its slowest link. Under a wake
-//! limit each wave is a ring of its own. Peers that may not relay are served by the server last.
+//! The algorithms assume one rate, so a ring moves at the pace of its slowest link. If the number
+//! of peers awake is limited, each wave is a ring of its own. Peers that may not relay are served
+//! last, by the server.
 
-use super::{Bound, PlanError, Problem, central};
+use super::{Bound, PlanContext, PlanError, central};
 use crate::model::{
     fleet::{Fleet, Host, HostIndex, SERVER},
     schedule::{Run, Scheme},
     units::Rate,
 };
 
-pub(super) fn runs(problem: &Problem, scheme: Scheme, blocks: u64) -> Vec<Run> {
+pub(super) fn runs(context: &PlanContext, scheme: Scheme, blocks: u64) -> Vec<Run> {
     let (mut relays, leaves): (Vec<_>, Vec<_>) =
-        problem.peers().partition(|&peer| problem.fleet.may_send(peer));
+        context.peers().partition(|&peer| context.fleet.may_send(peer));
     let mut runs = Vec::new();
     let mut start = 0.0;
-    for ring in relays.chunks_mut(problem.wave_size()) {
+    for ring in relays.chunks_mut(context.wave_size()) {
         let n = ring.len() as u64;
-        let h_min = if blocks < n { lead_with_cheapest(problem, ring, blocks) } else { SERVER };
+        let h_min = if blocks < n { lead_with_cheapest(context, ring, blocks) } else { SERVER };
         let streams = if scheme == Scheme::OptK2 && blocks >= 2 * n && n > 1 { 2.0 } else { 1.0 };
-        let pace = pace(problem, ring, streams);
+        let pace = pace(context, ring, streams);
         let mut wave = Wave { ring, start, pace, runs: &mut runs };
         wave.seed(n.min(blocks));
         match scheme {
@@ -33,11 +34,11 @@ pub(super) fn runs(problem: &Problem, scheme: Scheme, blocks: u64) -> Vec<Run> {
         }
         start += (n + blocks - 1) as f64 * pace;
     }
-    runs.extend(central::serial(problem, leaves.into_iter(), blocks, start));
+    runs.extend(central::serial(context, leaves.into_iter(), blocks, start));
     runs
 }
 
-/// Algorithm 4 has a peer receive two blocks in one slot.
+/// Checks that every relay can receive two blocks in one slot, as Algorithm 4 requires.
 pub(super) fn check_double_download(fleet: &Fleet) -> Result<(), PlanError> {
     let relays = || fleet.peers().map(|peer| &fleet.hosts[peer]).filter(|host| host.can_relay);
     let upload = relays().map(|host| host.upload).fold(fleet.hosts[SERVER].upload, Rate::min);
@@ -47,26 +48,26 @@ pub(super) fn check_double_download(fleet: &Fleet) -> Result<(), PlanError> {
     }
 }
 
-/// The β that the paper's formulas favour. They leave out the cost of waking.
-pub(super) fn best_blocks(problem: &Problem, scheme: Scheme, limit: u64) -> Vec<u64> {
+/// The values of β that the paper's formulas favour. Those formulas leave out the cost of waking.
+pub(super) fn best_blocks(context: &PlanContext, scheme: Scheme, limit: u64) -> Vec<u64> {
     let at_one_rate =
-        |host: &Host| Host { upload: problem.fastest, download: problem.fastest, ..*host };
-    let relays = problem.peers().filter(|&peer| problem.fleet.may_send(peer));
-    let members = [SERVER].into_iter().chain(relays.take(problem.wave_size()));
+        |host: &Host| Host { upload: context.fastest, download: context.fastest, ..*host };
+    let relays = context.peers().filter(|&peer| context.fleet.may_send(peer));
+    let members = [SERVER].into_iter().chain(relays.take(context.wave_size()));
     let ring =
-        Fleet { hosts: members.map(|host| at_one_rate(&problem.fleet.hosts[host])).collect() };
+        Fleet { hosts: members.map(|host| at_one_rate(&context.fleet.hosts[host])).collect() };
     let n = ring.peers().len() as u64;
     if n == 0 {
         return vec![1];
     }
     // With one rate both ways the bound is the energy of Algorithms 1 to 3.
-    let mut best = vec![Bound::new(&ring, problem.request).best_blocks(limit)];
+    let mut best = vec![Bound::new(&ring, context.request).best_blocks(limit)];
     if scheme == Scheme::OptK2 && n <= limit {
         // Where n divides β, Algorithm 4 has (n + 1/n)·β + n − 1 active slots.
         let power: f64 = ring.hosts.iter().map(|host| host.power().0).sum();
         let overhead: f64 = ring.hosts.iter().map(|host| host.block_joules.0).sum();
         let peers = n as f64;
-        let ratio = power * problem.slot(1).0 / overhead * (peers - 1.0) / (peers + 1.0 / peers);
+        let ratio = power * context.slot(1).0 / overhead * (peers - 1.0) / (peers + 1.0 / peers);
         let squares = (ratio.sqrt() / peers) as u64;
         best.extend(
             [squares, squares.saturating_add(1)].map(|count| count.clamp(1, limit / n) * n),
@@ -75,7 +76,8 @@ pub(super) fn best_blocks(problem: &Problem, scheme: Scheme, limit: u64) -> Vec<
     best
 }
 
-/// One ring's share of the schedule. Its slots count from `start`, and each lasts `pace`.
+/// One ring's part of the schedule. Its slots count from `start`, and each lasts `pace` slots of
+/// the whole schedule.
 struct Wave<'a> {
     ring: &'a [HostIndex],
     start: f64,
@@ -104,7 +106,8 @@ impl Wave<'_> {
 
     fn algorithm_3(&mut self, blocks: u64, h_min: HostIndex) {
         let n = self.n();
-        // The second loop: the blocks move up the ring side by side, with H_min supplying block 0.
+        // In the paper's second loop, the blocks move up the ring side by side, and H_min supplies
+        // block 0.
         for j in blocks..n {
             self.send(h_min, self.h(j + 1 - blocks), j, 0, 1);
         }
@@ -115,7 +118,8 @@ impl Wave<'_> {
                 run.stride = -1;
             }
         }
-        // The third loop: the two ends of the ring, which that sweep left short, fill each other.
+        // The second loop leaves both ends of the ring incomplete. In the third loop they send each
+        // other what they lack.
         for t in 0..blocks - 1 {
             self.send(self.h(n - 1 - t), self.h(blocks - 2 - t), n + t, blocks - 1, 1);
             self.send(self.h(t), self.h(n + t - 1), n, t, blocks - 1 - t);
@@ -181,10 +185,10 @@ impl Wave<'_> {
 
 /// Returns H_min, the host with the least Δ. If that is a peer, the ring is turned to make it
 /// `H_0`, which keeps neighbours together. A tie goes to the server.
-fn lead_with_cheapest(problem: &Problem, ring: &mut [HostIndex], blocks: u64) -> HostIndex {
+fn lead_with_cheapest(context: &PlanContext, ring: &mut [HostIndex], blocks: u64) -> HostIndex {
     let slot_cost = |host: HostIndex| {
-        let host = &problem.fleet.hosts[host];
-        (host.power() * problem.slot(blocks) + host.block_joules).0
+        let host = &context.fleet.hosts[host];
+        (host.power() * context.slot(blocks) + host.block_joules).0
     };
     let cheapest =
         (0..ring.len()).min_by(|&a, &b| slot_cost(ring[a]).total_cmp(&slot_cost(ring[b])));
@@ -198,18 +202,19 @@ fn lead_with_cheapest(problem: &Problem, ring: &mut [HostIndex], blocks: u64) ->
 }
 
 /// The slots per block of a ring in which a peer receives up to `streams` blocks at once.
-fn pace(problem: &Problem, ring: &[HostIndex], streams: f64) -> f64 {
-    let hosts = &problem.fleet.hosts;
+fn pace(context: &PlanContext, ring: &[HostIndex], streams: f64) -> f64 {
+    let hosts = &context.fleet.hosts;
     let site = hosts[ring[0]].site;
     let spans_sites = ring.iter().any(|&peer| hosts[peer].site != site);
     let limit = |&peer: &HostIndex| {
-        // A site within a ring is entered by the ring itself and by one more stream.
+        // Two streams enter a site within a ring, the ring itself and one more, so each gets half
+        // of the cap.
         let cap = match spans_sites {
-            true => problem.request.site_rates.get(&hosts[peer].site).map(|&cap| cap / 2.0),
-            false => problem.cap(SERVER, peer),
+            true => context.request.site_rates.get(&hosts[peer].site).map(|&cap| cap / 2.0),
+            false => context.cap(SERVER, peer),
         };
         let own = hosts[peer].upload.min(hosts[peer].download / streams);
         cap.map_or(own, |cap| cap.min(own))
     };
-    problem.fastest / ring.iter().map(limit).fold(hosts[SERVER].upload, Rate::min)
+    context.fastest / ring.iter().map(limit).fold(hosts[SERVER].upload, Rate::min)
 }

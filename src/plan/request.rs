@@ -18,21 +18,23 @@ pub const MAX_BLOCKS: u64 = 1_000_000;
 pub struct PlanRequest {
     pub size: Bytes,
     pub scheme: Scheme,
-    /// β, or `None` to have it chosen. Serial and parallel never cut the payload.
+    /// The block count β, or `None` to let the planner choose. Serial and parallel never cut the
+    /// payload.
     pub blocks: Option<u64>,
-    /// β is lowered to this. A real push gives its number of chunks.
+    /// An upper limit to which β is lowered. A real push sets it to its number of chunks.
     pub max_blocks: Option<u64>,
     /// The most peers awake at once in one site.
     pub max_awake: Option<u64>,
     /// What the link into a site carries, by the site's number.
     pub site_rates: BTreeMap<u32, Rate>,
-    /// The longest makespan that will do.
+    /// The longest makespan that is acceptable.
     pub deadline: Option<Seconds>,
     pub power_model: PowerModel,
-    /// Keeps `auto` to schedules with one sender for each peer, which are cheap to mend, unless
-    /// every peer wakes for free.
+    /// Limits `auto` to schedules with one sender for each peer, which are cheap to repair. It has
+    /// no effect if every peer's switch time is zero.
     pub prefer_trees: bool,
-    /// Where downloads are too slow for `opt-k2`, plans it at half their rate instead of refusing.
+    /// If downloads are too slow for `opt-k2`, it is planned at half their rate instead of being
+    /// refused.
     pub throttle_k2: bool,
 }
 
@@ -48,8 +50,8 @@ pub enum PlanError {
     MoreBlocksThanBytes { blocks: u64, bytes: u64 },
     #[error("--max-awake must be at least 1")]
     MaxAwake,
-    #[error("host {host} has an impossible {figure}")]
-    Figure { host: HostIndex, figure: &'static str },
+    #[error("host {host} has an impossible {parameter}")]
+    InvalidHost { host: HostIndex, parameter: &'static str },
     #[error("the rate into site {0} must be from {min} to {max}", min = Rate::MIN, max = Rate::MAX)]
     SiteRate(u32),
     #[error(
@@ -68,7 +70,7 @@ pub enum PlanError {
 }
 
 impl PlanRequest {
-    /// `auto`, with no limits.
+    /// A request for the scheme `auto`, with no limits.
     pub fn new(size: Bytes) -> Self {
         Self {
             size,
@@ -113,12 +115,14 @@ impl PlanRequest {
         if let Some((site, _)) = self.site_rates.iter().find(|(_, rate)| !rate.in_range()) {
             return Err(PlanError::SiteRate(*site));
         }
-        let faulty = |(host, figures)| Some(PlanError::Figure { host, figure: fault(figures)? });
-        fleet.hosts.iter().enumerate().find_map(faulty).map_or(Ok(()), Err)
+        let invalid = |(host, parameters)| {
+            Some(PlanError::InvalidHost { host, parameter: invalid_parameter(parameters)? })
+        };
+        fleet.hosts.iter().enumerate().find_map(invalid).map_or(Ok(()), Err)
     }
 }
 
-fn fault(host: &Host) -> Option<&'static str> {
+fn invalid_parameter(host: &Host) -> Option<&'static str> {
     let checks = [
         ("power", host.watts.in_range()),
         ("power asleep", host.sleep_watts.in_range() && host.sleep_watts <= host.watts),
@@ -127,5 +131,5 @@ fn fault(host: &Host) -> Option<&'static str> {
         ("upload rate", host.upload.in_range()),
         ("download rate", host.download.in_range()),
     ];
-    checks.into_iter().find(|(_, sound)| !sound).map(|(figure, _)| figure)
+    checks.into_iter().find(|(_, sound)| !sound).map(|(parameter, _)| parameter)
 }

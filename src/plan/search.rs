@@ -1,11 +1,11 @@
 //! Chooses the scheme and the block count, by pricing candidates.
 //!
-//! Each scheme starts from the β that its formula gives. That is the best for equal hosts, and in
-//! a large fleet the optimum is too flat for more to pay. A small fleet is searched further.
+//! Each scheme starts from the β that its formula gives, which is the best for equal hosts. In a
+//! large fleet the energy hardly changes near that β, so only a small fleet is searched further.
 
 use std::collections::BTreeMap;
 
-use super::{Bound, PlanError, Problem, chain, paper};
+use super::{Bound, PlanContext, PlanError, chain, paper, schemes};
 use crate::model::{
     schedule::Scheme,
     units::{Joules, Seconds},
@@ -13,21 +13,22 @@ use crate::model::{
 
 /// Up to this many peers, block counts other than the formula's are tried too.
 const SMALL_FLEET: usize = 256;
-/// A large fleet meets a deadline with a β that is within one such part of the least that would.
+/// For a large fleet, the search for the least β that meets a deadline stops when it is within
+/// 1/16.
 const NEAR_ENOUGH: u64 = 16;
-/// Algorithm 4 has three runs for each block, so its β is not left to grow without end.
+/// Algorithm 4 has three runs for each block, so the β that is chosen for it is limited.
 const MAX_CHOSEN_K2_BLOCKS: u64 = 1 << 16;
-/// Figures that differ by a smaller share are a tie, which the earlier candidate wins.
+/// Values that differ by less than this share are a tie, which the earlier candidate wins.
 const TIE: f64 = 1e-12;
 
-pub(super) fn choose(problem: &Problem, bound: &Bound) -> Result<(Scheme, u64), PlanError> {
+pub(super) fn choose(context: &PlanContext, bound: &Bound) -> Result<(Scheme, u64), PlanError> {
     let mut search =
-        Search { problem, bound, priced: BTreeMap::new(), best: None, crossings: None };
-    for scheme in schemes(problem)? {
+        Search { context, bound, priced: BTreeMap::new(), best: None, crossings: None };
+    for scheme in candidate_schemes(context)? {
         search.explore(scheme);
     }
     let best = search.best.expect("the first candidate is always admitted");
-    match problem.request.deadline {
+    match context.request.deadline {
         Some(deadline) if best.is_late() => {
             Err(PlanError::Deadline { deadline, fastest: deadline + best.late_by })
         }
@@ -35,10 +36,10 @@ pub(super) fn choose(problem: &Problem, bound: &Bound) -> Result<(Scheme, u64), 
     }
 }
 
-/// The schemes in the running. For `auto` the chain is first: it wins ties, and sets the number of
-/// link crossings that the others may not exceed.
-fn schemes(problem: &Problem) -> Result<Vec<Scheme>, PlanError> {
-    let Problem { fleet, request, .. } = problem;
+/// The schemes to try. For `auto` the chain comes first, because it wins ties, and because the
+/// others may not cross more links than it does.
+fn candidate_schemes(context: &PlanContext) -> Result<Vec<Scheme>, PlanError> {
+    let PlanContext { fleet, request, .. } = context;
     match request.scheme {
         Scheme::Auto => {}
         Scheme::OptK2 if !request.throttle_k2 => {
@@ -60,9 +61,9 @@ fn schemes(problem: &Problem) -> Result<Vec<Scheme>, PlanError> {
 }
 
 struct Search<'a> {
-    problem: &'a Problem<'a>,
+    context: &'a PlanContext<'a>,
     bound: &'a Bound,
-    /// The present scheme's candidates by β; `None` for those that were ruled out.
+    /// The current scheme's candidates, by β. Those that were ruled out are `None`.
     priced: BTreeMap<u64, Option<Candidate>>,
     best: Option<Candidate>,
     /// How many links the chain crosses, once it has been priced.
@@ -79,7 +80,7 @@ struct Candidate {
 
 impl Search<'_> {
     fn explore(&mut self, scheme: Scheme) {
-        let Problem { fleet, request, .. } = self.problem;
+        let PlanContext { fleet, request, .. } = self.context;
         self.priced.clear();
         let mut limit = request.block_limit();
         let fixed = match scheme {
@@ -94,30 +95,32 @@ impl Search<'_> {
             limit = limit.min(MAX_CHOSEN_K2_BLOCKS);
         }
         let by_formula = match scheme {
-            Scheme::Chain => chain::best_blocks(self.problem, limit),
-            _ => paper::best_blocks(self.problem, scheme, limit),
+            Scheme::Chain => chain::best_blocks(self.context, limit),
+            _ => paper::best_blocks(self.context, scheme, limit),
         };
         for blocks in by_formula {
             self.consider(scheme, blocks);
         }
         self.meet_deadline(scheme, limit);
 
-        // Asked for by name, the paper's schemes keep the paper's β.
+        // If one of the paper's schemes is requested by name, it keeps the paper's β.
         let peers = fleet.peers().len();
         if peers <= SMALL_FLEET && (scheme == Scheme::Chain || request.scheme == Scheme::Auto) {
             self.descend(scheme, limit);
-            // The number of wakes jumps about while β is below n.
+            // While β is below n, the number of wake-ups changes irregularly, so try every such β.
             for blocks in 1..=limit.min(peers as u64) {
                 self.consider(scheme, blocks);
             }
         }
     }
 
-    /// More blocks shorten the pipeline and cost more: finds the fewest that are in time.
+    /// Finds the fewest blocks that meet the deadline. More blocks shorten the pipeline, but cost
+    /// more energy.
     fn meet_deadline(&mut self, scheme: Scheme, limit: u64) {
-        let Some(late) = self.leader().filter(Candidate::is_late) else { return };
-        let exact = self.problem.fleet.peers().len() <= SMALL_FLEET;
-        // One that was ruled out as too dear has too many blocks, like one that is in time.
+        let Some(late) = self.best_of_scheme().filter(Candidate::is_late) else { return };
+        let exact = self.context.fleet.peers().len() <= SMALL_FLEET;
+        // A candidate that was ruled out as too expensive has too many blocks, so it is treated
+        // like one that is in time.
         let mut is_late = |blocks| self.consider(scheme, blocks).is_some_and(|it| it.is_late());
         let (mut too_few, mut enough) = (late.blocks, limit);
         if is_late(enough) {
@@ -129,9 +132,10 @@ impl Search<'_> {
         }
     }
 
-    /// Walks downhill from the scheme's best β, in steps that halve.
+    /// Searches for a cheaper β near the scheme's best one. The step doubles after a success, and
+    /// halves after a failure.
     fn descend(&mut self, scheme: Scheme, limit: u64) {
-        let Some(mut here) = self.leader() else { return };
+        let Some(mut here) = self.best_of_scheme() else { return };
         let mut step = here.blocks;
         while step > 0 {
             let around = [here.blocks.saturating_sub(step), here.blocks + step];
@@ -143,8 +147,8 @@ impl Search<'_> {
         }
     }
 
-    /// The present scheme's best candidate.
-    fn leader(&self) -> Option<Candidate> {
+    /// The current scheme's best candidate.
+    fn best_of_scheme(&self) -> Option<Candidate> {
         let candidates = self.priced.values().flatten().copied();
         candidates.reduce(|best, next| if next.beats(&best) { next } else { best })
     }
@@ -161,15 +165,16 @@ impl Search<'_> {
         candidate
     }
 
-    /// `None` if the bound shows that it cannot win, or if it crosses links too often.
+    /// Prices a candidate. Returns `None` if the bound shows that it cannot win, or if it crosses
+    /// too many links.
     fn price(&mut self, scheme: Scheme, blocks: u64) -> Option<Candidate> {
-        let request = self.problem.request;
+        let request = self.context.request;
         let unbeatable =
             |best: Candidate| !best.is_late() && best.energy * (1.0 - TIE) <= self.bound.at(blocks);
         if scheme != Scheme::Parallel && self.best.is_some_and(unbeatable) {
             return None;
         }
-        let cost = self.problem.price(scheme, blocks);
+        let cost = schemes::price(self.context, scheme, blocks);
         let crossings = cost.zone_crossings + cost.site_crossings;
         if scheme == Scheme::Chain {
             self.crossings = Some(crossings);

@@ -209,7 +209,9 @@ fn in_a_large_fleet_neither_late_nor_missing_peers_crowd_out_the_rest() {
         |kind, index| Fault { at: START, kind, blame: Party::Peer(id(index)), cost: Joules(1.0) };
     ledger.job.faults.extend((1..=40).map(|index| fault(FaultKind::Absent, index)));
     ledger.job.faults.extend((41..=100).map(|index| fault(FaultKind::Slow, index)));
-    (101..=150).for_each(|index| peer(&mut ledger, index).state = MemberState::Missing);
+    for index in 101..=150 {
+        peer(&mut ledger, index).state = MemberState::Missing;
+    }
     peer(&mut ledger, 200).host.account.windows = vec![window(200.0, 215.0)];
     let report = report(&ledger);
     let concerns: Vec<_> =

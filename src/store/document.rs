@@ -30,7 +30,8 @@ struct Versioned<T> {
     body: T,
 }
 
-/// The document about `name` in `dir`. A name may be too long to take an extension.
+/// The path of the document for `name` in `dir`. The file is named by a hash, because the name
+/// itself may be too long to take an extension.
 pub fn path(dir: &Path, name: &ReleaseName) -> PathBuf {
     dir.join(format!("{:.32}.{EXTENSION}", Hash::of(name.as_str().as_bytes())))
 }
@@ -59,7 +60,8 @@ pub fn read<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, DocumentError
     serde_json::from_slice(&bytes).map(Some).map_err(damaged)
 }
 
-/// Replaces the document durably. The caller keeps other writers of it out.
+/// Replaces the document, and syncs it. The caller must make sure that nobody else writes it at the
+/// same time.
 pub fn write<T: Serialize>(path: &Path, body: &T) -> io::Result<()> {
     let bytes = serde_json::to_vec_pretty(&Versioned { version: VERSION, body })?;
     let draft = path.with_extension("new");
@@ -74,7 +76,7 @@ pub fn write<T: Serialize>(path: &Path, body: &T) -> io::Result<()> {
     written.and_then(|()| sync_parent(path))
 }
 
-/// Makes the name `path` durable.
+/// Syncs the folder that holds `path`, so that the name survives a power cut.
 pub fn sync_parent(path: &Path) -> io::Result<()> {
     path.parent().map_or(Ok(()), |parent| File::open(parent)?.sync_all())
 }

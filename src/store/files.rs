@@ -1,4 +1,4 @@
-//! A release as it lies in a file system: the source of a push, or a peer's copy.
+//! Reads a release from a file system. It may be the source of a push, or a peer's copy.
 //!
 //! Everything below a folder is reached through `cap_std`, so no link leads a read outside it.
 
@@ -22,16 +22,16 @@ use rustix::{
 /// How many bytes are copied at a time.
 pub const COPY_BYTES: usize = 256 << 10;
 
-/// Opening a named pipe without this would wait for a writer.
+/// Without this flag, opening a named pipe would wait for a writer.
 const NO_WAIT: i32 = OFlags::NONBLOCK.bits() as i32;
 
-/// A file or folder, as one look at its metadata found it.
+/// A file or folder, with the metadata that one scan found.
 pub struct Files {
     path: PathBuf,
     root: Root,
-    /// Differs after any change to a name, a mode or a file's bytes.
+    /// A hash of the metadata. It differs after any change to a name, a mode or a file's bytes.
     pub stamp: Hash,
-    /// What a release cannot carry.
+    /// What the scan found that a release cannot carry.
     pub omissions: Vec<Omission>,
 }
 
@@ -63,7 +63,7 @@ enum Root {
     Folder { dir: Dir, listing: Listing },
 }
 
-/// The state of one look.
+/// The state of a scan that is in progress.
 struct Scan<'a> {
     root: &'a Path,
     stamp: blake3::Hasher,
@@ -71,7 +71,7 @@ struct Scan<'a> {
 }
 
 impl Files {
-    /// Looks at `path`, following it if it is itself a link. No link below it is followed.
+    /// Scans `path`, and follows it if it is itself a link. No link below it is followed.
     pub fn scan(path: &Path) -> Result<Self, Unreadable> {
         let at_root = |cause| Unreadable { path: path.into(), cause };
         let found = path.metadata().map_err(at_root)?;
@@ -155,7 +155,7 @@ impl<'a> Content<'a> {
         Self::Folder { dir, listing, open: None }
     }
 
-    /// Fills `buffer` from `offset` on. An error's path is relative to the release.
+    /// Fills `buffer` from `offset` on. The path in an error is relative to the release.
     pub fn read_at(&mut self, mut buffer: &mut [u8], mut offset: u64) -> Result<(), Unreadable> {
         let at_root = |cause| Unreadable { path: PathBuf::new(), cause };
         let (dir, listing, open) = match self {
@@ -191,13 +191,15 @@ pub fn entry_path(listing: &Listing, index: usize) -> PathBuf {
     OsStr::from_bytes(&listing.path(index)).into()
 }
 
-/// Waits, a few milliseconds at most, until the clock that dates files has moved on.
+/// Waits until the clock that gives files their timestamps has ticked, which takes a few
+/// milliseconds at most.
 ///
-/// A change within the same tick as the one before it would leave the stamp as it was.
+/// Without this wait, a file could change twice within one tick, and the second change would not
+/// alter the stamp.
 pub fn await_clock_tick() {
     let now = || clock_gettime(ClockId::RealtimeCoarse);
     let start = now();
-    // Bounded, for a clock that has been stopped.
+    // The loop is bounded, in case the clock has been stopped.
     for _ in (0..20).take_while(|_| now() == start) {
         thread::sleep(Duration::from_millis(1));
     }
@@ -225,7 +227,7 @@ impl Scan<'_> {
         Ok(listing)
     }
 
-    /// Lists the entry at `path`. Returns the names in it if it is a folder.
+    /// Adds the entry at `path` to the listing. If it is a folder, this returns the names in it.
     fn add(
         &mut self,
         dir: &Dir,
@@ -254,13 +256,14 @@ impl Scan<'_> {
         metadata.is_dir().then(|| sorted_names(dir, path)).transpose()
     }
 
-    /// Enters a file or folder into the stamp, and returns its permission bits.
+    /// Adds a file or folder to the stamp, and returns its permission bits.
     fn note(&mut self, path: &Path, metadata: &Metadata) -> u16 {
         if metadata.mode() & 0o7000 != 0 {
             self.omissions.push(Omission::ModeBits(below(self.root, path)));
         }
-        // A folder's times say nothing that its listing does not. Unlike the modification time, a
-        // file's change time cannot be set back.
+        // A folder's timestamps are left out, because its listing already shows every change. A
+        // file's change time is included because, unlike the modification time, it cannot be set
+        // back.
         if metadata.is_file() {
             let modified = [metadata.mtime(), metadata.mtime_nsec()];
             let changed = [metadata.ctime(), metadata.ctime_nsec()];
@@ -282,7 +285,7 @@ fn sorted_names(dir: &Dir, path: &Path) -> io::Result<Names> {
     Ok(names.into_iter())
 }
 
-/// Joins, but without a trailing slash when `path` is empty.
+/// Joins two paths, without adding a trailing slash if `path` is empty.
 fn below(root: &Path, path: &Path) -> PathBuf {
     root.components().chain(path.components()).collect()
 }

@@ -1,4 +1,4 @@
-//! A library and a shelf with no network between them, for tests.
+//! A release store and a destination with no network between them, for tests.
 
 use std::{
     collections::BTreeMap,
@@ -13,10 +13,10 @@ use tempfile::TempDir;
 use super::{Destination, ReleaseStore, source::Source};
 use crate::model::units::Rate;
 
-/// So slow that every saved byte pays.
+/// A rate so slow that a pack is always worth rebuilding, however few bytes it saves.
 pub const SLOW: Rate = Rate(1e3);
 
-/// Paths below a root. Parents that are not named are folders with mode 755.
+/// The entries below a root folder. Parents that are not listed are folders with mode 755.
 pub type Tree = BTreeMap<PathBuf, Node>;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -34,7 +34,8 @@ pub struct Fixture {
 
 impl Fixture {
     pub fn new() -> Self {
-        // Publishing a folder syncs its whole file system, which is slow on a busy disk.
+        // Prefer a file system in memory, because publishing a folder syncs its whole file system,
+        // which is slow on a busy disk.
         let dir = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
         let release_store = ReleaseStore::open(&dir.path().join("library")).unwrap();
         Self { release_store, destination: open_shelf(dir.path()), dir }
@@ -88,13 +89,13 @@ impl Fixture {
         (Payload { root: Hash::of(&bytes), size, encoding: prepared.encoding }, path)
     }
 
-    /// Publishes `release` from the payload for what the shelf holds.
+    /// Publishes `release`, from the payload that suits what the destination already holds.
     pub fn deliver(&self, release: &Release) -> Result<Payload, Failure> {
         let (payload, path) = self.receive(release, self.destination.holding(release)?);
         self.destination.publish(release, &payload, &path).map(|()| payload)
     }
 
-    /// The names in one folder of the rig, sorted.
+    /// The sorted names in one of the fixture's folders.
     pub fn names_in(&self, folder: &str) -> Vec<String> {
         let entries = fs::read_dir(self.dir().join(folder)).unwrap();
         let mut names =
@@ -106,7 +107,7 @@ impl Fixture {
 
 impl Drop for Fixture {
     fn drop(&mut self) {
-        // Without root, read-only folders would stay behind.
+        // Make every folder writable. Otherwise only root could delete the read-only ones.
         let mut pending = vec![self.dir().to_owned()];
         while let Some(folder) = pending.pop() {
             set_mode(&folder, 0o700);
@@ -162,7 +163,8 @@ pub fn write_tree(root: &Path, tree: &Tree) {
     }
 }
 
-/// Reads a tree with `std` alone. The root has the empty path.
+/// Reads a tree with `std` alone, independently of the code under test. The root has the empty
+/// path.
 pub fn read_tree(root: &Path) -> Tree {
     let mut tree = Tree::new();
     let mut pending = vec![root.to_owned()];

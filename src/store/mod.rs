@@ -1,4 +1,4 @@
-//! What is kept on disk.
+//! Everything that the daemons keep on disk.
 
 pub mod db;
 pub mod destination;

@@ -16,7 +16,7 @@ use ssh_key::{Algorithm, HashAlg, LineEnding, PrivateKey, PublicKey, SshSig};
 const MAX_KEY_FILE_BYTES: u64 = 1 << 20;
 const NEW_KEY: &str = "make one with `ssh-keygen -t ed25519`";
 
-/// The keys whose releases a peer publishes. Never empty.
+/// The keys whose releases a peer publishes. There is always at least one.
 #[derive(Clone, Debug)]
 pub struct TrustedKeys {
     keys: Vec<PublicKey>,
@@ -34,16 +34,16 @@ pub enum KeyError {
          run this in a terminal, or `ssh-add` the key and give --sign its .pub file"
     )]
     Keygen(PathBuf, io::Error),
-    #[error("line {line} of {path:?} {fault}")]
-    Line { path: PathBuf, line: usize, fault: &'static str },
+    #[error("line {line} of {path:?} {reason}")]
+    Line { path: PathBuf, line: usize, reason: &'static str },
     #[error("{0:?} holds no key; add the .pub file of the key that signs your releases")]
     Empty(PathBuf),
 }
 
 /// Signs `release` with the private key at `key_path`.
 ///
-/// An encrypted key is left to `ssh-keygen`, which asks for the passphrase on the terminal, and so
-/// is a public key, whose private half it finds in `ssh-agent`.
+/// An encrypted key is passed to `ssh-keygen`, which asks for the passphrase on the terminal. A
+/// public key is passed to it too, and it finds the private half in `ssh-agent`.
 pub fn sign(release: &Release, key_path: &Path) -> Result<String, KeyError> {
     let text = read(key_path)?;
     let unsupported = || KeyError::Unsupported(key_path.into());
@@ -72,7 +72,11 @@ impl TrustedKeys {
         let keys = (text.lines().map(str::trim).zip(1..))
             .filter(|(text, _)| !text.is_empty() && !text.starts_with('#'))
             .map(|(text, line)| {
-                parse_line(text).map_err(|fault| KeyError::Line { path: path.into(), line, fault })
+                parse_line(text).map_err(|reason| KeyError::Line {
+                    path: path.into(),
+                    line,
+                    reason,
+                })
             })
             .collect::<Result<Vec<_>, _>>()?;
         if keys.is_empty() {
@@ -105,7 +109,8 @@ fn parse_line(text: &str) -> Result<PublicKey, &'static str> {
     let fields = Vec::from_iter(text.split_whitespace());
     let start = (fields.iter().position(|&field| field == Algorithm::Ed25519.as_str()))
         .ok_or("is not an Ed25519 public key; paste the line of an `ssh-ed25519` .pub file")?;
-    // An option narrows what a key may do, so one that we ignored would widen the trust.
+    // An option restricts what a key may do, so ignoring one would trust the key more than was
+    // intended.
     let is_principal = |field: &str| !field.contains('=') && field != "cert-authority";
     let our_namespace = format!("namespaces=\"{SIGNATURE_NAMESPACE}\"");
     match fields[..start] {

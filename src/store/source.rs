@@ -2,14 +2,14 @@
 //!
 //! ```text
 //! MAGIC, VERSION
-//! frame of Opening
+//! a frame with the StreamHeader
 //! for a folder, its listing
 //! the content
 //! the release's hash
 //! ```
 //!
-//! The hash is written only after a second look has found the source unchanged, and the receiver
-//! keeps nothing without it. So a snapshot is never a mix of two states.
+//! The hash is written only after a second scan has found the source unchanged, and the receiver
+//! keeps nothing without the hash. So a snapshot never mixes two states of the source.
 
 use std::{
     io::{self, ErrorKind, Read, Write},
@@ -23,9 +23,9 @@ use super::files::{Files, Unreadable, await_clock_tick};
 
 const MAGIC: [u8; 8] = *b"fdistsrc";
 const VERSION: u8 = 1;
-const MAX_OPENING_BYTES: usize = 64;
+const MAX_HEADER_BYTES: usize = 64;
 
-/// Beyond this many, warnings are only counted.
+/// Warnings beyond this number are counted but not listed.
 const MAX_WARNINGS: usize = 20;
 
 /// A file or folder, ready to be sent.
@@ -54,20 +54,20 @@ pub enum SourceError {
     Unreadable(Unreadable),
     #[error("{0:?} changed while it was being read; push again once nothing writes to it")]
     Changed(PathBuf),
-    /// The receiver's answer, if there is one, says why.
+    /// The stream could not be written. If the coordinator sent an answer, that gives the reason.
     #[error("the coordinator stopped taking the release: {0}")]
     Write(io::Error),
 }
 
-/// The start of a stream, as its receiver sees it.
-pub(super) struct Incoming {
+/// What the receiver knows of a release before its content arrives.
+pub(super) struct IncomingRelease {
     pub kind: ReleaseKind,
     pub size: u64,
     pub listing: Option<Listing>,
 }
 
 #[derive(Serialize, Deserialize)]
-enum Opening {
+enum StreamHeader {
     File { mode: u16, size: u64 },
     Folder { listing_length: u64 },
 }
@@ -83,20 +83,21 @@ impl Source {
         Ok(Self { files })
     }
 
-    /// The bytes of all its files.
+    /// The total size of the source's files.
     pub fn total_bytes(&self) -> u64 {
         self.files.size()
     }
 
     /// Writes the stream. `progress` is told how many of [`Self::total_bytes`] are done so far.
     ///
-    /// After an error the stream is incomplete: close it, so that the receiver gives up.
+    /// After an error the stream is incomplete. The caller must close it, so that the receiver
+    /// gives up.
     pub fn send(
         &self,
         output: &mut impl Write,
         mut progress: impl FnMut(u64),
     ) -> Result<Sent, SourceError> {
-        self.write_opening(output).map_err(SourceError::Write)?;
+        self.write_header(output).map_err(SourceError::Write)?;
         let mut done = 0;
         let content = self.files.read(|bytes| {
             output.write_all(bytes).map_err(SourceError::Write)?;
@@ -112,14 +113,14 @@ impl Source {
         Ok(Sent { kind: self.files.kind(), hash, size: done, warnings: self.warnings() })
     }
 
-    fn write_opening(&self, output: &mut impl Write) -> io::Result<()> {
+    fn write_header(&self, output: &mut impl Write) -> io::Result<()> {
         let listing = self.files.listing().map_or(&[][..], Listing::as_bytes);
-        let opening = match self.files.kind() {
-            ReleaseKind::File { mode } => Opening::File { mode, size: self.files.size() },
-            ReleaseKind::Folder => Opening::Folder { listing_length: listing.len() as u64 },
+        let header = match self.files.kind() {
+            ReleaseKind::File { mode } => StreamHeader::File { mode, size: self.files.size() },
+            ReleaseKind::Folder => StreamHeader::Folder { listing_length: listing.len() as u64 },
         };
-        let opening = codec::frame(&opening).map_err(io::Error::other)?;
-        output.write_all(&[&MAGIC[..], &[VERSION], &opening].concat())?;
+        let header = codec::frame(&header).map_err(io::Error::other)?;
+        output.write_all(&[&MAGIC[..], &[VERSION], &header].concat())?;
         output.write_all(listing)
     }
 
@@ -142,7 +143,7 @@ impl From<Unreadable> for SourceError {
     }
 }
 
-impl Incoming {
+impl IncomingRelease {
     /// Reads a stream up to its content.
     pub fn read(input: &mut impl Read) -> io::Result<Self> {
         let [magic @ .., version] = read_array::<9>(input)?;
@@ -155,11 +156,13 @@ impl Incoming {
                  restart the coordinator after an upgrade"
             )));
         }
-        match read_frame(input, MAX_OPENING_BYTES)? {
-            Opening::File { mode, size } if mode <= PERMISSION_BITS => {
+        match read_frame(input, MAX_HEADER_BYTES)? {
+            StreamHeader::File { mode, size } if mode <= PERMISSION_BITS => {
                 Ok(Self { kind: ReleaseKind::File { mode }, size, listing: None })
             }
-            Opening::Folder { listing_length } if listing_length <= MAX_LISTING_BYTES as u64 => {
+            StreamHeader::Folder { listing_length }
+                if listing_length <= MAX_LISTING_BYTES as u64 =>
+            {
                 let mut bytes = vec![0; listing_length as usize];
                 input.read_exact(&mut bytes)?;
                 let listing = Listing::decode(&bytes).map_err(io::Error::other)?;
@@ -239,7 +242,9 @@ mod tests {
             write_tree(&path, &files([("a", b"one"), ("m", &noise(1, 600_000)), ("z", b"two")]));
             let mut change = Some(change);
             let sent = Source::open(&path).unwrap().send(&mut stream, |_| {
-                change.take().map(|change| change(&path)).transpose().unwrap();
+                if let Some(change) = change.take() {
+                    change(&path).unwrap();
+                }
             });
             assert!(matches!(sent, Err(SourceError::Changed(_))), "{sent:?}");
             assert!(fixture.release_store.ingest(name(), &mut stream.as_slice()).is_err());

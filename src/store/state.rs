@@ -20,7 +20,7 @@ use serde::{
 const VERSION: u32 = 1;
 const LOCK_FILE: &str = "lock";
 
-/// A locked state folder. Clones share the lock. Every method blocks.
+/// A locked state folder. Clones share the lock, and every method blocks the calling thread.
 #[derive(Clone, Debug)]
 pub struct StateDir {
     path: PathBuf,
@@ -28,12 +28,13 @@ pub struct StateDir {
     lock: Arc<Mutex<File>>,
 }
 
-/// Who may enter a new state folder. One that exists keeps its mode.
+/// Who may enter a new state folder. A folder that exists already keeps its mode.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
-    /// Its owner alone: a coordinator's.
+    /// Only the owner may enter. The coordinator's folder is like this.
     Private = 0o700,
-    /// Others may pass through to a folder whose name they know: a peer's, for its releases.
+    /// Others may enter a subfolder whose name they know. A peer's folder is like this, so that its
+    /// releases can be read.
     Passable = 0o711,
 }
 
@@ -85,17 +86,18 @@ impl StateDir {
                 return Err(StateError::Locked { path, holder });
             }
         }
-        // The number only improves a message, so a full disk must not stop the daemon here.
+        // The process ID only improves an error message, so a full disk must not stop the daemon
+        // here.
         let _ = lock.set_len(0).and_then(|()| writeln!(lock, "{}", std::process::id()));
         Ok(Self { path, lock: Arc::new(Mutex::new(lock)) })
     }
 
-    /// Absolute.
+    /// The folder's absolute path.
     pub fn path(&self) -> &Path {
         &self.path
     }
 
-    /// Reads the file `name`, such as `identity.json`. `None` if there is none.
+    /// Reads the file `name`, such as `identity.json`. Returns `None` if it does not exist.
     pub fn load<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>, StateError> {
         read(&self.path, name)
     }
@@ -139,10 +141,10 @@ impl StateDir {
     }
 }
 
-/// As [`StateDir::load`], from a folder that a running daemon may have locked.
+/// Reads like [`StateDir::load`], but takes no lock, so it works while a daemon uses the folder.
 pub fn read<T: DeserializeOwned>(folder: &Path, name: &str) -> Result<Option<T>, StateError> {
     #[derive(Deserialize)]
-    struct Header {
+    struct VersionOnly {
         version: u32,
     }
 
@@ -152,12 +154,13 @@ pub fn read<T: DeserializeOwned>(folder: &Path, name: &str) -> Result<Option<T>,
         Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Ok(None),
         Err(cause) => return Err(StateError::Io { action: "read", path, cause }),
     };
-    // Only the place is told: serde's own message can quote the file, which can hold a key.
+    // Report only the position, because serde's own message can quote the file, which can hold a
+    // key.
     let damaged = |error: serde_json::Error| StateError::Damaged {
         path: path.clone(),
         detail: format!("at line {}, column {}", error.line(), error.column()),
     };
-    let Header { version } = serde_json::from_slice(&bytes).map_err(damaged)?;
+    let VersionOnly { version } = serde_json::from_slice(&bytes).map_err(damaged)?;
     if version > VERSION {
         return Err(StateError::Newer { path, version });
     }

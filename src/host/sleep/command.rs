@@ -1,4 +1,5 @@
-//! The administrator's own way to sleep: a program that returns when the machine is awake again.
+//! The sleep command: a program of the administrator's that puts the machine to sleep, and returns
+//! when it is awake again.
 
 use std::{io, path::Path, process::Stdio};
 
@@ -9,12 +10,12 @@ const WAKE_IN: &str = "FDIST_WAKE_IN";
 
 /// One run of the program. Dropping it ends the program.
 #[derive(Debug)]
-pub struct Nap {
+pub struct SleepCommand {
     child: Child,
     began: Moment,
 }
 
-impl Nap {
+impl SleepCommand {
     pub fn begin(program: &Path, now: Moment, wake_at: Option<Moment>) -> io::Result<Self> {
         let mut command = Command::new(program);
         command.stdin(Stdio::null()).kill_on_drop(true);
@@ -25,7 +26,7 @@ impl Nap {
         Ok(Self { child: command.spawn()?, began: now })
     }
 
-    /// Cancel-safe.
+    /// Waits until the program has returned. It is safe to cancel.
     pub async fn returned(&mut self) -> io::Result<()> {
         let status = self.child.wait().await?;
         if status.success() { Ok(()) } else { Err(io::Error::other(status.to_string())) }

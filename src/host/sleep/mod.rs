@@ -1,9 +1,12 @@
-//! Putting the machine to sleep and waking it, without stranding it or disturbing anyone.
+//! Puts the machine to sleep and wakes it. It never sleeps without a way to wake, or while someone
+//! uses it.
 //!
 //! The runtime says what the peer [`Need`]s. `crate::power` decides what follows, and `task`
 //! carries that out through logind, the alarm or the configured command.
 
+mod check_in;
 mod command;
+mod controls;
 mod task;
 #[cfg(test)]
 mod tests;
@@ -13,7 +16,7 @@ use std::{io, path::PathBuf};
 use fdist_proto::{Moment, SleepMode, Span};
 use tokio::sync::{mpsc, oneshot};
 
-use self::task::{Machine, Task};
+use self::{controls::PowerControls, task::SleepTask};
 use super::Clock;
 use crate::power::{Abilities, Need};
 
@@ -22,9 +25,9 @@ pub struct SleepSettings {
     pub mode: SleepMode,
     /// The program of [`SleepMode::Command`].
     pub command: Option<PathBuf>,
-    /// Whether a magic packet wakes the machine. `None` asks the network cards.
+    /// Whether a magic packet wakes the machine. If it is `None`, the network cards are asked.
     pub wake_on_lan_declared: Option<bool>,
-    /// Wake and relay even on battery.
+    /// Whether the machine wakes and relays even on battery.
     pub use_battery: bool,
     /// The local time of day at which to wake and ask for work.
     pub check_in: Option<jiff::civil::Time>,
@@ -33,10 +36,11 @@ pub struct SleepSettings {
 
 #[derive(Debug)]
 pub enum PowerEvent {
-    /// The machine is about to sleep, whoever asked. It waits a few seconds for the guard's drop.
+    /// The machine is about to sleep, whoever asked for that. The suspend waits until the guard is
+    /// dropped, but only for a few seconds.
     Suspending(SuspendGuard),
-    /// `slept` is zero after an attempt that failed. A suspend that bypassed logind brings this
-    /// event alone.
+    /// The machine is awake again. `slept` is zero after an attempt that failed. If a suspend
+    /// bypassed logind, no `Suspending` comes before this event.
     Resumed { slept: Span },
     /// The [`Abilities`] are no longer those last reported.
     Changed,
@@ -69,29 +73,29 @@ impl Sleeper {
         settings: SleepSettings,
         clock: Clock,
     ) -> io::Result<(Self, mpsc::Receiver<PowerEvent>)> {
-        let machine = Machine::real(settings.mode, clock.clone());
-        Task::spawn(settings, clock, machine)
+        let controls = PowerControls::real(settings.mode, clock.clone());
+        SleepTask::spawn(settings, clock, controls)
     }
 
     pub fn need(&self, need: Need) {
-        self.tell(SleeperMessage::Need(need));
+        self.send(SleeperMessage::Need(need));
     }
 
-    /// Call on each new connection to the coordinator.
+    /// Call this on each new connection to the coordinator.
     pub fn reachable(&self) {
-        self.tell(SleeperMessage::Reachable);
+        self.send(SleeperMessage::Reachable);
     }
 
-    /// Call when the coordinator says that it has just sent this machine a magic packet. Nothing
-    /// else tells that from a person's pressing the power button.
+    /// Call this when the coordinator says that it has just sent this machine a magic packet. There
+    /// is no other way to tell such a wake-up from a person pressing the power button.
     pub fn summoned(&self) {
-        self.tell(SleeperMessage::Summoned);
+        self.send(SleeperMessage::Summoned);
     }
 
-    /// Alarms are set early by the time from a resume until the peer is reachable. This stands in
-    /// for that time until it has been measured.
+    /// Supplies the wake time to use until one has been measured. The wake time runs from a resume
+    /// until the peer is reachable, and alarms are set early by it.
     pub fn recall_wake_time(&self, wake_time: Span) {
-        self.tell(SleeperMessage::RecallWakeTime(wake_time));
+        self.send(SleeperMessage::RecallWakeTime(wake_time));
     }
 
     /// Whether [`Need::Rest`] would put the machine to sleep now.
@@ -103,17 +107,17 @@ impl Sleeper {
         self.ask(SleeperMessage::Abilities).await
     }
 
-    fn tell(&self, request: SleeperMessage) {
-        // Fails only while the runtime shuts down.
-        let _ = self.messages.send(request);
+    fn send(&self, message: SleeperMessage) {
+        // Sending fails only while the runtime shuts down.
+        let _ = self.messages.send(message);
     }
 
     async fn ask<T: Default>(
         &self,
-        request: impl FnOnce(oneshot::Sender<T>) -> SleeperMessage,
+        message: impl FnOnce(oneshot::Sender<T>) -> SleeperMessage,
     ) -> T {
         let (reply, answer) = oneshot::channel();
-        self.tell(request(reply));
+        self.send(message(reply));
         answer.await.unwrap_or_default()
     }
 }

@@ -1,128 +1,104 @@
-//! The task that does what the policy says. After every event it brings the alarm and the locks
-//! into line with the policy, so no order of events can leave one of them behind.
+//! The task that carries out the sleep policy. After every event it sets the alarm and the
+//! inhibitor locks as the policy says, so that no order of events can leave one of them out of
+//! date.
 
 use std::{future, io, pin::pin, time::Duration};
 
 use fdist_proto::{Moment, SleepMode, Span};
 use futures_util::{StreamExt, stream};
-use jiff::{Timestamp, civil::Time, tz::TimeZone};
+use jiff::tz::TimeZone;
 use tokio::sync::{mpsc, oneshot};
 use tracing::{debug, info, warn};
 
-use super::{PowerEvent, SleepSettings, Sleeper, SleeperMessage, SuspendGuard, command::Nap};
+use super::{
+    PowerEvent, SleepSettings, Sleeper, SleeperMessage, SuspendGuard, check_in,
+    command::SleepCommand, controls::PowerControls,
+};
 use crate::host::{
-    Alarm, Clock, Logind, Obstacle, Permission, Sysfs, Timer,
-    clock::{Jumps, time_suspended},
-    logind::Lock,
+    Clock, Obstacle, Permission, Timer,
+    clock::{ClockJumps, time_suspended},
+    logind::InhibitorLock,
 };
 use crate::power::{Abilities, Facts, Need, Policy, Sleep};
 
-/// Less than logind's 5 s, after which it suspends anyway.
-const GOODBYE: Duration = Duration::from_secs(3);
-/// A suspend that has neither happened nor failed after this long awake has failed.
+/// How long the peer may take to say goodbye. It is less than the 5 s after which logind suspends
+/// anyway.
+const GOODBYE_TIMEOUT: Duration = Duration::from_secs(3);
+/// If a suspend has neither happened nor failed after this long awake, it counts as failed.
 const SUSPEND_TIMEOUT: Span = Span::seconds(60);
-/// Less growth of the kernel's time asleep is noise.
+/// If the kernel's count of time asleep grows by less than this, that is noise and not a suspend.
 const SHORTEST_SUSPEND: Span = Span::millis(500);
 const BATTERY_POLL: Span = Span::seconds(60);
 /// Check-ins are spread over this long, so that a fleet does not wake in one second.
 const CHECK_IN_SPREAD: Span = Span::seconds(300);
 
-/// The parts of the machine that tests replace.
-pub struct Machine {
-    pub logind: Option<Logind>,
-    pub alarm: Option<Alarm>,
-    pub sysfs: Sysfs,
-    pub booted: Moment,
-}
-
-pub struct Task {
+pub struct SleepTask {
     settings: SleepSettings,
     clock: Clock,
-    machine: Machine,
+    controls: PowerControls,
     policy: Policy,
     inbox: mpsc::UnboundedReceiver<SleeperMessage>,
     events: mpsc::Sender<PowerEvent>,
-    block: Option<Lock>,
-    delay: Option<Lock>,
-    attempt: Option<Attempt>,
-    nap: Option<Nap>,
+    block: Option<InhibitorLock>,
+    delay: Option<InhibitorLock>,
+    attempt: Option<SuspendAttempt>,
+    sleep_command: Option<SleepCommand>,
     may_suspend: bool,
     reported: Option<Abilities>,
     time_suspended: Span,
     check_in_offset: Span,
-    /// The last reason for staying on that was logged.
-    excuse: String,
+    /// The last reason for staying on that was logged. It is kept so that the log does not repeat
+    /// it.
+    stay_on_reason: String,
 }
 
 /// A suspend that has been asked for or announced, and is not over yet.
 #[derive(Clone, Copy)]
-struct Attempt {
+struct SuspendAttempt {
     ours: bool,
     give_up_at: Moment,
 }
 
-impl Machine {
-    pub async fn real(mode: SleepMode, clock: Clock) -> Self {
-        let booted = clock.booted();
-        let mut machine = Self { logind: None, alarm: None, sysfs: Sysfs::system(), booted };
-        if mode == SleepMode::Idle {
-            return machine;
-        }
-        match (Logind::system().await, Alarm::new(clock)) {
-            (Ok(logind), Ok(alarm)) => {
-                (machine.logind, machine.alarm) = (Some(logind), Some(alarm))
-            }
-            (logind, _) if mode == SleepMode::Command => machine.logind = logind.ok(),
-            (Ok(logind), Err(error)) => {
-                warn!("{error}, so it will stay on between its windows");
-                machine.logind = Some(logind);
-            }
-            (Err(error), _) => warn!("cannot reach logind ({error}), so this peer idles awake"),
-        }
-        machine
-    }
-}
-
-impl Task {
+impl SleepTask {
     pub fn spawn(
         settings: SleepSettings,
         clock: Clock,
-        machine: impl Future<Output = Machine> + Send + 'static,
+        controls: impl Future<Output = PowerControls> + Send + 'static,
     ) -> io::Result<(Sleeper, mpsc::Receiver<PowerEvent>)> {
-        let (timer, jumps) = (Timer::new(clock.clone())?, Jumps::new()?);
+        let (timer, jumps) = (Timer::new(clock.clone())?, ClockJumps::new()?);
         let (messages, inbox) = mpsc::unbounded_channel();
         let (events, outbox) = mpsc::channel(64);
         tokio::spawn(async move {
-            let machine = machine.await;
-            let mode = match (settings.mode, &machine.logind) {
+            let controls = controls.await;
+            let mode = match (settings.mode, &controls.logind) {
                 (SleepMode::Restore | SleepMode::Suspend, None) => SleepMode::Idle,
                 (mode, _) => mode,
             };
             let task = Self {
-                policy: Policy::new(mode, settings.switch_time, machine.booted),
+                policy: Policy::new(mode, settings.switch_time, controls.booted),
                 settings,
                 clock,
-                machine,
+                controls,
                 inbox,
                 events,
                 block: None,
                 delay: None,
                 attempt: None,
-                nap: None,
+                sleep_command: None,
                 may_suspend: false,
                 reported: None,
                 time_suspended: time_suspended(),
                 check_in_offset: Span(fastrand::u64(..CHECK_IN_SPREAD.0)),
-                excuse: String::new(),
+                stay_on_reason: String::new(),
             };
             task.run(timer, jumps).await;
         });
         Ok((Sleeper { messages }, outbox))
     }
 
-    async fn run(mut self, mut timer: Timer, mut jumps: Jumps) {
+    async fn run(mut self, mut timer: Timer, mut jumps: ClockJumps) {
         let mut signals = stream::empty().boxed().fuse();
-        if let Some(logind) = &self.machine.logind {
+        if let Some(logind) = &self.controls.logind {
             match logind.sleep_signals().await {
                 Ok(found) => signals = found.fuse(),
                 Err(error) => warn!("cannot follow logind's sleep signals: {error}"),
@@ -134,22 +110,22 @@ impl Task {
             self.reconcile().await;
             let deadline = self.deadline(now);
             tokio::select! {
-                request = self.inbox.recv() => match request {
-                    Some(request) => self.handle(request).await,
+                message = self.inbox.recv() => match message {
+                    Some(message) => self.handle(message).await,
                     None => return,
                 },
                 Some(start) = signals.next() => self.prepare_for_sleep(start).await,
-                result = returned(&mut self.nap) => self.end_nap(result),
+                result = returned(&mut self.sleep_command) => self.finish_sleep_command(result),
                 () = jumps.next() => {}
                 () = timer.until(deadline) => {}
             }
         }
     }
 
-    async fn handle(&mut self, request: SleeperMessage) {
+    async fn handle(&mut self, message: SleeperMessage) {
         self.notice_resume();
         let now = self.clock.now();
-        match request {
+        match message {
             SleeperMessage::Need(need) => self.policy.set_need(now, need),
             SleeperMessage::Reachable => self.policy.reachable(now),
             SleeperMessage::Summoned => self.policy.summoned(now),
@@ -180,23 +156,24 @@ impl Task {
         if self.attempt.is_none() {
             self.set_locks().await;
             let is_due = self.policy.sleep_due(self.policy.need()).is_some_and(|due| due <= now);
-            if is_due && self.nap.is_none() {
+            if is_due && self.sleep_command.is_none() {
                 self.try_to_sleep().await;
             }
         }
     }
 
     fn deadline(&self, now: Moment) -> Option<Moment> {
-        let battery = self.machine.sysfs.has_battery().then(|| now + BATTERY_POLL);
+        let battery = self.controls.sysfs.has_battery().then(|| now + BATTERY_POLL);
         let give_up = self.attempt.map(|attempt| attempt.give_up_at);
         [self.policy.deadline(now), battery, give_up].into_iter().flatten().min()
     }
 
     fn facts(&self) -> Facts {
-        let Machine { sysfs, alarm, .. } = &self.machine;
+        let PowerControls { sysfs, alarm, .. } = &self.controls;
         let declared = self.settings.wake_on_lan_declared;
         let (now, wall) = (self.clock.now(), self.clock.wall() - self.check_in_offset);
-        let check_in = self.settings.check_in.and_then(|at| next(at, wall, &TimeZone::system()));
+        let check_in =
+            self.settings.check_in.and_then(|at| check_in::next(at, wall, &TimeZone::system()));
         Facts {
             may_suspend: self.may_suspend,
             has_alarm: alarm.is_some(),
@@ -207,7 +184,7 @@ impl Task {
     }
 
     async fn ask_permission(&mut self) {
-        if let Some(logind) = &self.machine.logind {
+        if let Some(logind) = &self.controls.logind {
             self.may_suspend = matches!(logind.permission().await, Ok(Permission::Granted));
         }
     }
@@ -215,37 +192,39 @@ impl Task {
     fn set_alarm(&mut self) {
         let now = self.clock.now();
         let at = self.policy.alarm(now, self.policy.wake_at(now), self.facts());
-        if let Some(Err(error)) = self.machine.alarm.as_mut().map(|alarm| alarm.set(at)) {
+        if let Some(Err(error)) = self.controls.alarm.as_mut().map(|alarm| alarm.set(at)) {
             warn!("cannot set the alarm ({error}), so this machine will stay on between windows");
-            self.machine.alarm = None;
+            self.controls.alarm = None;
         }
     }
 
-    /// logind refuses locks until a suspend is quite over; its signal then brings us here again.
+    /// Takes or releases the inhibitor locks. logind refuses locks until a suspend is completely
+    /// over, and the signal that it then sends causes another attempt.
     async fn set_locks(&mut self) {
-        let Some(logind) = &self.machine.logind else { return };
+        let Some(logind) = &self.controls.logind else { return };
         let refused = |error: &zbus::Error| debug!("logind gave no inhibitor lock: {error}");
         if !self.policy.inhibits(self.clock.now()) {
             self.block = None;
         } else if self.block.is_none() {
             self.block = logind.block().await.inspect_err(refused).ok();
         }
-        if self.delay.is_none() && self.nap.is_none() {
+        if self.delay.is_none() && self.sleep_command.is_none() {
             self.delay = logind.delay().await.inspect_err(refused).ok();
         }
     }
 
-    /// Logs the reason for a no, and tells the policy when to ask again.
+    /// Whether the machine may sleep now. If not, this logs the reason. It also tells the policy if
+    /// a person is using the machine.
     async fn may_sleep(&mut self, wake_at: Option<Moment>) -> bool {
         self.ask_permission().await;
-        let obstacle = match &self.machine.logind {
+        let obstacle = match &self.controls.logind {
             Some(logind) => logind.obstacle().await,
             None => Ok(None),
         };
         let now = self.clock.now();
-        let excuse = match (obstacle, self.policy.check(now, wake_at, self.facts())) {
+        let stay_on_reason = match (obstacle, self.policy.check(now, wake_at, self.facts())) {
             (Ok(None), Ok(())) => {
-                self.excuse.clear();
+                self.stay_on_reason.clear();
                 return true;
             }
             (Ok(Some(obstacle)), _) => {
@@ -257,9 +236,9 @@ impl Task {
             (Err(error), _) => format!("logind cannot tell whether it is in use: {error}"),
             (_, Err(stay)) => stay.to_string(),
         };
-        if self.excuse != excuse {
-            info!("the machine stays on: {excuse}");
-            self.excuse = excuse;
+        if self.stay_on_reason != stay_on_reason {
+            info!("the machine stays on: {stay_on_reason}");
+            self.stay_on_reason = stay_on_reason;
         }
         false
     }
@@ -270,7 +249,8 @@ impl Task {
             return self.policy.postpone(self.clock.now());
         }
         if !self.inbox.is_empty() {
-            // What waits there may call the sleep off. If not, we come here again.
+            // A waiting message may cancel the sleep, so handle it first. If it does not, the loop
+            // tries again.
             return;
         }
         let now = self.clock.now();
@@ -279,9 +259,9 @@ impl Task {
             None => info!("going to sleep, with nothing planned"),
         }
         if self.settings.mode == SleepMode::Command {
-            self.begin_nap(wake_at).await;
-        } else if let Some(logind) = &self.machine.logind {
-            self.attempt = Some(Attempt { ours: true, give_up_at: now + SUSPEND_TIMEOUT });
+            self.start_sleep_command(wake_at).await;
+        } else if let Some(logind) = &self.controls.logind {
+            self.attempt = Some(SuspendAttempt { ours: true, give_up_at: now + SUSPEND_TIMEOUT });
             if let Err(error) = logind.suspend().await {
                 self.fail(&error.to_string());
             }
@@ -292,9 +272,9 @@ impl Task {
         self.notice_resume();
         if !start {
             self.fail("the kernel's log says why");
-        } else if self.nap.is_none() {
+        } else if self.sleep_command.is_none() {
             let give_up_at = self.clock.now() + SUSPEND_TIMEOUT;
-            self.attempt.get_or_insert(Attempt { ours: false, give_up_at });
+            self.attempt.get_or_insert(SuspendAttempt { ours: false, give_up_at });
             self.set_alarm();
             self.announce().await;
             self.set_alarm();
@@ -302,7 +282,8 @@ impl Task {
         }
     }
 
-    /// Books a suspend by the kernel's clocks, which alone know whether one took place.
+    /// Checks whether the machine was suspended, and reports it. Only the kernel's clocks show
+    /// reliably whether a suspend took place.
     fn notice_resume(&mut self) {
         let total = time_suspended();
         let slept = total - self.time_suspended;
@@ -310,20 +291,22 @@ impl Task {
             return;
         }
         self.time_suspended = total;
-        if self.nap.is_none() {
+        if self.sleep_command.is_none() {
             let now = self.clock.now();
             let begun_by_us = self.attempt.take().is_some_and(|attempt| attempt.ours);
-            let rang = self.machine.alarm.as_ref().and_then(|alarm| alarm.rang(now));
-            let ended_by_alarm = rang.is_some();
-            // From the alarm, so that the time to wake includes the firmware's share.
-            self.policy.resumed(rang.unwrap_or(now), Sleep { begun_by_us, ended_by_alarm });
+            let fired_at = self.controls.alarm.as_ref().and_then(|alarm| alarm.fired_at(now));
+            let ended_by_alarm = fired_at.is_some();
+            // Count from the alarm, so that the wake time includes the time that the firmware
+            // takes.
+            self.policy.resumed(fired_at.unwrap_or(now), Sleep { begun_by_us, ended_by_alarm });
             let cause = if ended_by_alarm { ", by the alarm" } else { "" };
             info!("awake after {:.0} s{cause}", slept.as_secs_f64());
             self.emit(PowerEvent::Resumed { slept });
         }
     }
 
-    /// Ends the attempt, if there still is one, as one in which the machine never slept.
+    /// Ends the current attempt to suspend, if there is one, and reports that the machine never
+    /// slept.
     fn fail(&mut self, why: &str) {
         let Some(attempt) = self.attempt.take() else { return };
         if attempt.ours {
@@ -333,7 +316,7 @@ impl Task {
         self.emit(PowerEvent::Resumed { slept: Span::ZERO });
     }
 
-    async fn begin_nap(&mut self, wake_at: Option<Moment>) {
+    async fn start_sleep_command(&mut self, wake_at: Option<Moment>) {
         let gap = self.policy.need();
         self.announce().await;
         if self.policy.need() != gap {
@@ -343,15 +326,16 @@ impl Task {
         self.policy.command_ran();
         let program = self.settings.command.clone().unwrap_or_default();
         let wake_at = wake_at.map(|at| at - self.policy.wake_time());
-        match Nap::begin(&program, self.clock.now(), wake_at) {
-            Ok(nap) => self.nap = Some(nap),
-            Err(error) => self.end_nap(Err(error)),
+        match SleepCommand::begin(&program, self.clock.now(), wake_at) {
+            Ok(sleep_command) => self.sleep_command = Some(sleep_command),
+            Err(error) => self.finish_sleep_command(Err(error)),
         }
     }
 
-    fn end_nap(&mut self, result: io::Result<()>) {
+    fn finish_sleep_command(&mut self, result: io::Result<()>) {
         let now = self.clock.now();
-        let mut slept = self.nap.take().map_or(Span::ZERO, |nap| nap.length(now));
+        let mut slept =
+            self.sleep_command.take().map_or(Span::ZERO, |sleep_command| sleep_command.length(now));
         self.time_suspended = time_suspended();
         if let Err(error) = result {
             let program = self.settings.command.clone().unwrap_or_default();
@@ -364,15 +348,16 @@ impl Task {
         self.emit(PowerEvent::Resumed { slept });
     }
 
-    /// Gives the peer a moment to say goodbye, for which it may need answers from this task.
+    /// Announces the suspend, and gives the peer a moment to say goodbye. Messages are still
+    /// handled meanwhile, because the peer may need answers from this task.
     async fn announce(&mut self) {
         let (release, released) = oneshot::channel();
         self.emit(PowerEvent::Suspending(SuspendGuard { _release: release }));
-        let mut said = pin!(tokio::time::timeout(GOODBYE, released));
+        let mut said = pin!(tokio::time::timeout(GOODBYE_TIMEOUT, released));
         loop {
             tokio::select! {
                 biased;
-                Some(request) = self.inbox.recv() => self.handle(request).await,
+                Some(message) = self.inbox.recv() => self.handle(message).await,
                 _ = &mut said => return,
             }
         }
@@ -384,19 +369,9 @@ impl Task {
     }
 }
 
-async fn returned(nap: &mut Option<Nap>) -> io::Result<()> {
-    match nap {
-        Some(nap) => nap.returned().await,
+async fn returned(sleep_command: &mut Option<SleepCommand>) -> io::Result<()> {
+    match sleep_command {
+        Some(sleep_command) => sleep_command.returned().await,
         None => future::pending().await,
     }
-}
-
-/// The first Unix time after `wall` at which local clocks show `time`.
-pub(super) fn next(time: Time, wall: Moment, zone: &TimeZone) -> Option<Moment> {
-    let now = Timestamp::from_microsecond(wall.0.try_into().ok()?).ok()?;
-    let today = zone.to_datetime(now).date();
-    let mut days = [today, today.tomorrow().ok()?].into_iter();
-    let at =
-        days.find_map(|day| zone.to_timestamp(day.to_datetime(time)).ok().filter(|&at| at > now));
-    at?.as_microsecond().try_into().ok().map(Moment)
 }

@@ -1,4 +1,4 @@
-//! The task against a stand-in for logind, over a real D-Bus connection of its own.
+//! Tests the sleep task against a stand-in for logind, over a private D-Bus connection.
 
 use std::{
     fs,
@@ -8,7 +8,6 @@ use std::{
     time::Duration,
 };
 
-use jiff::tz::TimeZone;
 use rustix::time::TimerfdClockId;
 use zbus::{Connection, Guid, OwnedFd, connection::Builder, interface};
 
@@ -121,9 +120,10 @@ async fn without_a_bus_a_peer_idles() {
 #[tokio::test]
 async fn the_command_is_told_how_long_it_may_sleep_and_its_failure_is_no_sleep() {
     let folder = tempfile::tempdir().unwrap();
-    let program = folder.path().join("nap");
+    let program = folder.path().join("sleep");
     let script = "#!/bin/sh\necho ${FDIST_WAKE_IN-unset} >>$0.log\ntest -n \"$FDIST_WAKE_IN\"\n";
-    // A child writes it: a file that this process had open could still be busy in another's fork.
+    // A child process writes the script. If this process opened it for writing, another test's fork
+    // could inherit the descriptor, and running the script would fail as busy.
     let mut writer = std::process::Command::new("sh");
     writer.args(["-c", "printf %s \"$1\" >\"$0\""]).arg(&program).arg(script).status().unwrap();
     fs::set_permissions(&program, fs::Permissions::from_mode(0o755)).unwrap();
@@ -137,17 +137,9 @@ async fn the_command_is_told_how_long_it_may_sleep_and_its_failure_is_no_sleep()
         let Some(PowerEvent::Resumed { slept }) = events.recv().await else { panic!() };
         assert_eq!(slept > Span::ZERO, wake_at.is_some());
     }
-    let log = fs::read_to_string(folder.path().join("nap.log")).unwrap();
+    let log = fs::read_to_string(folder.path().join("sleep.log")).unwrap();
     let [seconds, "unset"] = log.lines().collect::<Vec<_>>()[..] else { panic!("{log}") };
     assert!((3500.0..=3600.0).contains(&seconds.parse::<f64>().unwrap()));
-}
-
-#[test]
-fn a_check_in_is_the_next_such_local_time() {
-    let zone = TimeZone::posix("CET-1").unwrap();
-    let hour = |hours: u64| Moment(0) + Span::seconds(hours * 3600);
-    let next = |now| task::next(jiff::civil::time(3, 0, 0, 0), hour(now), &zone);
-    assert_eq!([next(1), next(2)], [Some(hour(2)), Some(hour(26))]);
 }
 
 fn settings(mode: SleepMode) -> SleepSettings {
@@ -164,15 +156,17 @@ fn settings(mode: SleepMode) -> SleepSettings {
 struct Fixture {
     sleeper: Sleeper,
     events: mpsc::Receiver<PowerEvent>,
-    state: Arc<Mutex<State>>,
+    state: Arc<Mutex<LogindState>>,
     sysfs: FakeSysfs,
     bus: Connection,
 }
 
 impl Fixture {
     async fn new(session: Option<Session>) -> Self {
-        let state =
-            Arc::new(Mutex::new(State { logged_in: session.is_some(), ..State::default() }));
+        let state = Arc::new(Mutex::new(LogindState {
+            logged_in: session.is_some(),
+            ..LogindState::default()
+        }));
         let (ours, theirs) = UnixStream::pair().unwrap();
         let server = Builder::unix_stream(theirs).p2p().server(Guid::generate());
         let server = server.serve_at(MANAGER, Manager(state.clone()));
@@ -181,14 +175,14 @@ impl Fixture {
             tokio::join!(server.build(), Logind::on(Builder::unix_stream(ours).p2p()));
 
         let (clock, sysfs) = (Clock::new(), FakeSysfs::new());
-        let machine = Machine {
+        let controls = PowerControls {
             logind: Some(logind.unwrap()),
             alarm: Some(Alarm::on(TimerfdClockId::Boottime, clock.clone()).unwrap()),
             sysfs: sysfs.sysfs(),
             booted: Moment(0),
         };
         let settings = SleepSettings { use_battery: false, ..settings(SleepMode::Suspend) };
-        let (sleeper, events) = Task::spawn(settings, clock, async { machine }).unwrap();
+        let (sleeper, events) = SleepTask::spawn(settings, clock, async { controls }).unwrap();
         Self { sleeper, events, state, sysfs, bus: bus.unwrap() }
     }
 
@@ -203,7 +197,7 @@ impl Fixture {
         sent.await.unwrap();
     }
 
-    async fn wait_for(&self, condition: impl Fn(&State) -> bool) {
+    async fn wait_for(&self, condition: impl Fn(&LogindState) -> bool) {
         let polls = async {
             while !condition(&self.state.lock().unwrap()) {
                 tokio::time::sleep(Duration::from_millis(2)).await;
@@ -214,7 +208,7 @@ impl Fixture {
 }
 
 #[derive(Default)]
-struct State {
+struct LogindState {
     refuses: bool,
     logged_in: bool,
     others: Vec<InhibitorRow>,
@@ -225,14 +219,14 @@ struct State {
     session_lists: u32,
 }
 
-impl State {
+impl LogindState {
     fn holds(&self, mode: &str) -> bool {
-        // A lock that was dropped reads as ended; one that is held would block.
+        // Reading from a dropped lock gives end-of-file, and reading from a held one would block.
         self.locks.iter().any(|(held, lock)| held == mode && (&*lock).read(&mut [0]).is_err())
     }
 }
 
-struct Manager(Arc<Mutex<State>>);
+struct Manager(Arc<Mutex<LogindState>>);
 
 #[interface(name = "org.freedesktop.login1.Manager")]
 impl Manager {

@@ -12,13 +12,13 @@ struct State {
     /// For each host, a bit per block.
     held: [u8; MAX_HOSTS],
     /// What each host is in the middle of sending.
-    sending: [Option<Flight>; MAX_HOSTS],
-    /// A bit for each host that is awake. Always zero where waking is free.
+    sending: [Option<Transfer>; MAX_HOSTS],
+    /// A bit for each host that is awake. It is always zero if waking is free.
     awake: u8,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-struct Flight {
+struct Transfer {
     to: u8,
     block: u8,
     slots_left: u8,
@@ -30,7 +30,8 @@ struct Search<'a> {
     known: HashMap<State, f64>,
 }
 
-/// Every rate in `fleet` divides that of [`HOST`], or is a multiple of it for a download.
+/// The least energy of any schedule. Every rate in `fleet` must divide that of [`HOST`], except
+/// that a download rate may be a multiple of it.
 fn least_energy(fleet: &Fleet, blocks: u8) -> f64 {
     let mut start = State::default();
     start.held[SERVER] = (1 << blocks) - 1;
@@ -49,7 +50,8 @@ impl Search<'_> {
         self.known[&state]
     }
 
-    /// Tries all that the hosts from `from` on could start in this slot, nothing included.
+    /// Tries every transfer that the hosts from `from` on could start in this slot, and also
+    /// starting none.
     fn choose(&mut self, state: State, from: usize) -> f64 {
         if from == self.hosts.len() {
             return self.run_slot(state);
@@ -62,20 +64,20 @@ impl Search<'_> {
             let arriving = || {
                 (0..)
                     .zip(state.sending)
-                    .filter_map(|(from, flight)| Some((from, flight?)))
-                    .filter(|(_, flight)| usize::from(flight.to) == to)
+                    .filter_map(|(from, transfer)| Some((from, transfer?)))
+                    .filter(|(_, transfer)| usize::from(transfer.to) == to)
             };
             let load: f64 = arriving().map(|(other, _)| self.rate(other, to)).sum();
             if load + self.rate(from, to) > self.hosts[to].download.0 {
                 continue;
             }
             let useful = arriving()
-                .fold(state.held[from] & !state.held[to], |useful, (_, flight)| {
-                    useful & !(1 << flight.block)
+                .fold(state.held[from] & !state.held[to], |useful, (_, transfer)| {
+                    useful & !(1 << transfer.block)
                 });
             for block in (0..self.blocks).filter(|block| useful & 1 << block != 0) {
                 let mut next = state;
-                next.sending[from] = Some(Flight {
+                next.sending[from] = Some(Transfer {
                     to: to as u8,
                     block,
                     slots_left: (HOST.upload.0 / self.rate(from, to)) as u8,
@@ -89,11 +91,11 @@ impl Search<'_> {
     fn run_slot(&mut self, mut state: State) -> f64 {
         let mut active = 0_u8;
         for (from, sending) in state.sending.iter_mut().enumerate() {
-            let Some(flight) = sending else { continue };
-            active |= 1 << from | 1 << flight.to;
-            flight.slots_left -= 1;
-            if flight.slots_left == 0 {
-                state.held[usize::from(flight.to)] |= 1 << flight.block;
+            let Some(transfer) = sending else { continue };
+            active |= 1 << from | 1 << transfer.to;
+            transfer.slots_left -= 1;
+            if transfer.slots_left == 0 {
+                state.held[usize::from(transfer.to)] |= 1 << transfer.block;
                 *sending = None;
             }
         }
@@ -128,7 +130,9 @@ impl Search<'_> {
 }
 
 fn with_watts(mut fleet: Fleet, watts: [f64; MAX_HOSTS]) -> Fleet {
-    fleet.hosts.iter_mut().zip(watts).for_each(|(host, watts)| host.watts = Watts(watts));
+    for (host, watts) in fleet.hosts.iter_mut().zip(watts) {
+        host.watts = Watts(watts);
+    }
     fleet
 }
 
@@ -140,7 +144,7 @@ fn nothing_beats_opt_when_waking_is_free() {
     {
         let mixes =
             [[150.0, 60.0, 20.0, 90.0, 45.0], [80.0; MAX_HOSTS], [10.0, 70.0, 30.0, 30.0, 200.0]];
-        // The largest searches take seconds each.
+        // The largest searches take seconds each, so they try only one mix of watts.
         let tried = if peers * usize::from(blocks) < 12 { mixes.len() } else { 1 };
         for watts in mixes.into_iter().take(tried) {
             let fleet = with_watts(alike(peers, HOST), watts);

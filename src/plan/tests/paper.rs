@@ -1,10 +1,10 @@
-//! The paper's theorems, and its algorithms run literally beside ours.
+//! Checks the paper's theorems, and compares our runs with a literal version of its algorithms.
 
 use std::collections::BTreeSet;
 
 use super::*;
 
-/// Slot, sender, receiver and block.
+/// Each transfer is a slot, a sender, a receiver and a block.
 type Transfers = BTreeSet<(u64, HostIndex, HostIndex, u64)>;
 
 const DOUBLE: Host = Host { download: Rate(2e7), ..HOST };
@@ -120,7 +120,7 @@ fn parallel_keeps_everyone_on_for_every_transfer() {
     assert_close(parallel, 201.0 * 200.0 * 6401.0);
 }
 
-/// The pseudocode, loop for loop, with the server as H_min.
+/// Runs the paper's pseudocode loop for loop, with the server as H_min.
 fn as_printed(scheme: Scheme, n: u64, beta: u64) -> Transfers {
     let h = |i: u64| (i % n + 1) as HostIndex;
     let mut all: Transfers = (0..n.min(beta)).map(|j| (j, SERVER, h(j), j)).collect();

@@ -1,4 +1,5 @@
-//! What holds for every fleet. `plan` audits what it returns, so each `unwrap` is a check too.
+//! Properties that hold for every fleet. `plan` audits what it returns, so each `unwrap` is a check
+//! too.
 
 use proptest::{collection, option, prelude::*, sample::select, test_runner::RngSeed};
 
@@ -47,7 +48,7 @@ fn any_request() -> impl Strategy<Value = PlanRequest> {
     )
 }
 
-/// `auto` first, then each named scheme that applies.
+/// Plans with `auto` first, and then with each named scheme that applies.
 fn plans(fleet: &Fleet, request: &PlanRequest) -> Vec<Plan> {
     let with = |scheme| match plan(fleet, &PlanRequest { scheme, ..request.clone() }) {
         Err(PlanError::SlowDownload { .. }) => None,
@@ -87,7 +88,7 @@ proptest! {
 
     #[test]
     fn a_chain_enters_each_zone_and_site_once(mut fleet in fleet(3), request in any_request()) {
-        fleet.hosts.iter_mut().for_each(|host| host.can_relay = true);
+        for host in &mut fleet.hosts { host.can_relay = true; }
         let max_awake = request.max_awake.map(|most| most + 1);
         let chain = plan(&fleet, &PlanRequest { scheme: Scheme::Chain, max_awake, ..request }).unwrap();
         let others = |place: fn(&Host) -> (u32, u32)| {

@@ -1,4 +1,4 @@
-//! Fleets whose hosts differ.
+//! Plans for fleets whose hosts differ.
 
 use super::*;
 
@@ -8,7 +8,9 @@ const GIGABYTE: Bytes = Bytes(1_000_000_000);
 fn tenth_slow() -> Fleet {
     let fast = Host { switch_time: Seconds(4.0), block_joules: Joules(0.01), ..at_rate(1e9, HOST) };
     let mut fleet = alike(200, fast);
-    fleet.hosts.iter_mut().skip(5).step_by(10).for_each(|host| *host = at_rate(1e8, fast));
+    for host in fleet.hosts.iter_mut().skip(5).step_by(10) {
+        *host = at_rate(1e8, fast);
+    }
     fleet
 }
 
@@ -98,7 +100,9 @@ fn with_exponential_rates_auto_beats_opt_and_serial() {
 #[test]
 fn auto_crosses_an_uplink_once_even_where_a_ring_would_cost_less() {
     let mut fleet = alike(16, HOST);
-    fleet.hosts.iter_mut().skip(1).step_by(2).for_each(|host| host.zone = 1);
+    for host in fleet.hosts.iter_mut().skip(1).step_by(2) {
+        host.zone = 1;
+    }
     let [auto, opt] =
         [Scheme::Auto, Scheme::Opt].map(|scheme| plan(&fleet, &request(scheme, None)).unwrap());
     assert!(opt.cost.energy < auto.cost.energy && opt.cost.zone_crossings > 1.0);
@@ -108,7 +112,9 @@ fn auto_crosses_an_uplink_once_even_where_a_ring_would_cost_less() {
 #[test]
 fn behind_a_thin_link_only_the_cheapest_peer_waits_for_it() {
     let mut fleet = alike(10, Host { switch_time: Seconds(3.0), ..at_rate(1e9, HOST) });
-    fleet.hosts[1..].iter_mut().for_each(|host| host.site = 1);
+    for host in &mut fleet.hosts[1..] {
+        host.site = 1;
+    }
     fleet.hosts[6].watts = Watts(15.0);
     let request = PlanRequest { site_rates: [(1, Rate(1e8))].into(), ..PlanRequest::new(GIGABYTE) };
     let plan = plan(&fleet, &request).unwrap();

@@ -1,4 +1,4 @@
-//! Who may become a peer.
+//! Invites, and the decision whether a machine may enrol.
 
 use fdist_proto::{Hash, Invitation, Moment, PeerId, Refusal};
 use rusqlite::{Connection, OptionalExtension, params};
@@ -9,7 +9,7 @@ use super::{
 };
 use crate::model::roster::PeerRecord;
 
-/// What a token is good for. Its secret is never stored.
+/// What an invite token allows. Only the hash of its secret is stored.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Invite {
     pub secret_hash: Hash,
@@ -23,7 +23,8 @@ pub struct Invite {
 pub enum Admission {
     /// The peer is stored, and the invite has one use less.
     New(Box<PeerRecord>),
-    /// A renewal, or a retry after a lost reply. Nothing changed.
+    /// The peer is already enrolled, so this is a renewal or a retry after a lost reply. Nothing
+    /// changed.
     Known,
     Refused(Refusal),
 }
@@ -33,10 +34,11 @@ impl Db {
         let Invite { secret_hash, uses, expires, groups } = invite;
         let row =
             params![secret_hash.to_string(), integer(*uses), integer(expires.0), Json(groups)];
-        self.write(|sql| sql.execute("INSERT INTO invites VALUES (?, ?, ?, ?)", row).map(drop))
+        self.write(|sql| sql.execute("INSERT INTO invites VALUES (?, ?, ?, ?)", row))?;
+        Ok(())
     }
 
-    /// Decides whether the key `id` gets a certificate. A refusal costs the invite nothing.
+    /// Decides whether the key `id` gets a certificate. A refusal does not use up the invite.
     pub fn admit(
         &mut self,
         id: PeerId,

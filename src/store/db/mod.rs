@@ -59,7 +59,8 @@ impl Db {
         Self::open_file(state.path().join(FILE))
     }
 
-    /// As [`Db::open`], for a folder that has had a database: a new one would forget the fleet.
+    /// Opens like [`Db::open`], but the database must exist. Use it for a folder that has had one,
+    /// where a new database would forget the fleet.
     pub fn reopen(state: &StateDir) -> Result<Self, DbError> {
         let path = state.path().join(FILE);
         match path.metadata() {
@@ -71,7 +72,7 @@ impl Db {
 
     fn open_file(path: PathBuf) -> Result<Self, DbError> {
         let unusable = |detail| DbError::Unusable { path: path.clone(), detail };
-        // SQLite gives its journal the mode of this file.
+        // Create the file as private first, because SQLite gives its journal the same mode.
         private_file().open(&path).map_err(|cause| unusable(cause.to_string()))?;
         let connection = Connection::open(&path).map_err(|error| explain(&path, error))?;
         let mut db = Self { connection, path: path.clone() };

@@ -12,12 +12,13 @@ const LEAST_AVERAGE_BYTES: u64 = 8 << 10;
 /// A chunk is at most this many times larger or smaller than the average.
 const SPREAD: usize = 4;
 
-/// Half a BLAKE3 hash. A collision would fail the peer's check of the result.
-pub type Key = u128;
+/// Half of a chunk's BLAKE3 hash. A collision cannot corrupt a release, because the peer checks the
+/// result.
+pub type ChunkKey = u128;
 
 #[derive(Clone, Copy)]
-pub struct Chunk {
-    pub key: Key,
+pub struct ContentChunk {
+    pub key: ChunkKey,
     pub extent: Extent,
 }
 
@@ -36,12 +37,12 @@ impl Chunker {
         Self { average, window: vec![0; (4 * SPREAD * average).max(1 << 20)] }
     }
 
-    /// Passes each chunk of the bytes `file` of `content` to `visit`, in order.
+    /// Cuts the byte range `file` of `content` into chunks, and passes each to `visit`, in order.
     pub fn cut(
         &mut self,
         content: &File,
         mut file: Range<u64>,
-        mut visit: impl FnMut(Chunk, &[u8]),
+        mut visit: impl FnMut(ContentChunk, &[u8]),
     ) -> io::Result<()> {
         let (least, most) = (self.average / SPREAD, self.average * SPREAD);
         while !file.is_empty() {
@@ -50,13 +51,14 @@ impl Chunker {
             let window = &mut self.window[..length];
             content.read_exact_at(window, file.start)?;
             for cut in FastCDC::new(window, least, self.average, most) {
-                // The window's end is no true cut: that chunk is read again.
+                // This chunk may have been cut short by the end of the window, so read it again in
+                // the next one.
                 if cut.offset + most > length && (length as u64) < left {
                     break;
                 }
                 let bytes = &window[cut.offset..][..cut.length];
                 let extent = Extent { offset: file.start, length: bytes.len() as u64 };
-                visit(Chunk { key: key(bytes), extent }, bytes);
+                visit(ContentChunk { key: key(bytes), extent }, bytes);
                 file.start = extent.end();
             }
         }
@@ -64,8 +66,8 @@ impl Chunker {
     }
 }
 
-fn key(bytes: &[u8]) -> Key {
+fn key(bytes: &[u8]) -> ChunkKey {
     let mut half = [0; 16];
     half.copy_from_slice(&blake3::hash(bytes).as_bytes()[..16]);
-    Key::from_le_bytes(half)
+    ChunkKey::from_le_bytes(half)
 }

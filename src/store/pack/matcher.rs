@@ -1,5 +1,5 @@
-//! Follows a new release through its base: which chunks the base holds, and where it has
-//! something like those that it lacks.
+//! Matches a new release against its base. It finds the chunks that the base holds, and for each
+//! other chunk the part of the base that is likely to be similar.
 
 use std::{collections::HashMap, io};
 
@@ -7,26 +7,28 @@ use fdist_proto::Extent;
 
 use super::{
     Snapshot,
-    chunker::{Chunk, Chunker, Key},
+    chunker::{ChunkKey, Chunker, ContentChunk},
 };
 
-/// How far around its expected place the base is offered as context for a missing chunk. The
-/// longer nothing has matched, the less certain that place is, and the wider the margin.
+/// The limits of the margin around a missing chunk's expected position. The base within that margin
+/// is the chunk's context. The longer nothing has matched, the less certain the position is, and so
+/// the wider the margin.
 const LEAST_MARGIN_BYTES: u64 = 64 << 10;
 const MOST_MARGIN_BYTES: u64 = 1 << 20;
 
 pub struct Matcher<'a> {
     base: &'a Snapshot,
-    chunks: Vec<Chunk>,
-    by_key: HashMap<Key, Occurrence>,
-    /// Where each file starts, by its path, and by its name if no other file has that name.
+    chunks: Vec<ContentChunk>,
+    by_key: HashMap<ChunkKey, Occurrence>,
+    /// Where each file of the base starts, by its path.
     by_path: HashMap<Vec<u8>, u64>,
+    /// Where each file starts, by its name. The value is `None` if several files have that name.
     by_name: HashMap<Vec<u8>, Option<u64>>,
-    /// The place in the base that corresponds to the next chunk.
+    /// The offset in the base that corresponds to the next chunk.
     cursor: u64,
-    /// A place in the base's file that corresponds to the current one.
+    /// An offset inside the file of the base that corresponds to the current file.
     counterpart: u64,
-    /// The bytes of the current file since its last match.
+    /// How many bytes of the current file have passed since its last match.
     unmatched: u64,
 }
 
@@ -46,7 +48,7 @@ impl<'a> Matcher<'a> {
             by_path.insert(path, extent.start);
             chunker.cut(&base.content, extent, |chunk, _| chunks.push(chunk))?;
         }
-        let mut by_key = HashMap::<Key, Occurrence>::with_capacity(chunks.len());
+        let mut by_key = HashMap::<ChunkKey, Occurrence>::with_capacity(chunks.len());
         for chunk in &chunks {
             (by_key.entry(chunk.key))
                 .and_modify(|occurrence| occurrence.is_unique = false)
@@ -55,11 +57,13 @@ impl<'a> Matcher<'a> {
         Ok(Self { base, chunks, by_key, by_path, by_name, cursor: 0, counterpart: 0, unmatched: 0 })
     }
 
-    /// Moves on to the file at `path`. With no namesake in the base, it is taken for the file
-    /// after the last counterpart, which is right for a name that only changed its version number.
+    /// Moves on to the file at `path`. If the base has no file with that path or name, the file
+    /// after the previous counterpart is used. That is the right one if only a version number in
+    /// the name has changed.
     pub fn enter(&mut self, path: &[u8]) {
-        let namesake = self.by_path.get(path).copied().or_else(|| *self.by_name.get(name(path))?);
-        self.cursor = namesake.unwrap_or_else(|| match self.cursor {
+        let same_name =
+            self.by_path.get(path).copied().or_else(|| *self.by_name.get(name(path))?);
+        self.cursor = same_name.unwrap_or_else(|| match self.cursor {
             0 => 0,
             _ => self.base.file_around(self.counterpart).end,
         });
@@ -67,7 +71,7 @@ impl<'a> Matcher<'a> {
     }
 
     /// Finds the next chunk in the base. If it is missing, call [`Self::pass`].
-    pub fn find(&mut self, chunk: Chunk) -> Option<Extent> {
+    pub fn find(&mut self, chunk: ContentChunk) -> Option<Extent> {
         let expected =
             (self.chunks.binary_search_by_key(&self.cursor, |known| known.extent.offset))
                 .map(|index| self.chunks[index]);
@@ -75,7 +79,8 @@ impl<'a> Matcher<'a> {
             Ok(expected) if expected.key == chunk.key => (expected.extent, true),
             _ => self.by_key.get(&chunk.key).map(|known| (known.first, known.is_unique))?,
         };
-        // A run of zeros, found in many places, says nothing about where we are.
+        // A chunk that occurs in many places, such as a run of zeros, does not show where we are in
+        // the base.
         if is_anchor {
             (self.cursor, self.counterpart, self.unmatched) = (found.offset, found.offset, 0);
         }
@@ -83,9 +88,9 @@ impl<'a> Matcher<'a> {
         Some(found)
     }
 
-    /// Passes a chunk that the base lacks, and returns the part of the base most likely to
-    /// resemble it.
-    pub fn pass(&mut self, chunk: Chunk) -> Option<Extent> {
+    /// Moves past a chunk that the base lacks, and returns the part of the base that most likely
+    /// resembles it.
+    pub fn pass(&mut self, chunk: ContentChunk) -> Option<Extent> {
         let file = self.base.file_around(self.counterpart);
         let margin = self.unmatched.clamp(LEAST_MARGIN_BYTES, MOST_MARGIN_BYTES);
         let offset = self.cursor.saturating_sub(margin).max(file.start);

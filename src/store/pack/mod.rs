@@ -1,9 +1,9 @@
 //! Makes packs on the coordinator and opens them on a peer. `fdist_proto` defines their format.
 //!
-//! Both releases are cut into chunks at points that their bytes choose. A chunk that the base
-//! holds anywhere, or that came earlier, travels as a reference: that finds renamed, moved and
-//! duplicated data. The other chunks are compressed with the matching part of the base as a
-//! dictionary, which finds the small changes all over a rebuilt program.
+//! Both releases are cut into chunks by content-defined chunking. A chunk that the base holds
+//! anywhere, or that came earlier in the pack, is sent as a reference. That covers renamed, moved
+//! and duplicated data. The other chunks are compressed with the matching part of the base as a
+//! dictionary, which covers the many small changes in a rebuilt program.
 
 mod chunker;
 mod matcher;
@@ -18,23 +18,24 @@ use std::{fs::File, ops::Range};
 
 use fdist_proto::{Hash, Listing};
 
-pub use plan::Plan;
+pub use plan::PackPlan;
 pub use read::{Output, PackReader, UnpackError};
 pub use write::{compressed_share, write};
 
 /// A release as the coordinator keeps it.
 pub struct Snapshot {
     pub hash: Hash,
-    /// All its content, in one file.
+    /// The bytes of all the release's files, joined into one file.
     pub content: File,
     pub content_hash: Hash,
     pub size: u64,
-    /// Present for a folder.
+    /// The entries of a folder. It is `None` for a single file.
     pub listing: Option<Listing>,
 }
 
 impl Snapshot {
-    /// The path and the extent of each file that has bytes. A lone file's path is empty.
+    /// The path and the extent of each file that is not empty. If the release is a single file, its
+    /// path is empty.
     fn files(&self) -> impl Iterator<Item = (Vec<u8>, Range<u64>)> {
         let lone = self.listing.is_none().then(|| (Vec::new(), 0..self.size));
         let listed = self.listing.iter().flat_map(|listing| {

@@ -6,22 +6,23 @@ use fdist_proto::{Batch, Extent, MAX_CONTEXT_BYTES, MAX_FRESH_BYTES, MAX_PARTS, 
 
 use super::{Snapshot, chunker::Chunker, matcher::Matcher};
 
-/// A shorter repetition is left to the compressor, which spares the peer opening a file.
+/// A shorter repetition is left to the compressor, so that the peer need not open a file for it.
 const LEAST_REPEAT_BYTES: u64 = 1 << 10;
 
 /// The batches of a pack, each within the format's limits, without their data.
 #[derive(Default)]
-pub struct Plan {
+pub struct PackPlan {
     pub(super) batches: Vec<Batch>,
-    /// The fresh bytes and the context of the last batch.
+    /// The number of fresh bytes in the last batch.
     last_fresh: u64,
+    /// The number of context bytes in the last batch.
     last_context: u64,
     /// How much of the content is planned.
     position: u64,
 }
 
-impl Plan {
-    /// Reads both releases once. Fails if `target` no longer has its hash.
+impl PackPlan {
+    /// Plans the pack, reading each release once. It fails if `target` no longer matches its hash.
     pub fn new(target: &Snapshot, base: Option<&Snapshot>) -> io::Result<Self> {
         let mut chunker = Chunker::new(target.size.max(base.map_or(0, |base| base.size)));
         let mut matcher = base.map(|base| Matcher::new(base, &mut chunker)).transpose()?;
@@ -79,7 +80,8 @@ impl Plan {
     }
 }
 
-/// Lets `last` take in `next`, which starts at `position`, if one part can say both.
+/// Extends `last` to include `next`, which starts at `position`, if one part can describe both.
+/// Returns whether it did.
 fn extend(last: &mut Part, next: Part, position: u64) -> bool {
     match (last, next) {
         (Part::Fresh(length), Part::Fresh(more)) => *length += more,
@@ -96,7 +98,8 @@ fn extend(last: &mut Part, next: Part, position: u64) -> bool {
     true
 }
 
-/// Adds `extent` to a context, and returns by how many bytes that grew: at most its length.
+/// Adds `extent` to a context, and returns by how many bytes the context grew. That is at most the
+/// extent's length.
 fn cover(context: &mut Vec<Extent>, extent: Extent) -> u64 {
     match context.last_mut() {
         Some(last) if extent.offset <= last.end() && last.offset <= extent.end() => {

@@ -34,7 +34,7 @@ pub struct PackReader<R> {
 pub enum UnpackError {
     #[error(transparent)]
     Pack(#[from] BadPack),
-    /// The pack or its base is at fault.
+    /// The result has the wrong hash. Either the pack or its base may be the cause.
     #[error("what the pack builds is not the release")]
     Mismatch,
     #[error(transparent)]
@@ -127,7 +127,8 @@ impl<R: Read> PackReader<R> {
     }
 }
 
-/// The content, as far as it has been built. Takes checked batches only.
+/// The content that is being rebuilt. Its methods must only be given batches that have been
+/// checked.
 struct Rebuild<'a, O> {
     base: Option<Content<'a>>,
     output: &'a mut O,
@@ -180,7 +181,8 @@ impl<O: Output> Rebuild<'_, O> {
     }
 }
 
-/// Fills `output` exactly. Zstandard stops at its end, whatever the frame claims.
+/// Decompresses exactly as many bytes as `output` holds. Zstandard stops at the end of `output`,
+/// whatever the frame claims.
 fn decompress(stored: &[u8], prefix: &[u8], output: &mut [u8]) -> Result<(), BadPack> {
     let mut context = DCtx::create();
     match context.ref_prefix(prefix).and_then(|_| context.decompress(output, stored)) {
@@ -195,7 +197,8 @@ fn decompress(stored: &[u8], prefix: &[u8], output: &mut [u8]) -> Result<(), Bad
     }
 }
 
-/// Gives `buffer` a checked length, and no capacity beyond the largest that it was given.
+/// Resizes `buffer` to a length that the caller has checked. Its capacity never grows beyond the
+/// largest such length.
 fn sized(buffer: &mut Vec<u8>, length: u64) -> &mut [u8] {
     let length = length as usize;
     buffer.reserve_exact(length.saturating_sub(buffer.len()));

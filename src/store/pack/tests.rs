@@ -16,7 +16,7 @@ proptest! {
         let fixture = Fixture::new();
         let (mut tree, mut held) = (Tree::new(), None);
         for edits in rounds {
-            edits.into_iter().for_each(|edit| edit.apply(&mut tree));
+            for edit in edits { edit.apply(&mut tree); }
             let source = fixture.new_path();
             write_tree(&source, &tree);
             let release = fixture.push(&source);
@@ -70,7 +70,9 @@ fn a_new_file_travels_once_however_often_it_occurs() {
 fn changes_in_every_chunk_cost_little_also_when_the_file_has_a_new_name() {
     let (old, other) = (noise(1, 600_000), noise(2, 300_000));
     let mut new = old.clone();
-    new.iter_mut().step_by(1500).for_each(|byte| *byte ^= 1);
+    for byte in new.iter_mut().step_by(1500) {
+        *byte ^= 1;
+    }
     let before = files([("a", &other), ("lib/libz-1.so", &old), ("z", &other)]);
     for path in ["lib/libz-1.so", "lib/libz-2.so", "0/moved/libz-1.so"] {
         let after = files([("a", &other), (path, &new), ("z", &other)]);
@@ -170,48 +172,49 @@ fn publish_pack(
 
 #[derive(Clone, Debug)]
 enum Edit {
-    Add(Place, Kind),
+    Add(EntryPath, EntrySpec),
     Remove(Index),
-    Copy { from: Index, to: Place, keep: bool },
-    Splice { file: Index, at: Index, cut: usize, paste: Filling },
+    Copy { from: Index, to: EntryPath, keep: bool },
+    Splice { file: Index, at: Index, cut: usize, paste: FileBytes },
 }
 
 /// A name in one of the tree's folders.
 #[derive(Clone, Debug)]
-struct Place(Index, Vec<u8>);
+struct EntryPath(Index, Vec<u8>);
 
 #[derive(Clone, Debug)]
-enum Kind {
+enum EntrySpec {
     Folder(u32),
-    File(u32, Filling),
+    File(u32, FileBytes),
     Link(&'static str),
 }
 
-/// Few seeds, so that files share their beginnings.
+/// The bytes of a file. There are only a few seeds, so that different files start with the same
+/// bytes.
 #[derive(Clone, Copy, Debug)]
-struct Filling {
+struct FileBytes {
     seed: u64,
     length: usize,
 }
 
 fn edit() -> impl Strategy<Value = Edit> {
     let length = || prop_oneof![Just(0), 1..100usize, 1..90_000usize];
-    let filling = || (0..5u64, length()).prop_map(|(seed, length)| Filling { seed, length });
+    let file_bytes = || (0..5u64, length()).prop_map(|(seed, length)| FileBytes { seed, length });
     let byte = (1..=255u8).prop_filter("a separator", |&byte| byte != b'/');
     let name = prop_oneof![vec(b'a'..b'c', 1..3), vec(byte, 3..9), Just(vec![b'n'; 255])];
-    let place = (any::<Index>(), name).prop_map(|(folder, name)| Place(folder, name));
+    let place = (any::<Index>(), name).prop_map(|(folder, name)| EntryPath(folder, name));
     // The owner must be able to read a source.
     let kind = prop_oneof![
-        1 => (0..0o1000u32).prop_map(|mode| Kind::Folder(mode | 0o500)),
-        3 => (0..0o1000u32, filling()).prop_map(|(mode, bytes)| Kind::File(mode | 0o400, bytes)),
-        1 => prop::sample::select(&["a", "..", "../../outside", "/"][..]).prop_map(Kind::Link),
+        1 => (0..0o1000u32).prop_map(|mode| EntrySpec::Folder(mode | 0o500)),
+        3 => (0..0o1000u32, file_bytes()).prop_map(|(mode, bytes)| EntrySpec::File(mode | 0o400, bytes)),
+        1 => prop::sample::select(&["a", "..", "../../outside", "/"][..]).prop_map(EntrySpec::Link),
     ];
     prop_oneof![
         4 => (place.clone(), kind).prop_map(|(place, kind)| Edit::Add(place, kind)),
         1 => any::<Index>().prop_map(Edit::Remove),
         2 => (any::<Index>(), place, any::<bool>())
             .prop_map(|(from, to, keep)| Edit::Copy { from, to, keep }),
-        3 => (any::<Index>(), any::<Index>(), length(), filling())
+        3 => (any::<Index>(), any::<Index>(), length(), file_bytes())
             .prop_map(|(file, at, cut, paste)| Edit::Splice { file, at, cut, paste }),
     ]
 }
@@ -220,11 +223,11 @@ impl Edit {
     fn apply(self, tree: &mut Tree) {
         let pick = |index: Index| tree.keys().nth(index.index(tree.len().max(1))).cloned();
         match self {
-            Self::Add(place, Kind::Folder(mode)) => place.put(tree, Node::Folder(mode)),
-            Self::Add(place, Kind::File(mode, filling)) => {
-                place.put(tree, Node::File(mode, filling.bytes()));
+            Self::Add(place, EntrySpec::Folder(mode)) => place.put(tree, Node::Folder(mode)),
+            Self::Add(place, EntrySpec::File(mode, file_bytes)) => {
+                place.put(tree, Node::File(mode, file_bytes.bytes()));
             }
-            Self::Add(place, Kind::Link(target)) => place.put(tree, Node::Link(target.into())),
+            Self::Add(place, EntrySpec::Link(target)) => place.put(tree, Node::Link(target.into())),
             Self::Remove(index) => {
                 let Some(gone) = pick(index) else { return };
                 tree.retain(|path, _| !path.starts_with(&gone));
@@ -246,7 +249,7 @@ impl Edit {
     }
 }
 
-impl Place {
+impl EntryPath {
     fn put(self, tree: &mut Tree, node: Node) {
         let folders = tree.iter().filter(|(_, node)| matches!(node, Node::Folder(_)));
         let folders = Vec::from_iter(folders.map(|(path, _)| path.clone()).chain([PathBuf::new()]));
@@ -256,7 +259,7 @@ impl Place {
     }
 }
 
-impl Filling {
+impl FileBytes {
     fn bytes(self) -> Vec<u8> {
         match self.seed {
             0 => vec![0; self.length],

@@ -11,18 +11,19 @@ use fdist_proto::{
 };
 use zstd::{bulk::Compressor, zstd_safe::CParameter};
 
-use super::{Plan, Snapshot};
+use super::{PackPlan, Snapshot};
 
 const SAMPLES: u64 = 32;
 const SAMPLE_BYTES: u64 = 32 << 10;
 
-/// Peers may be awake and waiting, so only a pack this small gets the slower, tighter level.
+/// Peers may be awake and waiting, so the slower and tighter compression level is used only up to
+/// this size.
 const THOROUGH_UP_TO_BYTES: u64 = 96 << 20;
 const THOROUGH_LEVEL: i32 = 7;
 const QUICK_LEVEL: i32 = 3;
 const SAMPLING_LEVEL: i32 = 1;
 
-/// The window spans a whole batch and its context.
+/// Zstandard's window must span a whole batch and its context.
 const WINDOW_LOG: u32 = 24;
 
 /// Estimates from samples what share of the content is left after compression, from 0 to 1.
@@ -41,7 +42,7 @@ pub fn compressed_share(snapshot: &Snapshot) -> io::Result<f64> {
 
 /// Writes the pack that `plan` describes. The same releases always give the same bytes.
 pub fn write(
-    plan: Plan,
+    plan: PackPlan,
     target: &Snapshot,
     base: Option<&Snapshot>,
     output: &mut impl Write,
@@ -49,7 +50,7 @@ pub fn write(
     let is_small = plan.fresh_bytes() <= THOROUGH_UP_TO_BYTES;
     let mut compressor = Compressor::new(if is_small { THOROUGH_LEVEL } else { QUICK_LEVEL })?;
     compressor.set_parameter(CParameter::WindowLog(WINDOW_LOG))?;
-    // The ordinary search forgets most of a large prefix.
+    // Without long-distance matching, Zstandard would miss most matches in a large prefix.
     compressor.set_parameter(CParameter::EnableLongDistanceMatching(base.is_some()))?;
     write_header(target, base, &mut compressor, output)?;
 

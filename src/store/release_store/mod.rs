@@ -7,8 +7,9 @@
 //! drafts/               files being written; emptied on opening
 //! ```
 //!
-//! A file gets its name only once it is whole and synced. Whoever uses a payload may keep files
-//! named `PATH.*` beside it, which go when it goes. Every method blocks.
+//! A file gets its final name only once it is complete and synced. The user of a payload may keep
+//! files named `PATH.*` beside it, and they are deleted with it. Every method blocks the calling
+//! thread.
 
 mod history;
 mod payload;
@@ -30,7 +31,7 @@ use super::{
     document::{self, DocumentError, remedy},
     files::COPY_BYTES,
     pack::Snapshot,
-    source::{Incoming, read_array},
+    source::{IncomingRelease, read_array},
 };
 
 const BLOBS: &str = "blobs";
@@ -41,12 +42,12 @@ const DRAFTS: &str = "drafts";
 #[derive(Clone, Debug)]
 pub struct ReleaseStore {
     dir: PathBuf,
-    /// Releases between `ingest` and `commit` or `abandon`, which `prune` spares. The lock also
-    /// orders all changes to histories and blobs.
-    undecided: Arc<Mutex<Vec<Release>>>,
+    /// The releases that were ingested but are neither committed nor abandoned yet. `prune` keeps
+    /// them. The lock also serialises all changes to histories and blobs.
+    pending: Arc<Mutex<Vec<Release>>>,
 }
 
-/// Why the library could not do something.
+/// Why the release store could not do something.
 #[derive(Debug, thiserror::Error)]
 pub enum ReleaseStoreError {
     #[error("the coordinator cannot write in {0:?}: {1}; {remedy}", remedy = remedy(.1))]
@@ -62,14 +63,15 @@ pub enum ReleaseStoreError {
 }
 
 impl ReleaseStore {
-    /// Creates `dir` if need be. The caller makes sure that no other process uses it.
+    /// Opens the store, and creates `dir` if need be. The caller must make sure that no other
+    /// process uses it.
     pub fn open(dir: &Path) -> Result<Self, ReleaseStoreError> {
-        let release_store = Self { dir: dir.into(), undecided: Arc::default() };
-        for part in [BLOBS, PACKS, HISTORY, DRAFTS] {
-            fs::create_dir_all(dir.join(part)).map_err(release_store.cannot_write())?;
+        let store = Self { dir: dir.into(), pending: Arc::default() };
+        for folder in [BLOBS, PACKS, HISTORY, DRAFTS] {
+            fs::create_dir_all(dir.join(folder)).map_err(store.cannot_write())?;
         }
-        release_store.sweep(DRAFTS, |_| false)?;
-        Ok(release_store)
+        store.delete_unwanted(DRAFTS, |_| false)?;
+        Ok(store)
     }
 
     /// Reads exactly one stream of [`Source::send`](super::source::Source::send), and stores it.
@@ -80,7 +82,8 @@ impl ReleaseStore {
         name: ReleaseName,
         input: &mut impl BufRead,
     ) -> Result<Release, ReleaseStoreError> {
-        let Incoming { kind, size, listing } = Incoming::read(input).map_err(receiving)?;
+        let IncomingRelease { kind, size, listing } =
+            IncomingRelease::read(input).map_err(receiving)?;
         let (content, content_hash) = self.receive_content(input, size)?;
         let manifest = listing.map(|listing| Manifest { listing, content: content_hash });
         let hash = manifest.as_ref().map_or(content_hash, Manifest::hash);
@@ -99,18 +102,18 @@ impl ReleaseStore {
         for (draft, _) in &drafts {
             draft.as_file().sync_all().map_err(self.cannot_write())?;
         }
-        let mut undecided = self.lock();
+        let mut pending = self.lock();
         for (draft, hash) in drafts {
             self.keep(draft, &self.blob(hash))?;
         }
         let release = Release { name, kind, hash, size, signature: None };
-        undecided.push(release.clone());
+        pending.push(release.clone());
         Ok(release)
     }
 
     /// Gives up an ingested release, as after a dry run. The next [`Self::prune`] deletes it.
     pub fn abandon(&self, release: &Release) {
-        decide(&mut self.lock(), release);
+        remove_pending(&mut self.lock(), release);
     }
 
     fn receive_content(
@@ -162,15 +165,19 @@ impl ReleaseStore {
         NamedTempFile::new_in(self.dir.join(DRAFTS)).map_err(self.cannot_write())
     }
 
-    /// Gives a synced draft its name.
+    /// Moves a synced draft to its final path.
     fn keep(&self, draft: NamedTempFile, path: &Path) -> Result<(), ReleaseStoreError> {
         let kept = draft.persist(path).map_err(|refusal| refusal.error);
         kept.and_then(|_| document::sync_parent(path)).map_err(self.cannot_write())
     }
 
-    /// Deletes the files in `part` whose names `is_wanted` does not accept.
-    fn sweep(&self, part: &str, is_wanted: impl Fn(&str) -> bool) -> Result<(), ReleaseStoreError> {
-        for entry in fs::read_dir(self.dir.join(part)).map_err(self.cannot_write())? {
+    /// Deletes the files in `folder` whose names `is_wanted` does not accept.
+    fn delete_unwanted(
+        &self,
+        folder: &str,
+        is_wanted: impl Fn(&str) -> bool,
+    ) -> Result<(), ReleaseStoreError> {
+        for entry in fs::read_dir(self.dir.join(folder)).map_err(self.cannot_write())? {
             let entry = entry.map_err(self.cannot_write())?;
             if !is_wanted(&entry.file_name().to_string_lossy()) {
                 fs::remove_file(entry.path()).map_err(self.cannot_write())?;
@@ -180,7 +187,7 @@ impl ReleaseStore {
     }
 
     fn lock(&self) -> MutexGuard<'_, Vec<Release>> {
-        self.undecided.lock().unwrap_or_else(PoisonError::into_inner)
+        self.pending.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn cannot_write(&self) -> impl Fn(io::Error) -> ReleaseStoreError {
@@ -188,15 +195,16 @@ impl ReleaseStore {
     }
 }
 
-/// Ends one `ingest` of `release`.
-fn decide(undecided: &mut Vec<Release>, release: &Release) {
-    if let Some(index) = undecided.iter().position(|other| is_same(other, release)) {
-        undecided.swap_remove(index);
+/// Removes one entry for `release` from the pending list. Concurrent pushes of it each have their
+/// own.
+fn remove_pending(pending: &mut Vec<Release>, release: &Release) {
+    if let Some(index) = pending.iter().position(|other| is_same_release(other, release)) {
+        pending.swap_remove(index);
     }
 }
 
-/// Equal but for the signature.
-fn is_same(one: &Release, other: &Release) -> bool {
+/// Whether two releases are equal, apart from their signatures.
+fn is_same_release(one: &Release, other: &Release) -> bool {
     (&one.name, one.kind, one.hash) == (&other.name, other.kind, other.hash)
 }
 

@@ -1,4 +1,4 @@
-//! Chooses and makes the bytes that keep a cohort awake for the shortest time.
+//! Chooses and builds the payload that keeps a cohort awake for the shortest time.
 //!
 //! Every pack of a release costs about the same to rebuild, because the peer writes and checks all
 //! of it. So a delta is never worse than a whole pack, and the one real choice is whether a single
@@ -14,10 +14,11 @@ use fdist_proto::{Encoding, Hash, MAX_FRESH_BYTES, Release, ReleaseKind};
 use super::{PACKS, ReleaseStore, ReleaseStoreError};
 use crate::{
     model::units::{Rate, Seconds},
-    store::pack::{self, Plan, Snapshot},
+    store::pack::{self, PackPlan, Snapshot},
 };
 
-/// What rebuilding costs a peer with a solid-state disk: once, per byte and per entry.
+/// The time that a peer with a solid-state disk needs to rebuild a release has three parts: a fixed
+/// one, one per byte and one per entry.
 const REBUILD_SECONDS: f64 = 0.001;
 const REBUILD_BYTES_PER_SECOND: f64 = 500e6;
 const REBUILD_SECONDS_PER_ENTRY: f64 = 60e-6;
@@ -45,7 +46,7 @@ impl ReleaseStore {
     ) -> Result<Prepared, ReleaseStoreError> {
         let target = self.snapshot(release)?;
         let rebuild = rebuild_time(&target);
-        let pack_pays = |pack_bytes: f64| {
+        let pack_is_faster = |pack_bytes: f64| {
             let saved_seconds = (target.size as f64 - pack_bytes) * 8.0 / rate.0;
             release.kind == ReleaseKind::Folder || saved_seconds > rebuild.0
         };
@@ -54,7 +55,7 @@ impl ReleaseStore {
             encoding: Encoding::Plain,
             rebuild: Seconds(0.0),
         };
-        if !pack_pays(0.0) {
+        if !pack_is_faster(0.0) {
             return Ok(plain);
         }
 
@@ -65,7 +66,7 @@ impl ReleaseStore {
         };
         let pack = match delta {
             Some(path) => Some((path, base)),
-            None if pack_pays(share * target.size as f64) => {
+            None if pack_is_faster(share * target.size as f64) => {
                 self.whole_pack(release, &target)?.map(|path| (path, None))
             }
             None => None,
@@ -73,7 +74,7 @@ impl ReleaseStore {
         let Some((path, base)) = pack else { return Ok(plain) };
         let pack_bytes = path.metadata().map_err(self.cannot_write())?.len();
         let packed = Prepared { path, encoding: Encoding::Pack { base }, rebuild };
-        Ok(if pack_pays(pack_bytes as f64) { packed } else { plain })
+        Ok(if pack_is_faster(pack_bytes as f64) { packed } else { plain })
     }
 
     fn whole_pack(
@@ -85,11 +86,12 @@ impl ReleaseStore {
         if path.exists() {
             return Ok(Some(path));
         }
-        let plan = Plan::new(target, None).map_err(self.cannot_pack(target))?;
+        let plan = PackPlan::new(target, None).map_err(self.cannot_pack(target))?;
         self.write_pack(plan, target, None, path)
     }
 
-    /// The pack against `base`, unless that is unknown, unreadable or plainly of no use.
+    /// Builds the pack against `base`. Returns `None` if the base is unknown, unreadable or clearly
+    /// of no use.
     fn delta(
         &self,
         release: &Release,
@@ -105,8 +107,9 @@ impl ReleaseStore {
         let Some(base) = known.and_then(|known| self.snapshot(&known).ok()) else {
             return Ok(None);
         };
-        // If the fault is the target's, the whole pack meets and reports it.
-        let Ok(plan) = Plan::new(target, Some(&base)) else {
+        // The error may be in either release. If it is in the target, building the whole pack will
+        // hit it again and report it.
+        let Ok(plan) = PackPlan::new(target, Some(&base)) else {
             return Ok(None);
         };
         let is_unrelated = target.size > MAX_FRESH_BYTES && plan.fresh_bytes() == target.size;
@@ -116,10 +119,11 @@ impl ReleaseStore {
         self.write_pack(plan, target, Some(&base), path)
     }
 
-    /// Keeps no pack that is as large as the file that it stands for.
+    /// Writes the pack. Returns `None`, and keeps nothing, if the release is a single file and the
+    /// pack is no smaller.
     fn write_pack(
         &self,
-        plan: Plan,
+        plan: PackPlan,
         target: &Snapshot,
         base: Option<&Snapshot>,
         path: PathBuf,
@@ -136,7 +140,8 @@ impl ReleaseStore {
     }
 
     fn pack_path(&self, release: &Release, base: Option<Hash>) -> PathBuf {
-        // A file that holds a folder's manifest has that folder's hash.
+        // The kind is part of the name, because a file that holds a folder's manifest has the same
+        // hash as that folder.
         let kind = if release.kind == ReleaseKind::Folder { "folder" } else { "file" };
         let base = base.map_or("whole".into(), |base| base.to_string());
         self.dir.join(PACKS).join(format!("{}-{kind}-{base}", release.hash))

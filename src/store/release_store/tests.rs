@@ -93,7 +93,7 @@ fn an_unknown_or_lost_base_counts_as_none() {
 }
 
 #[test]
-fn a_rotted_snapshot_is_not_packed_and_the_next_push_mends_it() {
+fn a_corrupt_snapshot_is_not_packed_and_the_next_push_repairs_it() {
     let fixture = Fixture::new();
     let release = fixture.push_file(&prose(1, 10_000));
     fs::write(fixture.release_store.blob(release.hash), prose(2, 10_000)).unwrap();

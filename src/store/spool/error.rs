@@ -1,4 +1,4 @@
-//! What can go wrong with a spool's disk, in an administrator's words.
+//! The errors of a spool's disk, worded for an administrator.
 
 use std::{
     io,

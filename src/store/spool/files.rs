@@ -1,27 +1,24 @@
-//! A spool's two files. Everything here blocks.
+//! A spool's data file and tree file. Every function here blocks the calling thread.
 
 use std::{
     fs::{self, File},
     io::{self, Read},
     ops::Range,
-    os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt},
+    os::unix::fs::{FileExt, MetadataExt},
     path::{Path, PathBuf},
 };
 
 use fdist_proto::{ChunkSet, Hash, PAIR_BYTES, build_tree, chunk_bytes, chunk_count, proof_splits};
-use rustix::{
-    fs::{FallocateFlags, fallocate, fstatvfs},
-    io::Errno,
-};
 
 use super::{
     Arrival, DiskError, Proved,
+    disk::{open_private, reserve},
     error::At,
-    tree_file::{Header, TreeFile},
+    tree_file::{TreeFile, TreeHeader},
 };
 
 #[derive(Debug)]
-pub(super) struct Files {
+pub(super) struct SpoolFiles {
     pub root: Hash,
     pub size: u64,
     pub data_path: PathBuf,
@@ -29,12 +26,12 @@ pub(super) struct Files {
     tree: TreeFile,
 }
 
-impl Files {
-    /// Returns the files with the chunks that they hold.
+impl SpoolFiles {
+    /// Opens or creates the files, and returns them with the chunks that they already hold.
     pub fn open(dir: &Path, root: Hash, size: u64) -> Result<(Self, ChunkSet), DiskError> {
         fs::create_dir_all(dir).at(dir)?;
         let (data_path, tree_path) = (dir.join("data"), dir.join("tree"));
-        let header = Header { size, modified: 0, root };
+        let header = TreeHeader { size, modified: 0, root };
         let open = || -> Result<Self, DiskError> {
             let (tree, data) = (TreeFile::open(&tree_path)?, open_private(&data_path)?);
             Ok(Self { root, size, data_path: data_path.clone(), data, tree })
@@ -49,7 +46,8 @@ impl Files {
         if held.count() == chunk_count(size) && metadata.len() == size {
             return Ok((files, held));
         }
-        // A data file with a second name is a published release, which is never written to.
+        // A data file that has a second hard link is a published release, so it must never be
+        // written to.
         let held = if metadata.nlink() > 1 { ChunkSet::default() } else { held };
         if held.count() == 0 {
             fs::remove_file(&data_path).at(&data_path)?;
@@ -77,7 +75,7 @@ impl Files {
                 tree.reserve(size)?;
                 let read = |chunk: &mut [u8]| (&data).read_exact(chunk).at(data_path);
                 let root = build_tree(size, read, |split, pair| tree.set_pair(split, pair))?;
-                tree.set_header(Header { size, modified, root })?;
+                tree.set_header(TreeHeader { size, modified, root })?;
                 root
             }
         };
@@ -108,12 +106,13 @@ impl Files {
         chunks.map(prove).collect()
     }
 
-    /// The tree is left alone: what it loses is fetched again.
+    /// Syncs the data file. The tree file needs no sync, because a chunk whose proof is lost is
+    /// simply fetched again.
     pub fn sync(&self) -> Result<(), DiskError> {
         self.data.sync_data().at(&self.data_path)
     }
 
-    fn verify(&self, header: Header) -> Result<ChunkSet, DiskError> {
+    fn verify(&self, header: TreeHeader) -> Result<ChunkSet, DiskError> {
         self.tree.proved(header, |leaf| match self.chunk(leaf.chunks().start) {
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(false),
             read => read.map(|bytes| leaf.is_chunk(&bytes)).at(&self.data_path),
@@ -125,26 +124,5 @@ impl Files {
         let mut bytes = vec![0; (extent.end - extent.start) as usize];
         self.data.read_exact_at(&mut bytes, extent.start)?;
         Ok(bytes)
-    }
-}
-
-pub(super) fn open_private(path: &Path) -> Result<File, DiskError> {
-    let mut options = File::options();
-    options.read(true).write(true).create(true).truncate(false).mode(0o600).open(path).at(path)
-}
-
-/// Gives `file` its final length, and the blocks for it where the file system can.
-pub(super) fn reserve(file: &File, path: &Path, length: u64) -> Result<(), DiskError> {
-    // Asked first, because a failed `fallocate` keeps what it got and leaves the disk full.
-    let disk = fstatvfs(file).at(path)?;
-    let owned = file.metadata().at(path)?.blocks().saturating_mul(512);
-    let room = disk.f_bavail.saturating_mul(disk.f_frsize).saturating_add(owned);
-    if disk.f_blocks > 0 && length > room {
-        return Err(DiskError::TooSmall { path: path.to_owned(), missing: length - room });
-    }
-    file.set_len(length).at(path)?;
-    match fallocate(file, FallocateFlags::empty(), 0, length) {
-        Err(Errno::OPNOTSUPP | Errno::INVAL | Errno::INTR) => Ok(()),
-        allocated => allocated.at(path),
     }
 }

@@ -1,4 +1,5 @@
-//! A payload of random bytes for tests: one sealed spool, and any number of empty ones.
+//! A payload of random bytes for tests. It comes in one sealed spool, and can be copied to any
+//! number of empty ones.
 
 use std::{fs, ops::Range, path::PathBuf};
 

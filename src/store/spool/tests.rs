@@ -110,7 +110,7 @@ fn a_disk_that_is_too_small_fails_at_once() {
 async fn a_failed_write_holds_nothing_and_stops_those_who_wait() {
     let sample = Sample::new(2 * CHUNK_BYTES);
     // A sealed spool's data file is open for reading only.
-    let files = Files::seal(&sample.path("source"), &sample.path("source.tree")).unwrap();
+    let files = SpoolFiles::seal(&sample.path("source"), &sample.path("source.tree")).unwrap();
     let spool = Spool::new(files, ChunkSet::default());
     let arrival = sample.arrival(0, None).await;
     spool.put(arrival.clone()).await.unwrap();

@@ -1,4 +1,5 @@
-//! The tree file: a header in the place of one pair, then the pair with split `m` in place `m`.
+//! The file that holds a payload's BLAKE3 tree. It is a row of slots, each as large as one pair of
+//! hashes. Slot 0 holds the header, and slot `m` holds the pair whose split is `m`.
 //!
 //! | bytes | header field |
 //! |--:|---|
@@ -17,7 +18,7 @@ use std::{
 
 use fdist_proto::{ChunkSet, Hash, PAIR_BYTES, Pair, Subtree, chunk_count};
 
-use super::{DiskError, error::At};
+use super::{DiskError, disk, error::At};
 
 const MAGIC: [u8; 8] = *b"fdisttre";
 const VERSION: u64 = 1;
@@ -29,7 +30,7 @@ pub(super) struct TreeFile {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Header {
+pub(super) struct TreeHeader {
     pub size: u64,
     pub modified: u64,
     pub root: Hash,
@@ -38,34 +39,34 @@ pub(super) struct Header {
 impl TreeFile {
     /// Opens the file, or creates an empty one.
     pub fn open(path: &Path) -> Result<Self, DiskError> {
-        Ok(Self { file: super::files::open_private(path)?, path: path.to_owned() })
+        Ok(Self { file: disk::open_private(path)?, path: path.to_owned() })
     }
 
     /// Makes room for the tree of a payload of `size` bytes.
     pub fn reserve(&self, size: u64) -> Result<(), DiskError> {
-        super::files::reserve(&self.file, &self.path, offset(chunk_count(size)))
+        disk::reserve(&self.file, &self.path, offset(chunk_count(size)))
     }
 
-    /// `None` if the file is new or damaged.
-    pub fn header(&self) -> Result<Option<Header>, DiskError> {
+    /// Reads the header. Returns `None` if the file is new or damaged.
+    pub fn header(&self) -> Result<Option<TreeHeader>, DiskError> {
         let bytes = self.pair(0)?;
         let (words, _) = bytes.as_chunks::<8>();
         let [version, size, modified] = [1, 2, 3].map(|word| u64::from_le_bytes(words[word]));
         let root = Hash(bytes.as_chunks().0[1]);
         match (words[0], version) {
-            (MAGIC, VERSION) => Ok(Some(Header { size, modified, root })),
+            (MAGIC, VERSION) => Ok(Some(TreeHeader { size, modified, root })),
             (MAGIC, VERSION..) => Err(DiskError::Newer { path: self.path.clone(), version }),
             _ => Ok(None),
         }
     }
 
-    pub fn set_header(&self, header: Header) -> Result<(), DiskError> {
+    pub fn set_header(&self, header: TreeHeader) -> Result<(), DiskError> {
         let [version, size, modified] =
             [VERSION, header.size, header.modified].map(u64::to_le_bytes);
         self.set_pair(0, &[&MAGIC[..], &version, &size, &modified, &header.root.0].concat())
     }
 
-    /// A pair that was never written is all zeros, and so proves nothing.
+    /// Reads one pair. A pair that was never written reads as zeros, and so proves nothing.
     pub fn pair(&self, split: u64) -> Result<Pair, DiskError> {
         let mut pair = [0; PAIR_BYTES];
         match self.file.read_exact_at(&mut pair, offset(split)) {
@@ -81,7 +82,7 @@ impl TreeFile {
     /// The chunks whose whole path is in the file, and which `intact` accepts.
     pub fn proved(
         &self,
-        header: Header,
+        header: TreeHeader,
         mut intact: impl FnMut(&Subtree) -> Result<bool, DiskError>,
     ) -> Result<ChunkSet, DiskError> {
         let mut proved = ChunkSet::default();

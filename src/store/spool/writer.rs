@@ -1,4 +1,4 @@
-//! Writing behind the network, and syncing behind the writing, on tokio's blocking threads.
+//! Writes received chunks to disk and syncs them in the background, on tokio's blocking threads.
 
 use std::{
     sync::{Arc, PoisonError},
@@ -7,12 +7,13 @@ use std::{
 
 use tokio::task::spawn_blocking;
 
-use super::{Arrival, Shared, State};
+use super::{Arrival, Shared, SpoolState};
 
-/// The most chunks that wait for the disk: 16 MiB, which hides a stall of 130 ms at 1 Gbit/s.
+/// The most chunks that may wait for the disk. They take 16 MiB, which covers a disk stall of 130
+/// ms at 1 Gbit/s.
 const MAX_UNWRITTEN: usize = 256;
 
-/// The written chunks that stay in memory for a receiver that is only just behind.
+/// How many written chunks stay in memory, for a receiver that is only just behind.
 const KEPT_CHUNKS: usize = 16;
 
 /// How long the writer gathers chunks. Waking it for each would cost more than the writing.
@@ -22,13 +23,13 @@ const GATHER: Duration = Duration::from_millis(10);
 const SYNC_CHUNKS: u64 = 128;
 
 /// Queues `arrival` and returns true, unless the queue is full.
-pub(super) fn enqueue(shared: &Arc<Shared>, state: &mut State, arrival: &Arrival) -> bool {
-    // The file may be published by now, and must not be touched again.
+pub(super) fn enqueue(shared: &Arc<Shared>, state: &mut SpoolState, arrival: &Arrival) -> bool {
+    // A chunk that is held already is not written again, because the file may be published by now.
     if state.held.held_from(arrival.index) > 0 {
         return true;
     }
     if state.unwritten >= MAX_UNWRITTEN {
-        shared.hurry.notify_one();
+        shared.wake_writer.notify_one();
         return false;
     }
     state.recent.push_back(arrival.clone());
@@ -46,7 +47,9 @@ fn write_behind(shared: &Arc<Shared>) {
             return shared.fail(failure);
         }
         let mut state = shared.state();
-        batch.iter().for_each(|arrival| state.held.insert(arrival.index..arrival.index + 1));
+        for arrival in &batch {
+            state.held.insert(arrival.index..arrival.index + 1);
+        }
         state.unwritten -= batch.len();
         state.written += batch.len() as u64;
         let stale = (state.recent.len() - state.unwritten).saturating_sub(KEPT_CHUNKS);
@@ -65,11 +68,16 @@ fn write_behind(shared: &Arc<Shared>) {
     }
 }
 
-/// `None` when the stream has paused; the next arrival then starts a new writer.
+/// Returns the chunks to write next, or `None` if the stream has paused. In that case the next
+/// arrival starts a new writer.
 fn next_batch(shared: &Shared) -> Option<Vec<Arrival>> {
     let mut state = shared.state();
     if state.unwritten == 0 {
-        state = shared.hurry.wait_timeout(state, GATHER).unwrap_or_else(PoisonError::into_inner).0;
+        state = shared
+            .wake_writer
+            .wait_timeout(state, GATHER)
+            .unwrap_or_else(PoisonError::into_inner)
+            .0;
     }
     state.writing = state.unwritten > 0;
     let first = state.recent.len() - state.unwritten;

@@ -1,50 +1,31 @@
-//! A fleet and a request, with what every scheme derives from them.
+//! The planner's input, a fleet and a request, with the values that every scheme derives from them.
 
-use super::{PlanRequest, central, chain, layout, layout::Site, paper};
-use crate::{
-    audit::{self, Cost},
-    model::{
-        fleet::{Fleet, HostIndex, SERVER},
-        schedule::{Schedule, Scheme},
-        units::{Rate, Seconds},
-    },
+use super::{PlanRequest, layout, layout::SiteLayout};
+use crate::model::{
+    fleet::{Fleet, HostIndex, SERVER},
+    units::{Rate, Seconds},
 };
 
-pub(super) struct Problem<'a> {
+pub(super) struct PlanContext<'a> {
     pub fleet: &'a Fleet,
     pub request: &'a PlanRequest,
     /// The peers in the order in which they are served.
-    pub sites: Vec<Site>,
+    pub sites: Vec<SiteLayout>,
     /// The rate at which a block takes one slot.
     pub fastest: Rate,
 }
 
-impl<'a> Problem<'a> {
+impl<'a> PlanContext<'a> {
     pub fn new(fleet: &'a Fleet, request: &'a PlanRequest) -> Self {
         let sites = layout::sites(fleet, &request.site_rates);
-        Self { fleet, request, sites, fastest: Uploads::of(fleet).fastest_link(fleet) }
-    }
-
-    /// `scheme` is a named one, and `blocks` is 1 for those that do not cut the payload.
-    pub fn schedule(&self, scheme: Scheme, blocks: u64) -> Schedule {
-        let runs = match scheme {
-            Scheme::Auto | Scheme::Chain => chain::runs(self, blocks),
-            Scheme::Opt | Scheme::OptK2 => paper::runs(self, scheme, blocks),
-            Scheme::Serial => central::serial(self, self.peers(), 1, 0.0),
-            Scheme::Parallel => central::parallel(self),
-        };
-        Schedule { size: self.request.size, blocks, slot: self.slot(blocks), runs }
-    }
-
-    pub fn price(&self, scheme: Scheme, blocks: u64) -> Cost {
-        audit::price(self.fleet, &self.schedule(scheme, blocks), self.request.power_model)
+        Self { fleet, request, sites, fastest: FastestUploads::of(fleet).fastest_link(fleet) }
     }
 
     pub fn peers(&self) -> impl Iterator<Item = HostIndex> {
         self.sites.iter().flat_map(|site| &site.zones).flatten().copied()
     }
 
-    /// γ.
+    /// The length of one slot, which the paper calls γ.
     pub fn slot(&self, blocks: u64) -> Seconds {
         self.request.size / self.fastest / blocks as f64
     }
@@ -68,14 +49,15 @@ impl<'a> Problem<'a> {
     }
 }
 
-/// The two fastest uploads of a fleet. Two, because nobody sends to itself.
-pub(super) struct Uploads {
+/// The two fastest uploads of a fleet. The second is needed because the fastest host cannot send to
+/// itself.
+pub(super) struct FastestUploads {
     best_host: HostIndex,
     best: Rate,
     second: Rate,
 }
 
-impl Uploads {
+impl FastestUploads {
     pub fn of(fleet: &Fleet) -> Self {
         let mut top =
             Self { best_host: SERVER, best: fleet.hosts[SERVER].upload, second: Rate(0.0) };
