@@ -1,4 +1,5 @@
-//! What an update costs a peer, beside rsync. `docs/performance.md` has the method.
+//! Measures what an update costs a peer, and compares it with rsync. `docs/performance.md` has the
+//! method.
 //!
 //! Needs rsync, Python 3 with pip, and 8 GB of disk. Arguments choose cases by name.
 
@@ -22,17 +23,18 @@ use support::{Fleet, row, trees::fingerprint};
 const MEMORY_LIMIT: u64 = 64_000_000;
 const GIGABYTE: u64 = 1_000_000_000;
 
-/// Gigabit Ethernet, so that the choice of payload does not depend on the speed of loopback.
+/// The flags of a gigabit link, so that the choice of payload does not depend on the speed of
+/// loopback.
 const LINK: [&str; 4] = ["--link-rate", "1Gbit", "--max-rate", "940Mbit"];
 
 struct Case {
     name: &'static str,
     /// Writes the earlier (0) or the later (1) release at the path.
     make: fn(usize, &Path) -> Result<()>,
-    meets_target: fn(&Figures) -> bool,
+    meets_target: fn(&Measurements) -> bool,
 }
 
-struct Figures {
+struct Measurements {
     first: Delivery,
     update: Delivery,
     rsync_bytes: u64,
@@ -89,9 +91,9 @@ fn main() -> Result<()> {
     let mut missed = Vec::new();
     for case in CASES.iter().filter(|case| chosen.is_empty() || chosen.contains(&case.name.into()))
     {
-        let figures = measure(case)?;
-        print(case.name, &figures)?;
-        if !(case.meets_target)(&figures) || figures.peak_memory > MEMORY_LIMIT {
+        let measurements = measure(case)?;
+        print(case.name, &measurements)?;
+        if !(case.meets_target)(&measurements) || measurements.peak_memory > MEMORY_LIMIT {
             missed.push(case.name);
         }
     }
@@ -99,7 +101,7 @@ fn main() -> Result<()> {
     Ok(())
 }
 
-fn measure(case: &Case) -> Result<Figures> {
+fn measure(case: &Case) -> Result<Measurements> {
     let fleet = Fleet::start(1, &LINK);
     let releases = [fleet.path("earlier"), fleet.path("later")];
     for (which, path) in releases.iter().enumerate() {
@@ -108,11 +110,11 @@ fn measure(case: &Case) -> Result<Figures> {
     let (first, update) = (deliver(&fleet, &releases[0])?, deliver(&fleet, &releases[1])?);
     let status = format!("/proc/{}/status", fleet.peers[0].daemon.pid().as_raw_nonzero());
     let peak_memory = 1024 * number_after("VmHWM:", &fs::read_to_string(status)?)?;
-    Ok(Figures { first, update, rsync_bytes: rsync(&releases)?, peak_memory })
+    Ok(Measurements { first, update, rsync_bytes: rsync(&releases)?, peak_memory })
 }
 
 fn deliver(fleet: &Fleet, release: &Path) -> Result<Delivery> {
-    // Or the peer's sync would wait for what the benchmark itself has written.
+    // Sync first, or the peer's own sync would wait for what the benchmark has written.
     rustix::fs::syncfs(File::open(release)?)?;
     let start = Instant::now();
     let report = fleet.push(release, &["--name", "release"]);
@@ -138,7 +140,7 @@ fn rsync([earlier, later]: &[PathBuf; 2]) -> Result<u64> {
     )
 }
 
-fn beats_rsync(got: &Figures) -> bool {
+fn beats_rsync(got: &Measurements) -> bool {
     got.update.bytes_received < got.rsync_bytes
 }
 
@@ -154,7 +156,8 @@ fn wheel(requirement: &str, path: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Random bytes. The later file has seven more near its start, and 1% rewritten in five places.
+/// Writes a gigabyte of random bytes. The later file has seven more bytes near its start, and 1%
+/// rewritten in five places.
 fn gigabyte(which: usize, path: &Path) -> Result<()> {
     let stream = |seed: &[u8]| blake3::Hasher::new().update(seed).finalize_xof();
     let (mut file, mut bytes, mut other) = (File::create(path)?, stream(b"1"), stream(b"2"));
@@ -168,7 +171,8 @@ fn gigabyte(which: usize, path: &Path) -> Result<()> {
     Ok(())
 }
 
-/// 100,000 files of 65 bytes in 100 folders. The later release has one in a hundred changed.
+/// Writes 100,000 files of 65 bytes in 100 folders. In the later release, one file in a hundred is
+/// changed.
 fn small_files(which: usize, path: &Path) -> Result<()> {
     for number in 0..100_000 {
         let folder = path.join(format!("folder-{}", number / 1000));
@@ -182,7 +186,10 @@ fn small_files(which: usize, path: &Path) -> Result<()> {
     Ok(())
 }
 
-fn print(name: &str, Figures { first, update, rsync_bytes, peak_memory }: &Figures) -> Result<()> {
+fn print(
+    name: &str,
+    Measurements { first, update, rsync_bytes, peak_memory }: &Measurements,
+) -> Result<()> {
     let [size, first_bytes, update_bytes, rsync_bytes, memory] =
         [update.size, first.bytes_received, update.bytes_received, *rsync_bytes, *peak_memory]
             .map(|bytes| bytes as f64 / 1e6);

@@ -41,7 +41,8 @@ fn main() -> io::Result<()> {
     Ok(())
 }
 
-/// Its time, its peak memory as last seen, and the last paragraph of its output.
+/// Runs a command. Returns its time, its peak memory as last sampled, and the last paragraph of its
+/// output.
 fn measure(fdist: &Path, command: &str) -> io::Result<(Duration, u64, String)> {
     let (start, output) = (Instant::now(), tempfile::NamedTempFile::new()?);
     let mut child = Command::new(fdist)

@@ -1,4 +1,5 @@
-//! Delivery over bad networks, made of namespaces. Needs root, iproute2, nftables and ethtool:
+//! Delivery over bad networks, which are built from network namespaces and have no way out. The
+//! tests need root, iproute2, nftables and ethtool:
 //!
 //!     cargo test --test lan -- --ignored --test-threads 1
 
@@ -11,16 +12,20 @@ mod lab;
 
 use std::{path::Path, time::Duration};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
 use fleet::{Fleet, PORT};
 use lab::{Host, Lab, Link, wait_until};
 
 const SIZE: u64 = 6 << 20;
-const LIMIT: Duration = Duration::from_secs(90);
+/// Far longer than anything should take. It only turns a hang into a failure.
+const LIMIT: Duration = Duration::from_secs(180);
 
-/// Without it, a filter would see and drop whole batches of packets.
+/// For tests that expect no fault. The coordinator then does not take a busy machine for one.
+const PATIENT: &str = "--patience 30s";
+
+/// Turns off segmentation offload. A filter would otherwise see and drop whole batches of packets.
 const SINGLE_PACKETS: &str = "ethtool -K eth0 tx-udp-segmentation off";
 
 #[test]
@@ -32,7 +37,10 @@ fn two_percent_of_all_packets_are_lost() -> Result<()> {
         drop_packets(host, "numgen random mod 100 lt 2")?;
     }
     deliver(&lab, &start(&lab, "")?)?;
-    lab.peers().iter().try_for_each(assert_dropped)
+    for peer in lab.peers() {
+        assert_dropped(peer)?;
+    }
+    Ok(())
 }
 
 #[test]
@@ -40,7 +48,8 @@ fn two_percent_of_all_packets_are_lost() -> Result<()> {
 fn every_link_has_a_small_mtu() -> Result<()> {
     let lab = four_peers()?;
     on_all(&lab, "ip link set eth0 mtu 1280")?;
-    deliver(&lab, &start(&lab, "")?).map(drop)
+    deliver(&lab, &start(&lab, "")?)?;
+    Ok(())
 }
 
 #[test]
@@ -48,8 +57,9 @@ fn every_link_has_a_small_mtu() -> Result<()> {
 fn large_packets_begin_to_vanish_midway() -> Result<()> {
     let lab = four_peers()?;
     on_all(&lab, SINGLE_PACKETS)?;
-    let tunnel = || drop_packets(&lab.hosts[2], "meta length gt 1280");
-    deliver_despite(&lab, &start(&lab, "")?, tunnel)?;
+    // The kernel counts the bytes itself, so the loss starts midway however slowly this test runs.
+    drop_packets(&lab.hosts[2], &format!("quota over {} bytes meta length gt 1280", SIZE / 6))?;
+    deliver(&lab, &start(&lab, "")?)?;
     assert_dropped(&lab.hosts[2])
 }
 
@@ -57,7 +67,8 @@ fn large_packets_begin_to_vanish_midway() -> Result<()> {
 #[ignore = "needs root"]
 fn the_kernel_begins_to_refuse_offloaded_batches_midway() -> Result<()> {
     let lab = four_peers()?;
-    deliver_despite(&lab, &start(&lab, "")?, || on_all(&lab, "ip link set eth0 mtu 1280")).map(drop)
+    deliver_despite(&lab, &start(&lab, "")?, || on_all(&lab, "ip link set eth0 mtu 1280"))?;
+    Ok(())
 }
 
 #[test]
@@ -103,7 +114,7 @@ fn every_host_also_has_interfaces_that_lead_nowhere() -> Result<()> {
         "ip link add name bridge0 up type veth peer name inner0; ip link set inner0 up
          ip address add 172.17.0.1/16 dev bridge0; ip address add 10.0.$(($$ % 250)).1/16 dev inner0",
     )?;
-    let report = deliver(&lab, &start(&lab, "")?)?;
+    let report = deliver(&lab, &start(&lab, PATIENT)?)?;
     assert_eq!(report["coordinator_bytes_sent"], SIZE, "{report}");
     Ok(())
 }
@@ -112,7 +123,8 @@ fn every_host_also_has_interfaces_that_lead_nowhere() -> Result<()> {
 #[ignore = "needs root"]
 fn a_relay_gets_a_new_address_midway() -> Result<()> {
     let lab = four_peers()?;
-    deliver_despite(&lab, &start(&lab, "")?, || readdress(&lab.hosts[2], "10.77.9.9")).map(drop)
+    deliver_despite(&lab, &start(&lab, "")?, || readdress(&lab.hosts[2], "10.77.9.9"))?;
+    Ok(())
 }
 
 #[test]
@@ -124,7 +136,8 @@ fn two_peers_swap_addresses_between_jobs() -> Result<()> {
     readdress(&lab.hosts[1], &lab.hosts[3].address)?;
     readdress(&lab.hosts[3], &lab.hosts[1].address)?;
     on_all(&lab, "ip neighbour flush dev eth0")?;
-    deliver(&lab, &fleet).map(drop)
+    deliver(&lab, &fleet)?;
+    Ok(())
 }
 
 #[test]
@@ -137,7 +150,7 @@ fn the_network_has_only_ipv6() -> Result<()> {
              ip address add fd77::{number}/64 dev eth0 nodad"
         ))?;
     }
-    let report = deliver(&lab, &start(&lab, &format!("--listen [fd77::1]:{PORT}"))?)?;
+    let report = deliver(&lab, &start(&lab, &format!("--listen [fd77::1]:{PORT} {PATIENT}"))?)?;
     assert_eq!(report["coordinator_bytes_sent"], SIZE, "{report}");
     Ok(())
 }
@@ -159,39 +172,51 @@ fn deliver(lab: &Lab, fleet: &Fleet) -> Result<Value> {
     deliver_despite(lab, fleet, || Ok(()))
 }
 
-/// As [`deliver`], with `fault` struck once the second peer has had a sixth of the release.
+/// Delivers like [`deliver`], and causes `fault` once the second peer has a sixth of the release.
+///
+/// It waits until the job is done, and not until a push would return. A peer that misses the roll
+/// call, because its address has just changed or the machine is busy, catches up in a later round.
 fn deliver_despite(lab: &Lab, fleet: &Fleet, fault: impl Fn() -> Result<()>) -> Result<Value> {
     let received = || -> Result<u64> {
         let link: Value = serde_json::from_str(&lab.hosts[2].net.run("ip -j -s link show eth0")?)?;
         link[0]["stats64"]["rx"]["bytes"].as_u64().context("no counter")
     };
     let (release, before) = (lab.release(SIZE)?, received()?);
-    let push = fleet.push(&release)?;
-    let begun = || Ok(push.ended()? || received()? > before + SIZE / 6);
-    wait_until("the transfer is under way", LIMIT, begun).with_context(|| fleet.logs())?;
+    let path = release.to_str().context("the lab's path is not text")?;
+    let job = fleet.json(&["push", path, "--detach"])?["job"].to_string();
+
+    let is_under_way = || Ok(received()? > before + SIZE / 6);
+    wait_until("the transfer is under way", LIMIT, is_under_way).with_context(|| fleet.logs())?;
     fault()?;
-    push.wait(LIMIT).with_context(|| fleet.logs())?;
+    let is_done = || {
+        let status = fleet.json(&["status", &job])?;
+        ensure!(status["failed"] == 0 && status["state"] != "failed", "{status}");
+        Ok(status["state"] == "done")
+    };
+    wait_until("the job is done", LIMIT, is_done).with_context(|| fleet.logs())?;
     lab.compare_copies(&release)?;
-    let jobs = fleet.json(&["jobs"])?;
-    fleet.json(&["report", &jobs.as_array().context("no list of jobs")?.len().to_string()])
+    fleet.json(&["report", &job])
 }
 
 fn on_all(lab: &Lab, script: &str) -> Result<()> {
-    lab.hosts.iter().try_for_each(|host| host.net.run(script).map(drop))
+    for host in &lab.hosts {
+        host.net.run(script)?;
+    }
+    Ok(())
 }
 
 fn readdress(host: &Host, address: &str) -> Result<()> {
-    host.net
-        .run(&format!("ip address flush dev eth0; ip address add {address}/16 dev eth0"))
-        .map(drop)
+    host.net.run(&format!("ip address flush dev eth0; ip address add {address}/16 dev eth0"))?;
+    Ok(())
 }
 
 fn drop_packets(host: &Host, matching: &str) -> Result<()> {
     let chain = format!("type filter hook input priority 0; {matching} counter drop;");
-    host.net.run(&format!("nft 'table ip fault {{ chain fault {{ {chain} }}; }}'")).map(drop)
+    host.net.run(&format!("nft 'table ip fault {{ chain fault {{ {chain} }}; }}'"))?;
+    Ok(())
 }
 
-/// Shows that the fault did strike.
+/// Checks that the host's filter really dropped packets. Otherwise the test would prove nothing.
 fn assert_dropped(host: &Host) -> Result<()> {
     let rules = host.net.run("nft list table ip fault")?;
     assert!(!rules.contains("packets 0 "), "{} dropped nothing: {rules}", host.name);

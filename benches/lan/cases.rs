@@ -23,7 +23,7 @@ pub enum Case {
 }
 
 impl Case {
-    /// The server's first.
+    /// The link of each host, starting with the server's.
     pub fn links(self) -> Vec<Link> {
         let (peers, mbit) = match self {
             Self::Gigabit => (2, 1000),
@@ -51,7 +51,8 @@ impl Case {
         link.time_for(self.size())
     }
 
-    /// The case that this one equals for a tool that is told nothing about each link.
+    /// The other tools are not told each link's rate, so some cases are the same for them. This
+    /// gives the one to run.
     pub fn for_rivals(self) -> Self {
         match self {
             Self::Undeclared => Self::Even,

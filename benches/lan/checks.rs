@@ -1,4 +1,4 @@
-//! Figures of fdist alone: what surrounds a transfer, and what it costs a machine.
+//! Measurements of fdist alone: what happens around a transfer, and what it costs a machine.
 
 use std::{
     fs,
@@ -36,7 +36,7 @@ pub enum Check {
 }
 
 impl Check {
-    /// Returns what it measured, in a sentence.
+    /// Runs the check, and describes the result in a sentence.
     pub fn run(self, binaries: &Path) -> Result<String> {
         match self {
             Self::Ready => ready(binaries),
@@ -51,7 +51,7 @@ impl Check {
 fn ready(binaries: &Path) -> Result<String> {
     let lab = Lab::new(&Case::Even.links())?;
     let release = lab.release(Case::Even.size())?;
-    let program = release.with_file_name("doze");
+    let program = release.with_file_name("sleep-command");
     fs::write(
         &program,
         "#!/bin/sh\n[ -e dest/release ] && [ ! -e asleep ] && : >asleep\nexit 0\n",
@@ -104,7 +104,7 @@ fn idle(binaries: &Path) -> Result<String> {
     let peers = &fleet.daemons[1..];
     let fresh = megabytes(peers, "VmRSS");
     metered_push(&lab, &fleet, &lab.release(512 << 20)?)?;
-    // The threads that did its disk work leave after ten seconds.
+    // Wait for the threads that did the peer's disk work, which exit after ten idle seconds.
     thread::sleep(Duration::from_secs(12));
     let before = on_cpu(&peers[0])?;
     thread::sleep(WATCHED);
@@ -155,12 +155,13 @@ fn metered_push<'a>(lab: &'a Lab, fleet: &Fleet, release: &Path) -> Result<Meter
     Ok(meter)
 }
 
-/// Of the largest among `daemons`.
+/// The largest value of a memory field among `daemons`, in megabytes.
 fn megabytes(daemons: &[Process], field: &str) -> f64 {
     daemons.iter().filter_map(|daemon| memory(daemon, field)).max().unwrap_or(0) as f64 / 1e6
 }
 
-/// Of the threads that are alive. Finer than the ticks in `/proc/PID/stat`.
+/// The CPU time of the threads that are alive. It is more precise than the ticks in
+/// `/proc/PID/stat`.
 fn on_cpu(process: &Process) -> Result<Duration> {
     let mut total = Duration::ZERO;
     for task in fs::read_dir(format!("/proc/{}/task", process.child.id()))? {

@@ -15,14 +15,15 @@ pub const PORT: u16 = 7400;
 const START_TIME: Duration = Duration::from_secs(120);
 
 pub struct Fleet<'a> {
-    /// In the order of the lab's hosts.
+    /// The daemons, in the order of the lab's hosts.
     pub daemons: Vec<Process>,
     lab: &'a Lab,
     binaries: PathBuf,
 }
 
 impl<'a> Fleet<'a> {
-    /// Returns once every peer is online. `flags` gives each daemon's own, separated by spaces.
+    /// Starts the daemons, and returns once every peer is online. `flags` gives each daemon's own
+    /// flags, separated by spaces.
     pub fn start(lab: &'a Lab, binaries: &Path, flags: impl Fn(&Host) -> String) -> Result<Self> {
         let mut fleet = Self { daemons: Vec::new(), lab, binaries: binaries.to_owned() };
         let daemon = |host: &Host, role: String| {

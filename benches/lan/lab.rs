@@ -1,7 +1,8 @@
 //! A LAN of network namespaces: hosts on one or two switches, with every link shaped both ways.
 //!
-//! No interface leads out of it. Its namespaces have no names and are held by child processes, and
-//! every child dies with the thread that started it, so not even a killed run leaves one behind.
+//! No interface leads out of this LAN. Its namespaces have no names and are held by child
+//! processes. Every child dies with the thread that started it, so not even a killed run leaves a
+//! namespace behind.
 
 use std::{
     ffi::OsStr,
@@ -18,21 +19,21 @@ use anyhow::{Context, Result, bail, ensure};
 use rustix::process::{Pid, WaitId, WaitIdOptions, waitid};
 use tempfile::TempDir;
 
-/// The switch port on which the second switch hangs.
+/// The port of the first switch that leads to the second.
 pub const UPLINK: &str = "uplink0";
 
-/// A host's cable.
+/// The link between a host and its switch.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Link {
     pub mbit: u64,
-    /// 0 or 1.
+    /// The number of the switch, 0 or 1.
     pub switch: usize,
 }
 
 pub struct Lab {
-    /// The first is the server.
+    /// All hosts. The first is the server.
     pub hosts: Vec<Host>,
-    /// Holds both switches.
+    /// The namespace that holds both switches.
     pub switches: Namespace,
     dir: TempDir,
 }
@@ -42,20 +43,23 @@ pub struct Host {
     pub address: String,
     pub link: Link,
     pub dir: PathBuf,
-    /// Its interface is `eth0`; the switch port at the other end bears the host's name.
+    /// The host's namespace. Its interface is `eth0`, and the switch port at the other end has the
+    /// host's name.
     pub net: Rc<Namespace>,
 }
 
 pub struct Namespace(Process);
 
-/// A child that is killed when dropped, and not reaped before, so that `/proc` keeps its figures.
+/// A child process that is killed when this is dropped. It is not reaped before that, so that
+/// `/proc` keeps its statistics.
 pub struct Process {
     pub child: Child,
     log: Option<PathBuf>,
 }
 
 impl Lab {
-    /// The uplink between the switches is as fast as the server's link.
+    /// Builds a lab with one host for each link. The uplink between the switches is as fast as the
+    /// server's link.
     pub fn new(links: &[Link]) -> Result<Self> {
         let (dir, switches) = (scratch()?, Namespace::new()?);
         switches.run(&format!(
@@ -77,7 +81,7 @@ impl Lab {
     pub fn on_loopback(peers: usize) -> Result<Self> {
         let (dir, net) = (scratch()?, Rc::new(Namespace::new()?));
         let link = Link { mbit: u64::MAX, switch: 0 };
-        let host = |index| Host::unplugged(index, link, dir.path(), net.clone());
+        let host = |index| Host::without_link(index, link, dir.path(), net.clone());
         let hosts = (0..=peers).map(host).collect::<Result<_>>()?;
         Ok(Self { hosts, switches: Namespace::new()?, dir })
     }
@@ -140,7 +144,7 @@ impl Host {
         Ok(Process { child: command.spawn()?, log: Some(log) })
     }
 
-    fn unplugged(index: usize, link: Link, parent: &Path, net: Rc<Namespace>) -> Result<Self> {
+    fn without_link(index: usize, link: Link, parent: &Path, net: Rc<Namespace>) -> Result<Self> {
         let name = if index == 0 { "server".to_owned() } else { format!("peer{index:03}") };
         let dir = parent.join(&name);
         fs::create_dir_all(dir.join("dest"))?;
@@ -149,7 +153,7 @@ impl Host {
 
     fn new(index: usize, link: Link, parent: &Path, switches: &Namespace) -> Result<Self> {
         let address = format!("10.77.{}.{}", index / 200, index % 200 + 1);
-        let host = Self::unplugged(index, link, parent, Rc::new(Namespace::new()?))?;
+        let host = Self::without_link(index, link, parent, Rc::new(Namespace::new()?))?;
         let Self { name, net, .. } = &host;
         switches.run(&format!(
             "ip link add name {name} up master switch{} type veth peer name eth0 netns {}
@@ -175,9 +179,10 @@ impl Namespace {
     }
 
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
-        let mut command = mortal("nsenter");
+        let mut command = dying_with_parent("nsenter");
         command.arg(format!("--net=/proc/{}/ns/net", self.pid()));
-        // Real hosts have a CPU each. Here, a packet for one should not preempt another.
+        // Real hosts each have their own CPU. Batch scheduling keeps a packet for one host from
+        // preempting another here.
         command.args(["chrt", "--batch", "0"]).arg(program);
         command.env_clear().env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin");
         command
@@ -192,20 +197,21 @@ impl Namespace {
 
     fn new() -> Result<Self> {
         ensure!(rustix::process::geteuid().is_root(), "network namespaces need root");
-        let mut command = mortal("unshare");
+        let mut command = dying_with_parent("unshare");
         command.args(["--net", "sh", "-c", "echo; exec sleep infinity"]).stdout(Stdio::piped());
         let mut child = command.spawn().context("cannot run setpriv; install util-linux")?;
-        // Until the child has spoken it may still be in our own namespace.
-        let mut spoken = child.stdout.take().context("no pipe")?;
+        // Wait for the child's first output, because until then it may still be in our own
+        // namespace.
+        let mut stdout = child.stdout.take().context("no pipe")?;
         let namespace = Self(Process { child, log: None });
-        spoken.read_exact(&mut [0]).context("cannot make a network namespace")?;
+        stdout.read_exact(&mut [0]).context("cannot make a network namespace")?;
         namespace.run("ip link set lo up; echo 1 >/proc/sys/net/ipv6/conf/default/disable_ipv6")?;
         Ok(namespace)
     }
 }
 
 impl Process {
-    /// Whether it has ended. An end with a failure is an error.
+    /// Whether the process has ended. If it ended with a failure, that is an error.
     pub fn ended(&self) -> Result<bool> {
         let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
         match waitid(WaitId::Pid(Pid::from_child(&self.child)), options)? {
@@ -245,7 +251,8 @@ pub fn wait_until(
     Ok(())
 }
 
-/// On the build's disk, since `/tmp` may be memory, where syncing costs nothing.
+/// Makes a temporary folder on the build's disk. `/tmp` may be in memory, where syncing would cost
+/// nothing.
 fn scratch() -> Result<TempDir> {
     Ok(tempfile::Builder::new().prefix("lan").tempdir_in(env!("CARGO_TARGET_TMPDIR"))?)
 }
@@ -254,7 +261,7 @@ fn shape(device: &str, mbit: u64) -> String {
     format!("tc qdisc replace dev {device} root tbf rate {mbit}mbit burst 96kb latency 20ms")
 }
 
-fn mortal(program: &str) -> Command {
+fn dying_with_parent(program: &str) -> Command {
     let mut command = Command::new("setpriv");
     command.args(["--pdeathsig", "KILL", program]);
     command

@@ -1,4 +1,5 @@
-//! fdist beside its rivals, on shaped networks of namespaces. `docs/performance.md` has the method.
+//! Compares fdist with other tools, on rate-limited networks of namespaces. `docs/performance.md`
+//! has the method.
 
 mod cases;
 mod checks;
@@ -66,8 +67,10 @@ fn main() -> Result<()> {
     let built = Path::new(env!("CARGO_BIN_EXE_fdist")).with_file_name("");
     let binaries = options.binaries.clone().unwrap_or(built).canonicalize()?;
     if !options.check.is_empty() {
-        let report = |check: &Check| Ok(writeln!(stdout(), "{}", check.run(&binaries)?)?);
-        return options.check.iter().try_for_each(report);
+        for check in &options.check {
+            writeln!(stdout(), "{}", check.run(&binaries)?)?;
+        }
+        return Ok(());
     }
 
     let queue = Mutex::new(options.trials().into_iter());

@@ -1,4 +1,4 @@
-//! Measuring from outside: bytes at the switch ports, and CPU and memory in `/proc`.
+//! Measures a tool from outside: its bytes at the switch ports, and its CPU and memory in `/proc`.
 
 use std::{
     collections::HashMap,
@@ -10,14 +10,16 @@ use anyhow::{Context, Result, ensure};
 
 use crate::lab::{Host, Lab, Process};
 
-/// A port is busy from its first so many bytes to its last, so that a greeting or a neighbour's
-/// broadcast does not count. The time that the two margins take on the link is added back.
+/// This many bytes are ignored at the start and at the end of a port's traffic, so that a greeting
+/// or a neighbour's broadcast does not count as busy time. The time that the two margins take on
+/// the link is added back.
 const MARGIN_BYTES: u64 = 32 << 10;
 
 /// How long the ports are still watched after a tool has finished.
-const AFTERMATH: Duration = Duration::from_secs(1);
+const WATCH_AFTER_END: Duration = Duration::from_secs(1);
 
-/// Peak memory is read at every so many samples, since it is gone once a process has ended.
+/// Peak memory is read once in this many samples, because it cannot be read after a process has
+/// ended.
 const MEMORY_EVERY: usize = 20;
 
 pub struct Meter<'a> {
@@ -28,13 +30,13 @@ pub struct Meter<'a> {
     samples: Vec<Duration>,
     /// At each sample, the bytes that a port has taken in and sent out.
     ports: HashMap<String, Vec<[u64; 2]>>,
-    usage: HashMap<u32, Usage>,
-    /// From the start to the end of the latest [`Meter::watch`].
+    usage: HashMap<u32, ProcessUsage>,
+    /// The time from the start until the latest [`Meter::watch`] ended.
     pub elapsed: Duration,
 }
 
 #[derive(Clone, Copy, Default)]
-struct Usage {
+struct ProcessUsage {
     ticks_before: u64,
     ticks: u64,
     peak_bytes: u64,
@@ -52,7 +54,9 @@ impl<'a> Meter<'a> {
         let start = Instant::now();
         let mut meter = Self { lab, period, limit, start, samples, ports, usage, elapsed };
         meter.read_usage(running)?;
-        meter.usage.values_mut().for_each(|usage| usage.ticks_before = usage.ticks);
+        for usage in meter.usage.values_mut() {
+            usage.ticks_before = usage.ticks;
+        }
         meter.read_ports()?;
         Ok(meter)
     }
@@ -78,7 +82,7 @@ impl<'a> Meter<'a> {
 
     /// Watches a little longer, for traffic that outlasts the command.
     pub fn finish(mut self) -> Result<Self> {
-        while self.start.elapsed() < self.elapsed + AFTERMATH {
+        while self.start.elapsed() < self.elapsed + WATCH_AFTER_END {
             thread::sleep(self.period);
             self.read_ports()?;
         }
@@ -91,7 +95,7 @@ impl<'a> Meter<'a> {
         (first, last + host.link.time_for(2 * MARGIN_BYTES))
     }
 
-    /// When the bytes that `count` picks out of a port's two counters began and ended.
+    /// When a port's traffic began and ended. `count` chooses which of its two counters to use.
     pub fn span(&self, port: &str, count: impl Fn([u64; 2]) -> u64) -> (Duration, Duration) {
         let counts: Vec<u64> = self.ports[port].iter().copied().map(count).collect();
         let (before, after) = (counts[0], counts[counts.len() - 1]);
@@ -107,14 +111,14 @@ impl<'a> Meter<'a> {
         [0, 1].map(|way| counts[counts.len() - 1][way] - counts[0][way])
     }
 
-    /// Of all processes together, with the kernel's work on their packets.
+    /// The CPU time of all processes together, including the kernel's work on their packets.
     pub fn cpu_seconds(&self) -> f64 {
         // `/proc` counts in hundredths of a second, whatever the kernel's own tick.
         self.usage.values().map(|usage| usage.ticks - usage.ticks_before).sum::<u64>() as f64
             / 100.0
     }
 
-    /// Of the largest process.
+    /// The peak memory of the largest process.
     pub fn peak_bytes(&self) -> u64 {
         self.usage.values().map(|usage| usage.peak_bytes).max().unwrap_or(0)
     }
@@ -145,7 +149,7 @@ impl<'a> Meter<'a> {
     }
 }
 
-/// A line of `/proc/PID/status`, in bytes. `None` once the process has ended.
+/// Reads a field of `/proc/PID/status`, in bytes. Returns `None` once the process has ended.
 pub fn memory(process: &Process, field: &str) -> Option<u64> {
     let status = fs::read_to_string(format!("/proc/{}/status", process.child.id())).ok()?;
     let line = status.lines().find_map(|line| line.strip_prefix(field))?;

@@ -15,7 +15,7 @@ use crate::{
     tools::Tool,
 };
 
-/// Taller bars are cut off here; their labels tell the rest.
+/// Taller bars are cut off at this height. Their labels still give the true value.
 const TOP: f64 = 3.0;
 
 const COLOURS: [RGBColor; 6] = [

@@ -42,7 +42,7 @@ impl Results {
         figures.get(figures.len() / 2).copied()
     }
 
-    /// One Markdown table for each figure.
+    /// Prints one Markdown table for each measured quantity.
     pub fn print(&self, out: &mut impl Write) -> Result<()> {
         self.table(out, "awake ratio", 2, |run| run.awake_ratio)?;
         self.table(out, "seconds", 1, |run| run.seconds)?;
@@ -77,7 +77,7 @@ impl Results {
     }
 }
 
-/// As the command line spells it.
+/// The name of a case or a tool, as the command line spells it.
 pub fn name(value: &impl ValueEnum) -> String {
     value.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
 }

@@ -23,7 +23,7 @@ pub enum Tool {
     NginxParallel,
 }
 
-/// One run, ready to begin.
+/// Everything that one run of a tool needs.
 pub struct Trial<'a> {
     pub case: Case,
     pub lab: &'a Lab,
@@ -69,7 +69,7 @@ impl<'a> Trial<'a> {
         let receivers = self.on_peers("udp-receiver", |_| receive.clone())?;
         self.await_sockets(self.lab.peers(), "udp")?;
         let mut meter = self.meter(1, &receivers)?;
-        // Its cap counts all headers but Ethernet's.
+        // udpcast's rate limit counts all headers except Ethernet's.
         let send = format!(
             "{common} --file ../release --full-duplex --min-receivers {} --max-bitrate {}",
             receivers.len(),
@@ -89,7 +89,7 @@ impl<'a> Trial<'a> {
         let receivers = self.on_peers("uftpd", receive)?;
         self.await_sockets(self.lab.peers(), "udp")?;
         let mut meter = self.meter(1, &receivers)?;
-        // Naming the receivers ends its announcement as soon as they have all answered.
+        // If the receivers are named, uftp ends its announcement as soon as they have all answered.
         let names: Vec<_> = self.lab.peers().iter().map(id).collect();
         let send = format!(
             "-I eth0 -B 4194304 -b 1400 -r 0.05 -R {} -H {} ../release",
@@ -106,14 +106,16 @@ impl<'a> Trial<'a> {
             wait_until("libtorrent is ready", START_TIME, ready)
         };
         fs::write(self.release.with_file_name("torrent.py"), include_str!("torrent.py"))?;
-        // Debian's module is for Debian's interpreter.
+        // Debian's libtorrent module works only with Debian's own interpreter.
         let seed = self.lab.server().start("/usr/bin/python3", ["../torrent.py", "seed"])?;
         ready(&seed)?;
         let mut all = self.on_peers("/usr/bin/python3", |peer| {
             let earlier = self.lab.hosts.iter().take_while(|host| host.name != peer.name);
             earlier.fold("../torrent.py fetch".to_owned(), |line, host| line + " " + &host.address)
         })?;
-        all.iter().try_for_each(ready)?;
+        for process in &all {
+            ready(process)?;
+        }
         all.insert(0, seed);
         let mut meter = self.meter(1, &all)?;
         for process in &mut all {
@@ -131,10 +133,11 @@ impl<'a> Trial<'a> {
         let nginx = [server.start("nginx", "-e stderr -p . -c nginx.conf".split(' '))?];
         self.await_sockets(slice::from_ref(server), "tcp")?;
         let mut meter = self.meter(10, &nginx)?;
-        // Among many on a thin link, a connection can starve until TCP gives it up.
+        // If many connections share a slow link, one can starve until TCP gives it up, so curl must
+        // be able to resume.
         let resume = "--retry 100 --retry-all-errors --retry-delay 1 -C -";
         let get = format!("-fsS {resume} -o dest/release http://{}/release", server.address);
-        // Kept to the end, so that no process number is met twice.
+        // The processes are kept until the end, so that no process ID is used twice.
         let mut curls = Vec::new();
         for batch in self.lab.peers().chunks(at_once) {
             let done = curls.len();
@@ -146,7 +149,7 @@ impl<'a> Trial<'a> {
         meter.finish()
     }
 
-    /// Samples every so many thousandths of one transfer.
+    /// Starts a meter whose sampling period is this many thousandths of the time of one transfer.
     fn meter(&self, thousandths: u32, running: &[Process]) -> Result<Meter<'a>> {
         let transfer = |host: &Host| self.case.transfer(host.link);
         let limit = self.lab.hosts.iter().map(transfer).sum::<Duration>() * 2 + START_TIME;
@@ -158,11 +161,12 @@ impl<'a> Trial<'a> {
     }
 
     fn await_sockets(&self, hosts: &[Host], protocol: &str) -> Result<()> {
-        hosts.iter().try_for_each(|host| {
+        for host in hosts {
             let table = format!("/proc/{}/net/{protocol}", host.net.pid());
             let listens = || Ok(fs::read_to_string(&table)?.lines().count() > 1);
-            wait_until("the tool listens (is it installed?)", START_TIME, listens)
-        })
+            wait_until("the tool listens (is it installed?)", START_TIME, listens)?;
+        }
+        Ok(())
     }
 
     fn slowest_mbit(&self) -> u64 {

@@ -3,35 +3,35 @@
 use anyhow::Result;
 
 use crate::{
-    figure::{Curve, Figure},
+    chart::{Chart, Curve},
     product::{Fdist, Push},
 };
 
 const FLEET_SIZES: [usize; 3] = [50, 200, 400];
 const CONTENDERS: [Push; 3] = [Push::SERIAL, Push::OPT, Push::AUTO];
 
-pub fn schemes(fdist: &Fdist) -> Result<Figure> {
+pub fn schemes(fdist: &Fdist) -> Result<Chart> {
     let mut curves = by_fleet_size(fdist, &[Push::PARALLEL])?;
     for push in CONTENDERS {
         curves.push(curve(fdist, push, 0, "200 peers")?);
     }
-    Ok(Figure { logarithmic: true, ..Figure::new("schemes", "The schemes", curves) })
+    Ok(Chart { logarithmic: true, ..Chart::new("schemes", "The schemes", curves) })
 }
 
-pub fn fleet_sizes(fdist: &Fdist) -> Result<Figure> {
-    Ok(Figure::new("peers", "The number of peers", by_fleet_size(fdist, &CONTENDERS)?))
+pub fn fleet_sizes(fdist: &Fdist) -> Result<Chart> {
+    Ok(Chart::new("peers", "The number of peers", by_fleet_size(fdist, &CONTENDERS)?))
 }
 
-pub fn block_size(fdist: &Fdist) -> Result<Figure> {
+pub fn block_size(fdist: &Fdist) -> Result<Chart> {
     let curves = vec![
         curve(fdist, Push::OPT, 0, "256 kB blocks")?,
         curve(fdist, Push::BEST_OPT, 1, "best blocks")?,
         curve(fdist, Push::AUTO, 2, "best blocks")?,
     ];
-    Ok(Figure::new("blocks", "The block size", curves))
+    Ok(Chart::new("blocks", "The block size", curves))
 }
 
-pub fn switch_time(fdist: &Fdist) -> Result<Figure> {
+pub fn switch_time(fdist: &Fdist) -> Result<Chart> {
     let mut curves = Vec::new();
     for push in CONTENDERS {
         for (variant, switch_seconds) in [0, 2, 4].into_iter().enumerate() {
@@ -39,16 +39,16 @@ pub fn switch_time(fdist: &Fdist) -> Result<Figure> {
             curves.push(curve(fdist, Push { switch_seconds, ..push }, variant, &label)?);
         }
     }
-    Ok(Figure { logarithmic: true, ..Figure::new("switching", "The time to switch", curves) })
+    Ok(Chart { logarithmic: true, ..Chart::new("switching", "The time to switch", curves) })
 }
 
-pub fn four_states(fdist: &Fdist) -> Result<Figure> {
+pub fn four_states(fdist: &Fdist) -> Result<Chart> {
     let mut curves = Vec::new();
     for push in CONTENDERS {
         curves.push(curve(fdist, push, 0, "two states")?);
         curves.push(curve(fdist, Push { flags: &["--four-state"], ..push }, 1, "four states")?);
     }
-    Ok(Figure::new("states", "The power model", curves))
+    Ok(Chart::new("states", "The power model", curves))
 }
 
 pub fn curve(fdist: &Fdist, push: Push, variant: usize, label: &str) -> Result<Curve> {

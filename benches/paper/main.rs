@@ -4,8 +4,8 @@
 //!
 //! `cargo bench --bench paper`, or with `-- DIR` for the `fdist` in another folder.
 
+mod chart;
 mod equal;
-mod figure;
 mod product;
 mod unequal;
 
@@ -37,9 +37,9 @@ fn main() -> Result<()> {
         unequal::watts,
         unequal::rates,
     ] {
-        let figure = experiment(&fdist)?;
-        figure.draw(&images)?;
-        figure.tabulate(out)?;
+        let chart = experiment(&fdist)?;
+        chart.draw(&images)?;
+        chart.tabulate(out)?;
     }
     unequal::rates_against_the_bound(&fdist, out)?;
     unequal::noise(&fdist, out)?;

@@ -1,4 +1,4 @@
-//! Asking `fdist` what a push costs.
+//! Runs `fdist` to find out what a push costs.
 
 use std::{
     path::{Path, PathBuf},
@@ -21,9 +21,9 @@ pub struct Fdist(pub PathBuf);
 pub struct Push<'a> {
     pub scheme: &'static str,
     pub peers: usize,
-    /// Gives the `peers` figures of their own.
+    /// A fleet file that gives each peer its own parameters.
     pub fleet: Option<&'a Path>,
-    /// Blocks of 256 kB, and not as many as cost least.
+    /// Whether to use blocks of 256 kB, instead of the block count that costs least.
     pub fixed_blocks: bool,
     pub flags: &'a [&'a str],
     pub block_joules: f64,
@@ -67,7 +67,7 @@ impl Fdist {
         self.run("simulate", push, size)
     }
 
-    /// In µJ per delivered bit.
+    /// The planned energy, in µJ per delivered bit.
     pub fn per_bit(&self, push: Push, size: u64) -> Result<f64> {
         Ok(push.per_bit(self.plan(push, size)?.energy_joules, size))
     }

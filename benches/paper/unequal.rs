@@ -1,4 +1,5 @@
-//! The paper's heterogeneous scenario: seeded random fleets round a server with the mean figures.
+//! The paper's heterogeneous scenario: seeded random fleets, with a server that has the mean
+//! values.
 
 use std::{collections::BTreeMap, f64::consts::TAU, io::Write};
 
@@ -7,20 +8,21 @@ use fastrand::Rng;
 use tempfile::NamedTempFile;
 
 use crate::{
+    chart::{Chart, Curve},
     equal,
-    figure::{Curve, Figure},
     product::{BITS_PER_SECOND, BLOCK_JOULES, Fdist, Night, PEERS, Plan, Push, WATTS},
 };
 
 const FLEETS: u64 = 10;
-/// The least that `fdist` accepts.
+/// The lowest rate that `fdist` accepts.
 const MIN_BITS_PER_SECOND: f64 = 1e3;
 const RATIO_SIZE: u64 = 1_000_000_000;
-/// A simulation's work grows with the time awake, which the slowest of 200 links makes long.
+/// The size is small because a simulation's work grows with the time awake, which the slowest of
+/// 200 links makes long.
 const SIMULATED_SIZE: u64 = 2_000_000;
 const SIMULATED_FLEETS: usize = 3;
 
-pub fn watts(fdist: &Fdist) -> Result<Figure> {
+pub fn watts(fdist: &Fdist) -> Result<Chart> {
     let gaussian = Fleet::draw("watts", "W", |random| (WATTS + 20.0 * gaussian(random)).max(0.0))?;
     let exponential = Fleet::draw("watts", "W", |random| WATTS * exponential(random))?;
     let mut curves = Vec::new();
@@ -29,10 +31,10 @@ pub fn watts(fdist: &Fdist) -> Result<Figure> {
         curves.push(curve(fdist, push, &gaussian, 1, "Gaussian")?);
         curves.push(curve(fdist, push, &exponential, 2, "exponential")?);
     }
-    Ok(Figure::new("watts", "Unequal watts", curves))
+    Ok(Chart::new("watts", "Unequal watts", curves))
 }
 
-pub fn rates(fdist: &Fdist) -> Result<Figure> {
+pub fn rates(fdist: &Fdist) -> Result<Chart> {
     let fleets = exponential_rates()?;
     let curves = vec![
         curve(fdist, Push::BEST_OPT, &fleets, 1, "in step")?,
@@ -51,10 +53,11 @@ pub fn rates(fdist: &Fdist) -> Result<Figure> {
         equal::curve(fdist, Push::SERIAL, 0, "equal")?,
         equal::curve(fdist, Push::BEST_OPT, 0, "equal")?,
     ];
-    Ok(Figure { logarithmic: true, ..Figure::new("rates", "Unequal rates", curves) })
+    Ok(Chart { logarithmic: true, ..Chart::new("rates", "Unequal rates", curves) })
 }
 
-/// Fleet by fleet, since a mean over exponential rates is ruled by its slowest link.
+/// Prints a row for each fleet, because a mean over fleets with exponential rates is dominated by
+/// the slowest link.
 pub fn rates_against_the_bound(fdist: &Fdist, out: &mut dyn Write) -> Result<()> {
     writeln!(out, "Unequal rates, 1 GB, as multiples of the bound\n")?;
     writeln!(out, "| seed | slowest kbit/s | auto | serial | opt, own pace | opt, in step |")?;
@@ -70,7 +73,7 @@ pub fn rates_against_the_bound(fdist: &Fdist, out: &mut dyn Write) -> Result<()>
             plan(Push::BEST_OPT)?.energy_joules,
         ]
         .map(|joules| joules / best.lower_bound_joules);
-        let slowest = fleet.figures.values().copied().fold(f64::INFINITY, f64::min) / 1e3;
+        let slowest = fleet.values.values().copied().fold(f64::INFINITY, f64::min) / 1e3;
         writeln!(
             out,
             "| {seed} | {slowest:.0} | {auto:.2} | {serial:.2} | {own_pace:.2} | {in_step:.0} |"
@@ -79,8 +82,8 @@ pub fn rates_against_the_bound(fdist: &Fdist, out: &mut dyn Write) -> Result<()>
     Ok(writeln!(out)?)
 }
 
-/// The real state machines on virtual time, with each rate multiplied by N(1, 0.07). With δ = 0
-/// the energy is time awake alone, which is all that noise can change.
+/// Runs the real state machines on virtual time, with each rate multiplied by N(1, 0.07). With δ =
+/// 0 the energy depends only on the time awake, which is all that noise can change.
 pub fn noise(fdist: &Fdist, out: &mut dyn Write) -> Result<()> {
     writeln!(out, "Unequal rates, 2 MB, simulated, in µJ/bit\n")?;
     writeln!(out, "| seed | scheme | planned | simulated | with noise |\n|--:|---|--:|--:|--:|")?;
@@ -102,22 +105,22 @@ pub fn noise(fdist: &Fdist, out: &mut dyn Write) -> Result<()> {
     Ok(())
 }
 
-/// Peers that differ in one figure.
+/// Peers that differ in one parameter.
 struct Fleet {
     file: NamedTempFile,
-    figures: BTreeMap<String, f64>,
+    values: BTreeMap<String, f64>,
 }
 
 impl Fleet {
-    fn draw(column: &str, unit: &str, figure: fn(&mut Rng) -> f64) -> Result<Vec<Self>> {
+    fn draw(column: &str, unit: &str, value: fn(&mut Rng) -> f64) -> Result<Vec<Self>> {
         let fleet = |seed| {
             let mut random = Rng::with_seed(seed);
-            let mut fleet = Self { file: NamedTempFile::new()?, figures: BTreeMap::new() };
+            let mut fleet = Self { file: NamedTempFile::new()?, values: BTreeMap::new() };
             writeln!(fleet.file, "name,{column}")?;
             for peer in 0..PEERS {
-                let (name, figure) = (format!("peer{peer}"), figure(&mut random));
-                writeln!(fleet.file, "{name},{figure}{unit}")?;
-                fleet.figures.insert(name, figure);
+                let (name, value) = (format!("peer{peer}"), value(&mut random));
+                writeln!(fleet.file, "{name},{value}{unit}")?;
+                fleet.values.insert(name, value);
             }
             Ok(fleet)
         };
@@ -133,7 +136,7 @@ impl Fleet {
     /// for each span in which the fastest link could carry a block.
     fn at_own_pace(&self, plan: &Plan, size: u64) -> f64 {
         let block_bits = (8 * size) as f64 / plan.blocks as f64;
-        let rate = |host| self.figures.get(host).copied().unwrap_or(BITS_PER_SECOND);
+        let rate = |host| self.values.get(host).copied().unwrap_or(BITS_PER_SECOND);
         let mut active = BTreeMap::new();
         for transfer in &plan.transfers {
             let seconds = block_bits / rate(&transfer.from).min(rate(&transfer.to));
@@ -142,7 +145,7 @@ impl Fleet {
                 *longest = seconds.max(*longest);
             }
         }
-        let mut rates: Vec<f64> = self.figures.values().copied().chain([BITS_PER_SECOND]).collect();
+        let mut rates: Vec<f64> = self.values.values().copied().chain([BITS_PER_SECOND]).collect();
         rates.sort_by(|a, b| b.total_cmp(a));
         let fastest_link = rates[1];
         active.values().sum::<f64>() * (WATTS + BLOCK_JOULES * fastest_link / block_bits)
@@ -161,7 +164,7 @@ fn curve(
     })
 }
 
-/// Made for equal hosts, so its ring takes no account of their rates.
+/// The schedule of `opt` for equal hosts, so its ring takes no account of their rates.
 fn schedule_of_opt(fdist: &Fdist, size: u64) -> Result<Plan> {
     fdist.plan(Push { flags: &["--transfers"], ..Push::BEST_OPT }, size)
 }
@@ -172,12 +175,12 @@ fn exponential_rates() -> Result<Vec<Fleet>> {
     })
 }
 
-/// With a mean of 1.
+/// An exponentially distributed number with a mean of 1.
 fn exponential(random: &mut Rng) -> f64 {
     -(1.0 - random.f64()).ln()
 }
 
-/// Box and Muller's standard normal.
+/// A number from the standard normal distribution, by the Box-Muller method.
 fn gaussian(random: &mut Rng) -> f64 {
     (2.0 * exponential(random)).sqrt() * (TAU * random.f64()).cos()
 }

@@ -135,7 +135,8 @@ fn a_peer_that_is_slower_than_it_declared_does_not_match_the_model() {
     fleet.add_peer("slow", &["--max-rate", "4Mbit"]);
     let mut push = fleet.fdist(&["push", text(&fleet.file("app", 1_000_000)), "--json"]);
     let push = thread::spawn(move || finish(&mut push));
-    // Running a quarter of the time, it cannot keep up the rate that it was planned with.
+    // The peer runs only a quarter of the time, so it cannot keep up the rate that it was planned
+    // with.
     while !push.is_finished() {
         for (signal, millis) in [(Signal::STOP, 450), (Signal::CONT, 150)] {
             fleet.peers[0].daemon.signal(signal);
@@ -149,7 +150,7 @@ fn a_peer_that_is_slower_than_it_declared_does_not_match_the_model() {
     assert_eq!(report["matches_model"], false);
 }
 
-/// A push that waits for job 1, which is set for a far night.
+/// Starts a push that waits for job 1, which is scheduled for the far future.
 fn waiting_push(fleet: &Fleet) -> (Child, BufReader<ChildStderr>) {
     let mut push = fleet.fdist(&["push", text(&fleet.file("app", 10)), "--at", "2099-01-01 02:00"]);
     let mut push = push.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();

@@ -1,4 +1,4 @@
-//! The main job: a file reaches every peer, by the scheme that was asked for.
+//! A file reaches every peer, by the scheme that was asked for.
 
 use std::{fs, thread};
 
@@ -110,7 +110,7 @@ fn two_pushes_at_once_take_turns() {
     let fleet = Fleet::start(3, &["--max-rate", "8Mbit"]);
     let files = ["first", "second"].map(|name| fleet.file(name, 12 * CHUNK));
     let first = fleet.detach(&files[0], &[]);
-    // Frozen, one peer holds the first job open for as long as the test likes.
+    // While one peer is frozen, the first job cannot end.
     fleet.peers[0].daemon.signal(rustix::process::Signal::STOP);
     let second = thread::scope(|scope| {
         let push = scope.spawn(|| fleet.push(&files[1], &[]));
@@ -121,7 +121,9 @@ fn two_pushes_at_once_take_turns() {
     });
     assert_clean(&fleet.json(&["report", &first]), 12 * CHUNK);
     assert_clean(&second, 12 * CHUNK);
-    files.iter().for_each(|file| fleet.assert_all_hold(file));
+    for file in &files {
+        fleet.assert_all_hold(file);
+    }
 }
 
 #[test]

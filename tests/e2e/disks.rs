@@ -1,4 +1,4 @@
-//! Disks that fail, and sources that change.
+//! Disks that fail, and sources that change during a push.
 //!
 //! A limit on the size of a daemon's files stands in for a full disk. The tests with real full and
 //! read-only file systems mount them, so they need a mount namespace of their own:
@@ -23,11 +23,12 @@ const MEGABYTE: usize = 1_000_000;
 const SLOW: [&str; 2] = ["--max-rate", "8Mbit"];
 
 #[test]
-fn a_peer_without_room_says_so_keeps_its_release_and_is_mended_later() {
+fn a_peer_without_room_says_so_keeps_its_release_and_is_repaired_later() {
     let fleet = Fleet::start(3, &[]);
     let first = fleet.app(1);
     fleet.push(&first, &[]);
-    // The first lacks room for the payload, and the second only for what that expands to.
+    // The first peer has no room for the payload. The second has room for that, but not for the
+    // unpacked release.
     let second = fleet.app(2);
     fs::write(second.join("zeros"), vec![0; 2 * MEGABYTE]).unwrap();
     fs::rename(fleet.file("more", 200_000), second.join("more")).unwrap();
@@ -54,8 +55,10 @@ fn a_relay_whose_disk_fails_midway_does_not_strand_the_peers_behind_it() {
     wait_until("all have made room", || {
         fleet.peers.iter().all(|peer| bytes_below(&peer.state_dir) > 2 * MEGABYTE as u64)
     });
-    // Of any three in a chain, two include a relay.
-    fleet.peers[..2].iter().for_each(|peer| limit_files(&peer.daemon, Some(100_000)));
+    // Only the last peer of a chain does not relay, so at least one of these two is a relay.
+    for peer in &fleet.peers[..2] {
+        limit_files(&peer.daemon, Some(100_000));
+    }
 
     let report = fleet.await_report(&job, "the job ends", |report| report["state"] == "partial");
     for peer in &fleet.peers[..2] {
@@ -93,7 +96,9 @@ fn a_full_or_read_only_destination_is_named_and_the_earlier_release_stays() {
         assert_failed(&fleet.push_with_status(&app, &[], 3), "peer0", cause);
         fleet.peers[0].assert_has(&fleet.app(1));
         assert_eq!(fs::read_dir(&disk.0).unwrap().count(), 1);
-        fleet.peers[1..].iter().for_each(|peer| peer.assert_has(&app));
+        for peer in &fleet.peers[1..] {
+            peer.assert_has(&app);
+        }
     }
     disk.remount("rw");
     fleet.push(&fleet.app(3), &[]);
@@ -204,7 +209,7 @@ impl Tmpfs {
         mount(&["-o", &format!("remount,{options}")], &self.0);
     }
 
-    /// Takes all the room that is left, and returns the file that has it.
+    /// Fills the file system with one file, and returns that file's path.
     fn fill(&self) -> PathBuf {
         let filler = self.0.join("filler");
         fs::write(&filler, vec![1; 10 * MEGABYTE]).unwrap_err();

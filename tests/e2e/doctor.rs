@@ -22,7 +22,7 @@ fn the_doctor_tells_a_coordinator_that_answers_from_one_that_is_gone() {
     assert_eq!(finding(&findings, "wake-on-lan")["verdict"], "ok");
     assert!(finding(&findings, "suspend")["detail"].as_str().unwrap().contains("reach logind"));
     assert!(list(&findings).iter().all(|it| (it["verdict"] == "ok") == it["remedy"].is_null()));
-    // The daemon's own connection is none the worse.
+    // The check must not have disturbed the daemon's own connection.
     fleet.push(&fleet.file("update.img", 1000), &[]);
 
     fleet.coordinator.kill();

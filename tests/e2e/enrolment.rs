@@ -103,7 +103,7 @@ fn a_machine_that_was_off_for_years_renews_its_certificate() {
 }
 
 #[test]
-fn a_clone_is_reported_counted_once_and_mended_by_one_command() {
+fn a_clone_is_reported_counted_once_and_repaired_by_one_command() {
     let mut fleet = Fleet::start(1, &[]);
     let image = fleet.path("image");
     copy_folder(&fleet.peers[0].state_dir, &image);
@@ -135,7 +135,7 @@ fn a_revoked_peer_is_told_so_and_rejoins_under_its_name() {
     daemon.args.push("--rejoin".into());
     daemon.restart();
     fleet.await_online(["peer0"]);
-    // The same command line serves the next start too.
+    // The same command line must also work for the next start.
     fleet.peers[0].daemon.restart();
     fleet.push_until_done("app");
 }

@@ -1,7 +1,8 @@
 //! Peers and the coordinator fail in the middle of a job.
 //!
-//! On a busy machine a healthy peer may be taken for a failed one too, so these tests ask who is
-//! blamed, never who is not. What a fault costs the others is tested on virtual time.
+//! On a busy machine a healthy peer may be taken for a failed one too. So these tests check that
+//! the faulty peer is blamed, but never that the others are not. What a fault costs the others is
+//! tested on virtual time.
 
 use std::{
     fs::{self, File},
@@ -23,7 +24,7 @@ use crate::support::{
 
 const CHUNK: usize = 64 << 10;
 const SIZE: usize = 48 * CHUNK;
-/// One copy takes six seconds.
+/// At this rate, one copy takes six seconds.
 const RATE: [&str; 2] = ["--max-rate", "4Mbit"];
 
 fn impatient_fleet(peers: usize) -> Fleet {
@@ -32,7 +33,7 @@ fn impatient_fleet(peers: usize) -> Fleet {
     in_chain_order(fleet)
 }
 
-/// A chain goes by address.
+/// Sorts the peers by address, which is the order of a chain.
 fn in_chain_order(mut fleet: Fleet) -> Fleet {
     let rows = fleet.json(&["peers"]);
     let address = |name: &str| {
@@ -100,7 +101,9 @@ fn the_papers_ring_is_planned_again_when_it_breaks() {
         (&report["rounds"][0]["scheme"], &report["rounds"][1]["scheme"]),
         (&"opt".into(), &"chain".into())
     );
-    [0, 2, 3].into_iter().for_each(|peer| fleet.peers[peer].assert_holds(&file));
+    for peer in [0, 2, 3] {
+        fleet.peers[peer].assert_holds(&file);
+    }
 }
 
 #[test]
@@ -134,7 +137,8 @@ fn after_a_power_cut_a_peer_finds_the_lost_chunks_and_fetches_only_what_it_lacks
     fleet.peers[0].daemon.restart();
     let report = fleet.await_done(&job);
     fleet.assert_all_hold(&file);
-    // What it had received before the cut was lost with its open window.
+    // The report counts only what came after the restart, because the kill lost the account of the
+    // open window.
     let fetched = report["peers"][0]["bytes_received"].as_u64().unwrap() as usize;
     assert!((2 * CHUNK..=SIZE - 12 * CHUNK).contains(&fetched), "{fetched}");
 }
@@ -158,7 +162,7 @@ fn a_job_and_its_waiting_push_outlive_a_killed_coordinator() {
 
 #[test]
 fn peers_go_on_without_the_coordinator_and_keep_their_reports_for_it() {
-    // In one block, the first peer has everything before the second starts.
+    // With a single block, the first peer has everything before the second starts.
     let mut fleet = in_chain_order(Fleet::start(3, &RATE));
     let file = fleet.file("update.img", SIZE / 3);
     let job = fleet.detach(&file, &["--scheme", "chain", "--blocks", "1"]);
@@ -179,20 +183,23 @@ fn a_peer_that_sends_wrong_bytes_is_named_and_relays_no_more() {
     let fleet = in_chain_order(Fleet::start(3, &RATE));
     let file = fleet.file("update.img", SIZE / 2);
     let job = fleet.detach(&file, &["--scheme", "chain", "--blocks", "1"]);
-    // It checked the first chunk when that came, and passes it on only once it has them all.
+    // The peer checked the first chunk when it arrived, and passes it on only once it has all
+    // chunks. So damage in between goes unnoticed until the receiver checks.
     await_chunk(&fleet, 0, &file, 0);
-    let (liar, data) =
+    let (corrupt_peer, data) =
         (&fleet.peers[0], File::options().write(true).open(spool(&fleet, 0, "data")).unwrap());
     data.write_all_at(b"rot", 100).unwrap();
 
     let report = fleet.await_done(&job);
-    assert_eq!(blamed(&report, &liar.name), ["corrupt"], "{report:#}");
-    fleet.peers[1..].iter().for_each(|peer| peer.assert_holds(&file));
+    assert_eq!(blamed(&report, &corrupt_peer.name), ["corrupt"], "{report:#}");
+    for peer in &fleet.peers[1..] {
+        peer.assert_holds(&file);
+    }
 
     let next = fleet.file("next.img", 4 * CHUNK);
     let report = fleet.push(&next, &["--scheme", "chain"]);
     fleet.assert_all_hold(&next);
-    assert_eq!(row(&report, &liar.name)["bytes_sent"], 0);
+    assert_eq!(row(&report, &corrupt_peer.name)["bytes_sent"], 0);
 }
 
 #[tokio::test]
@@ -201,7 +208,8 @@ async fn a_peer_that_stays_connected_and_sends_nothing_is_named_and_passed_over(
     fleet.add_peers(1, &["--link-rate", "100Mbit", "--zone", "a"]);
     let mute = Client::stranger(&fleet).enrolled("mute").await.unwrap();
     mute.listen().unwrap();
-    // The fastest and cheapest host is the one that feeds a slower.
+    // The planner lets the fastest and cheapest host send to slower ones, so this profile makes the
+    // mute peer a sender.
     let profile = Profile { watts: 4.0, zone: Some("a".into()), ..client::profile() };
     let mut control = mute.hello(profile).await.unwrap();
     control.next::<ToPeer>().await.unwrap();

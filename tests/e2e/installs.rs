@@ -20,7 +20,7 @@ fn the_program_runs_once_for_each_release_and_its_output_is_reported() {
 }
 
 #[test]
-fn a_pilot_whose_program_fails_hangs_or_babbles_stops_the_job() {
+fn a_pilot_whose_program_fails_hangs_or_prints_for_ever_stops_the_job() {
     let script = r#"case $(cat "$1/version") in
         1) echo "no licence" >&2; exit 4 ;;
         2) echo waiting; sleep 600 ;;
@@ -78,14 +78,14 @@ fn the_machine_stays_awake_until_the_program_ends() {
     let mut fleet = Fleet::empty(&[]);
     let log = r#"log=$(dirname "$0")/log"#;
     let hook = fleet.script("hook", &format!("{log}; echo start >>$log; sleep 1; echo end >>$log"));
-    let nap = fleet.script("nap", &format!("{log}; echo nap >>$log"));
-    let sleep = ["--sleep", "command", "--sleep-command", text(&nap)];
+    let sleep_command = fleet.script("sleep", &format!("{log}; echo sleep >>$log"));
+    let sleep = ["--sleep", "command", "--sleep-command", text(&sleep_command)];
     fleet.add_peers(1, &[&sleep[..], &["--on-delivery", text(&hook)]].concat());
     let report = fleet.push(&fleet.app(1), &[]);
     assert!(row(&report, "peer0")["awake_seconds"].as_f64().unwrap() >= 1.0, "{report:#}");
     let log = || fs::read_to_string(fleet.path("log")).unwrap();
-    wait_until("it sleeps", || log().ends_with("nap\n"));
-    assert!(log().ends_with("start\nend\nnap\n"), "{}", log());
+    wait_until("it sleeps", || log().ends_with("sleep\n"));
+    assert!(log().ends_with("start\nend\nsleep\n"), "{}", log());
 }
 
 #[test]
@@ -123,7 +123,7 @@ fn a_newer_release_does_not_replace_one_that_is_being_installed() {
     }
 }
 
-/// Ends when the test writes `go`, or when its folder is gone.
+/// A script that waits until the test writes the file `go`, or until the test's folder is deleted.
 const AWAIT_GO: &str = r#"while [ -e "$0" ] && [ ! -e "$(dirname "$0")/go" ]; do sleep 0.05; done"#;
 
 fn fleet_with_hook(peers: usize, script: &str, flags: &[&str]) -> Fleet {

@@ -56,10 +56,12 @@ fn what_is_unfinished_at_until_keeps_its_blocks_for_the_next_night() {
     });
     assert!(received(&paused) < SIZE && !fleet.peers[0].dest.join("update.img").exists());
 
-    // A day later, with a faster link.
+    // Restart both daemons a day later, with a faster link.
     let shift = shifted(DAY + at.as_second() - Timestamp::now().as_second());
     for daemon in [&mut fleet.peers[0].daemon, &mut fleet.coordinator] {
-        daemon.args.iter_mut().filter(|arg| *arg == "1Mbit").for_each(|arg| *arg = "1Gbit".into());
+        for arg in daemon.args.iter_mut().filter(|arg| *arg == "1Mbit") {
+            *arg = "1Gbit".into();
+        }
         daemon.env.clone_from(&shift);
         daemon.restart();
     }

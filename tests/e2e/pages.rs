@@ -1,4 +1,5 @@
-//! Reports, web pages and metrics of a real job that went wrong, among names that try to be code.
+//! The reports, web pages and metrics of a real job that went wrong, with names that contain markup
+//! and control characters.
 //!
 //! The ignored tests need `chromium` and `promtool`: `cargo test --test e2e pages -- --ignored`.
 
@@ -19,7 +20,7 @@ const HOSTILE: &str = "=<img src=x onerror=alert(1)>\x1b[2J";
 
 #[test]
 fn hostile_names_and_output_stay_text_wherever_they_are_shown() {
-    let (fleet, address) = bad_night();
+    let (fleet, address) = job_with_failures();
     let report = fleet.json(&["report"]);
     assert_eq!(report["name"], HOSTILE);
     assert_eq!(row(&report, "wary")["state"], "failed");
@@ -55,7 +56,7 @@ fn hostile_names_and_output_stay_text_wherever_they_are_shown() {
 
 #[test]
 fn the_server_answers_for_an_empty_fleet_and_knows_what_it_lacks() {
-    let (_fleet, address) = serving();
+    let (_fleet, address) = fleet_with_http();
     assert_eq!(get(&address, "/healthz"), (200, "ok\n".to_owned()));
     assert!(get(&address, "/").1.contains("No job has run yet"));
     assert!(get(&address, "/metrics").1.contains("fdist_peers{state=\"online\"} 0"));
@@ -78,7 +79,7 @@ fn an_http_address_that_is_public_or_taken_stops_the_coordinator_with_the_cause(
 #[test]
 #[ignore = "needs promtool"]
 fn promtool_accepts_the_metrics_and_the_alerts_that_use_them() {
-    let (fleet, address) = bad_night();
+    let (fleet, address) = job_with_failures();
     fs::write(fleet.path("metrics"), get(&address, "/metrics").1).unwrap();
     let commands: [&[&str]; 3] = [
         &["check", "metrics"],
@@ -95,16 +96,16 @@ fn promtool_accepts_the_metrics_and_the_alerts_that_use_them() {
 #[test]
 #[ignore = "needs chromium"]
 fn in_a_browser_both_pages_fit_stay_inert_and_follow_the_jobs() {
-    let (mut fleet, address) = bad_night();
+    let (mut fleet, address) = job_with_failures();
     let file = fleet.path("report.html");
     fleet.json(&["report", "--html", text(&file)]);
     let mut browser = Browser::start(&fleet.path("browser"));
 
-    for (url, tells) in
+    for (url, expected) in
         [(format!("file://{}", text(&file)), "wary"), (format!("http://{address}/"), "1 failed")]
     {
         browser.open(&url);
-        assert!(browser.shows("=<img src=x onerror=alert(1)>") && browser.shows(tells));
+        assert!(browser.shows("=<img src=x onerror=alert(1)>") && browser.shows(expected));
         assert_eq!(browser.evaluate("document.images.length"), 0);
         let foreign =
             "performance.getEntriesByType('resource').filter(it => !it.name.startsWith(origin))";
@@ -128,7 +129,7 @@ fn in_a_browser_both_pages_fit_stay_inert_and_follow_the_jobs() {
     });
 }
 
-fn serving() -> (Fleet, String) {
+fn fleet_with_http() -> (Fleet, String) {
     let fleet = Fleet::empty(&["--http", "127.0.0.1:0"]);
     let address =
         || Some(fleet.coordinator.log().split_once("http://")?.1.split_once('/')?.0.to_owned());
@@ -137,9 +138,10 @@ fn serving() -> (Fleet, String) {
     (fleet, address)
 }
 
-/// One peer is well, one fails its install, and one refuses the unsigned release.
-fn bad_night() -> (Fleet, String) {
-    let (mut fleet, address) = serving();
+/// Runs a job in which one peer succeeds, one fails its install, and one refuses the unsigned
+/// release.
+fn job_with_failures() -> (Fleet, String) {
+    let (mut fleet, address) = fleet_with_http();
     let (hook, keys) = (fleet.path("hook"), fleet.path("keys"));
     fs::write(&hook, "#!/bin/sh\nbasename \"$1\"\nexit 7\n").unwrap();
     fs::set_permissions(&hook, PermissionsExt::from_mode(0o755)).unwrap();

@@ -49,7 +49,7 @@ fn flags_fill_what_a_fleet_file_leaves_out() {
         "plan --fleet {} --size 10MB --watts 50 --block-joules 0 --switch-time 0s --scheme serial --transfers",
         text(&file)
     ));
-    // Both are up for the eight seconds that the slower needs.
+    // Both hosts are awake for the eight seconds that the slower one needs.
     assert!((plan["energy_joules"].as_f64().unwrap() - 8.0 * 150.0).abs() < 1e-6, "{plan:#}");
     assert_eq!(plan["transfers"][0]["to"], "desk");
 }

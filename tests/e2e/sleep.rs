@@ -8,7 +8,8 @@ use crate::support::{Fleet, list, text};
 
 const HOST: [&str; 2] = ["--max-rate", "4Mbit"];
 
-/// Freezes its peer for the gap. With nothing planned, a second stands in for the rest of the night.
+/// A sleep command that freezes its peer for the gap. If nothing is planned, it does so for one
+/// second instead of the rest of the night.
 const FREEZE: &str = r#"kill -STOP $PPID
 echo "${FDIST_WAKE_IN:-unset}" >>"$0.$PPID"
 sleep "${FDIST_WAKE_IN:-1}"
@@ -18,7 +19,7 @@ kill -CONT $PPID"#;
 fn frozen_peers_complete_a_chain() {
     let (fleet, report) = push(FREEZE, &["--scheme", "chain", "--blocks", "2"]);
     assert_eq!(report["scheme"], "chain");
-    assert!(naps(&fleet).iter().flatten().any(|nap| nap != "unset"));
+    assert!(sleep_calls(&fleet).iter().flatten().any(|wake_in| wake_in != "unset"));
     assert!(list(&report["peers"]).iter().any(|peer| peer["slept"] == true));
 }
 
@@ -28,7 +29,7 @@ fn frozen_peers_complete_the_papers_optimum() {
     let (fleet, report) = push(FREEZE, &["--scheme", "opt", "--blocks", "2"]);
     assert_eq!(report["scheme"], "opt");
     assert!(list(&report["peers"]).iter().any(|peer| peer["predicted_wakeups"] == 2));
-    assert!(naps(&fleet).iter().flatten().any(|nap| nap != "unset"));
+    assert!(sleep_calls(&fleet).iter().flatten().any(|wake_in| wake_in != "unset"));
 }
 
 #[test]
@@ -39,14 +40,14 @@ fn a_command_that_fails_runs_once_a_gap_and_saves_nothing() {
         list(&report["peers"]).iter().all(|peer| peer["slept"] == false)
     });
     // A chain has a gap before a peer's window, and one after it.
-    let naps = naps(&fleet);
-    assert!(naps.iter().all(|naps| naps.len() <= 2), "{naps:?}");
-    assert!(naps.iter().any(|naps| !naps.is_empty()));
+    let sleep_calls = sleep_calls(&fleet);
+    assert!(sleep_calls.iter().all(|calls| calls.len() <= 2), "{sleep_calls:?}");
+    assert!(sleep_calls.iter().any(|calls| !calls.is_empty()));
 }
 
 fn push(script: &str, flags: &[&str]) -> (Fleet, Value) {
     let mut fleet = Fleet::empty(&HOST);
-    let program = fleet.script("nap", script);
+    let program = fleet.script("sleep", script);
     let sleep = ["--sleep", "command", "--sleep-command", text(&program)];
     fleet.add_peers(5, &[&HOST[..], &sleep].concat());
     let file = fleet.file("update.img", 512 << 10);
@@ -55,9 +56,10 @@ fn push(script: &str, flags: &[&str]) -> (Fleet, Value) {
     (fleet, report)
 }
 
-/// What each peer's command has been told.
-fn naps(fleet: &Fleet) -> Vec<Vec<String>> {
-    let logs = fleet.peers.iter().map(|peer| format!("nap.{}", peer.daemon.pid().as_raw_nonzero()));
+/// The values of `FDIST_WAKE_IN` that each peer's sleep command was called with.
+fn sleep_calls(fleet: &Fleet) -> Vec<Vec<String>> {
+    let logs =
+        fleet.peers.iter().map(|peer| format!("sleep.{}", peer.daemon.pid().as_raw_nonzero()));
     let logs = logs.map(|log| fs::read_to_string(fleet.path(&log)).unwrap_or_default());
     logs.map(|log| log.lines().map(str::to_owned).collect()).collect()
 }

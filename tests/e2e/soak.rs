@@ -6,7 +6,7 @@ use crate::support::{Daemon, Fleet, wait_until};
 
 const PEERS: usize = 32;
 const PUSHES: usize = 50;
-/// By this push the library holds as many releases as it keeps.
+/// After this many pushes, the release store holds as many releases as it keeps.
 const WARM: usize = 10;
 
 #[derive(Debug)]
@@ -28,7 +28,8 @@ fn fifty_pushes_with_random_kills_leave_right_copies_and_no_growth() {
     for push in 0..PUSHES {
         let file = fleet.file("update.img", (1 << 19) + push);
         let job = fleet.detach(&file, &["--scheme", ["chain", "chain", "opt"][push % 3]]);
-        // A leak shows only in a process that lives on: the first peer, and the coordinator from half-way.
+        // A leak shows only in a process that is not restarted. So the first peer is never killed,
+        // and the coordinator only in the first half.
         for _ in 0..random.usize(1..=3) {
             thread::sleep(Duration::from_millis(random.u64(..600)));
             match random.usize(..6) {

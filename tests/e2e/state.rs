@@ -49,14 +49,14 @@ fn a_damaged_newer_or_lost_file_is_named_and_never_overwritten() {
     fleet.push_until_done("first");
     fleet.peers[0].daemon.stop();
     fleet.coordinator.stop();
-    let (hub, peer) = ((&fleet.coordinator, fleet.state_dir()), &fleet.peers[0]);
+    let (coordinator, peer) = ((&fleet.coordinator, fleet.state_dir()), &fleet.peers[0]);
     let peer = (&peer.daemon, peer.state_dir.clone());
     let newer = br#"{"version": 2, "state": null}"#;
     for ((daemon, dir), name, bytes, expected) in [
-        (&hub, "authority.json", &b"{\"vers"[..], "is damaged"),
-        (&hub, "authority.json", newer, "has version 2"),
-        (&hub, "coordinator.db", &[0x55; 5000], "is damaged"),
-        (&hub, "coordinator.db", b"", "is missing or empty"),
+        (&coordinator, "authority.json", &b"{\"vers"[..], "is damaged"),
+        (&coordinator, "authority.json", newer, "has version 2"),
+        (&coordinator, "coordinator.db", &[0x55; 5000], "is damaged"),
+        (&coordinator, "coordinator.db", b"", "is missing or empty"),
         (&peer, "identity.json", b"", "is damaged"),
         (&peer, "identity.json", newer, "has version 2"),
         (&peer, "journal.json", &[0; 100], "is damaged"),
@@ -64,7 +64,12 @@ fn a_damaged_newer_or_lost_file_is_named_and_never_overwritten() {
         let path = dir.join(name);
         assert_start_is_refused(daemon, &path, Some(bytes), &format!("{name} {expected}"));
     }
-    assert_start_is_refused(hub.0, &hub.1.join("authority.json"), None, "restore it from a backup");
+    assert_start_is_refused(
+        coordinator.0,
+        &coordinator.1.join("authority.json"),
+        None,
+        "restore it from a backup",
+    );
 
     let identity = peer.1.join("identity.json");
     let bad_key = fs::read_to_string(&identity).unwrap().replacen(
@@ -129,12 +134,11 @@ fn the_state_folders_of_version_1_are_still_understood() {
         if is_repinning {
             let _absent = fs::remove_dir_all(&pinned);
             copy_folder(&live, &pinned);
-            let is_transient =
-                |path: &&std::path::PathBuf| path.ends_with("lock") || path.ends_with("port.json");
-            files_under(&pinned)
-                .iter()
-                .filter(is_transient)
-                .for_each(|path| fs::remove_file(path).unwrap());
+            for path in files_under(&pinned) {
+                if path.ends_with("lock") || path.ends_with("port.json") {
+                    fs::remove_file(path).unwrap();
+                }
+            }
         }
         fs::remove_dir_all(&live).unwrap();
         copy_folder(&pinned, &live);
@@ -162,7 +166,9 @@ fn assert_start_is_refused(daemon: &Daemon, path: &Path, bytes: Option<&[u8]>, e
 
 /// Starts the coordinator, and then the peers with its address.
 fn restart_on_a_new_port(fleet: &mut Fleet) {
-    fleet.peers.iter_mut().for_each(|peer| peer.daemon.kill());
+    for peer in &mut fleet.peers {
+        peer.daemon.kill();
+    }
     fleet.coordinator.restart();
     fleet.await_coordinator();
     let token: fdist_proto::Token = fleet.invite(&[]).parse().unwrap();

@@ -1,4 +1,4 @@
-//! Folders, deltas, cohorts, targets, mending, signatures, rollback and retention.
+//! Folders, deltas, cohorts, targets, repairs, signatures, rollback and retention.
 
 use std::{
     ffi::OsStr,
@@ -20,7 +20,7 @@ use crate::support::{
     wait_until,
 };
 
-/// More than a delta between two versions of the app needs.
+/// A delta between two versions of the app is smaller than this.
 const DELTA_BYTES: u64 = 1000;
 
 #[test]
@@ -63,7 +63,7 @@ fn peers_with_two_earlier_releases_or_none_converge_in_one_job() {
 }
 
 #[test]
-fn a_push_mends_lost_and_damaged_copies_and_sends_nothing_to_the_rest() {
+fn a_push_repairs_lost_and_damaged_copies_and_sends_nothing_to_the_rest() {
     let fleet = Fleet::start(3, &[]);
     let damage = |peer: usize| fs::write(fleet.peers[peer].dest.join("app/version"), "X").unwrap();
     let app = fleet.app(1);
@@ -184,8 +184,8 @@ fn neither_side_keeps_more_than_it_was_told_to() {
         let dry_run: &[&str] = if version == 4 { &["--dry-run"] } else { &[] };
         fleet.push(&file, &[&["--name", "image"], dry_run].concat());
     }
-    let (library, peer) = (fleet.state_dir().join("library"), &fleet.peers[0]);
-    wait_until("two releases are left", || bytes_below(&library) / SIZE == 2);
+    let (release_store, peer) = (fleet.state_dir().join("library"), &fleet.peers[0]);
+    wait_until("two releases are left", || bytes_below(&release_store) / SIZE == 2);
     wait_until("the peer has no payload", || bytes_below(&peer.state_dir) < SIZE / 4);
     assert_eq!(bytes_below(&peer.dest), SIZE);
     fleet.json(&["rollback", "image"]);

@@ -14,7 +14,7 @@ use std::{
 
 use serde_json::{Value, json};
 
-use crate::{PATIENCE, Running, run, wait_for};
+use crate::{ChildGuard, TIMEOUT, run, wait_for};
 
 pub const HOST_IP: &str = "192.0.2.1";
 pub const GUEST_IP: &str = "192.0.2.2";
@@ -24,12 +24,12 @@ const MAC: [u8; 6] = [0x52, 0x54, 0, 0x12, 0x34, 0x56];
 
 pub struct Guest {
     shell: BufReader<UnixStream>,
-    card: Arc<Mutex<Card>>,
+    card: Arc<Mutex<NetworkCard>>,
     events: mpsc::Receiver<(String, f64)>,
-    _qemu: Running,
+    _qemu: ChildGuard,
 }
 
-struct Card {
+struct NetworkCard {
     monitor: UnixStream,
     asleep: bool,
     link_delay: Duration,
@@ -49,14 +49,14 @@ impl Guest {
         ] {
             run(Command::new("ip").args(step.split(' ')));
         }
-        let qemu = Running::spawn(&mut qemu(image, scratch), &scratch.join("qemu.log"));
+        let qemu = ChildGuard::spawn(&mut qemu(image, scratch), &scratch.join("qemu.log"));
         let connect = |name| wait_for(name, || UnixStream::connect(scratch.join(name)).ok());
         let (shell, monitor) = (connect("shell.sock"), connect("monitor.sock"));
-        shell.set_read_timeout(Some(PATIENCE)).unwrap();
+        shell.set_read_timeout(Some(TIMEOUT)).unwrap();
 
         let replies = BufReader::new(monitor.try_clone().unwrap());
         let mut card =
-            Card { monitor, asleep: false, link_delay: Duration::ZERO, magic_wakeups: 0 };
+            NetworkCard { monitor, asleep: false, link_delay: Duration::ZERO, magic_wakeups: 0 };
         card.execute("qmp_capabilities", json!({}));
         let (card, (sender, events)) = (Arc::new(Mutex::new(card)), mpsc::channel());
         let (watcher, listener) = (card.clone(), card.clone());
@@ -87,20 +87,21 @@ impl Guest {
         self.try_sh(script).unwrap_or_else(|output| panic!("`{script}` failed:\n{output}"))
     }
 
-    /// The serial port drops what it is sent while the guest resumes.
+    /// Waits until the shell answers. It asks repeatedly, because the serial port drops input while
+    /// the guest resumes.
     pub fn await_shell(&mut self) {
         self.shell.get_ref().set_read_timeout(Some(Duration::from_millis(500))).unwrap();
         wait_for("the guest's shell", || {
             writeln!(self.shell.get_mut(), "\necho awake").unwrap();
-            self.shell.fill_buf().ok().map(drop)
+            self.shell.fill_buf().is_ok().then_some(())
         });
-        self.shell.get_ref().set_read_timeout(Some(PATIENCE)).unwrap();
+        self.shell.get_ref().set_read_timeout(Some(TIMEOUT)).unwrap();
         self.sh("true");
     }
 
     /// The Unix time of QEMU's next power event, which must be `SUSPEND` or `WAKEUP` as named.
     pub fn expect(&self, name: &str) -> f64 {
-        let event = self.events.recv_timeout(PATIENCE);
+        let event = self.events.recv_timeout(TIMEOUT);
         let (seen, at) = event.unwrap_or_else(|_| panic!("QEMU reported no {name}"));
         assert_eq!(seen, name);
         at
@@ -131,9 +132,10 @@ impl Guest {
     }
 }
 
-impl Card {
+impl NetworkCard {
     fn execute(&mut self, command: &str, arguments: Value) {
-        // QEMU may be gone, which the test notices by itself.
+        // A write fails if QEMU has ended. That is ignored here, because the test notices it
+        // anyway.
         let _ = writeln!(self.monitor, "{}", json!({"execute": command, "arguments": arguments}));
     }
 
@@ -144,7 +146,8 @@ impl Card {
 
 fn qemu(image: &Path, scratch: &Path) -> Command {
     let (image, mac) = (image.display(), MAC.map(|byte| format!("{byte:02x}")).join(":"));
-    // On the q35 board only the first suspend works, and nested KVM can hang before the first line.
+    // The board is `pc`, because on `q35` only the first suspend works. The CPU is emulated,
+    // because nested KVM can hang before the guest prints anything.
     let options = format!(
         "-accel tcg -machine pc -smp 1 -m 768 -nodefaults -display none \
          -global PIIX4_PM.disable_s3=0 -rtc base=utc,clock=host \
@@ -168,7 +171,11 @@ fn qemu(image: &Path, scratch: &Path) -> Command {
 }
 
 /// Cuts the link while the guest sleeps. QEMU would otherwise keep its packets for it.
-fn follow_power(replies: impl BufRead, card: &Arc<Mutex<Card>>, out: &mpsc::Sender<(String, f64)>) {
+fn follow_power(
+    replies: impl BufRead,
+    card: &Arc<Mutex<NetworkCard>>,
+    out: &mpsc::Sender<(String, f64)>,
+) {
     for line in replies.lines().map_while(Result::ok) {
         let reply: Value = serde_json::from_str(&line).unwrap();
         let Some(event @ ("SUSPEND" | "WAKEUP")) = reply["event"].as_str() else { continue };
@@ -188,8 +195,9 @@ fn follow_power(replies: impl BufRead, card: &Arc<Mutex<Card>>, out: &mpsc::Send
     }
 }
 
-/// No emulated card does Wake-on-LAN, so this hears the subnet's broadcasts in its place.
-fn await_magic_packets(card: &Mutex<Card>) {
+/// No emulated card supports Wake-on-LAN, so this listens for magic packets and wakes the guest
+/// itself.
+fn await_magic_packets(card: &Mutex<NetworkCard>) {
     let socket = UdpSocket::bind("192.0.2.255:9").unwrap();
     let (magic, mut packet) = ([vec![0xff; 6], MAC.repeat(16)].concat(), [0; 200]);
     while let Ok(length) = socket.recv(&mut packet) {

@@ -1,7 +1,8 @@
-//! Real suspend, judged by QEMU's own events. Run it with `tests/vm/run`.
+//! Tests real suspend in a virtual machine, and judges it by QEMU's own events. Run it with
+//! `tests/vm/run`.
 
 mod guest;
-mod site;
+mod testbed;
 
 use std::{
     env,
@@ -15,49 +16,50 @@ use std::{
 use jiff::{SignedDuration, Timestamp};
 use serde_json::Value;
 
-use site::Site;
+use testbed::Testbed;
 
-const PATIENCE: Duration = Duration::from_secs(300);
+const TIMEOUT: Duration = Duration::from_secs(300);
 /// How far the report's time awake may be from QEMU's, for each wake-up.
 const TOLERANCE_SECONDS: f64 = 2.0;
 
 #[test]
 #[ignore = "needs root and QEMU: tests/vm/run"]
 fn the_package_sleeps_and_wakes_a_real_machine() {
-    let mut site = Site::start();
-    ansible_installs_and_enrols(&mut site);
-    the_units_are_sound(&mut site);
-    an_upgrade_keeps_configuration_and_identity(&mut site);
-    it_wakes_by_its_alarm_and_forwards(&mut site);
-    an_inhibitor_or_a_person_keeps_it_on(&mut site);
-    a_magic_packet_wakes_it_and_it_goes_back(&mut site);
-    it_copes_with_a_slow_link_and_a_new_address(&mut site);
-    the_alarm_survives_a_restart_and_anothers_suspend(&mut site);
-    // Last, so that a busy host does not hide the results of the later steps.
-    assert!(site.worst_error <= TOLERANCE_SECONDS, "a report was {} s off", site.worst_error);
+    let mut testbed = Testbed::start();
+    ansible_installs_and_enrols(&mut testbed);
+    the_units_are_sound(&mut testbed);
+    an_upgrade_keeps_configuration_and_identity(&mut testbed);
+    it_wakes_by_its_alarm_and_forwards(&mut testbed);
+    an_inhibitor_or_a_person_keeps_it_on(&mut testbed);
+    a_magic_packet_wakes_it_and_it_goes_back(&mut testbed);
+    it_copes_with_a_slow_link_and_a_new_address(&mut testbed);
+    the_alarm_survives_a_restart_and_anothers_suspend(&mut testbed);
+    // This check comes last, so that a failure caused by a busy host does not hide the results of
+    // the other steps.
+    assert!(testbed.worst_error <= TOLERANCE_SECONDS, "a report was {} s off", testbed.worst_error);
 }
 
 #[test]
 #[ignore = "needs root and QEMU: tests/vm/run SCRIPT"]
 fn a_script_runs_in_the_guest() {
     let script = fs::read_to_string(env::var("FDIST_VM_SCRIPT").unwrap()).unwrap();
-    let mut site = Site::start();
-    site.run_ansible();
-    println!("{}", site.guest.sh(&script));
+    let mut testbed = Testbed::start();
+    testbed.run_ansible();
+    println!("{}", testbed.guest.sh(&script));
 }
 
-fn ansible_installs_and_enrols(site: &mut Site) {
-    let log = site.run_ansible();
-    site.wait_until_online();
-    let journal = site.guest.sh("journalctl --no-pager");
-    assert!(!log.contains(site.token()) && !journal.contains(site.token()));
-    site.guest.sh("test ! -e /etc/fdist/join-token");
-    assert!(site.run_ansible().contains("changed=0"));
+fn ansible_installs_and_enrols(testbed: &mut Testbed) {
+    let log = testbed.run_ansible();
+    testbed.wait_until_online();
+    let journal = testbed.guest.sh("journalctl --no-pager");
+    assert!(!log.contains(testbed.token()) && !journal.contains(testbed.token()));
+    testbed.guest.sh("test ! -e /etc/fdist/join-token");
+    assert!(testbed.run_ansible().contains("changed=0"));
     println!("Ansible enrolled the guest, showed no token, and changed nothing the second time");
 }
 
-fn the_units_are_sound(site: &mut Site) {
-    let guest = &mut site.guest;
+fn the_units_are_sound(testbed: &mut Testbed) {
+    let guest = &mut testbed.guest;
     for unit in ["fdistd.service", "fdistd-coordinator.service"] {
         assert_eq!(guest.sh(&format!("systemd-analyze verify --man=no {unit}")), "");
         let review = guest.sh(&format!("systemd-analyze security --threshold=20 {unit}"));
@@ -76,140 +78,147 @@ fn the_units_are_sound(site: &mut Site) {
     println!("{}", guest.sh("fdist doctor"));
 }
 
-fn an_upgrade_keeps_configuration_and_identity(site: &mut Site) {
+fn an_upgrade_keeps_configuration_and_identity(testbed: &mut Testbed) {
     let state = "sha256sum /etc/fdist/peer.toml /var/lib/fdist/identity.json";
     let process = "systemctl is-active --quiet fdistd; systemctl show -P MainPID fdistd";
-    let before = [state, process].map(|script| site.guest.sh(script));
-    site.guest.sh("cd /tmp; dpkg-deb --raw-extract /var/cache/fdist.deb next
+    let before = [state, process].map(|script| testbed.guest.sh(script));
+    testbed.guest.sh("cd /tmp; dpkg-deb --raw-extract /var/cache/fdist.deb next
         sed -i '/^Version:/ s/$/.1/' next/DEBIAN/control
         dpkg-deb -Znone --build next next.deb; dpkg --install next.deb");
-    let after = [state, process].map(|script| site.guest.sh(script));
+    let after = [state, process].map(|script| testbed.guest.sh(script));
     assert!(before[0] == after[0] && before[1] != after[1], "{before:?} became {after:?}");
-    site.wait_until_online();
+    testbed.wait_until_online();
 }
 
-fn it_wakes_by_its_alarm_and_forwards(site: &mut Site) {
-    // Whoever booted a machine has two minutes to log in.
+fn it_wakes_by_its_alarm_and_forwards(testbed: &mut Testbed) {
+    // The daemon does not suspend for two minutes after a boot, so that a person has time to log
+    // in.
     wait_for("the boot to age", || {
-        site.guest.try_sh("test $(cut -d. -f1 /proc/uptime) -gt 120").ok()
+        testbed.guest.try_sh("test $(cut -d. -f1 /proc/uptime) -gt 120").ok()
     });
-    let due = push_for_later(site, "by-alarm");
-    site.guest.expect("SUSPEND");
-    let row = woken_once(site, "by-alarm", Some(due));
-    assert_eq!(site.guest.magic_wakeups(), 0);
+    let due = push_for_later(testbed, "by-alarm");
+    testbed.guest.expect("SUSPEND");
+    let row = woken_once(testbed, "by-alarm", Some(due));
+    assert_eq!(testbed.guest.magic_wakeups(), 0);
     assert!(row["bytes_sent"].as_u64() > Some(0), "it forwarded nothing: {row}");
 }
 
-/// Each time the guest is woken by us, so nothing but the obstacle keeps it from going back.
-fn an_inhibitor_or_a_person_keeps_it_on(site: &mut Site) {
-    let logged = |site: &mut Site, text: &str| {
+/// fdist itself wakes the guest each time, so only the inhibitor or the person can keep it from
+/// sleeping again.
+fn an_inhibitor_or_a_person_keeps_it_on(testbed: &mut Testbed) {
+    let logged = |testbed: &mut Testbed, text: &str| {
         let script = format!("journalctl -u fdistd | grep 'stays on.*{text}'");
-        wait_for(text, || site.guest.try_sh(&script).ok());
+        wait_for(text, || testbed.guest.try_sh(&script).ok());
     };
     // The link stays down until the inhibitor is in place.
-    site.guest.set_link_delay(Duration::from_secs(12));
-    site.push("inhibited", &[]);
-    site.guest.expect("WAKEUP");
-    site.guest.await_shell();
-    site.guest.sh("until systemd-inhibit --what=sleep true; do sleep 0.1; done
+    testbed.guest.set_link_delay(Duration::from_secs(12));
+    testbed.push("inhibited", &[]);
+    testbed.guest.expect("WAKEUP");
+    testbed.guest.await_shell();
+    testbed.guest.sh("until systemd-inhibit --what=sleep true; do sleep 0.1; done
         systemd-run --unit=backup systemd-inhibit --what=sleep --who=backup sleep 1000");
-    site.guest.set_link_delay(Duration::ZERO);
-    site.delivered("inhibited");
-    logged(site, "backup.*inhibits sleep");
-    site.assert_guest_holds("by-alarm");
-    site.assert_guest_holds("inhibited");
+    testbed.guest.set_link_delay(Duration::ZERO);
+    testbed.delivered("inhibited");
+    logged(testbed, "backup.*inhibits sleep");
+    testbed.assert_guest_holds("by-alarm");
+    testbed.assert_guest_holds("inhibited");
 
-    let _session = site.log_in();
-    site.guest.sh("systemctl stop backup");
-    site.push("attended", &[]);
-    site.delivered("attended");
-    logged(site, "person.*is using the machine");
-    site.assert_guest_holds("attended");
+    let _session = testbed.log_in();
+    testbed.guest.sh("systemctl stop backup");
+    testbed.push("attended", &[]);
+    testbed.delivered("attended");
+    logged(testbed, "person.*is using the machine");
+    testbed.assert_guest_holds("attended");
     thread::sleep(Duration::from_secs(10));
-    site.guest.assert_no_power_event();
+    testbed.guest.assert_no_power_event();
     println!("it stayed on under an inhibitor and with a person logged in, and got both releases");
 }
 
-fn a_magic_packet_wakes_it_and_it_goes_back(site: &mut Site) {
-    site.guest
+fn a_magic_packet_wakes_it_and_it_goes_back(testbed: &mut Testbed) {
+    testbed
+        .guest
         .sh("sed -i 's/\"suspend\"/\"restore\"/' /etc/fdist/peer.toml; systemctl restart fdistd");
-    site.wait_until_online();
-    suspend_by_hand(site);
-    let before = site.guest.magic_wakeups();
-    site.push("by-packet", &[]);
-    woken_once(site, "by-packet", None);
-    assert_eq!(site.guest.magic_wakeups(), before + 1);
+    testbed.wait_until_online();
+    suspend_by_hand(testbed);
+    let before = testbed.guest.magic_wakeups();
+    testbed.push("by-packet", &[]);
+    woken_once(testbed, "by-packet", None);
+    assert_eq!(testbed.guest.magic_wakeups(), before + 1);
 }
 
-fn it_copes_with_a_slow_link_and_a_new_address(site: &mut Site) {
-    site.guest.set_link_delay(Duration::from_secs(35));
-    site.push("slow-link", &[]);
-    let woke = site.guest.expect("WAKEUP");
-    site.guest.await_shell();
-    site.guest.sh("ip address flush eth0; ip address add 192.0.2.9/24 dev eth0");
-    site.guest.set_link_delay(Duration::ZERO);
-    let awake = site.guest.expect("SUSPEND") - woke;
-    compare(site, "slow-link", awake);
+fn it_copes_with_a_slow_link_and_a_new_address(testbed: &mut Testbed) {
+    testbed.guest.set_link_delay(Duration::from_secs(35));
+    testbed.push("slow-link", &[]);
+    let woke = testbed.guest.expect("WAKEUP");
+    testbed.guest.await_shell();
+    testbed.guest.sh("ip address flush eth0; ip address add 192.0.2.9/24 dev eth0");
+    testbed.guest.set_link_delay(Duration::ZERO);
+    let awake = testbed.guest.expect("SUSPEND") - woke;
+    compare(testbed, "slow-link", awake);
 
-    // Woken by a person this time, it is theirs.
-    site.guest.press_power_button();
-    site.guest.expect("WAKEUP");
-    site.guest.await_shell();
-    site.assert_guest_holds("by-packet");
-    site.assert_guest_holds("slow-link");
+    // This time a person wakes the machine, so fdist must not put it back to sleep.
+    testbed.guest.press_power_button();
+    testbed.guest.expect("WAKEUP");
+    testbed.guest.await_shell();
+    testbed.assert_guest_holds("by-packet");
+    testbed.assert_guest_holds("slow-link");
     thread::sleep(Duration::from_secs(20));
-    site.guest.assert_no_power_event();
+    testbed.guest.assert_no_power_event();
 }
 
-fn the_alarm_survives_a_restart_and_anothers_suspend(site: &mut Site) {
-    let before = site.guest.magic_wakeups();
-    let due = push_for_later(site, "restarted");
-    wait_for("the orders", || site.guest.try_sh("grep -q restarted /var/lib/fdist/*.json").ok());
-    site.guest.sh("systemctl restart fdistd");
-    suspend_by_hand(site);
-    woken_once(site, "restarted", Some(due));
-    assert_eq!(site.guest.magic_wakeups(), before);
+fn the_alarm_survives_a_restart_and_anothers_suspend(testbed: &mut Testbed) {
+    let before = testbed.guest.magic_wakeups();
+    let due = push_for_later(testbed, "restarted");
+    wait_for("the orders", || testbed.guest.try_sh("grep -q restarted /var/lib/fdist/*.json").ok());
+    testbed.guest.sh("systemctl restart fdistd");
+    suspend_by_hand(testbed);
+    woken_once(testbed, "restarted", Some(due));
+    assert_eq!(testbed.guest.magic_wakeups(), before);
 }
 
 /// Returns the Unix time for which the job is set.
-fn push_for_later(site: &Site, name: &str) -> f64 {
+fn push_for_later(testbed: &Testbed, name: &str) -> f64 {
     let due = Timestamp::now() + SignedDuration::from_secs(90);
-    site.push(name, &["--at", &due.strftime("%F %T").to_string()]);
+    testbed.push(name, &["--at", &due.strftime("%F %T").to_string()]);
     due.as_second() as f64
 }
 
-fn suspend_by_hand(site: &mut Site) {
-    site.guest.sh("systemd-run --on-active=2 --timer-property=AccuracySec=10ms systemctl suspend");
-    site.guest.expect("SUSPEND");
+fn suspend_by_hand(testbed: &mut Testbed) {
+    testbed
+        .guest
+        .sh("systemd-run --on-active=2 --timer-property=AccuracySec=10ms systemctl suspend");
+    testbed.guest.expect("SUSPEND");
 }
 
-/// Sees the sleeping guest wake, get the release and sleep again. Returns its row of the report.
-fn woken_once(site: &mut Site, name: &str, due: Option<f64>) -> Value {
-    let woke = site.guest.expect("WAKEUP");
+/// Checks that the sleeping guest wakes, gets the release and sleeps again. Returns its row of the
+/// report.
+fn woken_once(testbed: &mut Testbed, name: &str, due: Option<f64>) -> Value {
+    let woke = testbed.guest.expect("WAKEUP");
     if let Some(due) = due {
         println!("{name}: woke {:.1} s before the job's time", due - woke);
-        // Early by its learned time to wake, which a slow link has raised.
+        // The guest wakes early by its learned wake time, which the step with the slow link has
+        // raised.
         assert!((-2.0..50.0).contains(&(due - woke)));
     }
-    let awake = site.guest.expect("SUSPEND") - woke;
-    let row = compare(site, name, awake);
-    site.guest.assert_no_power_event();
+    let awake = testbed.guest.expect("SUSPEND") - woke;
+    let row = compare(testbed, name, awake);
+    testbed.guest.assert_no_power_event();
     row
 }
 
-fn compare(site: &mut Site, name: &str, awake: f64) -> Value {
-    let row = site.delivered(name);
+fn compare(testbed: &mut Testbed, name: &str, awake: f64) -> Value {
+    let row = testbed.delivered(name);
     let reported = row["awake_seconds"].as_f64().unwrap();
     println!("{name}: awake for {awake:.2} s by QEMU, and {reported:.2} s by the report");
-    site.worst_error = site.worst_error.max((awake - reported).abs());
+    testbed.worst_error = testbed.worst_error.max((awake - reported).abs());
     assert_eq!((&row["state"], &row["slept"]), (&"delivered".into(), &true.into()), "{row}");
     row
 }
 
 /// A process that ends when this is dropped.
-struct Running(Child);
+struct ChildGuard(Child);
 
-impl Running {
+impl ChildGuard {
     fn spawn(command: &mut Command, log: &Path) -> Self {
         let log = File::create(log).unwrap();
         command.stdin(Stdio::null()).stdout(log.try_clone().unwrap()).stderr(log);
@@ -217,7 +226,7 @@ impl Running {
     }
 }
 
-impl Drop for Running {
+impl Drop for ChildGuard {
     fn drop(&mut self) {
         let _ = self.0.kill();
         let _ = self.0.wait();
@@ -233,7 +242,7 @@ fn run(command: &mut Command) -> String {
 }
 
 fn wait_for<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     loop {
         if let Some(found) = attempt() {
             return found;

@@ -1,4 +1,4 @@
-# The token travels as a file's content, so no command line holds it, and it does not outlast this.
+# The token is passed in a file, so that no command line shows it. The file is deleted afterwards.
 - name: Trade the token for an identity
   block:
     - name: Write the token

@@ -15,14 +15,14 @@ const FONT: (&str, u32) = ("sans-serif", 16);
 /// Student's t for 95% and the ten fleets of a random curve.
 const T_95: f64 = 2.262;
 
-pub struct Figure {
+pub struct Chart {
     pub file: &'static str,
     pub title: &'static str,
     pub curves: Vec<Curve>,
     pub logarithmic: bool,
 }
 
-/// Its scheme sets its colour, and its variant the mark on its points.
+/// One line of a chart. Its scheme sets its colour, and its variant sets the mark on its points.
 pub struct Curve {
     scheme: &'static str,
     variant: usize,
@@ -33,7 +33,7 @@ pub struct Curve {
     uncertainty: Option<f64>,
 }
 
-impl Figure {
+impl Chart {
     pub fn new(file: &'static str, title: &'static str, curves: Vec<Curve>) -> Self {
         Self { file, title, curves, logarithmic: false }
     }

@@ -1,4 +1,4 @@
-//! The guest's surroundings: a coordinator, a neighbour that never sleeps, and Ansible.
+//! The guest and its surroundings: a coordinator, a neighbour that never sleeps, and Ansible.
 
 use std::{
     env, fs,
@@ -10,25 +10,25 @@ use std::{
 use serde_json::{Value, json};
 
 use crate::{
-    Running,
+    ChildGuard,
     guest::{GUEST_IP, Guest, HOST_IP, NEIGHBOUR_IP},
     run, wait_for,
 };
 
-/// What the emulated processor can keep up with.
+/// A rate that the emulated processor can keep up with.
 const RATE: &str = "8Mbit";
 const RELEASE_BYTES: usize = 4 << 20;
 
-pub struct Site {
+pub struct Testbed {
     pub guest: Guest,
     /// The most seconds by which a report has differed from QEMU.
     pub worst_error: f64,
     scratch: PathBuf,
     token: String,
-    daemons: Vec<Running>,
+    daemons: Vec<ChildGuard>,
 }
 
-impl Site {
+impl Testbed {
     pub fn start() -> Self {
         let folder = PathBuf::from(env::var("FDIST_VM_DIR").expect("use tests/vm/run"));
         let scratch = folder.join("run");
@@ -36,27 +36,29 @@ impl Site {
         fs::create_dir_all(&scratch).unwrap();
         run(Command::new("dpkg-deb").arg("-x").arg(package()).arg(scratch.join("package")));
         let guest = Guest::boot(&folder.join("guest"), &scratch);
-        let mut site =
+        let mut testbed =
             Self { guest, worst_error: 0.0, scratch, token: String::new(), daemons: Vec::new() };
 
-        site.daemon("coordinator", &format!("--listen {HOST_IP}:7460"));
-        wait_for("the coordinator", || site.scratch.join("coordinator/admin.sock").metadata().ok());
-        site.token = run(site.fdist().args(["invite", "--uses", "2"]));
-        let join = format!("--join {} --name neighbour --sleep idle", site.token);
-        site.daemon("peer", &format!("{join} --listen {NEIGHBOUR_IP}:7461"));
+        testbed.daemon("coordinator", &format!("--listen {HOST_IP}:7460"));
+        wait_for("the coordinator", || {
+            testbed.scratch.join("coordinator/admin.sock").metadata().ok()
+        });
+        testbed.token = run(testbed.fdist().args(["invite", "--uses", "2"]));
+        let join = format!("--join {} --name neighbour --sleep idle", testbed.token);
+        testbed.daemon("peer", &format!("{join} --listen {NEIGHBOUR_IP}:7461"));
 
-        let key = site.scratch.join("key");
+        let key = testbed.scratch.join("key");
         run(Command::new("ssh-keygen").args(["-q", "-t", "ed25519", "-N", "", "-f"]).arg(&key));
         let public = fs::read_to_string(key.with_extension("pub")).unwrap();
-        site.guest.sh(&format!(
+        testbed.guest.sh(&format!(
             "for home in /root /home/person; do
                 mkdir -p $home/.ssh; echo '{public}' >$home/.ssh/authorized_keys
             done"
         ));
-        site
+        testbed
     }
 
-    /// Runs the shipped role against the guest, and returns its most talkative log.
+    /// Runs the shipped Ansible role against the guest, and returns its most verbose log.
     pub fn run_ansible(&self) -> String {
         // The guest has no card to ask about Wake-on-LAN.
         let settings = json!({
@@ -79,10 +81,11 @@ impl Site {
     }
 
     /// A person's session in the guest, which lasts until this is dropped.
-    pub fn log_in(&mut self) -> Running {
+    pub fn log_in(&mut self) -> ChildGuard {
         let mut ssh = Command::new("ssh");
         ssh.args(SSH.split(' ')).args(["-tt", &format!("person@{GUEST_IP}"), "sleep 1000"]);
-        let session = Running::spawn(ssh.current_dir(&self.scratch), &self.scratch.join("ssh.log"));
+        let session =
+            ChildGuard::spawn(ssh.current_dir(&self.scratch), &self.scratch.join("ssh.log"));
         wait_for("the login", || self.guest.try_sh("loginctl | grep person").ok());
         session
     }
@@ -136,14 +139,15 @@ impl Site {
         let mut fdistd = Command::new(self.scratch.join("package/usr/bin/fdistd"));
         fdistd.args([role, "--state-dir", role, "--max-rate", RATE]).args(flags.split(' '));
         let log = self.scratch.join(format!("{role}.log"));
-        self.daemons.push(Running::spawn(fdistd.current_dir(&self.scratch), &log));
+        self.daemons.push(ChildGuard::spawn(fdistd.current_dir(&self.scratch), &log));
     }
 }
 
-impl Drop for Site {
+impl Drop for Testbed {
     fn drop(&mut self) {
         self.guest.press_power_button();
-        // In a thread, so that a guest which does not answer cannot turn a failure into an abort.
+        // Read the journal in a thread. If the guest does not answer, a panic here during a failing
+        // test would abort the process.
         let journal = "journalctl --no-pager -o short-precise -u fdistd -u systemd-suspend";
         let read = thread::scope(|scope| {
             scope
