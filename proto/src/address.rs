@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 /// The longest host name that the DNS allows.
 const MAX_HOST_BYTES: usize = 253;
 
-/// A host name or an IP address, and a port other than 0: `depot:7460`, `[fd00::1]:7460`.
+/// A host name or an IP address, and a port other than 0: `server:7460`, `[fd00::1]:7460`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String")]
 pub struct HostPort(String);
@@ -21,6 +21,7 @@ pub struct HostPort(String);
 pub struct BadHostPort;
 
 impl HostPort {
+    /// The text, as `HOST:PORT`.
     pub fn as_str(&self) -> &str {
         &self.0
     }

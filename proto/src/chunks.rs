@@ -1,4 +1,4 @@
-//! The one home of offset arithmetic: bytes into chunks, chunks into blocks, and sets of chunks.
+//! All offset arithmetic: bytes into chunks, chunks into blocks, and sets of chunks.
 
 use std::ops::Range;
 
@@ -24,15 +24,20 @@ pub fn chunk_bytes(size: u64, chunks: Range<u64>) -> Range<u64> {
 /// A payload of `size` bytes cut into blocks of whole chunks, as even as possible.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Cut {
+    /// The payload's length in bytes.
     pub size: u64,
+    /// The number of blocks.
     pub blocks: u64,
 }
 
 /// `count` blocks, of which the `i`th is `first + i * stride`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct BlockRun {
+    /// The number of the first block.
     pub first: u64,
+    /// How many blocks the run has.
     pub count: u64,
+    /// The step from one block's number to the next, which may be negative.
     pub stride: i64,
 }
 
@@ -69,10 +74,12 @@ const MAX_RANGES: usize = 1 << 17;
 pub struct ChunkSet(Vec<Range<u64>>);
 
 impl ChunkSet {
+    /// The ranges, in rising order.
     pub fn ranges(&self) -> &[Range<u64>] {
         &self.0
     }
 
+    /// How many chunks the set holds.
     pub fn count(&self) -> u64 {
         self.0.iter().map(|range| range.end - range.start).sum()
     }
@@ -91,10 +98,12 @@ impl ChunkSet {
         }
     }
 
+    /// Whether the set holds every one of `chunks`.
     pub fn covers(&self, chunks: &Range<u64>) -> bool {
         self.held_from(chunks.start) >= chunks.end.saturating_sub(chunks.start)
     }
 
+    /// Adds chunks to the set.
     pub fn insert(&mut self, new: Range<u64>) {
         if new.is_empty() {
             return;

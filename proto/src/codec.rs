@@ -20,8 +20,15 @@ const DECODED_LIMIT: usize = 8 * MAX_FRAME_BYTES;
 #[derive(Debug, thiserror::Error, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum CodecError {
+    /// The message is longer than its stream allows.
     #[error("a message of {length} bytes exceeds the limit of {limit}")]
-    TooLong { length: usize, limit: usize },
+    TooLong {
+        /// The message's length in bytes.
+        length: usize,
+        /// The most bytes that are allowed.
+        limit: usize,
+    },
+    /// The bytes are not a valid message, for the reason given.
     #[error("malformed message: {0}")]
     Malformed(String),
 }

@@ -1,10 +1,9 @@
 //! What a QUIC connection is for, and why it was closed.
 
-use crate::WireVersion;
-
-/// The first wire version, which every daemon speaks. [`WireVersion`] lists them all.
+/// The first wire version, which every daemon speaks. See [`WireVersion`](crate::WireVersion).
 pub const WIRE_VERSION: u32 = 1;
 
+/// What a connection is for. Its ALPN names this, together with the wire version.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
     /// A peer asks the coordinator for a certificate.
@@ -19,6 +18,7 @@ pub enum Purpose {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u32)]
 pub enum CloseCode {
+    /// The connection has served its purpose.
     Done = 0,
     /// The dialler's certificate, or its lack of one, does not allow this purpose.
     Forbidden = 1,
@@ -29,26 +29,31 @@ pub enum CloseCode {
 }
 
 impl Purpose {
+    /// Every purpose.
     pub const ALL: [Self; 3] = [Self::Enrol, Self::Control, Self::Transfer];
 
+    /// The ALPN of this purpose in wire version 1.
     pub fn alpn(self) -> Vec<u8> {
-        WireVersion::V1.alpn(self)
+        self.alpn_of_version(WIRE_VERSION)
     }
 
+    /// The purpose that an ALPN of wire version 1 names.
     pub fn from_alpn(alpn: &[u8]) -> Option<Self> {
         Self::ALL.into_iter().find(|purpose| purpose.alpn() == alpn)
     }
 
-    pub(crate) fn name(self) -> &'static str {
-        match self {
+    pub(crate) fn alpn_of_version(self, version: u32) -> Vec<u8> {
+        let name = match self {
             Self::Enrol => "enrol",
             Self::Control => "control",
             Self::Transfer => "transfer",
-        }
+        };
+        format!("fdist-{name}/{version}").into_bytes()
     }
 }
 
 impl CloseCode {
+    /// The close code with this number, if there is one.
     pub fn from_code(code: u64) -> Option<Self> {
         let all = [Self::Done, Self::Forbidden, Self::Expired, Self::Busy];
         all.into_iter().find(|known| *known as u64 == code)

@@ -7,13 +7,6 @@ use serde::{
     de::{SeqAccess, Visitor},
 };
 
-use crate::{
-    Framed,
-    codec::{self, CodecError},
-};
-
-const FEATURES_KIND: u16 = 0;
-
 /// A part of the protocol that not every daemon has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
@@ -51,11 +44,6 @@ impl Features {
         self.0.contains(&feature)
     }
 
-    /// Whether a daemon that announced this set may be sent the message.
-    pub fn allows(&self, message: &impl Framed) -> bool {
-        message.feature().is_none_or(|feature| self.contains(feature))
-    }
-
     /// The features that this crate knows and the set does not hold.
     pub fn missing(&self) -> Self {
         Feature::ALL.iter().copied().filter(|feature| !self.contains(*feature)).collect()
@@ -75,20 +63,6 @@ impl Features {
 impl FromIterator<Feature> for Features {
     fn from_iter<I: IntoIterator<Item = Feature>>(features: I) -> Self {
         Self(features.into_iter().collect())
-    }
-}
-
-impl Framed for Features {
-    fn kind(&self) -> u16 {
-        FEATURES_KIND
-    }
-
-    fn encode(&self) -> Result<Vec<u8>, CodecError> {
-        codec::encode(self)
-    }
-
-    fn decode(kind: u16, bytes: &[u8]) -> Result<Option<Self>, CodecError> {
-        (kind == FEATURES_KIND).then(|| codec::decode(bytes)).transpose()
     }
 }
 

@@ -19,7 +19,9 @@ pub struct JobId(pub u64);
 /// The other end of a connection or transfer, as its certificate proves it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Party {
+    /// The fleet's coordinator.
     Coordinator,
+    /// The peer with this identity.
     Peer(PeerId),
 }
 
@@ -38,6 +40,7 @@ pub struct BadHash;
 pub struct BadMac;
 
 impl Hash {
+    /// The hash of `bytes`.
     pub fn of(bytes: &[u8]) -> Self {
         blake3::hash(bytes).into()
     }
@@ -125,6 +128,7 @@ impl fmt::Display for Mac {
 }
 
 impl Party {
+    /// The peer's identity, or `None` for the coordinator.
     pub fn peer(self) -> Option<PeerId> {
         match self {
             Self::Coordinator => None,

@@ -11,11 +11,15 @@ use crate::{BlockRun, Cut, Moment, Party, Payload, PeerId, Release, Span, Window
 pub struct Instructions {
     /// Grows with each change, so that the coordinator can tell which ones a status refers to.
     pub revision: u64,
+    /// What the peer must publish.
     pub release: Release,
+    /// The bytes that it fetches and builds the release from.
     pub payload: Payload,
     /// β: how many blocks the payload is cut into.
     pub blocks: u64,
+    /// What it receives, from whom and when.
     pub fetches: Vec<Fetch>,
+    /// What it sends, to whom and when.
     pub serves: Vec<Serve>,
     /// The peer stays on through a gap that is no longer than this.
     pub longest_wait: Span,
@@ -30,25 +34,31 @@ pub struct Instructions {
 /// Consecutive blocks from one sender. The receiver dials, and asks for those chunks that it lacks.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Fetch {
+    /// The sender.
     pub from: Party,
     /// Where the sender listens; empty for the coordinator.
     pub addresses: Vec<SocketAddr>,
+    /// When the transfer is planned to run.
     pub window: Window,
-    /// In the order in which they are sent.
+    /// The blocks, in the order in which they are sent.
     pub runs: Vec<BlockRun>,
-    /// Bit/s of payload not to exceed, for a link that others need too.
+    /// Bit/s of payload not to exceed, so that others can share the link.
     pub max_rate: Option<u64>,
 }
 
-/// The sender's side of a [`Fetch`]: the only ground on which it serves anyone.
+/// The sender's side of a [`Fetch`]. A peer serves only what a `Serve` names.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Serve {
+    /// The receiver.
     pub to: PeerId,
+    /// When the transfer is planned to run.
     pub window: Window,
+    /// The blocks that the receiver may ask for.
     pub runs: Vec<BlockRun>,
 }
 
 impl Instructions {
+    /// How the payload is divided into blocks.
     pub fn cut(&self) -> Cut {
         Cut { size: self.payload.size, blocks: self.blocks }
     }

@@ -3,6 +3,8 @@
 //! Nothing here trusts its input: decoding is bounded, and every type with an invariant checks it
 //! while it is decoded.
 
+#![deny(missing_docs)]
+
 mod account;
 mod address;
 mod chunks;
@@ -19,6 +21,7 @@ mod name;
 mod pack;
 mod profile;
 mod release;
+mod release_list;
 mod time;
 mod token;
 mod transfer;
@@ -40,6 +43,7 @@ pub use name::*;
 pub use pack::*;
 pub use profile::*;
 pub use release::*;
+pub use release_list::*;
 pub use time::*;
 pub use token::*;
 pub use transfer::*;

@@ -33,7 +33,9 @@ const LINK: u8 = 2;
 /// All that identifies a folder. Its hash is the release's.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Manifest {
+    /// The folder's entries.
     pub listing: Listing,
+    /// The hash of the bytes of all its files, joined in listing order.
     pub content: Hash,
 }
 
@@ -48,32 +50,53 @@ pub struct Listing {
 /// One file, folder or link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Entry<'a> {
-    /// 0 for the root, which alone has no name.
+    /// How many levels it lies below the root. The root has depth 0 and no name.
     pub depth: u16,
+    /// One path component.
     pub name: &'a [u8],
+    /// What the entry is.
     pub kind: EntryKind<'a>,
 }
 
+/// The type of an entry, with the attributes that a release keeps for that type.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum EntryKind<'a> {
-    Folder { mode: u16 },
-    File { mode: u16, size: u64 },
-    Link { target: &'a [u8] },
+    /// A folder.
+    Folder {
+        /// Its permission bits.
+        mode: u16,
+    },
+    /// A regular file.
+    File {
+        /// Its permission bits.
+        mode: u16,
+        /// Its length in bytes.
+        size: u64,
+    },
+    /// A symbolic link.
+    Link {
+        /// The path that it points to, which is stored and never followed.
+        target: &'a [u8],
+    },
 }
 
 /// Why bytes or entries do not make a manifest.
 #[derive(Debug, thiserror::Error, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum BadManifest {
+    /// The listing has a format version that this crate does not read.
     #[error("the manifest has version {0} and this program reads {VERSION}; upgrade fdist here")]
     Version(u8),
+    /// The listing has too many entries or bytes.
     #[error(
         "a release holds at most {MAX_ENTRIES} entries in a listing of {MAX_LISTING_BYTES} bytes; \
          push the folder in parts"
     )]
     TooLarge,
+    /// A path is longer than [`MAX_PATH_BYTES`].
     #[error("a path inside a release has at most {MAX_PATH_BYTES} bytes; shorten it")]
     PathTooLong,
+    /// The listing breaks a rule of the format, which the text names.
     #[error("malformed manifest: {0}")]
     Malformed(&'static str),
 }
@@ -88,15 +111,18 @@ struct Node {
 }
 
 impl Manifest {
+    /// Reads and checks a manifest.
     pub fn decode(bytes: &[u8]) -> Result<Self, BadManifest> {
         let (listing, content) = bytes.split_last_chunk().ok_or(CUT_SHORT)?;
         Ok(Self { listing: Listing::decode(listing)?, content: Hash(*content) })
     }
 
+    /// The manifest's bytes.
     pub fn encode(&self) -> Vec<u8> {
         [self.listing.as_bytes(), &self.content.0].concat()
     }
 
+    /// The hash of the manifest's bytes, which identifies the release.
     pub fn hash(&self) -> Hash {
         self.listing.hash_with(self.content)
     }
@@ -112,6 +138,7 @@ impl Listing {
         Self { bytes, nodes: vec![root], content_size: 0 }
     }
 
+    /// Reads and checks a listing.
     pub fn decode(mut bytes: &[u8]) -> Result<Self, BadManifest> {
         let input = &mut bytes;
         if take(input)? != *MAGIC {
@@ -164,6 +191,7 @@ impl Listing {
         Ok(())
     }
 
+    /// The listing's encoded form.
     pub fn as_bytes(&self) -> &[u8] {
         &self.bytes
     }
@@ -183,6 +211,7 @@ impl Listing {
         0..self.nodes.len()
     }
 
+    /// The entry with this number.
     pub fn entry(&self, index: usize) -> Entry<'_> {
         Entry::read(&mut &self.bytes[self.nodes[index].at as usize..])
             .expect("every node points at an entry that this listing wrote")

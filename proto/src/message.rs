@@ -1,21 +1,35 @@
-//! Every kind of frame that follows the features on a control stream.
+//! Every kind of frame, with the type that it holds and the feature that it needs.
 //!
 //! A released kind never changes. A new message is a new type with a new kind and a [`Feature`].
 
-use std::collections::BTreeMap;
-
-use serde::{Deserialize, Serialize};
+use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
-    Feature, Framed, FromPeer, Hash, ReleaseName, ToPeer,
+    EnrolReply, EnrolRequest, Feature, Features, FromPeer, ReleaseList, Request, ToPeer,
     codec::{self, CodecError},
-    version::BASE_KIND,
 };
 
+const FEATURES_KIND: u16 = 0;
+/// The kind of the frames that hold a message of version 1, unchanged.
+pub(crate) const BASE_KIND: u16 = 1;
 const RELEASE_LIST_KIND: u16 = 2;
 
-/// The most names in one [`ReleaseList`].
-pub const MAX_LISTED_RELEASES: usize = 1024;
+/// A type whose values travel as frames.
+pub trait Framed: Sized {
+    /// The number that names this message's type in a frame of version 2.
+    fn kind(&self) -> u16;
+
+    /// The feature that the receiver must have announced before it may be sent this message.
+    fn feature(&self) -> Option<Feature> {
+        None
+    }
+
+    /// The message's bytes, without the frame's length and kind.
+    fn encode(&self) -> Result<Vec<u8>, CodecError>;
+
+    /// Reads the message of a frame. Returns `None` if this type has no such kind.
+    fn decode(kind: u16, bytes: &[u8]) -> Result<Option<Self>, CodecError>;
+}
 
 /// What a peer sends to its coordinator.
 #[derive(Clone, Debug, PartialEq)]
@@ -23,7 +37,7 @@ pub const MAX_LISTED_RELEASES: usize = 1024;
 pub enum PeerMessage {
     /// A message of version 1, which every coordinator understands.
     Base(FromPeer),
-    /// Sent once on each stream, after the hello.
+    /// The releases that the peer holds. It is sent at most once on a stream, after the hello.
     ReleaseList(ReleaseList),
 }
 
@@ -35,22 +49,24 @@ pub enum CoordinatorMessage {
     Base(ToPeer),
 }
 
-/// Every release that a peer has published and not seen removed, by name.
-///
-/// The peer does not read the files to make this list, so a listed copy may have been altered.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(try_from = "BTreeMap<ReleaseName, Hash>")]
-pub struct ReleaseList(BTreeMap<ReleaseName, Hash>);
+impl Features {
+    /// Whether a daemon that announced this set may be sent the message.
+    pub fn allows(&self, message: &impl Framed) -> bool {
+        message.feature().is_none_or(|feature| self.contains(feature))
+    }
+}
 
-impl ReleaseList {
-    /// Returns `None` for more than [`MAX_LISTED_RELEASES`] names.
-    pub fn new(releases: BTreeMap<ReleaseName, Hash>) -> Option<Self> {
-        (releases.len() <= MAX_LISTED_RELEASES).then_some(Self(releases))
+impl Framed for Features {
+    fn kind(&self) -> u16 {
+        FEATURES_KIND
     }
 
-    /// The hash of the release under each name.
-    pub fn into_releases(self) -> BTreeMap<ReleaseName, Hash> {
-        self.0
+    fn encode(&self) -> Result<Vec<u8>, CodecError> {
+        codec::encode(self)
+    }
+
+    fn decode(kind: u16, bytes: &[u8]) -> Result<Option<Self>, CodecError> {
+        (kind == FEATURES_KIND).then(|| codec::decode(bytes)).transpose()
     }
 }
 
@@ -106,15 +122,6 @@ impl Framed for CoordinatorMessage {
     }
 }
 
-impl TryFrom<BTreeMap<ReleaseName, Hash>> for ReleaseList {
-    type Error = CodecError;
-
-    fn try_from(releases: BTreeMap<ReleaseName, Hash>) -> Result<Self, CodecError> {
-        let too_many = || format!("a list has more than {MAX_LISTED_RELEASES} releases");
-        Self::new(releases).ok_or_else(|| CodecError::Malformed(too_many()))
-    }
-}
-
 impl From<FromPeer> for PeerMessage {
     fn from(message: FromPeer) -> Self {
         Self::Base(message)
@@ -124,5 +131,26 @@ impl From<FromPeer> for PeerMessage {
 impl From<ToPeer> for CoordinatorMessage {
     fn from(message: ToPeer) -> Self {
         Self::Base(message)
+    }
+}
+
+/// A message of version 1 that is the only one in its direction of a stream.
+trait Single: Serialize + DeserializeOwned {}
+
+impl Single for EnrolRequest {}
+impl Single for EnrolReply {}
+impl Single for Request {}
+
+impl<M: Single> Framed for M {
+    fn kind(&self) -> u16 {
+        BASE_KIND
+    }
+
+    fn encode(&self) -> Result<Vec<u8>, CodecError> {
+        codec::encode(self)
+    }
+
+    fn decode(kind: u16, bytes: &[u8]) -> Result<Option<Self>, CodecError> {
+        (kind == BASE_KIND).then(|| codec::decode(bytes)).transpose()
     }
 }

@@ -26,10 +26,13 @@ pub struct ReleaseName(String);
 #[derive(Debug, thiserror::Error, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum BadName {
+    /// It is empty, is too long or holds a NUL.
     #[error("a name has 1 to {MAX_NAME_BYTES} bytes and no NUL")]
     Length,
+    /// It is not a single path component.
     #[error("a release's name is one file name: no '/', and neither '.' nor '..'")]
     Path,
+    /// It starts with [`RESERVED_PREFIX`].
     #[error("names that start with '{RESERVED_PREFIX}' are reserved; choose another")]
     Reserved,
 }
@@ -63,6 +66,7 @@ impl TryFrom<String> for ReleaseName {
 macro_rules! text_of {
     ($($name:ident),*) => {$(
         impl $name {
+            /// The name as text.
             pub fn as_str(&self) -> &str {
                 &self.0
             }

@@ -16,7 +16,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Hash, MAX_LISTING_BYTES};
 
+/// The first bytes of every pack.
 pub const PACK_MAGIC: [u8; 8] = *b"fdistpak";
+/// The version of the format, which follows [`PACK_MAGIC`].
 pub const PACK_VERSION: u8 = 1;
 
 /// The longest frame of a [`PackHeader`] or a [`Batch`].
@@ -31,16 +33,21 @@ pub const MAX_FRESH_BYTES: u64 = 4 << 20;
 /// The most bytes in a batch's context.
 pub const MAX_CONTEXT_BYTES: u64 = 8 << 20;
 
+/// The first frame of a pack.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PackHeader {
+    /// The hash of the release that the pack draws on, if any.
     pub base: Option<Hash>,
-    /// Present for a folder.
+    /// The manifest of a folder, or `None` for a file.
     pub manifest: Option<PackedManifest>,
 }
 
+/// What a pack's header says about a folder's manifest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PackedManifest {
+    /// The hash of the folder's content.
     pub content: Hash,
+    /// The length of the listing before compression.
     pub listing_length: u64,
     /// The length of the compressed listing, which follows the header.
     pub stored_length: u64,
@@ -49,6 +56,7 @@ pub struct PackedManifest {
 /// The next stretch of the content.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Batch {
+    /// Where the bytes come from, in order.
     pub parts: Vec<Part>,
     /// Extents of the base that resemble the fresh bytes.
     pub context: Vec<Extent>,
@@ -67,9 +75,12 @@ pub enum Part {
     Repeat(Extent),
 }
 
+/// A range of bytes in a release's content.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Extent {
+    /// Where the range starts.
     pub offset: u64,
+    /// How many bytes it has.
     pub length: u64,
 }
 
@@ -77,14 +88,19 @@ pub struct Extent {
 #[derive(Debug, thiserror::Error, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum BadPack {
+    /// The pack has a format version that this crate does not read.
     #[error("the pack has version {0} and this program reads {PACK_VERSION}; upgrade fdist here")]
     Version(u8),
+    /// The pack yields more bytes than it declared.
     #[error("the pack expands past its declared size")]
     Expands,
+    /// A length or a count is above the format's limit.
     #[error("the pack exceeds the limits of its format")]
     TooLarge,
+    /// An extent lies outside the base, or outside what has been built so far.
     #[error("the pack refers to bytes that do not exist")]
     OutOfRange,
+    /// The pack breaks another rule of the format, which the text names.
     #[error("malformed pack: {0}")]
     Malformed(String),
 }
@@ -126,17 +142,20 @@ impl Batch {
         check_stored(self.stored_length, self.fresh_length())
     }
 
+    /// How many fresh bytes the batch has before compression.
     pub fn fresh_length(&self) -> u64 {
         let fresh = self.parts.iter().filter(|part| matches!(part, Part::Fresh(_)));
         fresh.map(Part::length).fold(0, u64::saturating_add)
     }
 
+    /// How many bytes of the base the context covers.
     pub fn context_length(&self) -> u64 {
         self.context.iter().map(|extent| extent.length).fold(0, u64::saturating_add)
     }
 }
 
 impl Part {
+    /// How many bytes of content the part gives.
     pub fn length(&self) -> u64 {
         match self {
             Self::Fresh(length) => *length,
@@ -146,6 +165,7 @@ impl Part {
 }
 
 impl Extent {
+    /// The offset just past the range.
     pub fn end(self) -> u64 {
         self.offset.saturating_add(self.length)
     }

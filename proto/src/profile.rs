@@ -6,15 +6,19 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Mac, Span};
 
+/// A machine's power figures, link and abilities.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Profile {
+    /// Its power when awake.
     #[serde(deserialize_with = "crate::codec::finite")]
     pub watts: f64,
+    /// Its power when asleep.
     #[serde(deserialize_with = "crate::codec::finite")]
     pub sleep_watts: f64,
+    /// The fixed energy of handling one block.
     #[serde(deserialize_with = "crate::codec::finite")]
     pub block_joules: f64,
-    /// One way: to wake, or to go to sleep.
+    /// The time that it takes to wake, and again to go to sleep.
     pub switch_time: Span,
     /// Whether the configuration set `switch_time`. If not, the coordinator learns it.
     pub switch_time_declared: bool,
@@ -24,8 +28,11 @@ pub struct Profile {
     pub download_rate: Option<u64>,
     /// Bit/s of payload that the peer never exceeds, each way.
     pub max_rate: Option<u64>,
+    /// The building that it is in, if configured.
     pub site: Option<String>,
+    /// The switch that it is on, if configured.
     pub zone: Option<String>,
+    /// What it does outside its windows.
     pub sleep: SleepMode,
     /// Whether the machine can sleep through a gap and wake itself at its end.
     pub can_sleep: bool,
@@ -35,7 +42,7 @@ pub struct Profile {
     pub spare_battery: bool,
     /// The interface through which it reaches the coordinator.
     pub interface: Option<Interface>,
-    /// Where it listens, best first.
+    /// The addresses at which it listens, best first.
     pub addresses: Vec<SocketAddr>,
 }
 
@@ -53,16 +60,21 @@ pub enum SleepMode {
     Command,
 }
 
+/// A network interface.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Interface {
+    /// Its Ethernet address, if it has one.
     pub mac: Option<Mac>,
+    /// The subnet that it is on.
     pub subnet: Subnet,
 }
 
 /// A network address, with its host bits zero, and the length of its prefix.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Subnet {
+    /// The address, with its host bits zero.
     pub network: IpAddr,
+    /// The length of the prefix in bits.
     pub prefix: u8,
 }
 

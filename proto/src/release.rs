@@ -10,9 +10,11 @@ pub const SIGNATURE_NAMESPACE: &str = "fdist";
 /// A file or folder as it must appear on every peer.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Release {
+    /// Its name in each peer's destination folder.
     pub name: ReleaseName,
+    /// Whether it is a file or a folder.
     pub kind: ReleaseKind,
-    /// Of a file, its BLAKE3 hash; of a folder, that of its manifest.
+    /// The BLAKE3 hash of the file, or of the folder's manifest.
     pub hash: Hash,
     /// The bytes of all its files.
     pub size: u64,
@@ -20,12 +22,15 @@ pub struct Release {
     pub signature: Option<String>,
 }
 
+/// Whether a release is a file or a folder.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ReleaseKind {
-    /// `mode` holds the nine permission bits.
+    /// A single file.
     File {
+        /// The nine permission bits.
         mode: u16,
     },
+    /// A folder, which its [`Manifest`](crate::Manifest) describes.
     Folder,
 }
 
@@ -34,16 +39,22 @@ pub enum ReleaseKind {
 pub struct Payload {
     /// The BLAKE3 hash of the bytes, against which each chunk is proved.
     pub root: Hash,
+    /// The number of bytes.
     pub size: u64,
+    /// How the release is built from them.
     pub encoding: Encoding,
 }
 
+/// How a payload's bytes give the release.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Encoding {
     /// The payload is the file itself.
     Plain,
     /// The payload is a pack, which draws on the earlier release with the hash `base`, if any.
-    Pack { base: Option<Hash> },
+    Pack {
+        /// The hash of the release that a peer must hold to use the pack.
+        base: Option<Hash>,
+    },
 }
 
 impl Release {

@@ -22,7 +22,9 @@ pub struct Span(pub u64);
 /// The time from `start` up to `end`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Window {
+    /// The first moment inside the window.
     pub start: Moment,
+    /// The first moment after it.
     pub end: Moment,
 }
 
@@ -34,32 +36,37 @@ impl Moment {
 }
 
 impl Span {
+    /// No time at all.
     pub const ZERO: Self = Self(0);
 
+    /// A span of this many milliseconds.
     pub const fn millis(millis: u64) -> Self {
         Self(millis.saturating_mul(1000))
     }
 
+    /// A span of this many seconds.
     pub const fn seconds(seconds: u64) -> Self {
         Self(seconds.saturating_mul(1_000_000))
     }
 
-    /// Negative and NaN become zero.
+    /// A span of this many seconds. A negative number and NaN become zero.
     pub fn from_secs_f64(seconds: f64) -> Self {
         Self((seconds * 1e6).round() as u64)
     }
 
+    /// The span in seconds.
     pub fn as_secs_f64(self) -> f64 {
         self.0 as f64 / 1e6
     }
 }
 
 impl Window {
+    /// The time from start to end, or zero if the end comes first.
     pub fn length(self) -> Span {
         self.end - self.start
     }
 
-    /// See [`Moment::rebased`].
+    /// This window on another clock. See [`Moment::rebased`].
     pub fn rebased(self, theirs: Moment, ours: Moment) -> Self {
         Self { start: self.start.rebased(theirs, ours), end: self.end.rebased(theirs, ours) }
     }

@@ -33,18 +33,22 @@ pub struct Secret(pub [u8; 16]);
 #[derive(Debug, thiserror::Error, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum BadToken {
+    /// The text does not start as a token does.
     #[error("this is not an invite token; `fdist invite` on the coordinator prints one")]
     Foreign,
+    /// The text starts as a token does, but its encoding or its checksum is wrong.
     #[error("the invite token is cut short or mistyped; copy all of it again")]
     Damaged,
+    /// The token has this format version, which is newer than the one that this crate reads.
     #[error("the invite token has version {0}, and this fdistd reads {VERSION}; upgrade fdistd")]
     Newer(u32),
+    /// The token names no address of a coordinator.
     #[error("an invite token needs an address; start the coordinator with --advertise HOST:PORT")]
     NoAddress,
 }
 
 impl Token {
-    /// Keeps the first [`MAX_TOKEN_ADDRESSES`] addresses.
+    /// A token with the first [`MAX_TOKEN_ADDRESSES`] of `addresses`. Fails if there is none.
     pub fn new(
         mut addresses: Vec<HostPort>,
         authority: Hash,
@@ -67,6 +71,7 @@ impl Token {
         self.authority
     }
 
+    /// The secret that the peer shows when it enrols.
     pub fn secret(&self) -> &Secret {
         &self.secret
     }
@@ -110,6 +115,7 @@ impl FromStr for Token {
 }
 
 impl Secret {
+    /// The hash under which the coordinator stores the invite.
     pub fn hash(&self) -> Hash {
         Hash::of(&self.0)
     }

@@ -12,11 +12,14 @@ pub const MAX_REQUEST_RANGES: usize = 4096;
 /// The longest request frame.
 pub const MAX_REQUEST_BYTES: usize = 128 << 10;
 
+/// A receiver's request for chunks.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Request {
+    /// The job that the transfer belongs to.
     pub job: JobId,
+    /// The root hash of the payload.
     pub root: Hash,
-    /// In the order in which they are to be sent.
+    /// The chunks, in the order in which they are to be sent.
     pub chunks: Vec<Range<u64>>,
     /// Bit/s of payload not to exceed.
     pub max_rate: Option<u64>,
@@ -35,6 +38,7 @@ pub enum Piece {
 }
 
 impl Piece {
+    /// The piece that this byte announces, if any.
     pub fn from_byte(byte: u8) -> Option<Self> {
         [Self::Wait, Self::Chunk, Self::Refused].into_iter().find(|piece| *piece as u8 == byte)
     }
@@ -51,6 +55,7 @@ pub enum Receipt {
 }
 
 impl Receipt {
+    /// The receipt that this byte stands for, if any.
     pub fn from_byte(byte: u8) -> Option<Self> {
         [Self::Reading, Self::Complete].into_iter().find(|receipt| *receipt as u8 == byte)
     }

@@ -68,11 +68,12 @@ impl Subtree {
         Self { chunks: 0..chunk_count(size), hash: root.0, size }
     }
 
+    /// The chunks under this node.
     pub fn chunks(&self) -> Range<u64> {
         self.chunks.clone()
     }
 
-    /// `None` for a single chunk.
+    /// The first chunk of the right child, or `None` for a single chunk.
     pub fn split(&self) -> Option<u64> {
         split(&self.chunks)
     }
@@ -96,6 +97,7 @@ impl Subtree {
 }
 
 impl Verifier {
+    /// A verifier for a new stream of the payload with this root and this many bytes.
     pub fn new(root: Hash, size: u64) -> Self {
         let root = Subtree::whole(root, size);
         Self { root, previous: None, path: Vec::new(), children: Vec::new() }

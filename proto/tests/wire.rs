@@ -1,8 +1,6 @@
-//! Pins the bytes of every message to `vectors.tsv`, and feeds the decoders damaged ones.
-//!
-//! After adding a line: `REPIN=1 cargo test -p fdist-proto --test wire` fills in its bytes.
+//! Pins the bytes of every message of version 1 to `vectors.tsv`, and feeds the decoders damaged ones.
 
-use std::{collections::BTreeSet, fmt::Debug, fs};
+use std::{collections::BTreeSet, fmt::Debug};
 
 use data_encoding::HEXLOWER;
 use fdist_proto::{
@@ -38,17 +36,10 @@ const CODECS: &[Codec] = &codecs! {
 
 #[test]
 fn every_message_has_its_pinned_bytes() {
-    let mut pinned = format!("{}\n", VECTORS.lines().next().unwrap());
-    for (codec, json, _) in vectors() {
-        let bytes = (codec.encode_json)(json);
-        assert_eq!((codec.decode)(&bytes), Ok(()));
-        pinned += &format!("{}\t{json}\t{}\n", codec.name, HEXLOWER.encode(&bytes));
-    }
-    if std::env::var_os("REPIN").is_some() {
-        return fs::write("tests/vectors.tsv", pinned).unwrap();
-    }
-    for (now, before) in pinned.lines().zip(VECTORS.lines()) {
-        assert_eq!(now, before, "the wire format changed, which needs a new WIRE_VERSION");
+    for (codec, json, pinned) in vectors() {
+        let advice = "version 1 is frozen, so put the change in a new kind of frame";
+        assert_eq!((codec.encode_json)(json), pinned, "{advice}: {json}");
+        assert_eq!((codec.decode)(&pinned), Ok(()));
     }
 }
 

@@ -1,11 +1,12 @@
-//! Any bytes are refused, or are a message that encodes and decodes to itself.
+//! Any bytes are refused, are skipped, or are a message that encodes and decodes to itself.
 #![no_main]
 
 use std::fmt::Debug;
 
 use fdist_proto::{
-    Batch, EnrolReply, EnrolRequest, FromPeer, PackHeader, Request, ToPeer,
-    codec::{self, MAX_FRAME_BYTES},
+    Batch, CoordinatorMessage, EnrolReply, EnrolRequest, Features, Framed, FromPeer, PackHeader,
+    PeerMessage, Request, ToPeer, WireVersion,
+    codec::{self, HEADER_BYTES, MAX_FRAME_BYTES},
 };
 use serde::{Serialize, de::DeserializeOwned};
 
@@ -20,6 +21,14 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     round_trip::<EnrolRequest>(bytes);
     round_trip::<EnrolReply>(bytes);
     round_trip::<Request>(bytes);
+    for version in WireVersion::ALL {
+        frame_round_trip::<Features>(*version, bytes);
+        frame_round_trip::<PeerMessage>(*version, bytes);
+        frame_round_trip::<CoordinatorMessage>(*version, bytes);
+        frame_round_trip::<EnrolRequest>(*version, bytes);
+        frame_round_trip::<EnrolReply>(*version, bytes);
+        frame_round_trip::<Request>(*version, bytes);
+    }
     if let Some(manifest) = round_trip::<PackHeader>(bytes).and_then(|header| header.manifest) {
         let _ = manifest.check();
     }
@@ -32,4 +41,11 @@ fn round_trip<T: Serialize + DeserializeOwned + PartialEq + Debug>(bytes: &[u8])
     let message = codec::decode::<T>(bytes).ok()?;
     assert_eq!(codec::decode::<T>(&codec::encode(&message).unwrap()).unwrap(), message);
     Some(message)
+}
+
+fn frame_round_trip<M: Framed + PartialEq + Debug>(version: WireVersion, body: &[u8]) {
+    if let Ok(Some(message)) = version.decode::<M>(body) {
+        let frame = version.frame(&message).unwrap().unwrap();
+        assert_eq!(version.decode(&frame[HEADER_BYTES..]), Ok(Some(message)));
+    }
 }
