@@ -96,7 +96,7 @@ async fn connect(fleet: &Fleet, clients: &[Client]) -> Result<Vec<Stream>> {
 
 async fn push(fleet: &Fleet, streams: Vec<Stream>) -> Result<Vec<Stream>> {
     let (file, count) = (fleet.file("release", 10 << 20), streams.len());
-    let tasks = JoinSet::from_iter(streams.into_iter().map(take_part));
+    let tasks = JoinSet::from_iter(streams.into_iter().map(run_job));
     let start = Instant::now();
     let job = fleet.detach(&file, &[]);
     let parts =
@@ -126,7 +126,7 @@ async fn push(fleet: &Fleet, streams: Vec<Stream>) -> Result<Vec<Stream>> {
 }
 
 /// Returns, with the time at which it was instructed, once its account is stored.
-async fn take_part(mut stream: Stream) -> client::Outcome<(Instant, Stream)> {
+async fn run_job(mut stream: Stream) -> client::Outcome<(Instant, Stream)> {
     let (job, sent_at, instructions) = stream.instructions().await?;
     let instructed = Instant::now();
     let window = instructions.fetches.first().ok_or("nothing to fetch")?.window;

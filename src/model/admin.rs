@@ -1,4 +1,11 @@
 //! What `fdist` asks of the coordinator through its Unix socket, one line of JSON each way.
+//!
+//! The command and the coordinator may be of different releases, so these types only ever grow:
+//!
+//! - A new option is a new request variant. An older coordinator refuses an unknown variant and
+//!   asks to be upgraded, whereas it would ignore an unknown field without a word.
+//! - A new field of a reply has `#[serde(default)]`, since an older coordinator does not send it.
+//! - A new reply variant answers only a new request, since an older command cannot read it.
 
 use fdist_proto::{JobId, Moment, Release, ReleaseName, Span, Window};
 use serde::{Deserialize, Serialize};
@@ -21,13 +28,15 @@ pub enum AdminRequest {
     /// Answered by [`AdminReply::Done`].
     Revoke { name: String },
     /// Answered by [`AdminReply::Ready`], upon which the client streams the release, unless it is a
-    /// rollback. The coordinator then sends [`AdminReply::Snapshot`] and waits for [`AdminRequest::Commit`].
+    /// rollback. The coordinator then sends [`AdminReply::Snapshot`] and waits for a commit.
     Push(Push),
-    /// Answered by [`AdminReply::Job`], or in a dry run by [`AdminReply::Ledger`] with the plan alone.
+    /// Answered by [`AdminReply::Job`], or in a dry run by an [`AdminReply::Ledger`] that holds
+    /// only the plan.
     Commit { signature: Option<String> },
     /// Answered by [`AdminReply::Jobs`], oldest first.
     Jobs,
-    /// Answered by [`AdminReply::Job`] after `wait`, or as soon as the job has ended. `None` is the latest job.
+    /// Answered by [`AdminReply::Job`] after `wait`, or as soon as the job has ended.
+    /// `None` is the latest job.
     Job { job: Option<JobId>, wait: Span },
     /// Answered by [`AdminReply::Ledger`]. `None` is the latest job.
     Ledger { job: Option<JobId> },
@@ -52,7 +61,7 @@ pub enum AdminReply {
     Job(JobSummary),
     Ledger(Box<Ledger>),
     Tariff(Tariff),
-    /// Any request can be refused. `usage` says that the request was wrong, not the world.
+    /// Any request can be refused. `usage` says that the request itself was wrong.
     Refused {
         message: String,
         usage: bool,
@@ -67,16 +76,16 @@ pub struct Push {
     pub targets: Vec<String>,
     pub scheme: Scheme,
     pub blocks: Option<u64>,
-    /// In Unix time.
+    /// The windows in which the job may run, in Unix time.
     pub nights: Vec<Window>,
     pub pilot: Option<Pilot>,
     pub dry_run: bool,
 }
 
-/// Sets what is `Some`, and leaves the rest.
+/// A change to one peer. It sets the fields that are `Some`, and leaves the rest.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct PeerChange {
-    /// Matched exactly, or else without regard to case.
+    /// The peer's name, which is matched exactly, or else without regard to case.
     pub name: String,
     pub overrides: Overrides,
     pub groups: Option<Vec<String>>,

@@ -10,9 +10,9 @@ use rcgen::{
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Credentials, Key, NetError,
-    credentials::{COORDINATOR_ROLE, PEER_ROLE, certificate_der, peer_id},
-    tls::VALID_FROM,
+    credentials::{Credentials, Key},
+    error::NetError,
+    trust::{COORDINATOR_ROLE, PEER_ROLE, VALID_FROM, certificate_der, peer_id},
 };
 
 /// How long a certificate lasts, by the coordinator's clock.
@@ -80,7 +80,7 @@ impl Authority {
 }
 
 impl SigningRequest {
-    /// Checks the signature and keeps the key alone: the rest could ask for a CA or another role.
+    /// Checks the signature and keeps only the key, since the rest could ask for a CA or another role.
     pub fn parse(pem: &str) -> Result<Self, NetError> {
         Ok(Self(CertificateSigningRequestParams::from_pem(pem)?.public_key))
     }

@@ -1,24 +1,16 @@
 //! Keys and certificates, as values that the runtime stores.
-//!
-//! A certificate says two things: that our CA knows this key, and the key's role. The role is its
-//! one DNS name.
 
 use std::{fmt, sync::Arc};
 
-use fdist_proto::{Hash, Party, PeerId};
-use rcgen::{CertificateParams, KeyPair, PublicKeyData};
-use rustls::{
-    client::verify_server_name,
-    pki_types::{CertificateDer, PrivateKeyDer, ServerName, pem::PemObject},
-    server::ParsedCertificate,
-    sign::CertifiedKey,
-};
+use fdist_proto::{Hash, Party};
+use rcgen::{CertificateParams, KeyPair};
+use rustls::{pki_types::PrivateKeyDer, sign::CertifiedKey};
 use serde::{Deserialize, Serialize};
 
-use super::{NetError, tls};
-
-pub(super) const COORDINATOR_ROLE: &str = "coordinator.fdist.invalid";
-pub(super) const PEER_ROLE: &str = "peer.fdist.invalid";
+use super::{
+    error::NetError,
+    trust::{PROVIDER, Trust, certificate_der},
+};
 
 /// A private key, as PEM. It is never shown.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -33,11 +25,11 @@ pub struct Credentials {
 }
 
 /// [`Credentials`], parsed and checked against each other.
-pub(super) struct Identity {
+pub(super) struct ParsedCredentials {
     pub credentials: Credentials,
     pub party: Party,
     pub certified: Arc<CertifiedKey>,
-    pub trust: tls::Trust,
+    pub trust: Trust,
 }
 
 impl Key {
@@ -66,9 +58,9 @@ impl fmt::Debug for Key {
 }
 
 impl Credentials {
-    /// Whose they are. Fails if key, certificate and CA do not belong together.
+    /// The party that they identify. Fails if key, certificate and CA do not belong together.
     pub fn party(&self) -> Result<Party, NetError> {
-        Ok(Identity::new(self)?.party)
+        Ok(ParsedCredentials::new(self)?.party)
     }
 
     /// The fingerprint of the fleet's CA, as in its tokens.
@@ -77,11 +69,11 @@ impl Credentials {
     }
 }
 
-impl Identity {
+impl ParsedCredentials {
     pub fn new(credentials: &Credentials) -> Result<Self, NetError> {
         let leaf = certificate_der(&credentials.certificate)?;
         let authority = certificate_der(&credentials.authority)?;
-        let trust = tls::Trust::new(&authority)?;
+        let trust = Trust::new(&authority)?;
         let party = trust.verify(&leaf)?;
         // A peer that enrols knows only the CA's fingerprint, so the coordinator shows the CA too.
         let chain = match party {
@@ -89,27 +81,7 @@ impl Identity {
             Party::Peer(_) => vec![leaf],
         };
         let key = PrivateKeyDer::from(credentials.key.pair()?);
-        let certified = Arc::new(CertifiedKey::from_der(chain, key, &tls::PROVIDER)?);
+        let certified = Arc::new(CertifiedKey::from_der(chain, key, &PROVIDER)?);
         Ok(Self { credentials: credentials.clone(), party, certified, trust })
     }
-}
-
-pub(super) fn certificate_der(pem: &str) -> Result<CertificateDer<'static>, NetError> {
-    CertificateDer::from_pem_slice(pem.as_bytes())
-        .map_err(|_| NetError::Credentials("a certificate is not valid PEM".into()))
-}
-
-pub(super) fn peer_id(key: &impl PublicKeyData) -> PeerId {
-    PeerId(Hash::of(&key.subject_public_key_info()))
-}
-
-/// Whom a certificate names. It proves nothing until its signature has been verified.
-pub(super) fn named_party(certificate: &ParsedCertificate<'_>) -> Option<Party> {
-    let has_role = |role| {
-        ServerName::try_from(role).is_ok_and(|name| verify_server_name(certificate, &name).is_ok())
-    };
-    if has_role(PEER_ROLE) {
-        return Some(Party::Peer(PeerId(Hash::of(&certificate.subject_public_key_info()))));
-    }
-    has_role(COORDINATOR_ROLE).then_some(Party::Coordinator)
 }

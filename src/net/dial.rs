@@ -5,15 +5,17 @@ use std::{net::SocketAddr, time::Duration};
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use tokio::time::{sleep, timeout};
 
-use super::{NetError, socket::canonical};
+use super::{error::NetError, socket::canonical};
 
 /// The most addresses that one dial tries.
 const MAX_ADDRESSES: usize = 16;
 
-/// The head start that each address has over the next.
+/// The delay between trying one address and trying the next.
 const STAGGER: Duration = Duration::from_millis(25);
 
-/// The first handshake to succeed. Failing that, what some host answered says more than silence.
+/// Tries all addresses, and returns the first connection whose handshake succeeds.
+///
+/// If none does, an error that some host answered with is returned in preference to a time-out.
 pub async fn race(
     endpoint: &quinn::Endpoint,
     config: quinn::ClientConfig,
@@ -26,16 +28,17 @@ pub async fn race(
             distinct.push(address);
         }
     }
-    let attempt = async |address, turn: u32| {
-        if turn > 0 {
-            sleep(STAGGER * turn).await;
+    let attempt = async |address, index: u32| {
+        if index > 0 {
+            sleep(STAGGER * index).await;
         }
-        // Fails at once for an address that this socket cannot send to. The name is never used.
+        // This fails at once for an address that the socket cannot send to. The server name is
+        // required by quinn, but is neither sent nor checked.
         Some(endpoint.connect_with(config.clone(), address, "fdist").ok()?.await)
     };
     let mut attempts = FuturesUnordered::new();
-    for (address, turn) in distinct.iter().zip(0..) {
-        attempts.push(attempt(*address, turn));
+    for (address, index) in distinct.iter().zip(0..) {
+        attempts.push(attempt(*address, index));
     }
     let mut answer = None;
     let first = timeout(patience, async {

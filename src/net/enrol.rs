@@ -7,18 +7,20 @@ use std::{
 
 use fdist_proto::{
     EnrolReply, EnrolRequest, Hash, Invitation, MAX_ENROL_BYTES, Moment, PeerId, PeerName, Purpose,
-    Refusal, Token,
+    Refusal, Token, WireVersion,
 };
 use tokio::time::timeout;
 use tracing::error;
 
 use super::{
-    Authority, Credentials, FrameReader, FrameWriter, Key, Listen, NetError,
-    authority::SigningRequest,
-    credentials::Identity,
+    authority::{Authority, SigningRequest},
+    connection::negotiated,
+    credentials::{Credentials, Key, ParsedCredentials},
     dial,
-    limits::Guesses,
-    socket::{self, canonical},
+    error::NetError,
+    frames::{FrameReader, FrameWriter},
+    limits::WrongTokens,
+    socket::{self, Listen, canonical},
     tls::{self, Expected},
     tuning,
 };
@@ -26,28 +28,29 @@ use super::{
 /// How long either side waits for the other, at each step.
 const PATIENCE: Duration = Duration::from_secs(10);
 
-/// Someone who asks for a certificate, and has shown that it holds the key.
+/// A request for a certificate that awaits its answer. The peer has shown that it holds the key.
 #[derive(Debug)]
-pub struct Applicant {
+pub struct PendingEnrolment {
     /// The identity that the certificate would prove.
     pub id: PeerId,
-    /// `None` for a renewal.
+    /// The token's secret and the wanted name, or `None` for a renewal.
     pub invitation: Option<Invitation>,
     /// The identity that it gives up for this one. It has proved that it holds that key too.
     pub formerly: Option<PeerId>,
     pub address: SocketAddr,
     request: SigningRequest,
-    reply: Reply,
+    responder: Responder,
 }
 
+/// What the coordinator needs in order to answer a request.
 #[derive(Debug)]
-struct Reply {
+struct Responder {
     connection: quinn::Connection,
     writer: FrameWriter,
-    guesses: Guesses,
+    wrong_tokens: WrongTokens,
 }
 
-/// Trades a token for credentials, at the coordinator that listens at `addresses`.
+/// Uses a token to get credentials from the coordinator that listens at `addresses`.
 ///
 /// Store `key` first: with the same key, a retry after a lost reply costs no second use of the
 /// token. `formerly` is the identity that a machine gives up when it rejoins.
@@ -60,48 +63,52 @@ pub async fn enrol(
 ) -> Result<Credentials, NetError> {
     let formerly = formerly
         .filter(|old| old.authority().is_ok_and(|fleet| fleet == token.authority()))
-        .and_then(|old| Identity::new(old).ok());
+        .and_then(|old| ParsedCredentials::new(old).ok());
     let invitation = Invitation { secret: token.secret().clone(), name: name.clone() };
     let (socket, _) = socket::bind(Listen::Port(0))?;
     let endpoint = socket::endpoint(socket, quinn::EndpointConfig::default(), None)?;
-    let petition = Petition {
+    let enrol_client = EnrolClient {
         authority: token.authority(),
         key,
         shown: formerly.as_ref(),
         invitation: Some(invitation),
     };
-    petition.send(&endpoint, addresses).await
+    enrol_client.send(&endpoint, addresses).await
 }
 
-/// The peer's side.
-pub(super) struct Petition<'a> {
+/// The peer's side of an enrolment or a renewal.
+pub(super) struct EnrolClient<'a> {
     pub authority: Hash,
     pub key: &'a Key,
     /// The certificate to connect with.
-    pub shown: Option<&'a Identity>,
+    pub shown: Option<&'a ParsedCredentials>,
     pub invitation: Option<Invitation>,
 }
 
-impl Petition<'_> {
+impl EnrolClient<'_> {
     pub async fn send(
         self,
         endpoint: &quinn::Endpoint,
         addresses: &[SocketAddr],
     ) -> Result<Credentials, NetError> {
         let expected = Expected::CoordinatorOf(self.authority);
-        let mut config =
-            quinn::ClientConfig::new(tls::client(self.shown, expected, Purpose::Enrol.alpn())?);
+        let mut config = quinn::ClientConfig::new(tls::client(
+            self.shown,
+            expected,
+            tls::alpns(Purpose::Enrol),
+        )?);
         config.transport_config(tuning::dialling(Purpose::Enrol, PATIENCE, false));
         // The handshake has checked the CA's fingerprint before the secret leaves.
         let connection = dial::race(endpoint, config, addresses, PATIENCE).await?;
+        let (version, _) = negotiated(&connection)?;
         let request = EnrolRequest {
             signing_request: self.key.signing_request()?,
             invitation: self.invitation,
         };
         let exchange = async {
             let (send, receive) = connection.open_bi().await?;
-            FrameWriter::new(send).send(&request).await?;
-            FrameReader::new(receive, MAX_ENROL_BYTES).expect().await
+            FrameWriter::new(send, version).send(&request).await?;
+            FrameReader::new(receive, version, MAX_ENROL_BYTES).expect().await
         };
         let silent = |_| NetError::NoAnswer(vec![canonical(connection.remote_address())]);
         match timeout(PATIENCE, exchange).await.map_err(silent)?? {
@@ -117,13 +124,13 @@ impl Petition<'_> {
     }
 }
 
-impl Applicant {
+impl PendingEnrolment {
     /// Sends the certificate, in the background.
     pub fn grant(self, authority: &Authority, now: Moment) {
         match authority.issue(&self.request, now) {
             Ok(certificate) => {
                 let authority = authority.certificate().to_owned();
-                tokio::spawn(self.reply.send(EnrolReply::Granted { certificate, authority }));
+                tokio::spawn(self.responder.send(EnrolReply::Granted { certificate, authority }));
             }
             Err(cause) => {
                 error!("cannot issue a certificate: {cause}");
@@ -135,23 +142,26 @@ impl Applicant {
     /// Sends the refusal, in the background. An unknown token counts against the address.
     pub fn refuse(self, refusal: Refusal) {
         if refusal == Refusal::TokenUnknown {
-            self.reply.guesses.record(self.address.ip(), Instant::now());
+            self.responder.wrong_tokens.record(self.address.ip(), Instant::now());
         }
-        tokio::spawn(self.reply.send(EnrolReply::Refused(refusal)));
+        tokio::spawn(self.responder.send(EnrolReply::Refused(refusal)));
     }
 
-    /// Reads the request of a caller whose certificate, if it showed one, was `proven`'s.
+    /// Reads a client's request. `proven` is the identity in its certificate, if it showed one.
     pub(super) async fn read(
         connection: quinn::Connection,
+        version: WireVersion,
         proven: Option<PeerId>,
-        guesses: Guesses,
+        wrong_tokens: WrongTokens,
     ) -> Result<Self, NetError> {
         let address = canonical(connection.remote_address());
         let (send, receive) = connection.accept_bi().await?;
         let EnrolRequest { signing_request, invitation } =
-            FrameReader::new(receive, MAX_ENROL_BYTES).expect().await?;
-        let reply = Reply { connection, writer: FrameWriter::new(send), guesses };
-        let request = if invitation.is_some() && !reply.guesses.allows(address.ip(), Instant::now())
+            FrameReader::new(receive, version, MAX_ENROL_BYTES).expect().await?;
+        let responder =
+            Responder { connection, writer: FrameWriter::new(send, version), wrong_tokens };
+        let request = if invitation.is_some()
+            && !responder.wrong_tokens.allows(address.ip(), Instant::now())
         {
             Err(Refusal::TooManyAttempts)
         } else {
@@ -164,19 +174,20 @@ impl Applicant {
             Ok(request) => {
                 let id = request.id();
                 let formerly = proven.filter(|old| *old != id);
-                Ok(Self { id, invitation, formerly, address, request, reply })
+                Ok(Self { id, invitation, formerly, address, request, responder })
             }
             Err(refusal) => {
-                reply.send(EnrolReply::Refused(refusal)).await;
+                responder.send(EnrolReply::Refused(refusal)).await;
                 Err(refusal.into())
             }
         }
     }
 }
 
-impl Reply {
+impl Responder {
     async fn send(mut self, reply: EnrolReply) {
-        // The applicant closes once it has read the reply. If it has not, it asks again.
+        // The peer closes the connection once it has read the reply. If the reply is lost, the
+        // peer asks again.
         let _lost = timeout(PATIENCE, async {
             if self.writer.send(&reply).await.is_ok() {
                 self.connection.closed().await;

@@ -2,7 +2,7 @@
 
 use std::{fmt, io, net::SocketAddr};
 
-use fdist_proto::{BadToken, CloseCode, Refusal, WIRE_VERSION, codec::CodecError};
+use fdist_proto::{BadToken, CloseCode, Refusal, codec::CodecError};
 use quinn::{ConnectionError, TransportErrorCode};
 use rustls::AlertDescription;
 
@@ -21,9 +21,9 @@ pub enum NetError {
         listed(.0)
     )]
     NoAnswer(Vec<SocketAddr>),
+    /// This build offers every version since the first, so only a newer one can share none.
     #[error(
-        "the other side does not speak version {WIRE_VERSION} of the protocol; \
-         upgrade the older of the two"
+        "the other side speaks only newer versions of the protocol; upgrade fdist on this machine"
     )]
     Version,
     #[error(
@@ -34,7 +34,7 @@ pub enum NetError {
     OtherParty,
     #[error("the other side does not accept this certificate for this purpose")]
     Forbidden,
-    /// Mended by [`Endpoint::renew`](super::Endpoint::renew).
+    /// `Endpoint::renew` gets a new certificate.
     #[error("this peer's certificate has expired")]
     Expired,
     #[error("the other side has too many connections; try again shortly")]
@@ -69,7 +69,7 @@ impl NetError {
     }
 }
 
-/// The other side's own words are left out: they could be anything, and end up in a log.
+/// The reason that the other side gives is left out, since it is untrusted text and would be logged.
 impl From<ConnectionError> for NetError {
     fn from(error: ConnectionError) -> Self {
         match error {

@@ -1,4 +1,4 @@
-//! How much of an endpoint any one caller may take.
+//! Limits on what any one client may use: open connections, and attempts with wrong tokens.
 
 use std::{
     collections::HashMap,
@@ -9,26 +9,26 @@ use std::{
 
 use fdist_proto::Party;
 
-/// Accepted connections that one identity may hold at once.
+/// The most accepted connections that one identity may hold at once.
 pub const MAX_CONNECTIONS_PER_PARTY: usize = 32;
 
-/// Wrong tokens that one address may try in a [`GUESS_PERIOD`].
-pub const MAX_GUESSES: u32 = 10;
+/// The most wrong tokens that one address may try in a [`WRONG_TOKEN_PERIOD`].
+pub const MAX_WRONG_TOKENS: u32 = 10;
 
-const GUESS_PERIOD: Duration = Duration::from_secs(60);
-const MAX_GUESSERS: usize = 4096;
+const WRONG_TOKEN_PERIOD: Duration = Duration::from_secs(60);
+const MAX_COUNTED_ADDRESSES: usize = 4096;
 
 /// Counts each identity's accepted connections.
 #[derive(Clone, Debug, Default)]
-pub struct Seats(Arc<Mutex<HashMap<Party, usize>>>);
+pub struct ConnectionCounts(Arc<Mutex<HashMap<Party, usize>>>);
 
-/// One counted connection.
+/// Counts as one connection of a party until it is dropped.
 #[derive(Debug)]
-pub struct Seat(Seats, Party);
+pub struct ConnectionPermit(ConnectionCounts, Party);
 
 /// Counts each address's wrong tokens. The counts start afresh every period.
 #[derive(Clone, Debug, Default)]
-pub struct Guesses(Arc<Mutex<Period>>);
+pub struct WrongTokens(Arc<Mutex<Period>>);
 
 #[derive(Debug, Default)]
 struct Period {
@@ -36,37 +36,38 @@ struct Period {
     counts: HashMap<IpAddr, u32>,
 }
 
-impl Seats {
-    pub fn take(&self, party: Party) -> Option<Seat> {
-        let mut seats = lock(&self.0);
-        let taken = seats.entry(party).or_default();
+impl ConnectionCounts {
+    /// Returns `None` if the party has reached its limit.
+    pub fn acquire(&self, party: Party) -> Option<ConnectionPermit> {
+        let mut counts = lock(&self.0);
+        let taken = counts.entry(party).or_default();
         (*taken < MAX_CONNECTIONS_PER_PARTY).then(|| {
             *taken += 1;
-            Seat(self.clone(), party)
+            ConnectionPermit(self.clone(), party)
         })
     }
 }
 
-impl Drop for Seat {
+impl Drop for ConnectionPermit {
     fn drop(&mut self) {
-        let mut seats = lock(&self.0.0);
-        if let Some(taken @ 2..) = seats.remove(&self.1) {
-            seats.insert(self.1, taken - 1);
+        let mut counts = lock(&self.0.0);
+        if let Some(taken @ 2..) = counts.remove(&self.1) {
+            counts.insert(self.1, taken - 1);
         }
     }
 }
 
-impl Guesses {
-    /// With the table full, every address counts as a guesser until the period ends.
+impl WrongTokens {
+    /// Whether the address may try a token. While the table is full, no address may.
     pub fn allows(&self, address: IpAddr, now: Instant) -> bool {
         let period = self.period(now);
-        period.counts.len() < MAX_GUESSERS
-            && period.counts.get(&address).is_none_or(|count| *count < MAX_GUESSES)
+        period.counts.len() < MAX_COUNTED_ADDRESSES
+            && period.counts.get(&address).is_none_or(|count| *count < MAX_WRONG_TOKENS)
     }
 
     pub fn record(&self, address: IpAddr, now: Instant) {
         let mut period = self.period(now);
-        period.ends.get_or_insert(now + GUESS_PERIOD);
+        period.ends.get_or_insert(now + WRONG_TOKEN_PERIOD);
         *period.counts.entry(address).or_default() += 1;
     }
 
@@ -79,7 +80,7 @@ impl Guesses {
     }
 }
 
-/// No code panics while it holds one of this module's locks, so poison means nothing.
+/// Locks a mutex of this module. A panic ends the daemon, so a poisoned lock needs no handling.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -7,10 +7,10 @@ use quinn::ConnectionStats;
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 /// The loss of fewer packets could be chance.
 const FEWEST_LOST: u64 = 6;
-/// With such a card a connection never gets this far.
+/// A connection that has sent this many packets works, since one on such a card stalls earlier.
 const PROOF_PACKETS: u64 = 500;
 
-/// Never completes on a connection that works.
+/// Completes once the connection is seen to lose every batch, and never if the connection works.
 pub(super) async fn until_batches_vanish(connection: &quinn::Connection) {
     loop {
         tokio::time::sleep(LOOK_EVERY).await;
@@ -24,9 +24,10 @@ pub(super) async fn until_batches_vanish(connection: &quinn::Connection) {
     }
 }
 
-/// A packet counts as lost only once a later one has arrived, so a dead receiver does not look so.
+/// A packet counts as lost only once a later one has arrived, so a receiver that has died
+/// is not mistaken for such a card.
 fn all_batches_are_lost(stats: &ConnectionStats) -> bool {
-    // All of a batch but its first packet, which allows for a batch that is still under way.
+    // The first packet of each batch is not counted, which allows for a batch still under way.
     let batched = stats.udp_tx.datagrams.saturating_sub(stats.udp_tx.ios);
     batched >= FEWEST_LOST && stats.path.lost_packets >= batched
 }

@@ -1,4 +1,4 @@
-//! The UDP socket under an endpoint, and the names that lead to others.
+//! The UDP socket under an endpoint, and the look-up of host names.
 
 use std::{
     io,
@@ -10,9 +10,9 @@ use fdist_proto::HostPort;
 use futures_util::future::join_all;
 use socket2::{Domain, Socket, Type};
 
-use super::NetError;
+use super::error::NetError;
 
-/// What a gigabit link needs to ride out a pause of some 30 ms.
+/// The buffer that a gigabit link needs in order to lose nothing during a pause of some 30 ms.
 pub const SOCKET_BUFFER_BYTES: usize = 4 << 20;
 
 /// Where an endpoint listens. Port 0 picks a free one.
@@ -58,7 +58,7 @@ pub(super) fn bind(listen: Listen) -> Result<(UdpSocket, usize), NetError> {
     }
 }
 
-/// Must be called on a tokio runtime.
+/// Starts QUIC on the socket. It must be called on a tokio runtime.
 pub(super) fn endpoint(
     socket: UdpSocket,
     config: quinn::EndpointConfig,

@@ -1,28 +1,21 @@
-//! Whom a handshake accepts.
+//! The TLS settings of both ends: which certificates a handshake accepts, and which ALPNs it offers.
 //!
-//! A handshake never reads a clock, since a peer's may say anything. Every certificate is valid
-//! from [`VALID_FROM`], and is verified as of that moment. Expiry is judged afterwards, by the
-//! coordinator alone. Sessions are never resumed, so each connection proves its key anew.
+//! Sessions are never resumed, so each connection proves its key anew.
 
-use std::{
-    sync::{Arc, LazyLock},
-    time::Duration,
-};
+use std::sync::Arc;
 
-use fdist_proto::{Hash, Party, Purpose};
+use fdist_proto::{Hash, Party, Purpose, WireVersion};
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use rustls::{
-    CertificateError, DigitallySignedStruct, DistinguishedName, Error, RootCertStore,
-    SignatureScheme,
+    CertificateError, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme,
     client::{
         Resumption,
         danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
-        verify_server_cert_signed_by_trust_anchor,
     },
-    crypto::{CryptoProvider, ring, verify_tls13_signature},
+    crypto::verify_tls13_signature,
     pki_types::{CertificateDer, ServerName, UnixTime},
     server::{
-        NoServerSessionStorage, ParsedCertificate,
+        NoServerSessionStorage,
         danger::{ClientCertVerified, ClientCertVerifier},
     },
     sign::SingleCertAndKey,
@@ -30,29 +23,10 @@ use rustls::{
 };
 
 use super::{
-    NetError,
-    credentials::{Identity, named_party},
+    credentials::ParsedCredentials,
+    error::NetError,
+    trust::{PROVIDER, Trust},
 };
-
-/// The start of every certificate's validity, as Unix time.
-pub const VALID_FROM: Duration = Duration::from_secs(24 * 3600);
-
-/// AES-128 comes first, as the cheapest cipher per byte. Keys are agreed with X25519 alone: the
-/// default, P-384, costs several times all the rest of a handshake.
-pub static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| {
-    use ring::cipher_suite::{TLS13_AES_128_GCM_SHA256, TLS13_CHACHA20_POLY1305_SHA256};
-    let cipher_suites = vec![TLS13_AES_128_GCM_SHA256, TLS13_CHACHA20_POLY1305_SHA256];
-    #[allow(
-        deprecated,
-        reason = "ring has no post-quantum key exchange, which docs/security.md states"
-    )]
-    let defaults = ring::default_provider();
-    Arc::new(CryptoProvider { cipher_suites, kx_groups: vec![ring::kx_group::X25519], ..defaults })
-});
-
-/// One fleet's CA.
-#[derive(Clone, Debug)]
-pub struct Trust(Arc<RootCertStore>);
 
 /// Who must answer a dial.
 #[derive(Debug)]
@@ -62,53 +36,39 @@ pub enum Expected {
     CoordinatorOf(Hash),
 }
 
-impl Trust {
-    pub fn new(authority: &CertificateDer<'_>) -> Result<Self, Error> {
-        let mut roots = RootCertStore::empty();
-        roots.add(authority.clone())?;
-        Ok(Self(Arc::new(roots)))
-    }
-
-    /// Whom the CA vouches for with `certificate`.
-    pub fn verify(&self, certificate: &CertificateDer<'_>) -> Result<Party, Error> {
-        let parsed = ParsedCertificate::try_from(certificate)?;
-        let at = UnixTime::since_unix_epoch(VALID_FROM);
-        let algorithms = PROVIDER.signature_verification_algorithms.all;
-        verify_server_cert_signed_by_trust_anchor(&parsed, &self.0, &[], at, algorithms)
-            .ok()
-            .and_then(|()| named_party(&parsed))
-            .ok_or(CertificateError::UnknownIssuer.into())
-    }
+/// The ALPNs of a purpose, newest first. The server picks the first of its own that the client offers.
+pub fn alpns(purpose: Purpose) -> Vec<Vec<u8>> {
+    WireVersion::ALL.iter().map(|version| version.alpn(purpose)).collect()
 }
 
-pub fn server(identity: &Identity) -> Result<Arc<QuicServerConfig>, NetError> {
-    let verifier = Callers { trust: identity.trust.clone(), own: identity.party };
+pub fn server(credentials: &ParsedCredentials) -> Result<Arc<QuicServerConfig>, NetError> {
+    let verifier = ClientVerifier { trust: credentials.trust.clone(), own: credentials.party };
     let mut config = rustls::ServerConfig::builder_with_provider(PROVIDER.clone())
         .with_protocol_versions(&[&TLS13])?
         .with_client_cert_verifier(Arc::new(verifier))
-        .with_cert_resolver(Arc::new(SingleCertAndKey::from(identity.certified.clone())));
-    config.alpn_protocols = Purpose::ALL.map(Purpose::alpn).into();
+        .with_cert_resolver(Arc::new(SingleCertAndKey::from(credentials.certified.clone())));
+    config.alpn_protocols = Purpose::ALL.into_iter().flat_map(alpns).collect();
     config.session_storage = Arc::new(NoServerSessionStorage {});
     config.send_tls13_tickets = 0;
     Ok(Arc::new(config.try_into().map_err(NetError::credentials)?))
 }
 
 pub fn client(
-    identity: Option<&Identity>,
+    credentials: Option<&ParsedCredentials>,
     expected: Expected,
-    alpn: Vec<u8>,
+    alpns: Vec<Vec<u8>>,
 ) -> Result<Arc<QuicClientConfig>, NetError> {
     let builder = rustls::ClientConfig::builder_with_provider(PROVIDER.clone())
         .with_protocol_versions(&[&TLS13])?
         .dangerous()
         .with_custom_certificate_verifier(Arc::new(expected));
-    let mut config = match identity {
-        Some(identity) => builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(
-            identity.certified.clone(),
+    let mut config = match credentials {
+        Some(credentials) => builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(
+            credentials.certified.clone(),
         ))),
         None => builder.with_no_client_auth(),
     };
-    config.alpn_protocols = vec![alpn];
+    config.alpn_protocols = alpns;
     config.resumption = Resumption::disabled();
     config.enable_sni = false;
     Ok(Arc::new(config.try_into().map_err(NetError::credentials)?))
@@ -168,14 +128,14 @@ impl ServerCertVerifier for Expected {
     verify_signatures!();
 }
 
-/// Accepts the fleet's certificates. The coordinator also accepts none, for enrolment.
+/// Accepts the fleet's certificates. The coordinator also accepts a client without one, for enrolment.
 #[derive(Debug)]
-struct Callers {
+struct ClientVerifier {
     trust: Trust,
     own: Party,
 }
 
-impl ClientCertVerifier for Callers {
+impl ClientCertVerifier for ClientVerifier {
     fn client_auth_mandatory(&self) -> bool {
         self.own != Party::Coordinator
     }

@@ -1,7 +1,7 @@
 //! QUIC's timers and windows, for each purpose.
 //!
 //! The side that accepts must choose its parameters before it learns the purpose. So it offers the
-//! longest time-out and small windows, and the dialler, who knows, shortens the time-out and sends
+//! longest time-out and small windows, and the dialler, which knows the purpose, shortens the time-out and sends
 //! the keep-alives.
 
 use std::{sync::Arc, time::Duration};
@@ -40,7 +40,7 @@ pub fn dialling(purpose: Purpose, patience: Duration, offload: bool) -> Arc<Tran
         Purpose::Enrol => config = base(offload, MAX_PATIENCE),
         Purpose::Control => {
             config = base(offload, MAX_PATIENCE);
-            // The one stream on which the other side says that it has let us in.
+            // This allows the one stream on which the other side says that it has accepted us.
             config.max_concurrent_uni_streams(1_u32.into());
             config.keep_alive_interval(Some(CONTROL_KEEP_ALIVE));
         }
@@ -63,7 +63,7 @@ fn base(offload: bool, idle: Duration) -> TransportConfig {
     let mut config = TransportConfig::default();
     config
         .max_idle_timeout(Some(idle))
-        // Long for a LAN, so that a fleet that reconnects at once does not repeat itself at once.
+        // This is long for a LAN, so that peers do not retransmit while a whole fleet reconnects.
         .initial_rtt(Duration::from_millis(100))
         .max_concurrent_bidi_streams(MAX_STREAMS.into())
         .max_concurrent_uni_streams(0_u32.into())

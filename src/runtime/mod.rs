@@ -1,14 +1,15 @@
 //! Joins the state machines and the adapters on tokio.
 //!
-//! Each daemon is one loop on one thread, which owns its machine: it turns what the adapters report
-//! into events, and the machine's actions into tasks. Payload bytes never pass through that loop,
-//! and nothing in it waits for a disk or the network.
+//! Each daemon is one loop on one thread, which owns its state machine. The loop turns what the
+//! adapters report into events, and the state machine's actions into tasks. Payload bytes never
+//! pass through that loop, and nothing in it waits for a disk or the network.
 
 mod coordinator;
 mod error;
 mod http;
 mod peer;
 mod profile;
+mod task;
 mod transfer;
 mod uploader;
 
@@ -32,24 +33,25 @@ const SHUTDOWN: Duration = Duration::from_secs(5);
 pub enum Stop {
     /// SIGTERM or SIGINT.
     Signal,
-    /// The sender's drop.
+    /// The dropping of this channel's sender.
     With(tokio::sync::oneshot::Receiver<()>),
 }
 
-/// Runs a peer on this thread until `stop`.
+/// Runs a peer on this thread until `stop`. From now on, any panic ends the process.
 pub fn run_peer(config: PeerConfig, stop: Stop) -> Result<(), RunError> {
-    block_on(async { peer::run(config, stop.arm()?).await })
+    block_on(async { peer::run(config, stop.listen()?).await })
 }
 
-/// Runs a coordinator on this thread until `stop`.
+/// Runs a coordinator on this thread until `stop`. From now on, any panic ends the process.
 pub fn run_coordinator(config: CoordinatorConfig, stop: Stop) -> Result<(), RunError> {
-    block_on(async { coordinator::run(config, stop.arm()?).await })
+    block_on(async { coordinator::run(config, stop.listen()?).await })
 }
 
 type Stopped = futures_util::future::BoxFuture<'static, ()>;
 
 impl Stop {
-    fn arm(self) -> std::io::Result<Stopped> {
+    /// Starts listening for the request to stop, and returns a future that completes with it.
+    fn listen(self) -> std::io::Result<Stopped> {
         Ok(match self {
             Self::Signal => Box::pin(service::termination()?),
             Self::With(receiver) => Box::pin(async { drop(receiver.await) }),
@@ -57,7 +59,7 @@ impl Stop {
     }
 }
 
-/// Tells systemd that the loop which awaits it still turns.
+/// Tells systemd at intervals that the daemon's loop is still running.
 struct Watchdog(Option<Interval>);
 
 impl Watchdog {
@@ -69,17 +71,16 @@ impl Watchdog {
         }))
     }
 
-    /// Cancel-safe.
+    /// Waits until the next ping is due, and sends it. Cancel-safe.
     async fn ping(&mut self) {
-        match &mut self.0 {
-            Some(interval) => drop(interval.tick().await),
-            None => std::future::pending().await,
-        }
+        let Some(interval) = &mut self.0 else { return std::future::pending().await };
+        interval.tick().await;
         service::ping_watchdog();
     }
 }
 
 fn block_on(daemon: impl Future<Output = Result<(), RunError>>) -> Result<(), RunError> {
+    task::exit_on_panic();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let result = runtime.block_on(async {
         service::survive_file_size_limit()?;
@@ -87,15 +88,6 @@ fn block_on(daemon: impl Future<Output = Result<(), RunError>>) -> Result<(), Ru
     });
     runtime.shutdown_timeout(SHUTDOWN);
     result
-}
-
-/// Runs work that blocks on a thread of its own. Its panic is the caller's.
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match tokio::task::spawn_blocking(work).await {
-        Ok(done) => done,
-        Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
-        Err(_shutting_down) => std::future::pending().await,
-    }
 }
 
 fn random() -> u64 {

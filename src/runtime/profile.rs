@@ -11,10 +11,10 @@ use crate::{
     power::Abilities,
 };
 
-/// The belief about α until a wake has been measured.
+/// The time to wake that is assumed until one has been measured.
 pub const DEFAULT_SWITCH_TIME: Span = Span((units::DEFAULT_SWITCH_TIME.0 * 1e6) as u64);
 
-/// `listen` is the daemon's socket; the link that counts is the one that leads to `towards`.
+/// The profile of a daemon that listens at `listen`. It describes the link that leads to `towards`.
 pub fn describe(
     host: &HostConfig,
     sleep: SleepMode,
@@ -44,7 +44,7 @@ pub fn describe(
     }
 }
 
-/// Where others may find a socket.
+/// The addresses at which others can reach a socket that is bound to `listen`.
 pub fn addresses(listen: SocketAddr) -> Vec<SocketAddr> {
     if !listen.ip().is_unspecified() {
         return vec![listen];

@@ -1,4 +1,4 @@
-//! Carries out a machine's decisions on uploads, at a peer and at the coordinator alike.
+//! Carries out a state machine's decisions on uploads, at a peer and at the coordinator alike.
 
 use std::{
     collections::BTreeMap,
@@ -9,27 +9,30 @@ use std::{
     time::Duration,
 };
 
-use fdist_proto::{JobId, PeerId, Request};
+use fdist_proto::{JobId, PeerId, Request, Span};
 use tokio::{sync::oneshot, task::JoinSet, time::timeout};
 use tracing::{debug, warn};
 
-use super::transfer::{Asked, ServeError, Throttle, read_request};
+use super::{
+    task,
+    transfer::{PendingRequest, ServeError, Throttle, read_request},
+};
 use crate::{
     net::{Connection, Endpoint},
     peer::{TransferId, UploadAction},
     store::spool::Spool,
 };
 
-/// A connection is made for one request, and gets this long to bring it.
+/// A connection is made for one request, which must arrive within this time.
 const REQUEST_WAIT: Duration = Duration::from_secs(10);
 
 pub struct Uploader {
     endpoint: Endpoint,
     throttle: Throttle,
     next_id: u64,
-    undecided: BTreeMap<TransferId, Box<Caller>>,
+    undecided: BTreeMap<TransferId, Box<PendingUpload>>,
     running: BTreeMap<TransferId, Controls>,
-    tasks: JoinSet<Option<Done>>,
+    tasks: JoinSet<Option<TaskOutput>>,
 }
 
 pub enum UploadEvent {
@@ -37,19 +40,23 @@ pub enum UploadEvent {
     Served { job: JobId, transfer: TransferId, bytes: u64, complete: bool },
 }
 
-struct Caller {
+/// A request on which the state machine has yet to decide.
+struct PendingUpload {
     connection: Connection,
-    asked: Asked,
+    pending: PendingRequest,
 }
 
+/// The means to steer an upload that was accepted.
 struct Controls {
+    /// Lets the upload start sending.
     turn: Option<oneshot::Sender<()>>,
-    /// Its drop aborts the upload.
+    /// Dropping this aborts the upload.
     _abort: oneshot::Sender<()>,
 }
 
-enum Done {
-    Read(PeerId, Box<Caller>),
+/// What one of the uploader's tasks ends with.
+enum TaskOutput {
+    Read(PeerId, Box<PendingUpload>),
     Served { job: JobId, transfer: TransferId, bytes: u64, complete: bool },
 }
 
@@ -69,84 +76,98 @@ impl Uploader {
     pub fn listen(&mut self, connection: Connection) {
         self.tasks.spawn(async move {
             let from = connection.party().peer()?;
-            let asked = timeout(REQUEST_WAIT, read_request(connection.quic())).await.ok()?.ok()?;
-            Some(Done::Read(from, Box::new(Caller { connection, asked })))
+            let pending = timeout(REQUEST_WAIT, read_request(&connection)).await.ok()?.ok()?;
+            Some(TaskOutput::Read(from, Box::new(PendingUpload { connection, pending })))
         });
     }
 
-    /// Cancel-safe.
+    /// Waits until a request has arrived or an upload has ended. Cancel-safe.
     pub async fn next(&mut self) -> UploadEvent {
-        loop {
-            match self.tasks.join_next().await {
-                None => std::future::pending().await,
-                Some(Ok(None) | Err(_)) => {}
-                Some(Ok(Some(Done::Read(from, caller)))) => {
+        while let Some(joined) = self.tasks.join_next().await {
+            match task::output(joined).await {
+                None => {}
+                Some(TaskOutput::Read(from, upload)) => {
                     self.next_id += 1;
-                    let (transfer, request) =
-                        (TransferId(self.next_id), caller.asked.request.clone());
-                    self.undecided.insert(transfer, caller);
+                    let transfer = TransferId(self.next_id);
+                    let request = upload.pending.request.clone();
+                    self.undecided.insert(transfer, upload);
                     return UploadEvent::Asked { transfer, from, request };
                 }
-                Some(Ok(Some(Done::Served { job, transfer, bytes, complete }))) => {
+                Some(TaskOutput::Served { job, transfer, bytes, complete }) => {
                     self.running.remove(&transfer);
                     return UploadEvent::Served { job, transfer, bytes, complete };
                 }
             }
         }
+        std::future::pending().await
     }
 
-    /// `spool_for` finds the payload that an accepted request means.
+    /// Carries out one decision. `spool_for` finds the payload that an accepted request asks for.
     pub fn apply(
         &mut self,
         action: UploadAction,
         spool_for: impl FnOnce(&Request) -> Option<Spool>,
     ) {
         match action {
-            UploadAction::Refuse(transfer) => self
-                .undecided
-                .remove(&transfer)
-                .into_iter()
-                .for_each(|caller| caller.asked.refuse()),
-            UploadAction::Grant(transfer) => {
-                let turn =
-                    self.running.get_mut(&transfer).and_then(|controls| controls.turn.take());
-                let _ended_meanwhile = turn.map(|turn| turn.send(()));
+            UploadAction::Refuse(transfer) => {
+                if let Some(upload) = self.undecided.remove(&transfer) {
+                    upload.pending.refuse();
+                }
             }
-            UploadAction::Abort(transfer) => drop(self.running.remove(&transfer)),
             UploadAction::Accept { transfer, job, patience } => {
-                let Some(caller) = self.undecided.remove(&transfer) else { return };
-                let spool = spool_for(&caller.asked.request);
-                let ((turn, turn_comes), (_abort, aborted)) =
-                    (oneshot::channel(), oneshot::channel());
-                self.running.insert(transfer, Controls { turn: Some(turn), _abort });
-                let (endpoint, throttle) = (self.endpoint.clone(), self.throttle.clone());
-                self.tasks.spawn(async move {
-                    let sent = Arc::new(AtomicU64::new(0));
-                    let Caller { connection, asked } = *caller;
-                    let serve = async {
-                        let (spool, patience) =
-                            (spool.ok_or(ServeError::Refused)?, patience.into());
-                        asked.serve(spool, throttle, patience, turn_comes, sent.clone()).await
-                    };
-                    let result = tokio::select! {
-                        biased;
-                        result = serve => result,
-                        _ = aborted => Err(ServeError::Gone),
-                        () = endpoint.until_offload_fails(&connection) => {
-                            connection.close();
-                            Err(ServeError::Gone)
-                        }
-                    };
-                    let to = connection.remote_address();
-                    match &result {
-                        Ok(()) => {}
-                        Err(ServeError::Disk(error)) => warn!(%job, "cannot serve: {error}"),
-                        Err(error) => debug!(%job, %to, "an upload ended early: {error}"),
-                    }
-                    let (bytes, complete) = (sent.load(Ordering::Relaxed), result.is_ok());
-                    Some(Done::Served { job, transfer, bytes, complete })
-                });
+                if let Some(upload) = self.undecided.remove(&transfer) {
+                    let spool = spool_for(&upload.pending.request);
+                    self.start(transfer, job, *upload, spool, patience);
+                }
+            }
+            UploadAction::Grant(transfer) => {
+                if let Some(controls) = self.running.get_mut(&transfer)
+                    && let Some(turn) = controls.turn.take()
+                {
+                    // This fails only if the upload has ended meanwhile.
+                    let _ = turn.send(());
+                }
+            }
+            UploadAction::Abort(transfer) => {
+                self.running.remove(&transfer);
             }
         }
+    }
+
+    fn start(
+        &mut self,
+        transfer: TransferId,
+        job: JobId,
+        PendingUpload { connection, pending }: PendingUpload,
+        spool: Option<Spool>,
+        patience: Span,
+    ) {
+        let ((turn, granted), (_abort, aborted)) = (oneshot::channel(), oneshot::channel());
+        self.running.insert(transfer, Controls { turn: Some(turn), _abort });
+        let (endpoint, throttle) = (self.endpoint.clone(), self.throttle.clone());
+        self.tasks.spawn(async move {
+            let sent = Arc::new(AtomicU64::new(0));
+            let serve = async {
+                let spool = spool.ok_or(ServeError::Refused)?;
+                pending.serve(spool, throttle, patience.into(), granted, sent.clone()).await
+            };
+            let result = tokio::select! {
+                biased;
+                result = serve => result,
+                _ = aborted => Err(ServeError::Gone),
+                () = endpoint.until_offload_fails(&connection) => {
+                    connection.close();
+                    Err(ServeError::Gone)
+                }
+            };
+            let to = connection.remote_address();
+            match &result {
+                Ok(()) => {}
+                Err(ServeError::Disk(error)) => warn!(%job, "cannot serve: {error}"),
+                Err(error) => debug!(%job, %to, "an upload ended early: {error}"),
+            }
+            let (bytes, complete) = (sent.load(Ordering::Relaxed), result.is_ok());
+            Some(TaskOutput::Served { job, transfer, bytes, complete })
+        });
     }
 }

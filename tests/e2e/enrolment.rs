@@ -69,7 +69,7 @@ async fn a_coordinator_of_a_newer_version_gets_a_clear_message() {
         .with_no_client_auth()
         .with_single_cert(vec![own.cert.into()], own.signing_key.into())
         .unwrap();
-    tls.alpn_protocols = vec![b"fdist-enrol/2".into()];
+    tls.alpn_protocols = vec![b"fdist-enrol/1000".into()];
     let tls = quinn::crypto::rustls::QuicServerConfig::try_from(tls).unwrap();
     let config = quinn::ServerConfig::with_crypto(Arc::new(tls));
     let newer = quinn::Endpoint::server(config, ([127, 0, 0, 1], 0).into()).unwrap();
@@ -82,7 +82,7 @@ async fn a_coordinator_of_a_newer_version_gets_a_clear_message() {
     });
     let dir = tempfile::tempdir().unwrap();
     let output = tokio::task::spawn_blocking(move || join(dir.path(), &token.reveal(), "a"));
-    assert_refused(&output.await.unwrap(), 1, "does not speak version 1 of the protocol; upgrade");
+    assert_refused(&output.await.unwrap(), 1, "upgrade fdist on this machine");
 }
 
 #[test]

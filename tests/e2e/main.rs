@@ -1,4 +1,4 @@
-//! The real binaries on loopback, one process per peer. One test program, so that it links once.
+//! The real binaries on loopback, one process per peer. They form one program so that it links once.
 
 mod commands;
 mod delivery;
@@ -11,6 +11,7 @@ mod installs;
 mod nights;
 mod pages;
 mod planning;
+mod release_list;
 mod silence;
 mod sleep;
 mod soak;
@@ -18,3 +19,4 @@ mod state;
 mod support;
 mod trust;
 mod updates;
+mod versions;

@@ -1,21 +1,18 @@
 //! What a stranger, and a peer that breaks the rules, can get.
 
-use std::{fs, net::SocketAddr, os::unix::fs::PermissionsExt};
+use std::{fs, os::unix::fs::PermissionsExt};
 
 use fdist_proto::{
-    Account, Direction, FromPeer, JobId, Metered, Moment, Order, Outcome, Party, Piece, Profile,
-    Purpose, Request, Span, ToPeer, Token, TransferRecord, Window, chunk_count,
+    Account, Direction, FromPeer, JobId, Metered, Moment, Order, Outcome, Party, Profile, Purpose,
+    Span, ToPeer, Token, TransferRecord, Window,
 };
 
 use crate::support::{
     Fleet,
     client::{self, COORDINATOR, Client, PEER, Stream},
     files_under, finish, read_json, row, text,
+    underway::{SIZE, Underway, brings_a_chunk},
 };
-
-/// At this rate the release takes half a minute, so every test here ends while it is under way.
-const SLOW: [&str; 2] = ["--max-rate", "2Mbit"];
-const SIZE: usize = 8 << 20;
 
 #[tokio::test]
 async fn only_the_peer_that_is_named_gets_the_release() {
@@ -28,13 +25,13 @@ async fn only_the_peer_that_is_named_gets_the_release() {
 
     for (host, role) in [(job.relay, PEER), (stranger.coordinator, COORDINATOR)] {
         for client in [&stranger, &foreigner] {
-            assert_eq!(yield_of(client.fetch(host, role, &job.request).await).await, 0);
+            assert_eq!(bytes_from(client.fetch(host, role, &job.request).await).await, 0);
         }
         let mut refused = outsider.fetch(host, role, &job.request).await.unwrap();
         assert!(!brings_a_chunk(&mut refused).await, "{role} served an outsider");
     }
     for client in [&stranger, &foreigner] {
-        assert_eq!(yield_of(client.hello(client::profile()).await).await, 0);
+        assert_eq!(bytes_from(client.hello(client::profile()).await).await, 0);
     }
     let mut served = job.member.fetch(job.relay, PEER, &job.request).await.unwrap();
     assert!(brings_a_chunk(&mut served).await);
@@ -46,7 +43,7 @@ async fn a_revoked_peer_is_cut_off_also_at_other_peers() {
     let mut live = job.member.fetch(job.relay, PEER, &job.request).await.unwrap();
     assert!(brings_a_chunk(&mut live).await);
 
-    // On another thread, so that the member goes on acknowledging what it is sent.
+    // This runs on another thread, so that the member goes on acknowledging what it is sent.
     let mut revoke = job.fleet.fdist(&["peers", "revoke", "member"]);
     let revoked = tokio::task::spawn_blocking(move || finish(&mut revoke));
     assert!(revoked.await.unwrap().status.success());
@@ -64,7 +61,10 @@ async fn a_revoked_peer_is_cut_off_also_at_other_peers() {
 async fn a_peer_cannot_instruct_another() {
     let job = Underway::start().await;
     let order = ToPeer::Order { job: job.request.job, sent_at: Moment(0), order: Order::Dismiss };
-    assert_eq!(yield_of(job.member.open(job.relay, PEER, Purpose::Control, &order).await).await, 0);
+    assert_eq!(
+        bytes_from(job.member.open(job.relay, PEER, Purpose::Control, &order).await).await,
+        0
+    );
     let mut served = job.member.fetch(job.relay, PEER, &job.request).await.unwrap();
     assert!(brings_a_chunk(&mut served).await, "the relay left its job");
 }
@@ -185,50 +185,10 @@ fn keys_are_private_and_no_secret_is_logged_or_stored() {
     );
 }
 
-/// A job in which a real peer relays to `member`, which has its instructions and has not yet asked.
-struct Underway {
-    fleet: Fleet,
-    member: Client,
-    control: Stream,
-    relay: SocketAddr,
-    request: Request,
-}
-
-impl Underway {
-    async fn start() -> Self {
-        let fleet = Fleet::start(1, &SLOW);
-        let member = Client::stranger(&fleet).enrolled("member").await.unwrap();
-        // A machine that spares its battery never relays, so it comes last.
-        let profile =
-            Profile { spare_battery: true, max_rate: Some(2_000_000), ..client::profile() };
-        let mut control = member.hello(profile).await.unwrap();
-        control.next::<ToPeer>().await.unwrap();
-        let detached = fleet.detach(&fleet.file("app", SIZE), &["--scheme", "chain"]);
-        let (job, _, instructions) = control.instructions().await.unwrap();
-        fleet.await_report(&detached, "the relay has begun", |report| {
-            row(report, "peer0")["state"] == "receiving"
-        });
-        let payload = instructions.payload;
-        let chunks = std::iter::once(0..chunk_count(payload.size)).collect();
-        let request = Request { job, root: payload.root, chunks, max_rate: None };
-        Self { relay: instructions.fetches[0].addresses[0], fleet, member, control, request }
-    }
-}
-
 /// The bytes that an attempt brings, whether it is turned away in the handshake or after it.
-async fn yield_of(attempt: client::Outcome<Stream>) -> usize {
+async fn bytes_from(attempt: client::Outcome<Stream>) -> usize {
     match attempt {
         Ok(mut stream) => stream.drain().await,
         Err(_) => 0,
     }
-}
-
-async fn brings_a_chunk(stream: &mut Stream) -> bool {
-    let mut byte = [0];
-    while stream.receive.read_exact(&mut byte).await.is_ok() {
-        if byte != [Piece::Wait as u8] {
-            return byte == [Piece::Chunk as u8];
-        }
-    }
-    false
 }

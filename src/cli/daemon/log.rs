@@ -30,7 +30,8 @@ pub fn start(level: Level) {
     tracing_subscriber::registry().with(lines).with(filter).init();
 }
 
-/// The journal keeps time itself. The variable alone does not tell, since children inherit it.
+/// Whether stderr goes to systemd's journal, which adds its own timestamps. `JOURNAL_STREAM` is
+/// compared with stderr, since a child process inherits the variable even if it logs elsewhere.
 fn stderr_is_journal() -> bool {
     let stream = std::env::var("JOURNAL_STREAM").ok();
     rustix::fs::fstat(io::stderr())

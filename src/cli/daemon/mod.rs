@@ -15,7 +15,7 @@ fn conclude(result: Result<(), RunError>) -> anyhow::Result<Exit> {
     match result {
         Ok(()) => Ok(Exit::Done),
         Err(error) if error.is_usage() => Err(usage(error)),
-        // Its message holds its cause already.
+        // The error's message already includes its cause, so only the text is passed on.
         Err(error) => Err(anyhow::anyhow!("{error}")),
     }
 }

@@ -34,7 +34,7 @@ pub struct Args {
     #[arg(long, value_name = "DIR")]
     dest: Option<PathBuf>,
     /// The token from `fdist invite`. Ignored once it has enrolled with that coordinator
-    // Text, because clap would repeat a token that it cannot parse.
+    // This is a plain string, because clap would print a token that it cannot parse.
     #[arg(long, value_name = "TOKEN")]
     join: Option<String>,
     /// A file that holds the token, which keeps it out of the process list

@@ -1,4 +1,4 @@
-//! Puts a daemon's TOML file behind its flags.
+//! Merges a daemon's TOML file with its flags. A flag wins over the key of the same name.
 
 use std::{ffi::OsString, path::Path};
 
@@ -15,7 +15,7 @@ use crate::{
 /// Flags that make no sense in a file.
 const FLAGS_ONLY: [&str; 2] = ["config", "rejoin"];
 
-/// Flags of which either one overrides both keys.
+/// Either of these flags overrides both of these keys.
 const TOKEN_FLAGS: [&str; 2] = ["join", "join-file"];
 
 /// Parses `flags`, the words after the subcommand, and takes what they leave open from `file`.

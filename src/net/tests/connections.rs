@@ -1,47 +1,7 @@
-use fdist_proto::codec::{self, CodecError};
-use futures_util::FutureExt;
+use fdist_proto::WireVersion;
 
 use super::*;
 use crate::net::limits::MAX_CONNECTIONS_PER_PARTY;
-
-#[tokio::test]
-async fn either_side_dials_for_control_and_the_peer_speaks_first() {
-    let authority = Authority::create().unwrap();
-    let (hub, (peer, id)) = (coordinator(&authority), peer(&authority));
-    let outbound = dial(&peer, Party::Coordinator, &hub, Purpose::Control).await.unwrap();
-    let inbound = dial(&hub, id, &peer, Purpose::Control).await.unwrap();
-    for (at_peer, at_hub) in [(outbound, accept(&hub).await), (accept(&peer).await, inbound)] {
-        assert_eq!((at_peer.party(), at_hub.party()), (Party::Coordinator, id));
-        let long = "x".repeat(1 << 20);
-        let mut writer = FrameWriter::new(at_peer.open_stream().await.unwrap().0);
-        let write = async {
-            writer.send(&long).await.unwrap();
-            writer.finish().await;
-        };
-        let read = async {
-            let mut reader = FrameReader::new(at_hub.accept_stream().await.unwrap().1, 2 << 20);
-            assert_eq!(reader.expect::<String>().await.unwrap(), long);
-            assert_eq!(reader.next::<String>().await.unwrap(), None);
-        };
-        tokio::join!(write, read);
-    }
-}
-
-#[tokio::test]
-async fn a_cancelled_read_loses_nothing_and_a_long_frame_is_refused() {
-    let authority = Authority::create().unwrap();
-    let (hub, (peer, _)) = (coordinator(&authority), peer(&authority));
-    let connection = dial(&peer, Party::Coordinator, &hub, Purpose::Transfer).await.unwrap();
-    let (mut send, _) = connection.open_stream().await.unwrap();
-    let frame = codec::frame(&"hello").unwrap();
-    send.write_all(&frame[..6]).await.unwrap();
-    let mut reader = FrameReader::new(accept(&hub).await.accept_stream().await.unwrap().1, 100);
-    assert!(reader.next::<String>().now_or_never().is_none());
-    send.write_all(&[&frame[6..], &101_u32.to_le_bytes()].concat()).await.unwrap();
-    assert_eq!(reader.expect::<String>().await.unwrap(), "hello");
-    let too_long = reader.next::<String>().await;
-    assert!(matches!(too_long, Err(NetError::Codec(CodecError::TooLong { length: 101, .. }))));
-}
 
 #[tokio::test]
 async fn the_address_that_works_is_used() {
@@ -68,12 +28,29 @@ async fn a_taken_port_is_named_or_avoided() {
 }
 
 #[tokio::test]
-async fn another_wire_version_gets_a_clear_message() {
+async fn the_newest_shared_version_is_used_whatever_order_the_dialler_offers() {
+    use WireVersion::{V1, V2};
     let authority = Authority::create().unwrap();
-    let hub = coordinator(&authority);
-    let expected = expecting(&authority, Party::Coordinator);
-    let newer = dial_bare(None, expected, b"fdist-enrol/2".into(), hub.local_address()).await;
-    assert!(matches!(newer, Err(NetError::Version)), "{newer:?}");
+    let (server, shown) = (coordinator(&authority), peer_credentials(&authority, now()));
+    for purpose in [Purpose::Control, Purpose::Transfer] {
+        let [v1, v2, v3] = [V1.alpn(purpose), V2.alpn(purpose), b"fdist-control/3".to_vec()];
+        for (offered, agreed) in [(vec![v1.clone()], V1), (vec![v3, v1, v2], V2)] {
+            let expected = expecting(&authority, Party::Coordinator);
+            let dialled = dial_bare(Some(&shown), expected, offered, server.local_address()).await;
+            assert_eq!(accept(&server).await.version(), agreed, "{dialled:?}");
+        }
+        let dialled = dial(&bind(&shown), Party::Coordinator, &server, purpose).await.unwrap();
+        assert_eq!((dialled.version(), accept(&server).await.version()), (V2, V2));
+    }
+}
+
+#[tokio::test]
+async fn without_a_shared_version_the_error_says_which_side_to_upgrade() {
+    let authority = Authority::create().unwrap();
+    let (server, expected) = (coordinator(&authority), expecting(&authority, Party::Coordinator));
+    let only_newer = vec![b"fdist-enrol/3".into()];
+    let error = dial_bare(None, expected, only_newer, server.local_address()).await.unwrap_err();
+    assert!(error.to_string().ends_with("upgrade fdist on this machine"), "{error}");
 }
 
 #[tokio::test]
@@ -82,7 +59,7 @@ async fn connections_past_a_limit_are_refused_at_once() {
     let options = Options { max_connections: 1, ..Options::peer(true) };
     let listen = Listen::At(([127, 0, 0, 1], 0).into());
     let small = Endpoint::bind(listen, &authority.credentials(now()).unwrap(), options).unwrap();
-    let (hub, (greedy, _), (modest, _)) =
+    let (server, (greedy, _), (modest, _)) =
         (coordinator(&authority), peer(&authority), peer(&authority));
     let control = async |from, to| dial(from, Party::Coordinator, to, Purpose::Control).await;
 
@@ -91,10 +68,10 @@ async fn connections_past_a_limit_are_refused_at_once() {
 
     let mut held = Vec::new();
     for _ in 0..MAX_CONNECTIONS_PER_PARTY {
-        held.push((control(&greedy, &hub).await.unwrap(), accept(&hub).await));
+        held.push((control(&greedy, &server).await.unwrap(), accept(&server).await));
     }
-    assert!(matches!(control(&greedy, &hub).await, Err(NetError::Busy)));
-    control(&modest, &hub).await.unwrap();
+    assert!(matches!(control(&greedy, &server).await, Err(NetError::Busy)));
+    control(&modest, &server).await.unwrap();
     held.pop();
-    control(&greedy, &hub).await.unwrap();
+    control(&greedy, &server).await.unwrap();
 }

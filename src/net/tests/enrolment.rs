@@ -1,25 +1,25 @@
 use fdist_proto::{Moment, Refusal, Span, Token};
 
 use super::*;
-use crate::net::{enrol::Petition, limits::MAX_GUESSES};
+use crate::net::{enrol::EnrolClient, limits::MAX_WRONG_TOKENS};
 
 #[tokio::test]
-async fn a_token_with_a_host_name_buys_credentials_that_work() {
+async fn a_token_with_a_host_name_gives_credentials_that_work() {
     let authority = Authority::create().unwrap();
-    let hub = coordinator(&authority);
-    let host = format!("localhost:{}", hub.local_address().port());
+    let server = coordinator(&authority);
+    let host = format!("localhost:{}", server.local_address().port());
     let token = authority.invite(vec![host.parse().unwrap()]).unwrap();
     let grant = async {
-        let applicant = applicant(&hub).await;
-        assert_eq!(&applicant.invitation.as_ref().unwrap().secret, token.secret());
-        let id = applicant.id;
-        applicant.grant(&authority, now());
+        let enrolment = enrolment(&server).await;
+        assert_eq!(&enrolment.invitation.as_ref().unwrap().secret, token.secret());
+        let id = enrolment.id;
+        enrolment.grant(&authority, now());
         id
     };
     let (credentials, id) = tokio::join!(join(&token, None), grant);
     let peer = bind(&credentials.unwrap());
-    let _connection = dial(&peer, Party::Coordinator, &hub, Purpose::Control).await.unwrap();
-    assert_eq!(accept(&hub).await.party(), Party::Peer(id));
+    let _connection = dial(&peer, Party::Coordinator, &server, Purpose::Control).await.unwrap();
+    assert_eq!(accept(&server).await.party(), Party::Peer(id));
 }
 
 #[tokio::test]
@@ -35,15 +35,15 @@ async fn the_secret_goes_only_to_the_tokens_coordinator() {
 #[tokio::test]
 async fn a_rejoining_peer_proves_who_it_was() {
     let authority = Authority::create().unwrap();
-    let hub = coordinator(&authority);
-    let token = invite(&authority, &hub);
+    let server = coordinator(&authority);
+    let token = invite(&authority, &server);
     let ours = peer_credentials(&authority, now());
     let foreign = peer_credentials(&Authority::create().unwrap(), now());
     for (old, expected) in [(&ours, ours.party().unwrap().peer()), (&foreign, None)] {
         let grant = async {
-            let applicant = applicant(&hub).await;
-            assert_eq!(applicant.formerly, expected);
-            applicant.grant(&authority, now());
+            let enrolment = enrolment(&server).await;
+            assert_eq!(enrolment.formerly, expected);
+            enrolment.grant(&authority, now());
         };
         tokio::join!(join(&token, Some(old)), grant).0.unwrap();
     }
@@ -52,21 +52,21 @@ async fn a_rejoining_peer_proves_who_it_was() {
 #[tokio::test]
 async fn an_expired_certificate_is_renewed_without_a_token() {
     let authority = Authority::create().unwrap();
-    let hub = coordinator(&authority);
+    let server = coordinator(&authority);
     let old = peer_credentials(&authority, now() - Span::seconds(400 * 24 * 3600));
     let peer = bind(&old);
-    let refused = dial(&peer, Party::Coordinator, &hub, Purpose::Control).await;
+    let refused = dial(&peer, Party::Coordinator, &server, Purpose::Control).await;
     assert!(matches!(refused, Err(NetError::Expired)), "{refused:?}");
 
     let grant = async {
-        let applicant = applicant(&hub).await;
-        assert_eq!((&applicant.invitation, applicant.formerly), (&None, None));
-        applicant.grant(&authority, now());
+        let enrolment = enrolment(&server).await;
+        assert_eq!((&enrolment.invitation, enrolment.formerly), (&None, None));
+        enrolment.grant(&authority, now());
     };
-    let addresses = [hub.local_address()];
+    let addresses = [server.local_address()];
     let (new, ()) = tokio::join!(peer.renew(&addresses), grant);
     assert_eq!(new.unwrap().party().unwrap(), old.party().unwrap());
-    dial(&peer, Party::Coordinator, &hub, Purpose::Control).await.unwrap();
+    dial(&peer, Party::Coordinator, &server, Purpose::Control).await.unwrap();
 }
 
 #[tokio::test]
@@ -74,8 +74,8 @@ async fn a_peers_clock_judges_no_certificate() {
     let authority = Authority::create().unwrap();
     let (peer, _) = peer(&authority);
     for issued in [Moment(0), now() + Span::seconds(3650 * 24 * 3600)] {
-        let hub = bind(&authority.credentials(issued).unwrap());
-        dial(&peer, Party::Coordinator, &hub, Purpose::Control).await.unwrap();
+        let server = bind(&authority.credentials(issued).unwrap());
+        dial(&peer, Party::Coordinator, &server, Purpose::Control).await.unwrap();
         let other = peer_credentials(&authority, issued);
         dial(&peer, other.party().unwrap(), &bind(&other), Purpose::Transfer).await.unwrap();
     }
@@ -84,13 +84,13 @@ async fn a_peers_clock_judges_no_certificate() {
 #[tokio::test]
 async fn only_the_holder_of_a_certificate_renews_it() {
     let authority = Authority::create().unwrap();
-    let hub = coordinator(&authority);
-    let other = Identity::new(&peer_credentials(&authority, now())).unwrap();
+    let server = coordinator(&authority);
+    let other = ParsedCredentials::new(&peer_credentials(&authority, now())).unwrap();
     let client = quinn::Endpoint::client(([127, 0, 0, 1], 0).into()).unwrap();
     for shown in [None, Some(&other)] {
         let (authority, key) = (authority.fingerprint().unwrap(), &Key::generate().unwrap());
-        let petition = Petition { authority, key, shown, invitation: None };
-        let result = petition.send(&client, &[hub.local_address()]).await;
+        let enrol_client = EnrolClient { authority, key, shown, invitation: None };
+        let result = enrol_client.send(&client, &[server.local_address()]).await;
         assert!(matches!(result, Err(NetError::Refused(Refusal::BadRequest))), "{result:?}");
     }
 }
@@ -98,10 +98,10 @@ async fn only_the_holder_of_a_certificate_renews_it() {
 #[tokio::test]
 async fn guessing_tokens_is_cut_short() {
     let authority = Authority::create().unwrap();
-    let hub = coordinator(&authority);
-    let token = invite(&authority, &hub);
-    for _ in 0..MAX_GUESSES {
-        let refuse = async { applicant(&hub).await.refuse(Refusal::TokenUnknown) };
+    let server = coordinator(&authority);
+    let token = invite(&authority, &server);
+    for _ in 0..MAX_WRONG_TOKENS {
+        let refuse = async { enrolment(&server).await.refuse(Refusal::TokenUnknown) };
         let (result, ()) = tokio::join!(join(&token, None), refuse);
         assert!(matches!(result, Err(NetError::Refused(Refusal::TokenUnknown))), "{result:?}");
     }
@@ -117,9 +117,9 @@ async fn join(token: &Token, formerly: Option<&Credentials>) -> Result<Credentia
     enrol(token, &addresses, &Key::generate()?, &"lab-1".parse().unwrap(), formerly).await
 }
 
-async fn applicant(hub: &Endpoint) -> Applicant {
-    match hub.accept().await.unwrap() {
-        Accepted::Enrol(applicant) => applicant,
+async fn enrolment(server: &Endpoint) -> PendingEnrolment {
+    match server.accept().await.unwrap() {
+        Accepted::Enrol(enrolment) => enrolment,
         other => panic!("unexpected {other:?}"),
     }
 }

@@ -2,6 +2,7 @@
 
 mod connections;
 mod enrolment;
+mod frames;
 mod trust;
 
 use std::{net::SocketAddr, time::Duration};
@@ -9,7 +10,7 @@ use std::{net::SocketAddr, time::Duration};
 use fdist_proto::{Party, Purpose};
 
 use super::{
-    credentials::Identity,
+    credentials::ParsedCredentials,
     testing::*,
     tls::{self, Expected},
     *,
@@ -30,7 +31,7 @@ async fn dial(
 async fn accept(endpoint: &Endpoint) -> Connection {
     match endpoint.accept().await.unwrap() {
         Accepted::Control(connection) | Accepted::Transfer(connection) => connection,
-        Accepted::Enrol(applicant) => panic!("unexpected {applicant:?}"),
+        Accepted::Enrol(enrolment) => panic!("unexpected {enrolment:?}"),
     }
 }
 
@@ -38,15 +39,18 @@ async fn accept(endpoint: &Endpoint) -> Connection {
 async fn dial_bare(
     shown: Option<&Credentials>,
     expected: Expected,
-    alpn: Vec<u8>,
+    alpns: Vec<Vec<u8>>,
     to: SocketAddr,
 ) -> Result<quinn::Connection, NetError> {
-    let shown = shown.map(|credentials| Identity::new(credentials).unwrap());
-    let config = quinn::ClientConfig::new(tls::client(shown.as_ref(), expected, alpn)?);
+    let shown = shown.map(|credentials| ParsedCredentials::new(credentials).unwrap());
+    let config = quinn::ClientConfig::new(tls::client(shown.as_ref(), expected, alpns)?);
     let endpoint = quinn::Endpoint::client(([127, 0, 0, 1], 0).into()).unwrap();
     super::dial::race(&endpoint, config, &[to], PATIENCE).await
 }
 
 fn expecting(authority: &Authority, party: Party) -> Expected {
-    Expected::Party(Identity::new(&authority.credentials(now()).unwrap()).unwrap().trust, party)
+    Expected::Party(
+        ParsedCredentials::new(&authority.credentials(now()).unwrap()).unwrap().trust,
+        party,
+    )
 }

@@ -3,7 +3,7 @@ use rcgen::{BasicConstraints, CertificateParams, IsCa};
 use super::*;
 use crate::net::{
     authority::SigningRequest,
-    credentials::{COORDINATOR_ROLE, certificate_der},
+    trust::{COORDINATOR_ROLE, certificate_der},
 };
 
 #[tokio::test]
@@ -15,7 +15,9 @@ async fn a_stranger_and_another_fleets_peer_get_nothing() {
             for shown in [None, Some(&foreigner)] {
                 let expected = expecting(&authority, party);
                 let error =
-                    match dial_bare(shown, expected, purpose.alpn(), host.local_address()).await {
+                    match dial_bare(shown, expected, tls::alpns(purpose), host.local_address())
+                        .await
+                    {
                         Ok(connection) => connection.closed().await.into(),
                         Err(error) => error,
                     };
@@ -24,7 +26,7 @@ async fn a_stranger_and_another_fleets_peer_get_nothing() {
         }
         let (honest, id) = peer(&authority);
         let _connection = dial(&honest, party, &host, Purpose::Transfer).await.unwrap();
-        assert_eq!(accept(&host).await.party(), id, "the first caller to be let in");
+        assert_eq!(accept(&host).await.party(), id, "the first client to be accepted");
     }
 }
 

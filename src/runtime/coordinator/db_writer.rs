@@ -1,4 +1,4 @@
-//! Writes the machine's changes to the database, one transaction at a time and behind the loop's back.
+//! Writes the state machine's changes to the database in the background, one transaction at a time.
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -8,26 +8,26 @@ use tracing::error;
 
 use crate::{
     coordinator::{Changes, Coordinator, LinkId},
-    runtime::blocking,
+    runtime::task::{self, blocking},
     store::db::{self, Db, DbError},
 };
 
 const RETRY: Duration = Duration::from_secs(2);
 
 pub type SharedDb = Arc<Mutex<Db>>;
-pub type Flushed = oneshot::Sender<Result<(), String>>;
+pub type FlushReply = oneshot::Sender<Result<(), String>>;
 
 pub struct DbWriter {
     db: SharedDb,
-    /// Those who wait for the next transaction.
-    waiting: Vec<Flushed>,
-    writing: Option<tokio::task::JoinHandle<Batch>>,
-    /// What a failed transaction left, to go in with the next.
-    unsaved: Option<Batch>,
+    /// The callers of [`Self::flush`] that wait for the next transaction.
+    waiting: Vec<FlushReply>,
+    writing: Option<tokio::task::JoinHandle<Transaction>>,
+    /// The changes of a failed transaction, which are added to the next one.
+    unsaved: Option<Transaction>,
 }
 
 #[derive(Default)]
-struct Batch {
+struct Transaction {
     records: db::Changes,
     late_accounts: Vec<(JobId, PeerId, Account)>,
     receipts: Vec<(LinkId, ToPeer)>,
@@ -39,8 +39,8 @@ impl DbWriter {
         Self { db, waiting: Vec::new(), writing: None, unsaved: None }
     }
 
-    /// Answers once all that the machine holds now is stored.
-    pub fn flush(&mut self, reply: Flushed) {
+    /// Answers once all that the state machine holds now is stored.
+    pub fn flush(&mut self, reply: FlushReply) {
         self.waiting.push(reply);
     }
 
@@ -51,40 +51,45 @@ impl DbWriter {
     }
 
     pub fn write(&mut self, changes: Changes) {
-        let mut batch = self.unsaved.take().unwrap_or_default();
-        batch.add(changes);
+        let mut transaction = self.unsaved.take().unwrap_or_default();
+        transaction.add(changes);
         let (db, waiting) = (self.db.clone(), std::mem::take(&mut self.waiting));
         self.writing = Some(tokio::spawn(async move {
             let mut db = db.lock_owned().await;
-            let (mut batch, result) = blocking(move || {
-                let result = batch.store(&mut db).map_err(|error| error.to_string());
-                (batch, result)
+            let (mut transaction, result) = blocking(move || {
+                let result = transaction.store(&mut db).map_err(|error| error.to_string());
+                (transaction, result)
             })
             .await;
-            if let (Err(error), false) = (&result, batch.failed) {
+            if let Err(error) = &result
+                && !transaction.failed
+            {
                 error!("the job goes on, but a restart now would lose its progress: {error}");
             }
-            batch.failed = result.is_err();
-            waiting.into_iter().for_each(|reply| drop(reply.send(result.clone())));
-            if batch.failed {
+            transaction.failed = result.is_err();
+            for reply in waiting {
+                // This fails only if the caller has stopped waiting.
+                let _ = reply.send(result.clone());
+            }
+            if transaction.failed {
                 tokio::time::sleep(RETRY).await;
             }
-            batch
+            transaction
         }));
     }
 
     /// Waits for the transaction under way, and returns the receipts that may now be sent. Cancel-safe.
     pub async fn written(&mut self) -> Vec<(LinkId, ToPeer)> {
         let Some(writing) = &mut self.writing else { return std::future::pending().await };
-        let mut batch = writing.await.unwrap_or_default();
+        let mut transaction = task::output(writing.await).await;
         self.writing = None;
-        if batch.failed {
+        if transaction.failed {
             // A peer that gets no receipt sends its account again.
-            batch.receipts.clear();
-            self.unsaved = Some(batch);
+            transaction.receipts.clear();
+            self.unsaved = Some(transaction);
             return Vec::new();
         }
-        batch.receipts
+        transaction.receipts
     }
 
     /// Stores all that is left.
@@ -97,7 +102,7 @@ impl DbWriter {
     }
 }
 
-impl Batch {
+impl Transaction {
     fn add(&mut self, changes: Changes) {
         let records = &mut self.records;
         merge(&mut records.peers, changes.peers, |peer| peer.id);

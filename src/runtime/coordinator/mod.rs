@@ -1,8 +1,8 @@
 //! The coordinator daemon's loop.
 
 mod admin_server;
+mod control;
 mod db_writer;
-mod links;
 mod payload_builder;
 mod startup;
 
@@ -14,12 +14,13 @@ use tracing::{debug, info, warn};
 
 use self::{
     admin_server::AdminServer,
-    db_writer::{DbWriter, Flushed},
-    links::Links,
+    control::ControlStreams,
+    db_writer::{DbWriter, FlushReply},
     startup::Started,
 };
 use super::{
-    RunError, Stopped, Watchdog, blocking, http,
+    RunError, Stopped, Watchdog, http,
+    task::blocking,
     transfer::Throttle,
     uploader::{UploadEvent, Uploader},
 };
@@ -28,7 +29,7 @@ use crate::{
     coordinator::{Action, Coordinator, Event, PreparedPayload},
     host::{Timer, network, service},
     model::job::{JobRecord, JobState},
-    net::{Accepted, Applicant, Connection, admin},
+    net::{Accepted, Connection, PendingEnrolment, admin},
     store::{db::Admission, spool::Spool},
 };
 
@@ -37,10 +38,10 @@ const INPUT_BACKLOG: usize = 256;
 struct Daemon {
     coordinator: Coordinator,
     admin_server: Arc<AdminServer>,
-    links: Links,
+    control: ControlStreams,
     db_writer: DbWriter,
     uploader: Uploader,
-    /// By job and root.
+    /// The payloads that are being served, by job and root hash.
     payloads: BTreeMap<(JobId, Hash), Spool>,
     /// For each open job, the state and the number of faults that the log has shown.
     logged: BTreeMap<JobId, (JobState, usize)>,
@@ -52,7 +53,7 @@ pub enum Input {
     Dialled(PeerId, Option<Connection>),
     Prepared { job: JobId, base: Option<Hash>, result: Result<(PreparedPayload, Spool), String> },
     Call(Call),
-    Flush(Flushed),
+    Flush(FlushReply),
 }
 
 type Call = Box<dyn FnOnce(&mut Coordinator, Moment) + Send>;
@@ -64,7 +65,7 @@ pub async fn run(config: CoordinatorConfig, mut stop: Stopped) -> Result<(), Run
     let (mut timer, mut watchdog) = (Timer::new(admin_server.clock.clone())?, Watchdog::new());
     let mut daemon = Daemon {
         coordinator,
-        links: Links::new(endpoint.clone(), inputs),
+        control: ControlStreams::new(endpoint.clone(), inputs),
         db_writer: DbWriter::new(admin_server.db.clone()),
         uploader: Uploader::new(endpoint.clone(), Throttle::new(admin_server.config.host.max_rate)),
         payloads: BTreeMap::new(),
@@ -74,7 +75,7 @@ pub async fn run(config: CoordinatorConfig, mut stop: Stopped) -> Result<(), Run
     if let Some(address) = daemon.admin_server.config.http {
         http::start(address, state.path()).await?;
     }
-    let socket = daemon.admin_server.open(admin::Listener::bind(state.path())?)?;
+    let accept_thread = daemon.admin_server.open(admin::Listener::bind(state.path())?)?;
     info!(
         address = %endpoint.local_address(),
         state = ?state.path(),
@@ -83,28 +84,33 @@ pub async fn run(config: CoordinatorConfig, mut stop: Stopped) -> Result<(), Run
     service::ready();
 
     loop {
-        daemon.carry_out();
+        daemon.run_actions();
         tokio::select! {
             () = &mut stop => break,
             () = timer.until(daemon.coordinator.deadline()) => daemon.handle(Event::Tick),
             () = watchdog.ping() => {}
             Some(input) = incoming.recv() => {
                 daemon.take(input);
-                // All that has come is heard before a deadline may pass judgement.
+                // Waiting inputs are handled before the next tick, so that a peer whose message
+                // has already arrived is not taken for silent.
                 for _ in 0..incoming.len() {
-                    incoming.try_recv().into_iter().for_each(|input| daemon.take(input));
+                    if let Ok(input) = incoming.try_recv() {
+                        daemon.take(input);
+                    }
                 }
             }
-            Some(caller) = endpoint.accept() => daemon.receive(caller),
+            Some(accepted) = endpoint.accept() => daemon.receive(accepted),
             event = daemon.uploader.next() => daemon.upload(event),
             receipts = daemon.db_writer.written() => {
-                receipts.into_iter().for_each(|(link, receipt)| daemon.links.send(link, receipt));
+                for (link, receipt) in receipts {
+                    daemon.control.send(link, receipt.into());
+                }
             }
         }
     }
     service::stopping();
     drop(incoming);
-    socket.close();
+    accept_thread.stop();
     daemon.db_writer.finish(daemon.coordinator.take_changes()).await;
     endpoint.close().await;
     Ok(())
@@ -119,15 +125,17 @@ impl Daemon {
         match input {
             Input::Event(event) => {
                 if let Event::Closed { link, .. } = event {
-                    self.links.close(link);
+                    self.control.close(link);
                 }
                 self.handle(event);
             }
-            Input::Dialled(peer, connection) => self.links.dialled(peer, connection),
+            Input::Dialled(peer, connection) => self.control.dialled(peer, connection),
             Input::Prepared { job, base, result } => {
                 let wanted = self.coordinator.is_planning(job);
                 let prepared = result.map(|(prepared, spool)| {
-                    self.payloads.extend(wanted.then_some(((job, prepared.payload.root), spool)));
+                    if wanted {
+                        self.payloads.insert((job, prepared.payload.root), spool);
+                    }
                     prepared
                 });
                 self.handle(Event::Prepared { job, base, prepared });
@@ -137,12 +145,12 @@ impl Daemon {
         }
     }
 
-    fn receive(&mut self, caller: Accepted) {
-        match caller {
-            Accepted::Control(connection) => self.links.open(connection),
+    fn receive(&mut self, accepted: Accepted) {
+        match accepted {
+            Accepted::Control(connection) => self.control.open(connection),
             Accepted::Transfer(connection) => self.uploader.listen(connection),
-            Accepted::Enrol(applicant) => {
-                drop(tokio::spawn(enrol(self.admin_server.clone(), applicant)))
+            Accepted::Enrol(enrolment) => {
+                tokio::spawn(enrol(self.admin_server.clone(), enrolment));
             }
         }
     }
@@ -158,25 +166,24 @@ impl Daemon {
         });
     }
 
-    fn carry_out(&mut self) {
+    fn run_actions(&mut self) {
         while let Some(action) = self.coordinator.poll_action() {
             self.act(action);
         }
         if self.db_writer.is_due(&self.coordinator) {
             let changes = self.coordinator.take_changes();
-            changes.jobs.iter().for_each(|job| self.log(job));
+            for job in &changes.jobs {
+                self.log(job);
+            }
             self.db_writer.write(changes);
         }
     }
 
     fn act(&mut self, action: Action) {
         match action {
-            Action::Send(link, fdist_proto::CoordinatorMessage::Base(message)) => {
-                self.links.send(link, message)
-            }
-            Action::Send(..) => {}
-            Action::Close(link) => self.links.close(link),
-            Action::Dial { peer, addresses } => self.links.dial(peer, addresses),
+            Action::Send(link, message) => self.control.send(link, message),
+            Action::Close(link) => self.control.close(link),
+            Action::Dial { peer, addresses } => self.control.dial(peer, addresses),
             Action::Wake { mac, subnet } => match network::send_magic_packet(mac, subnet) {
                 Ok(()) => debug!(%mac, "sent a magic packet"),
                 Err(error) => debug!(%mac, "{error}"),
@@ -216,15 +223,16 @@ impl Daemon {
     }
 }
 
-/// The machine knows a new peer before the peer has its certificate.
-async fn enrol(admin_server: Arc<AdminServer>, applicant: Applicant) {
+/// Answers a request for a certificate. The state machine learns of a new peer before the
+/// certificate is sent, so that the peer's first hello is not refused.
+async fn enrol(admin_server: Arc<AdminServer>, enrolment: PendingEnrolment) {
     let (id, invitation, formerly, now) =
-        (applicant.id, applicant.invitation.clone(), applicant.formerly, admin_server.clock.now());
+        (enrolment.id, enrolment.invitation.clone(), enrolment.formerly, admin_server.clock.now());
     let mut db = admin_server.db.clone().lock_owned().await;
     match blocking(move || db.admit(id, invitation.as_ref(), now)).await {
         Ok(Admission::Known) => {}
         Ok(Admission::New(record)) => {
-            info!(name = ?record.name.as_str(), address = %applicant.address, "enrolled a peer");
+            info!(name = ?record.name.as_str(), address = %enrolment.address, "enrolled a peer");
             let (known, is_known) = oneshot::channel::<()>();
             let introduce: Call = Box::new(move |coordinator, _| {
                 coordinator.enrolled(*record, formerly);
@@ -234,13 +242,13 @@ async fn enrol(admin_server: Arc<AdminServer>, applicant: Applicant) {
             drop(is_known.await);
         }
         Ok(Admission::Refused(refusal)) => {
-            info!(address = %applicant.address, "refused an enrolment: {refusal}");
-            return applicant.refuse(refusal);
+            info!(address = %enrolment.address, "refused an enrolment: {refusal}");
+            return enrolment.refuse(refusal);
         }
         Err(error) => {
             warn!("cannot enrol a peer: {error}");
-            return applicant.refuse(Refusal::Unavailable);
+            return enrolment.refuse(Refusal::Unavailable);
         }
     }
-    applicant.grant(&admin_server.authority, admin_server.clock.wall());
+    enrolment.grant(&admin_server.authority, admin_server.clock.wall());
 }

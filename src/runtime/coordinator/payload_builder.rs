@@ -1,4 +1,4 @@
-//! The coordinator's releases on disk: made into payloads for rounds, and cleared away after them.
+//! Makes the payload of a round from the coordinator's stored releases.
 
 use std::{
     path::PathBuf,
@@ -13,20 +13,20 @@ use crate::{
     store::{ReleaseStore, spool::Spool},
 };
 
-/// Clones share everything.
+/// Clones share one release store and one lock.
 #[derive(Clone)]
 pub struct PayloadBuilder {
     pub release_store: ReleaseStore,
-    /// Two cohorts may share a payload, and with it the file for its tree.
-    sealing: Arc<Mutex<()>>,
+    /// Held while a payload's tree is written, since two cohorts may share that file.
+    seal_lock: Arc<Mutex<()>>,
 }
 
 impl PayloadBuilder {
     pub fn new(release_store: ReleaseStore) -> Self {
-        Self { release_store, sealing: Arc::default() }
+        Self { release_store, seal_lock: Arc::default() }
     }
 
-    /// Blocks. The error is for the administrator.
+    /// Builds the payload and opens it for serving. It blocks. The error is for the administrator.
     pub fn prepare(
         &self,
         release: &Release,
@@ -37,7 +37,7 @@ impl PayloadBuilder {
             self.release_store.payload(release, base, rate).map_err(|error| error.to_string())?;
         let mut tree = prepared.path.clone().into_os_string();
         tree.push(".tree");
-        let _turn = self.sealing.lock().unwrap_or_else(PoisonError::into_inner);
+        let _guard = self.seal_lock.lock().unwrap_or_else(PoisonError::into_inner);
         let spool =
             Spool::seal(&prepared.path, &PathBuf::from(tree)).map_err(|error| error.to_string())?;
         let payload =

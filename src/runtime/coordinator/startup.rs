@@ -1,4 +1,4 @@
-//! From a state folder, new or not, to a coordinator that is ready to run.
+//! Opens or creates the coordinator's state folder, and builds all that its loop needs.
 
 use std::{net::SocketAddr, sync::Arc};
 
@@ -34,7 +34,7 @@ pub struct Started {
 pub fn start(config: CoordinatorConfig, inputs: mpsc::Sender<Input>) -> Result<Started, RunError> {
     let state = StateDir::open(&config.state_dir, Access::Private)?;
     let authority: Option<Authority> = state.load(AUTHORITY_FILE)?;
-    // The database is made before the CA, so a CA without one means a loss.
+    // The database is made before the CA, so if only the CA is there, the database was lost.
     let db = if authority.is_some() { Db::reopen(&state)? } else { Db::open(&state)? };
     let peers = db.peers()?;
     let authority = match authority {
@@ -73,7 +73,7 @@ pub fn start(config: CoordinatorConfig, inputs: mpsc::Sender<Input>) -> Result<S
         payload_builder: PayloadBuilder::new(ReleaseStore::open(&state.path().join("library"))?),
         db: Arc::new(Mutex::new(db)),
         authority: Arc::new(authority),
-        endings: Default::default(),
+        ended_jobs: Default::default(),
         config,
         listen,
         clock,
@@ -82,7 +82,7 @@ pub fn start(config: CoordinatorConfig, inputs: mpsc::Sender<Input>) -> Result<S
     Ok(Started { state, endpoint, coordinator, admin_server: Arc::new(admin_server) })
 }
 
-/// A free port that was picked once is kept while it can be had, as the peers have it written down.
+/// With port 0, the port that was picked last time is tried first, since the peers have stored it.
 fn bind(
     state: &StateDir,
     config: &CoordinatorConfig,

@@ -1,4 +1,4 @@
-//! A listener that admits few connections, each for a short time, so that idle or slow visitors
+//! A listener that admits few connections, each for a short time, so that idle or slow clients
 //! cannot use up the coordinator's file descriptors.
 
 use std::{
@@ -18,38 +18,43 @@ use tokio::{
     time::{self, Sleep},
 };
 
-const MOST_VISITORS: usize = 64;
-const LONGEST_VISIT: Duration = Duration::from_secs(30);
+const MAX_CONNECTIONS: usize = 64;
+const CONNECTION_LIFETIME: Duration = Duration::from_secs(30);
 
 pub struct LimitedListener {
     listener: TcpListener,
-    seats: Arc<Semaphore>,
-    longest_visit: Duration,
+    permits: Arc<Semaphore>,
+    lifetime: Duration,
 }
 
-pub struct Visit {
+/// A connection on which every read and write fails once its lifetime is over.
+pub struct TimedStream {
     stream: TcpStream,
     end: Pin<Box<Sleep>>,
-    _seat: OwnedSemaphorePermit,
+    _permit: OwnedSemaphorePermit,
 }
 
 impl LimitedListener {
     pub fn new(listener: TcpListener) -> Self {
-        Self { listener, seats: Semaphore::new(MOST_VISITORS).into(), longest_visit: LONGEST_VISIT }
+        Self {
+            listener,
+            permits: Semaphore::new(MAX_CONNECTIONS).into(),
+            lifetime: CONNECTION_LIFETIME,
+        }
     }
 }
 
 impl Listener for LimitedListener {
-    type Io = Visit;
+    type Io = TimedStream;
     type Addr = SocketAddr;
 
-    /// A visitor who finds no seat is hung up on at once.
-    async fn accept(&mut self) -> (Visit, SocketAddr) {
+    /// A connection past the limit is closed at once.
+    async fn accept(&mut self) -> (TimedStream, SocketAddr) {
         loop {
             let (stream, from) = Listener::accept(&mut self.listener).await;
-            if let Ok(_seat) = self.seats.clone().try_acquire_owned() {
-                let end = Box::pin(time::sleep(self.longest_visit));
-                return (Visit { stream, end, _seat }, from);
+            if let Ok(_permit) = self.permits.clone().try_acquire_owned() {
+                let end = Box::pin(time::sleep(self.lifetime));
+                return (TimedStream { stream, end, _permit }, from);
             }
         }
     }
@@ -59,7 +64,7 @@ impl Listener for LimitedListener {
     }
 }
 
-impl Visit {
+impl TimedStream {
     fn in_time(&mut self, cx: &mut Context<'_>) -> io::Result<Pin<&mut TcpStream>> {
         match self.end.as_mut().poll(cx) {
             Poll::Ready(()) => Err(io::ErrorKind::TimedOut.into()),
@@ -68,7 +73,7 @@ impl Visit {
     }
 }
 
-impl AsyncRead for Visit {
+impl AsyncRead for TimedStream {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -78,7 +83,7 @@ impl AsyncRead for Visit {
     }
 }
 
-impl AsyncWrite for Visit {
+impl AsyncWrite for TimedStream {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -103,23 +108,23 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn a_silent_visitor_keeps_others_out_only_until_its_time_is_up() {
+    async fn a_silent_client_keeps_others_out_only_until_its_time_is_up() {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap();
-        let mut limited_listener = LimitedListener {
+        let mut listener = LimitedListener {
             listener,
-            seats: Semaphore::new(1).into(),
-            longest_visit: Duration::ZERO,
+            permits: Semaphore::new(1).into(),
+            lifetime: Duration::ZERO,
         };
         let _silent = TcpStream::connect(address).await.unwrap();
-        let (mut visit, _) = limited_listener.accept().await;
-        let next = tokio::spawn(async move { limited_listener.accept().await.1 });
+        let (mut stream, _) = listener.accept().await;
+        let next = tokio::spawn(async move { listener.accept().await.1 });
 
         let mut refused = TcpStream::connect(address).await.unwrap();
         assert_eq!(refused.read(&mut [0]).await.unwrap(), 0);
 
-        assert_eq!(visit.read_u8().await.unwrap_err().kind(), io::ErrorKind::TimedOut);
-        drop(visit);
+        assert_eq!(stream.read_u8().await.unwrap_err().kind(), io::ErrorKind::TimedOut);
+        drop(stream);
         let admitted = TcpStream::connect(address).await.unwrap();
         assert_eq!(next.await.unwrap(), admitted.local_addr().unwrap());
     }

@@ -20,16 +20,17 @@ use axum::{
     routing::get,
 };
 use fdist_proto::JobId;
-use tokio::{net::TcpListener, sync::Semaphore, task};
+use tokio::{net::TcpListener, sync::Semaphore};
 
 use crate::{
     model::admin::{AdminReply, AdminRequest},
     net::admin::{self, Client},
     report::{Report, fleet::Roll, html, jobs::JobLine, metrics},
+    runtime::task::blocking,
 };
 use limited_listener::LimitedListener;
 
-/// Each page in the making holds a copy of the fleet or of a ledger.
+/// This bounds memory, since rendering a page takes a copy of the roster or of a ledger.
 const PAGES_AT_ONCE: usize = 2;
 const HTML: &str = "text/html; charset=utf-8";
 const TEXT: &str = "text/plain; charset=utf-8";
@@ -41,7 +42,7 @@ const HEADERS: [(HeaderName, &str); 4] = [
     ),
     (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
     (header::CACHE_CONTROL, "no-store"),
-    // The door gives a connection a limited life, so each serves one request.
+    // The listener limits a connection's lifetime, so each serves only one request.
     (header::CONNECTION, "close"),
 ];
 
@@ -53,30 +54,30 @@ pub struct BindError(SocketAddr, io::Error);
 pub async fn start(address: SocketAddr, state_dir: &Path) -> Result<(), BindError> {
     let listener = TcpListener::bind(address).await.map_err(|error| BindError(address, error))?;
     tracing::info!("serving http://{}/", listener.local_addr().unwrap_or(address));
-    let site =
-        Site { state_dir: state_dir.to_owned(), turns: Semaphore::new(PAGES_AT_ONCE).into() };
+    let pages =
+        Pages { state_dir: state_dir.to_owned(), permits: Semaphore::new(PAGES_AT_ONCE).into() };
     let routes = Router::new()
-        .route("/", get(|State(site): State<Site>| site.answer(HTML, overview)))
+        .route("/", get(|State(pages): State<Pages>| pages.answer(HTML, overview)))
         .route("/jobs/{job}", get(job))
         .route(
             "/metrics",
-            get(|State(site): State<Site>| site.answer(metrics::CONTENT_TYPE, gauges)),
+            get(|State(pages): State<Pages>| pages.answer(metrics::CONTENT_TYPE, gauges)),
         )
-        .route("/healthz", get(|State(site): State<Site>| site.answer(TEXT, health)))
+        .route("/healthz", get(|State(pages): State<Pages>| pages.answer(TEXT, health)))
         .route(
             "/live.js",
             get(async || respond(StatusCode::OK, "text/javascript", html::LIVE_SCRIPT)),
         )
         .fallback(async || respond(StatusCode::NOT_FOUND, TEXT, "no such page; start at /\n"))
-        .with_state(site);
+        .with_state(pages);
     tokio::spawn(axum::serve(LimitedListener::new(listener), routes).into_future());
     Ok(())
 }
 
 #[derive(Clone)]
-struct Site {
+struct Pages {
     state_dir: PathBuf,
-    turns: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -93,30 +94,29 @@ enum PageError {
 
 type Page = Result<String, PageError>;
 
-impl Site {
+impl Pages {
     async fn answer(
         self,
         content_type: &'static str,
         make: impl FnOnce(&mut Client) -> Page + Send + 'static,
     ) -> Response {
-        let turn = self.turns.acquire_owned().await;
-        let page = task::spawn_blocking(move || {
-            let _turn = turn;
+        let permit = self.permits.acquire_owned().await;
+        let page = blocking(move || {
+            let _permit = permit;
             make(&mut Client::connect(&self.state_dir)?)
         });
         match page.await {
-            Ok(Ok(page)) => respond(StatusCode::OK, content_type, page),
-            Ok(Err(error @ PageError::Admin(admin::Error::Refused { .. }))) => {
+            Ok(page) => respond(StatusCode::OK, content_type, page),
+            Err(error @ PageError::Admin(admin::Error::Refused { .. })) => {
                 respond(StatusCode::NOT_FOUND, TEXT, format!("{error}\n"))
             }
-            Ok(Err(error)) => respond(StatusCode::SERVICE_UNAVAILABLE, TEXT, format!("{error}\n")),
-            Err(error) => respond(StatusCode::INTERNAL_SERVER_ERROR, TEXT, format!("{error}\n")),
+            Err(error) => respond(StatusCode::SERVICE_UNAVAILABLE, TEXT, format!("{error}\n")),
         }
     }
 }
 
-async fn job(State(site): State<Site>, UrlPath(job): UrlPath<u64>) -> Response {
-    site.answer(HTML, move |client| Ok(html::report(&report(client, JobId(job))?)?)).await
+async fn job(State(pages): State<Pages>, UrlPath(job): UrlPath<u64>) -> Response {
+    pages.answer(HTML, move |client| Ok(html::report(&report(client, JobId(job))?)?)).await
 }
 
 fn overview(client: &mut Client) -> Page {

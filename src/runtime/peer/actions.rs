@@ -1,4 +1,4 @@
-//! Carries out what the peer's machine asks for.
+//! Carries out what the peer's state machine asks for.
 
 use std::{
     net::SocketAddr,
@@ -9,8 +9,8 @@ use std::{
 };
 
 use fdist_proto::{
-    Account, Encoding, Farewell, FromPeer, JobId, Party, Purpose, ReleaseName, Request, Span,
-    TroubleKind,
+    Account, Encoding, Failure, Farewell, FromPeer, JobId, Party, Payload, PeerMessage, Purpose,
+    Release, ReleaseName, Request, Span, TroubleKind,
 };
 use tokio::sync::oneshot;
 use tracing::{debug, error, info, warn};
@@ -30,20 +30,18 @@ use crate::{
 
 impl Daemon {
     pub(super) fn act(&mut self, action: Action) {
-        let disk = self.disk.clone();
         match action {
             // The coordinator may have dialled meanwhile.
-            Action::Dial if self.link.is_some() => {}
-            Action::Dial => self.open_link(None),
-            Action::HangUp => self.link = None,
+            Action::Dial if self.control_task.is_some() => {}
+            Action::Dial => self.open_control(None),
+            Action::HangUp => self.control_task = None,
             Action::Leave { back_in, wake_at, suspending } => {
                 let (farewell, guard) =
                     (suspending.then_some(Farewell::Sleeping), self.suspend_guard.take());
                 self.send(Outgoing::Goodbye { farewell, back_in, wake_at, guard });
             }
-            Action::Send(message) => {
-                let fdist_proto::PeerMessage::Base(mut message) = message else { return };
-                if let FromPeer::Account { job, account, .. } = &mut message {
+            Action::Send(mut message) => {
+                if let PeerMessage::Base(FromPeer::Account { job, account, .. }) = &mut message {
                     self.add_joules(*job, account);
                 }
                 self.send(Outgoing::Message(message));
@@ -51,62 +49,34 @@ impl Daemon {
             Action::Refused(reason) => {
                 error!("the coordinator refuses this peer: {}", reason.escape_debug())
             }
-            Action::Inspect { job, release } => self.spawn(async move {
-                let found = disk.inspect(release).await;
-                Input::Job(
-                    job,
-                    JobEvent::Inspected(
-                        found.inspect_err(|failure| warn!(%job, "{}", failure.detail)),
-                    ),
-                )
-            }),
-            Action::Open { job, release, payload } => {
-                info!(%job, release = ?release.name.as_str(), bytes = payload.size, "has instructions");
-                self.close_spool(job);
-                if let Encoding::Pack { base } = payload.encoding {
-                    self.packs.insert(job, (release.clone(), base));
-                }
-                self.spawn(async move {
-                    let spool = disk.open_spool(job, release, payload).await;
-                    Input::Opened(
-                        job,
-                        payload.root,
-                        spool.inspect_err(|failure| warn!(%job, "{}", failure.detail)),
-                    )
-                });
-            }
+            Action::Inspect { job, release } => self.inspect(job, release),
+            Action::Open { job, release, payload } => self.open_spool(job, release, payload),
             Action::Fetch { job, fetch, from, addresses, request, patience } => {
                 let addresses =
                     if from == Party::Coordinator { self.control.addresses() } else { addresses };
                 self.start_fetch(job, fetch, from, addresses, request, patience);
                 self.unpack_streaming(job);
             }
-            Action::AbortFetch(fetch) => drop(self.fetches.remove(&fetch)),
+            Action::AbortFetch(fetch) => {
+                self.fetches.remove(&fetch);
+            }
             Action::Upload(action) => {
                 self.uploader.apply(action, |request| self.spools.get(&request.job).cloned())
             }
-            Action::Publish { job, release, payload } => {
-                let Some(spool) = self.spools.get(&job).cloned() else { return };
-                let streaming_unpack = self.take_unpack(job);
-                self.spawn(async move {
-                    let result = disk.publish(spool, release, payload, streaming_unpack).await;
-                    Input::Job(
-                        job,
-                        JobEvent::Published(
-                            result.inspect_err(|failure| warn!(%job, "{}", failure.detail)),
-                        ),
-                    )
-                });
-            }
+            Action::Publish { job, release, payload } => self.publish(job, release, payload),
             Action::Install { job, name } => self.install(job, name),
             Action::Window { job, open: true } => {
                 self.meters.entry(job).or_insert_with(|| Meter::new(&Sysfs::system())).start()
             }
-            Action::Window { job, open: false } => drop(self.meters.get_mut(&job).map(Meter::stop)),
+            Action::Window { job, open: false } => {
+                if let Some(meter) = self.meters.get_mut(&job) {
+                    meter.stop();
+                }
+            }
             Action::Forget(job) => {
                 self.close_spool(job);
                 self.meters.remove(&job);
-                tokio::spawn(disk.remove_spool(job));
+                tokio::spawn(self.disk.clone().remove_spool(job));
             }
             Action::Save(journal) => self.journal_writer.save(journal),
             Action::Need(need) => self.need(need),
@@ -122,6 +92,35 @@ impl Daemon {
     fn spawn(&self, work: impl Future<Output = Input> + Send + 'static) {
         let inputs = self.control.inputs.clone();
         tokio::spawn(async move { drop(inputs.send(work.await).await) });
+    }
+
+    fn inspect(&self, job: JobId, release: Release) {
+        let disk = self.disk.clone();
+        self.spawn(async move {
+            Input::Job(job, JobEvent::Inspected(log_failure(job, disk.inspect(release).await)))
+        });
+    }
+
+    fn open_spool(&mut self, job: JobId, release: Release, payload: Payload) {
+        info!(%job, release = ?release.name.as_str(), bytes = payload.size, "has instructions");
+        self.close_spool(job);
+        if let Encoding::Pack { base } = payload.encoding {
+            self.packs.insert(job, (release.clone(), base));
+        }
+        let disk = self.disk.clone();
+        self.spawn(async move {
+            let spool = disk.open_spool(job, release, payload).await;
+            Input::Opened(job, payload.root, log_failure(job, spool))
+        });
+    }
+
+    fn publish(&mut self, job: JobId, release: Release, payload: Payload) {
+        let Some(spool) = self.spools.get(&job).cloned() else { return };
+        let (disk, streaming_unpack) = (self.disk.clone(), self.take_unpack(job));
+        self.spawn(async move {
+            let result = disk.publish(spool, release, payload, streaming_unpack).await;
+            Input::Job(job, JobEvent::Published(log_failure(job, result)))
+        });
     }
 
     fn close_spool(&mut self, job: JobId) {
@@ -170,15 +169,9 @@ impl Daemon {
                         debug!(%job, "cannot reach a sender: {error}");
                         FetchFailure::Trouble(TroubleKind::Unreachable)
                     })?;
-                let result = fetch(
-                    connection.quic(),
-                    request,
-                    spool,
-                    throttle,
-                    patience.into(),
-                    bytes.clone(),
-                )
-                .await;
+                let result =
+                    fetch(&connection, request, spool, throttle, patience.into(), bytes.clone())
+                        .await;
                 connection.close();
                 result.map_err(|error| {
                     let sender = connection.remote_address();
@@ -214,7 +207,7 @@ impl Daemon {
         let (disk, limit, flushed) =
             (self.disk.clone(), config.install_timeout, self.journal_writer.flushed());
         self.spawn(async move {
-            let (path, _in_use) = disk.borrow(&name).await;
+            let (path, _guard) = disk.lock_for_install(&name).await;
             flushed.await;
             let install = hook::run(&program, &path, limit.into()).await;
             info!(%job, status = ?install.status, "the on-delivery program has ended");
@@ -239,4 +232,8 @@ impl Daemon {
         account.estimated_joules = (host.watts.0 - host.sleep_watts.0) * awake.as_secs_f64();
         account.metered = self.meters.get(&job).and_then(Meter::read);
     }
+}
+
+fn log_failure<T>(job: JobId, result: Result<T, Failure>) -> Result<T, Failure> {
+    result.inspect_err(|failure| warn!(%job, "{}", failure.detail))
 }

@@ -2,39 +2,48 @@
 
 use std::{
     net::SocketAddr,
+    pin::pin,
     sync::{Arc, Mutex, PoisonError},
     time::Duration,
 };
 
 use fdist_proto::{
-    Farewell, FromPeer, Hello, Moment, Party, Profile, Purpose, Span, ToPeer,
-    codec::MAX_FRAME_BYTES,
+    CoordinatorMessage, Farewell, Feature, FromPeer, Hello, Moment, Party, PeerMessage, Profile,
+    Purpose, ReleaseList, Span, ToPeer,
 };
-use tokio::{sync::mpsc, time::timeout};
+use tokio::{
+    sync::{OwnedMutexGuard, mpsc},
+    time::timeout,
+};
 use tracing::{debug, info, warn};
 
 use super::{
     Input,
+    disk::Disk,
     identity::{IDENTITY_FILE, Identity},
 };
 use crate::{
     config::PeerConfig,
     host::{Clock, Sleeper, SuspendGuard},
-    net::{self, Connection, Endpoint, FrameReader, FrameWriter, NetError},
-    runtime::{blocking, profile},
+    net::{self, Connection, Endpoint, FrameWriter, NetError, RemoteFeatures},
+    runtime::{profile, task::blocking},
     store::state::StateDir,
 };
 
-/// Short, so that a link which has just come up is not kept waiting by a handshake's back-off.
+/// This is short, so that a network link which has just come up gets a new handshake soon,
+/// instead of waiting for an old one's next retransmission.
 const DIAL_PATIENCE: Duration = Duration::from_secs(3);
 const LOOKUP_WAIT: Duration = Duration::from_secs(2);
 const GOODBYE_WAIT: Duration = Duration::from_millis(500);
+/// How long a goodbye waits for a release list that is not ready yet.
+const LIST_WAIT: Duration = Duration::from_millis(100);
 /// A coordinator that leaves this many messages unread is treated as gone.
 const BACKLOG: usize = 256;
 
 /// All that a stream's task needs.
-pub struct Control {
+pub struct ControlClient {
     pub config: Arc<PeerConfig>,
+    pub disk: Disk,
     pub state: StateDir,
     pub identity: Identity,
     pub endpoint: Endpoint,
@@ -42,31 +51,34 @@ pub struct Control {
     pub clock: Clock,
     pub instance: u64,
     pub inputs: mpsc::Sender<Input>,
-    pub memory: Mutex<Memory>,
+    pub history: Mutex<DialHistory>,
 }
 
+/// What earlier dials found out.
 #[derive(Default)]
-pub struct Memory {
-    /// Where the coordinator last was, then where its names last led.
+pub struct DialHistory {
+    /// The address at which the coordinator last answered.
     last_good: Option<SocketAddr>,
+    /// The addresses to which its names last resolved.
     resolved: Vec<SocketAddr>,
     /// The last reason for a failed dial, which is logged only once.
-    complaint: Option<String>,
+    last_error: Option<String>,
 }
 
-/// What a stream's task tells the loop. Each carries the number of its stream.
-pub enum LinkEvent {
+/// What a stream's task tells the loop.
+pub enum ControlEvent {
     Opened(Box<Hello>, mpsc::Sender<Outgoing>),
-    Message(ToPeer),
+    Message(CoordinatorMessage),
     Ended,
 }
 
+/// What the loop asks a stream's task to send.
 pub enum Outgoing {
-    Message(FromPeer),
-    /// Describes the machine anew.
+    Message(PeerMessage),
+    /// A new description of the machine.
     Profile,
-    /// `farewell` is `None` if it depends on whether the machine will sleep. The guard keeps the
-    /// machine up until the goodbye is out.
+    /// The last message. `farewell` is `None` if it depends on whether the machine will sleep.
+    /// The guard keeps the machine awake until the goodbye has been sent.
     Goodbye {
         farewell: Option<Farewell>,
         back_in: Option<Span>,
@@ -75,43 +87,47 @@ pub enum Outgoing {
     },
 }
 
-impl Control {
+/// A release list, and the guard that keeps it up to date.
+type LockedList = (ReleaseList, OwnedMutexGuard<()>);
+
+impl ControlClient {
     /// Where to fetch from the coordinator.
     pub fn addresses(&self) -> Vec<SocketAddr> {
-        let memory = self.memory();
-        memory.last_good.iter().chain(&memory.resolved).copied().collect()
+        let history = self.history();
+        history.last_good.iter().chain(&history.resolved).copied().collect()
     }
 
     /// Runs one stream to its end: on the coordinator's connection if it dialled, else on a new one.
-    pub async fn run(self: Arc<Self>, link: u64, accepted: Option<Connection>) {
+    pub async fn run(self: Arc<Self>, stream: u64, accepted: Option<Connection>) {
         let connection = match accepted {
             Some(connection) => Ok(connection),
             None => self.dial().await,
         };
         self.remember(&connection);
         if let Ok(connection) = connection
-            && let Err(error) = self.converse(link, connection).await
+            && let Err(error) = self.run_stream(stream, connection).await
         {
             debug!("the control stream ended: {error}");
         }
-        self.tell(link, LinkEvent::Ended).await;
+        self.report(stream, ControlEvent::Ended).await;
     }
 
     fn remember(&self, outcome: &Result<Connection, NetError>) {
-        let mut memory = self.memory();
-        let complaint = outcome.as_ref().err().map(NetError::to_string);
+        let mut history = self.history();
+        let last_error = outcome.as_ref().err().map(NetError::to_string);
         match outcome {
             Ok(connection) => {
                 let address = connection.remote_address();
-                if memory.last_good.replace(address) != Some(address) || memory.complaint.is_some()
+                if history.last_good.replace(address) != Some(address)
+                    || history.last_error.is_some()
                 {
                     info!(%address, "connected to the coordinator");
                 }
             }
-            Err(_) if complaint == memory.complaint => {}
+            Err(_) if last_error == history.last_error => {}
             Err(error) => warn!("cannot reach the coordinator, and will keep trying: {error}"),
         }
-        memory.complaint = complaint;
+        history.last_error = last_error;
     }
 
     async fn dial(&self) -> Result<Connection, NetError> {
@@ -121,9 +137,9 @@ impl Control {
             .as_ref()
             .map_or(&self.identity.coordinator[..], std::slice::from_ref);
         match timeout(LOOKUP_WAIT, net::resolve(hosts)).await {
-            Ok(Ok(addresses)) => self.memory().resolved = addresses,
+            Ok(Ok(addresses)) => self.history().resolved = addresses,
             Ok(Err(error)) if self.addresses().is_empty() => return Err(error),
-            // A name server that is not back yet need not keep the peer from a known address.
+            // If the name server does not answer, an address that is already known is tried.
             _ => {}
         }
         let addresses = self.addresses();
@@ -149,8 +165,8 @@ impl Control {
         Ok(())
     }
 
-    async fn converse(&self, link: u64, connection: Connection) -> Result<(), NetError> {
-        let (send, receive) = connection.open_stream().await?;
+    async fn run_stream(&self, stream: u64, connection: Connection) -> Result<(), NetError> {
+        let (mut reader, writer) = connection.open_control().await?;
         self.sleeper.reachable();
         let hello = Hello {
             instance: self.instance,
@@ -161,61 +177,91 @@ impl Control {
             jobs: Vec::new(),
         };
         let (sender, outgoing) = mpsc::channel(BACKLOG);
-        self.tell(link, LinkEvent::Opened(Box::new(hello), sender)).await;
-        let mut reader = FrameReader::new(receive, MAX_FRAME_BYTES);
+        self.report(stream, ControlEvent::Opened(Box::new(hello), sender)).await;
+        let features = reader.remote_features();
         let read = async {
             while let Some(message) = reader.next().await? {
-                if let ToPeer::Welcome { wake_time: Some(wake_time), .. } = message {
+                if let CoordinatorMessage::Base(ToPeer::Welcome {
+                    wake_time: Some(wake_time),
+                    ..
+                }) = message
+                {
                     self.sleeper.recall_wake_time(wake_time);
                 }
-                self.tell(link, LinkEvent::Message(message)).await;
+                self.report(stream, ControlEvent::Message(message)).await;
             }
             Ok(())
         };
         let result = tokio::select! {
             biased;
             result = read => result,
-            result = self.write(&connection, FrameWriter::new(send), outgoing) => result,
+            result = self.write(&connection, writer, features, outgoing) => result,
         };
         connection.close();
         result
     }
 
+    /// Writes the queued messages in order, and the release list once after the hello.
     async fn write(
         &self,
         connection: &Connection,
         mut writer: FrameWriter,
+        features: RemoteFeatures,
         mut outgoing: mpsc::Receiver<Outgoing>,
     ) -> Result<(), NetError> {
-        while let Some(next) = outgoing.recv().await {
+        // Queued messages go on while the list is read, so a slow disk delays no heartbeat.
+        let mut list = pin!(self.release_list(features));
+        let mut list_is_due = false;
+        loop {
+            let next = tokio::select! {
+                biased;
+                next = outgoing.recv() => next,
+                list = &mut list, if list_is_due => {
+                    list_is_due = false;
+                    send_list(&mut writer, list).await?;
+                    continue;
+                }
+            };
             match next {
-                Outgoing::Message(mut message) => {
-                    if let FromPeer::Account { account, .. } = &mut message {
+                None => return Ok(()),
+                Some(Outgoing::Message(mut message)) => {
+                    if let PeerMessage::Base(FromPeer::Account { account, .. }) = &mut message {
                         account.sleeps_after &= self.sleeper.would_sleep(None).await;
                     }
                     writer.send(&message).await?;
+                    list_is_due |= matches!(message, PeerMessage::Base(FromPeer::Hello(_)));
                 }
-                Outgoing::Profile => {
-                    writer
-                        .send(&FromPeer::Profile(Box::new(self.profile(connection).await)))
-                        .await?
+                Some(Outgoing::Profile) => {
+                    let profile = FromPeer::Profile(Box::new(self.profile(connection).await));
+                    writer.send(&PeerMessage::Base(profile)).await?;
                 }
-                Outgoing::Goodbye { farewell, back_in, wake_at, guard: _guard } => {
+                Some(Outgoing::Goodbye { farewell, back_in, wake_at, guard: _guard }) => {
                     let farewell = match farewell {
                         Some(farewell) => farewell,
                         None if self.sleeper.would_sleep(wake_at).await => Farewell::Sleeping,
                         None => Farewell::Silent,
                     };
-                    let say = async {
-                        writer.send(&FromPeer::Goodbye { farewell, back_in }).await?;
+                    let leave = async {
+                        if list_is_due && let Ok(list) = timeout(LIST_WAIT, list).await {
+                            send_list(&mut writer, list).await?;
+                        }
+                        let goodbye = FromPeer::Goodbye { farewell, back_in };
+                        writer.send(&PeerMessage::Base(goodbye)).await?;
                         writer.finish().await;
                         Ok(())
                     };
-                    return timeout(GOODBYE_WAIT, say).await.unwrap_or(Ok(()));
+                    return timeout(GOODBYE_WAIT, leave).await.unwrap_or(Ok(()));
                 }
             }
         }
-        Ok(())
+    }
+
+    /// Reads the list once the coordinator has announced that it takes one.
+    async fn release_list(&self, features: RemoteFeatures) -> Option<LockedList> {
+        if !features.wait().await.contains(Feature::ReleaseList) {
+            return None;
+        }
+        self.disk.clone().list().await
     }
 
     async fn profile(&self, connection: &Connection) -> Profile {
@@ -224,12 +270,19 @@ impl Control {
         profile::describe(host, *sleep, abilities, listen, Some(connection.remote_address().ip()))
     }
 
-    async fn tell(&self, link: u64, event: LinkEvent) {
-        // Fails only while the daemon stops.
-        let _ = self.inputs.send(Input::Link(link, event)).await;
+    async fn report(&self, stream: u64, event: ControlEvent) {
+        // This fails only while the daemon stops.
+        let _ = self.inputs.send(Input::Control(stream, event)).await;
     }
 
-    fn memory(&self) -> std::sync::MutexGuard<'_, Memory> {
-        self.memory.lock().unwrap_or_else(PoisonError::into_inner)
+    fn history(&self) -> std::sync::MutexGuard<'_, DialHistory> {
+        self.history.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+async fn send_list(writer: &mut FrameWriter, list: Option<LockedList>) -> Result<(), NetError> {
+    let Some((list, guard)) = list else { return Ok(()) };
+    // The list is now the stream's next frame, so the account of any later publish follows it.
+    drop(guard);
+    writer.send(&PeerMessage::ReleaseList(list)).await
 }

@@ -1,9 +1,9 @@
-//! The peer's work on its disk: spools, the shelf and the journal.
+//! The peer's work on its disk: spools, the destination folder and the journal.
 
 use std::{collections::BTreeSet, path::PathBuf, sync::Arc};
 
-use fdist_proto::{Failure, FailureKind, Hash, JobId, Payload, Release, ReleaseName};
-use tokio::sync::{Mutex, MutexGuard, watch};
+use fdist_proto::{Failure, FailureKind, Hash, JobId, Payload, Release, ReleaseList, ReleaseName};
+use tokio::sync::{Mutex, MutexGuard, OwnedMutexGuard, watch};
 use tracing::{info, warn};
 
 use super::streaming_unpack::StreamingUnpack;
@@ -11,7 +11,7 @@ use crate::{
     config::PeerConfig,
     host::memory,
     peer::Journal,
-    runtime::{RunError, blocking},
+    runtime::{RunError, task::blocking},
     store::{
         Destination,
         signature::TrustedKeys,
@@ -22,28 +22,30 @@ use crate::{
 
 pub const JOURNAL_FILE: &str = "journal.json";
 
-/// Clones share everything.
+/// Clones share the same folders and locks.
 #[derive(Clone)]
 pub struct Disk {
     destination: Destination,
     keys: Option<Arc<TrustedKeys>>,
     spools: PathBuf,
-    /// Spools are opened and removed in the order in which that was asked.
-    turn: Arc<Mutex<()>>,
+    /// Held while a spool is opened or removed, so that this happens in the order of the calls.
+    spool_lock: Arc<Mutex<()>>,
     /// Held while a release is installed, so that no other takes its place meanwhile.
-    in_use: Arc<Mutex<()>>,
-    /// Held by the one release that is built ahead.
+    install_lock: Arc<Mutex<()>>,
+    /// Held by the one release that is being unpacked while it arrives.
     unpack_lock: Arc<Mutex<()>>,
+    /// Held while the records of the published releases may change, and while they are listed.
+    records_lock: Arc<Mutex<()>>,
 }
 
-/// Writes the journal behind the loop's back. Of several that wait, only the last is written.
+/// Writes the journal in the background. If several versions wait, only the newest is written.
 pub struct JournalWriter {
     latest: watch::Sender<(u64, Journal)>,
     written: watch::Receiver<u64>,
 }
 
 impl Disk {
-    /// Clears away the spools of jobs that the journal does not know.
+    /// Opens the destination, and removes the spools of jobs that the journal does not know.
     pub fn open(
         state: &StateDir,
         config: &PeerConfig,
@@ -55,24 +57,39 @@ impl Disk {
         let known: BTreeSet<PathBuf> =
             journal.jobs().map(|job| spools.join(job.to_string())).collect();
         let found = std::fs::read_dir(&spools).into_iter().flatten().flatten();
-        found
-            .map(|entry| entry.path())
-            .filter(|path| !known.contains(path))
-            .for_each(|path| remove(&path));
-        let (turn, in_use, unpack_lock) = Default::default();
-        Ok(Self { destination, keys, spools, turn, in_use, unpack_lock })
+        for path in found.map(|entry| entry.path()).filter(|path| !known.contains(path)) {
+            remove(&path);
+        }
+        let (spool_lock, install_lock, unpack_lock, records_lock) = Default::default();
+        Ok(Self { destination, keys, spools, spool_lock, install_lock, unpack_lock, records_lock })
     }
 
     /// The path of a published release. Nothing is published until the guard is dropped.
-    pub async fn borrow(&self, name: &ReleaseName) -> (PathBuf, MutexGuard<'_, ()>) {
-        (self.destination.path(name), self.in_use.lock().await)
+    pub async fn lock_for_install(&self, name: &ReleaseName) -> (PathBuf, MutexGuard<'_, ()>) {
+        (self.destination.path(name), self.install_lock.lock().await)
+    }
+
+    /// The published releases, or `None` if they cannot be listed.
+    ///
+    /// This waits for a publish that is under way, and no other starts until the guard is dropped.
+    /// The list is therefore up to date for as long as the guard is held.
+    pub async fn list(self) -> Option<(ReleaseList, OwnedMutexGuard<()>)> {
+        let guard = self.records_lock.lock_owned().await;
+        match blocking(move || self.destination.list()).await {
+            Ok(list) => Some((list, guard)),
+            Err(error) => {
+                warn!("the coordinator is not told which releases this peer holds: {error}");
+                None
+            }
+        }
     }
 
     pub async fn inspect(self, release: Release) -> Result<Option<Hash>, Failure> {
+        let _guard = self.records_lock.clone().lock_owned().await;
         blocking(move || {
             let held = self.destination.holding(&release)?;
             if held != Some(release.hash) {
-                self.accept(&release)?;
+                self.check_acceptable(&release)?;
             }
             Ok(held)
         })
@@ -85,16 +102,16 @@ impl Disk {
         release: Release,
         payload: Payload,
     ) -> Result<Spool, Failure> {
-        let _turn = self.turn.clone().lock_owned().await;
+        let _guard = self.spool_lock.clone().lock_owned().await;
         blocking(move || {
-            self.accept(&release)?;
+            self.check_acceptable(&release)?;
             Spool::open(&self.spools.join(job.to_string()), &payload).map_err(disk_failure)
         })
         .await
     }
 
     pub async fn remove_spool(self, job: JobId) {
-        let _turn = self.turn.clone().lock_owned().await;
+        let _guard = self.spool_lock.clone().lock_owned().await;
         blocking(move || {
             remove(&self.spools.join(job.to_string()));
             memory::give_back();
@@ -122,7 +139,8 @@ impl Disk {
             Some(streaming_unpack) => streaming_unpack.finish().await,
             None => None,
         };
-        let _in_use = self.in_use.clone().lock_owned().await;
+        let _no_install = self.install_lock.clone().lock_owned().await;
+        let _no_listing = self.records_lock.clone().lock_owned().await;
         blocking(move || {
             self.keys.as_ref().map_or(Ok(()), |keys| keys.check(&release))?;
             if let Some((built, _unpack_lock)) = built {
@@ -137,7 +155,8 @@ impl Disk {
         .await
     }
 
-    fn accept(&self, release: &Release) -> Result<(), Failure> {
+    /// Fails if the release is not signed by a trusted key, or could not be written here.
+    fn check_acceptable(&self, release: &Release) -> Result<(), Failure> {
         self.keys.as_ref().map_or(Ok(()), |keys| keys.check(release))?;
         self.destination.check_writable()
     }

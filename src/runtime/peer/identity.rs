@@ -1,4 +1,4 @@
-//! A peer's identity: stored, or got by enrolling.
+//! Loads a peer's identity, or enrols to get one.
 
 use std::time::Duration;
 
@@ -16,7 +16,7 @@ use crate::{
 pub const IDENTITY_FILE: &str = "identity.json";
 /// Holds a new key until its certificate has come.
 const KEY_FILE: &str = "enrolling.json";
-/// How often a coordinator that is busy is asked.
+/// How many times the peer asks a coordinator that is busy.
 const ATTEMPTS: u32 = 30;
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -43,7 +43,7 @@ pub async fn establish(
         (None, Some(token)) => (token?, None),
         (Some(stored), Some(Ok(token)))
             if config.rejoin
-                && application(&token, &config.name_or_host_name()?) != stored.joined_with =>
+                && enrolment_hash(&token, &config.name_or_host_name()?) != stored.joined_with =>
         {
             let same_fleet = stored.credentials.authority()? == token.authority();
             (token, same_fleet.then_some(stored.credentials))
@@ -58,7 +58,7 @@ pub async fn establish(
                     "--rejoin is ignored: this peer already enrolled with this token and name; to rejoin again, get a new token"
                 );
             }
-            // A crash may have left the key that is now in use, which a rejoin must not take up.
+            // A crash may have left the key that is now in use, which a rejoin must not use again.
             state.remove(KEY_FILE)?;
             return Ok((stored, false));
         }
@@ -90,7 +90,7 @@ async fn enrol(
     let identity = Identity {
         credentials,
         coordinator: token.addresses().to_vec(),
-        joined_with: application(token, &name),
+        joined_with: enrolment_hash(token, &name),
     };
     state.save(IDENTITY_FILE, &identity)?;
     state.remove(KEY_FILE)?;
@@ -98,6 +98,6 @@ async fn enrol(
     Ok(identity)
 }
 
-fn application(token: &Token, name: &PeerName) -> Hash {
+fn enrolment_hash(token: &Token, name: &PeerName) -> Hash {
     Hash::of(&[&token.secret().0, name.as_str().as_bytes()].concat())
 }

@@ -16,7 +16,7 @@ use tokio::{
 use tracing::info;
 
 use self::{
-    control::{Control, LinkEvent, Outgoing},
+    control::{ControlClient, ControlEvent, Outgoing},
     disk::{Disk, JOURNAL_FILE, JournalWriter},
     streaming_unpack::StreamingUnpack,
 };
@@ -43,37 +43,37 @@ const STOP_WAIT: Duration = Duration::from_secs(1);
 
 struct Daemon {
     peer: Peer,
-    control: Arc<Control>,
+    control: Arc<ControlClient>,
     disk: Disk,
     journal_writer: JournalWriter,
-    link: Option<Link>,
-    links_opened: u64,
+    control_task: Option<ControlTask>,
+    streams_opened: u64,
     spools: BTreeMap<JobId, Spool>,
     /// The release and the base of each job whose payload is a pack.
     packs: BTreeMap<JobId, (Release, Option<Hash>)>,
-    /// For the job that fetched a pack last.
+    /// The release that is being unpacked as it arrives, for the job that last fetched a pack.
     streaming_unpack: Option<(JobId, StreamingUnpack)>,
     meters: BTreeMap<JobId, Meter>,
-    /// Dropping one aborts its fetch.
+    /// The running fetches. Dropping a sender aborts its fetch.
     fetches: BTreeMap<u64, oneshot::Sender<()>>,
     download_throttle: Throttle,
     uploader: Uploader,
-    /// Holds a suspend back until the goodbye takes it over.
+    /// Delays a suspend. It is handed on with the goodbye, or dropped if none is sent.
     suspend_guard: Option<SuspendGuard>,
-    /// The last resume, until a hello has told of it.
+    /// When the machine last resumed, if no hello has reported that yet.
     resumed: Option<Moment>,
 }
 
-/// The control stream, or the attempt at one. Dropping it hangs up.
-struct Link {
+/// The task that dials the coordinator and runs one control stream. Dropping it closes the stream.
+struct ControlTask {
     number: u64,
-    task: JoinHandle<()>,
+    handle: JoinHandle<()>,
     outgoing: Option<mpsc::Sender<Outgoing>>,
 }
 
 /// What the daemon's tasks hand back to its loop.
 pub enum Input {
-    Link(u64, LinkEvent),
+    Control(u64, ControlEvent),
     Opened(JobId, Hash, Result<Spool, Failure>),
     Job(JobId, JobEvent),
 }
@@ -101,10 +101,10 @@ pub async fn run(config: PeerConfig, mut stop: Stopped) -> Result<(), RunError> 
     info!(address = %endpoint.local_address(), dest = ?config.dest, "peer started");
     let mut daemon = Daemon {
         peer: Peer::new(clock.now(), journal, instance),
-        disk,
+        disk: disk.clone(),
         journal_writer: JournalWriter::start(state.clone()),
-        link: None,
-        links_opened: 0,
+        control_task: None,
+        streams_opened: 0,
         spools: BTreeMap::new(),
         packs: BTreeMap::new(),
         streaming_unpack: None,
@@ -114,8 +114,9 @@ pub async fn run(config: PeerConfig, mut stop: Stopped) -> Result<(), RunError> 
         uploader: Uploader::new(endpoint.clone(), Throttle::new(max_rate)),
         suspend_guard: None,
         resumed: None,
-        control: Arc::new(Control {
+        control: Arc::new(ControlClient {
             config: Arc::new(config),
+            disk,
             state,
             identity,
             endpoint: endpoint.clone(),
@@ -123,7 +124,7 @@ pub async fn run(config: PeerConfig, mut stop: Stopped) -> Result<(), RunError> 
             clock,
             instance,
             inputs,
-            memory: Default::default(),
+            history: Default::default(),
         }),
     };
     service::ready();
@@ -139,7 +140,7 @@ pub async fn run(config: PeerConfig, mut stop: Stopped) -> Result<(), RunError> 
             () = watchdog.ping() => {}
             Some(input) = incoming.recv() => daemon.take(input),
             Some(event) = power.recv() => daemon.power(event),
-            Some(caller) = endpoint.accept() => daemon.receive(caller),
+            Some(accepted) = endpoint.accept() => daemon.receive(accepted),
             event = daemon.uploader.next() => daemon.upload(event),
         }
     }
@@ -155,7 +156,8 @@ impl Daemon {
         self.peer.handle(self.control.clock.now(), event);
     }
 
-    /// For the events that may start a fetch, which must not ask again for chunks that have come.
+    /// Reports each spool's progress before the event, so that a fetch which the event starts
+    /// does not ask for chunks that have already arrived.
     fn handle_with_progress(&mut self, event: Event) {
         for job in self.spools.keys().copied().collect::<Vec<_>>() {
             self.note_progress(job);
@@ -171,7 +173,7 @@ impl Daemon {
 
     fn take(&mut self, input: Input) {
         match input {
-            Input::Link(number, event) => self.link_event(number, event),
+            Input::Control(number, event) => self.control_event(number, event),
             Input::Opened(job, root, spool) => {
                 let held =
                     spool.map(|spool| self.spools.entry(job).insert_entry(spool).get().held());
@@ -187,19 +189,19 @@ impl Daemon {
         }
     }
 
-    fn link_event(&mut self, number: u64, event: LinkEvent) {
-        let Some(link) = self.link.as_mut().filter(|link| link.number == number) else { return };
+    fn control_event(&mut self, number: u64, event: ControlEvent) {
+        let Some(task) = self.control_task.as_mut().filter(|task| task.number == number) else {
+            return;
+        };
         match event {
-            LinkEvent::Opened(mut hello, outgoing) => {
-                link.outgoing = Some(outgoing);
+            ControlEvent::Opened(mut hello, outgoing) => {
+                task.outgoing = Some(outgoing);
                 hello.resumed_ago = self.resumed.take().map(|at| self.control.clock.now() - at);
                 self.handle(Event::Connected(hello));
             }
-            LinkEvent::Message(message) => {
-                self.handle_with_progress(Event::Message(message.into()))
-            }
-            LinkEvent::Ended => {
-                self.link = None;
+            ControlEvent::Message(message) => self.handle_with_progress(Event::Message(message)),
+            ControlEvent::Ended => {
+                self.control_task = None;
                 self.handle(Event::Disconnected);
             }
         }
@@ -219,9 +221,9 @@ impl Daemon {
         }
     }
 
-    fn receive(&mut self, caller: Accepted) {
-        match caller {
-            Accepted::Control(connection) => self.open_link(Some(connection)),
+    fn receive(&mut self, accepted: Accepted) {
+        match accepted {
+            Accepted::Control(connection) => self.open_control(Some(connection)),
             Accepted::Transfer(connection) => self.uploader.listen(connection),
             Accepted::Enrol(_) => {}
         }
@@ -238,19 +240,20 @@ impl Daemon {
         });
     }
 
-    fn open_link(&mut self, accepted: Option<Connection>) {
-        self.links_opened += 1;
-        let number = self.links_opened;
-        let task = tokio::spawn(self.control.clone().run(number, accepted));
-        self.link = Some(Link { number, task, outgoing: None });
+    fn open_control(&mut self, accepted: Option<Connection>) {
+        self.streams_opened += 1;
+        let number = self.streams_opened;
+        let handle = tokio::spawn(self.control.clone().run(number, accepted));
+        self.control_task = Some(ControlTask { number, handle, outgoing: None });
     }
 
-    /// Whatever is lost with a stream is said again on the next.
+    /// Queues a message. It may be lost with its stream, since the state machine repeats on the
+    /// next stream whatever still matters.
     fn send(&mut self, outgoing: Outgoing) {
-        if let Some(link) = &mut self.link
-            && link.outgoing.as_ref().is_some_and(|queue| queue.try_send(outgoing).is_err())
+        if let Some(task) = &mut self.control_task
+            && task.outgoing.as_ref().is_some_and(|queue| queue.try_send(outgoing).is_err())
         {
-            self.link = None;
+            self.control_task = None;
             self.handle(Event::Disconnected);
         }
     }
@@ -262,16 +265,16 @@ impl Daemon {
             wake_at: None,
             guard: None,
         });
-        if let Some(link) = self.link.as_mut().filter(|link| link.outgoing.is_some()) {
-            let _too_late = tokio::time::timeout(STOP_WAIT, &mut link.task).await;
+        if let Some(task) = self.control_task.as_mut().filter(|task| task.outgoing.is_some()) {
+            let _too_late = tokio::time::timeout(STOP_WAIT, &mut task.handle).await;
         }
         self.journal_writer.flushed().await;
     }
 }
 
-impl Drop for Link {
+impl Drop for ControlTask {
     fn drop(&mut self) {
-        self.task.abort();
+        self.handle.abort();
     }
 }
 

@@ -1,7 +1,7 @@
 //! Rebuilding a release while its pack still arrives, so that little is left after the last chunk.
 //!
-//! This is only a head start. If it fails, for whatever reason, publishing builds the release from
-//! the spool and reports what it meets.
+//! This only saves time. If it fails, publishing builds the release again from the spool, and
+//! reports any error that occurs then.
 
 use std::{
     io::{self, Read},
@@ -16,7 +16,7 @@ use tokio::{
 };
 
 use crate::{
-    runtime::blocking,
+    runtime::task::{self, blocking},
     store::{Built, Destination, spool::Spool},
 };
 
@@ -26,13 +26,13 @@ const QUEUED_CHUNKS: usize = 16;
 pub struct StreamingUnpack(JoinSet<Option<(Built, OwnedMutexGuard<()>)>>);
 
 /// The pack's bytes, in order, for a thread that may block.
-struct Arriving {
+struct PackStream {
     chunks: mpsc::Receiver<Bytes>,
     current: Bytes,
 }
 
 impl StreamingUnpack {
-    /// `unpack_lock` is held from the first byte built until that is published or removed.
+    /// Starts unpacking. `unpack_lock` is held until the result has been published or removed.
     pub fn start(
         destination: Destination,
         unpack_lock: Arc<Mutex<()>>,
@@ -40,26 +40,26 @@ impl StreamingUnpack {
         release: Release,
         base: Option<Hash>,
     ) -> Self {
-        let mut task = JoinSet::new();
-        task.spawn(async move {
+        let mut tasks = JoinSet::new();
+        tasks.spawn(async move {
             let unpack_lock = unpack_lock.lock_owned().await;
             let (queue, chunks) = mpsc::channel(QUEUED_CHUNKS);
-            let pack = Arriving { chunks, current: Bytes::new() };
+            let pack = PackStream { chunks, current: Bytes::new() };
             let build = blocking(move || {
                 Some((destination.unpack_streaming(&release, base, pack)?, unpack_lock))
             });
             tokio::join!(build, feed(spool, queue)).0
         });
-        Self(task)
+        Self(tasks)
     }
 
-    /// Waits for the end. The spool must be whole.
+    /// Waits for the result, which is `None` if unpacking failed. The spool must be complete.
     pub async fn finish(mut self) -> Option<(Built, OwnedMutexGuard<()>)> {
-        self.0.join_next().await?.ok()?
+        task::output(self.0.join_next().await?).await
     }
 }
 
-impl Read for Arriving {
+impl Read for PackStream {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         if self.current.is_empty() {
             self.current = self.chunks.blocking_recv().unwrap_or_default();

@@ -9,15 +9,18 @@ use std::{
 };
 
 use bytes::{BufMut, Bytes};
-use fdist_proto::{PAIR_BYTES, Piece, Receipt, Request, TroubleKind, Verifier, chunk_bytes, codec};
-use quinn::{Connection, RecvStream, SendStream};
+use fdist_proto::{PAIR_BYTES, Piece, Receipt, Request, TroubleKind, Verifier, chunk_bytes};
+use quinn::{RecvStream, SendStream};
 use tokio::io::AsyncReadExt;
 
-use super::{SIGNS_OF_LIFE, Throttle, within};
-use crate::store::spool::{Arrival, DiskError, Spool};
+use super::{KEEP_ALIVES, throttle::Throttle, within};
+use crate::{
+    net::{Connection, FrameWriter, NetError},
+    store::spool::{Arrival, DiskError, Spool},
+};
 
-/// How long the receiver, having everything, stays to see that the sender has heard so.
-const FAREWELL: Duration = Duration::from_millis(300);
+/// How long the receiver waits, after the last chunk, for the sender to take its confirmation.
+const CONFIRM_WAIT: Duration = Duration::from_millis(300);
 
 #[derive(Debug, thiserror::Error, PartialEq, Eq)]
 pub enum FetchError {
@@ -47,14 +50,14 @@ pub async fn fetch(
 ) -> Result<(), FetchError> {
     request.max_rate = request.max_rate.into_iter().chain(throttle.bits_per_second()).min();
     throttle.begin();
-    let mut stream = Incoming::open(connection, &request, throttle, patience).await?;
+    let mut stream = Download::open(connection, &request, throttle, patience).await?;
     let received = stream.receive(&request, &spool, &bytes).await;
-    let farewell = async {
+    let confirm = async {
         if received.is_ok() {
-            within(FAREWELL, stream.confirm()).await;
+            within(CONFIRM_WAIT, stream.confirm()).await;
         }
     };
-    let ((), flushed) = tokio::join!(farewell, spool.flush());
+    let ((), flushed) = tokio::join!(confirm, spool.flush());
     flushed?;
     received
 }
@@ -65,7 +68,7 @@ impl From<TroubleKind> for FetchError {
     }
 }
 
-struct Incoming {
+struct Download {
     send: SendStream,
     recv: RecvStream,
     throttle: Throttle,
@@ -73,20 +76,24 @@ struct Incoming {
     last_receipt: Instant,
 }
 
-impl Incoming {
+impl Download {
     async fn open(
         connection: &Connection,
         request: &Request,
         throttle: Throttle,
         patience: Duration,
     ) -> Result<Self, TroubleKind> {
-        let frame = codec::frame(request).map_err(|_| TroubleKind::Refused)?;
         let ask = async {
-            let (mut send, recv) = connection.open_bi().await.ok()?;
-            send.write_all(&frame).await.ok()?;
-            Some((send, recv))
+            let (send, recv) = connection.open_stream().await?;
+            let mut writer = FrameWriter::new(send, connection.version());
+            writer.send(request).await?;
+            Ok((writer.into_stream(), recv))
         };
-        let (send, recv) = within(patience, ask).await.flatten().ok_or(TroubleKind::Unreachable)?;
+        let (send, recv) = match within(patience, ask).await {
+            Some(Ok(streams)) => streams,
+            Some(Err(NetError::Codec(_))) => return Err(TroubleKind::Refused),
+            Some(Err(_)) | None => return Err(TroubleKind::Unreachable),
+        };
         Ok(Self { send, recv, throttle, patience, last_receipt: Instant::now() })
     }
 
@@ -148,9 +155,9 @@ impl Incoming {
             if !matches!(read.ok_or(TroubleKind::Silent)?, Ok(1..)) {
                 return Err(TroubleKind::Unreachable);
             }
-            if self.last_receipt.elapsed() >= self.patience / SIGNS_OF_LIFE {
+            if self.last_receipt.elapsed() >= self.patience / KEEP_ALIVES {
                 self.last_receipt = Instant::now();
-                // A sender that takes no receipts is judged by what it sends, like any other.
+                // A receipt that cannot be written is no error, since only the chunks matter here.
                 within(self.patience, self.send.write(&[Receipt::Reading as u8])).await;
             }
         }

@@ -1,7 +1,7 @@
 //! Moves chunks between two spools over one QUIC stream.
 //!
-//! The receiver calls [`fetch`]. The sender calls [`read_request`], then [`Asked::serve`] or
-//! [`Asked::refuse`]. Each side shows the other that it is alive several times per `patience`, so a
+//! The receiver calls [`fetch`]. The sender calls [`read_request`], then [`PendingRequest::serve`]
+//! or [`PendingRequest::refuse`]. Each side sends a keep-alive several times per `patience`, so a
 //! slow partner is never taken for a dead one. Dropping a future aborts its transfer, and the
 //! receiver keeps what it has verified. Once either has returned, its connection may be closed.
 
@@ -17,11 +17,11 @@ use std::time::Duration;
 use tokio::time::timeout;
 
 pub use fetch::{FetchError, fetch};
-pub use serve::{Asked, ServeError, read_request};
+pub use serve::{PendingRequest, ServeError, read_request};
 pub use throttle::Throttle;
 
-/// How many signs of life each side gives per `patience`.
-const SIGNS_OF_LIFE: u32 = 4;
+/// How many keep-alives each side sends per `patience`.
+const KEEP_ALIVES: u32 = 4;
 
 /// Runs `work`, or returns `None` if it takes longer than `limit`.
 ///

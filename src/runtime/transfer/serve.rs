@@ -10,32 +10,32 @@ use std::{
 };
 
 use bytes::Bytes;
-use fdist_proto::{
-    MAX_REQUEST_BYTES, MAX_REQUEST_RANGES, Piece, Receipt, Request, chunk_count, codec,
-};
-use quinn::{Connection, RecvStream, SendStream};
+use fdist_proto::{MAX_REQUEST_BYTES, MAX_REQUEST_RANGES, Piece, Receipt, Request, chunk_count};
+use quinn::{RecvStream, SendStream};
 use tokio::{sync::oneshot, time::timeout};
 
-use super::{SIGNS_OF_LIFE, Throttle, within};
+use super::{KEEP_ALIVES, throttle::Throttle, within};
 use crate::{
     model::units::Rate,
+    net::{Connection, FrameReader, NetError},
     store::spool::{DiskError, Proved, Spool},
 };
 
-/// How long a request may take to arrive, from its first byte.
+/// How long a request may take to arrive, from the stream's first byte. Frames of unknown kinds
+/// that come before it count towards this.
 const REQUEST_TIME: Duration = Duration::from_secs(10);
 
-/// How long a refusal keeps its connection open in order to be heard.
+/// How long a connection is kept open so that a refusal can arrive.
 const REFUSAL_TIME: Duration = Duration::from_secs(1);
 
-/// A receiver may be silent for this many times `patience`: it also waits for its disk.
+/// A receiver may be silent for this many times `patience`, since it also waits for its disk.
 const RECEIVER_PATIENCE: u32 = 3;
 
 /// A request that awaits its answer.
 #[derive(Debug)]
-pub struct Asked {
+pub struct PendingRequest {
     pub request: Request,
-    send: Outgoing,
+    send: ResetOnDrop,
     recv: RecvStream,
 }
 
@@ -55,26 +55,24 @@ pub enum ServeError {
 
 /// Waits for the connection's next stream, for as long as the connection lives, and reads its
 /// request in bounded time and memory.
-pub async fn read_request(connection: &Connection) -> Result<Asked, ServeError> {
-    let (send, mut recv) = connection.accept_bi().await.map_err(|_| ServeError::Gone)?;
-    let read = async {
-        let mut header = [0; codec::HEADER_BYTES];
-        recv.read_exact(&mut header).await.map_err(|_| ServeError::Gone)?;
-        let length = codec::body_length(header, MAX_REQUEST_BYTES);
-        let mut body = vec![0; length.map_err(|_| ServeError::Malformed)?];
-        recv.read_exact(&mut body).await.map_err(|_| ServeError::Gone)?;
-        codec::decode::<Request>(&body).map_err(|_| ServeError::Malformed)
+pub async fn read_request(connection: &Connection) -> Result<PendingRequest, ServeError> {
+    let (send, recv) = connection.accept_stream().await.map_err(|_| ServeError::Gone)?;
+    let mut reader = FrameReader::new(recv, connection.version(), MAX_REQUEST_BYTES);
+    let request = match within(REQUEST_TIME, reader.expect()).await {
+        Some(Ok(request)) => request,
+        Some(Err(NetError::Codec(_))) => return Err(ServeError::Malformed),
+        Some(Err(_)) => return Err(ServeError::Gone),
+        None => return Err(ServeError::Stalled),
     };
-    let request = within(REQUEST_TIME, read).await.ok_or(ServeError::Stalled)??;
-    let asked = Asked { request, send: Outgoing(send), recv };
-    if asked.request.chunks.len() > MAX_REQUEST_RANGES {
-        asked.refuse();
+    let pending = PendingRequest { request, send: ResetOnDrop(send), recv: reader.into_stream() };
+    if pending.request.chunks.len() > MAX_REQUEST_RANGES {
+        pending.refuse();
         return Err(ServeError::Malformed);
     }
-    Ok(asked)
+    Ok(pending)
 }
 
-impl Asked {
+impl PendingRequest {
     /// Tells the receiver that it is not expected.
     pub fn refuse(self) {
         tokio::spawn(self.send.refuse());
@@ -93,10 +91,10 @@ impl Asked {
         bytes: Arc<AtomicU64>,
     ) -> Result<(), ServeError> {
         let Self { request, mut send, mut recv } = self;
-        let asked_rate = Throttle::new(request.max_rate.map(|bits| Rate(bits as f64)));
-        let mut sender = Sender {
+        let requested_rate = Throttle::new(request.max_rate.map(|bits| Rate(bits as f64)));
+        let mut upload = Upload {
             stream: &mut send.0,
-            throttles: [throttle, asked_rate],
+            throttles: [throttle, requested_rate],
             patience,
             counter: &bytes,
         };
@@ -104,7 +102,7 @@ impl Asked {
         let outcome = tokio::select! {
             biased;
             outcome = confirmed => outcome,
-            Err(error) = sender.send_all(&request, &spool, turn) => Err(error),
+            Err(error) = upload.send_all(&request, &spool, turn) => Err(error),
         };
         if outcome == Err(ServeError::Refused) {
             send.refuse().await;
@@ -113,11 +111,11 @@ impl Asked {
     }
 }
 
-/// A stream that is reset when dropped. quinn would go on sending all that it has buffered.
+/// A stream that is reset when dropped. Otherwise quinn would go on sending what it has buffered.
 #[derive(Debug)]
-struct Outgoing(SendStream);
+struct ResetOnDrop(SendStream);
 
-impl Outgoing {
+impl ResetOnDrop {
     async fn refuse(mut self) {
         let tell = async {
             self.0.write_all(&[Piece::Refused as u8]).await.ok()?;
@@ -127,21 +125,21 @@ impl Outgoing {
     }
 }
 
-impl Drop for Outgoing {
+impl Drop for ResetOnDrop {
     fn drop(&mut self) {
-        // Fails only if the stream is over already.
+        // This fails only if the stream is over already.
         let _ = self.0.reset(0u8.into());
     }
 }
 
-struct Sender<'a> {
+struct Upload<'a> {
     stream: &'a mut SendStream,
     throttles: [Throttle; 2],
     patience: Duration,
     counter: &'a AtomicU64,
 }
 
-impl Sender<'_> {
+impl Upload<'_> {
     async fn send_all(
         &mut self,
         request: &Request,
@@ -158,7 +156,9 @@ impl Sender<'_> {
             while !range.is_empty() {
                 let chunks = self.wait_for(spool.read(range.clone(), previous)).await??;
                 if previous.is_none() {
-                    self.throttles.iter().for_each(Throttle::begin);
+                    for throttle in &self.throttles {
+                        throttle.begin();
+                    }
                 }
                 for chunk in chunks {
                     self.send(chunk).await?;
@@ -172,7 +172,7 @@ impl Sender<'_> {
     async fn send(&mut self, Proved { proof, mut bytes }: Proved) -> Result<(), ServeError> {
         let [shared, own] = &self.throttles;
         let step = shared.step().min(own.step());
-        // The head waits for the first step, so that the two share a packet.
+        // The proof is written together with the chunk's first bytes, so that they share a packet.
         let mut head = Bytes::from([&[Piece::Chunk as u8][..], &proof].concat());
         while !(head.is_empty() && bytes.is_empty()) {
             let length = step.min(bytes.len());
@@ -189,7 +189,7 @@ impl Sender<'_> {
     async fn wait_for<T>(&mut self, work: impl Future<Output = T>) -> Result<T, ServeError> {
         let mut work = pin!(work);
         loop {
-            if let Ok(done) = timeout(self.patience / SIGNS_OF_LIFE, &mut work).await {
+            if let Ok(done) = timeout(self.patience / KEEP_ALIVES, &mut work).await {
                 return Ok(done);
             }
             self.stream.write_all(&[Piece::Wait as u8]).await.map_err(|_| ServeError::Gone)?;

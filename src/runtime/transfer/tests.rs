@@ -12,22 +12,22 @@ use std::{
 };
 
 use fdist_proto::{
-    CHUNK_BYTES, Hash, JobId, MAX_REQUEST_RANGES, Request, TroubleKind, chunk_count, codec,
+    CHUNK_BYTES, Hash, JobId, MAX_REQUEST_RANGES, Purpose, Request, TroubleKind, chunk_count,
 };
-use quinn::{ClientConfig, Connection, Endpoint, ServerConfig};
-use rustls::pki_types::PrivatePkcs8KeyDer;
 use tokio::{join, sync::oneshot, time::sleep};
 
 use super::*;
 use crate::{
     model::units::Rate,
+    net::{Accepted, Authority, Connection, FrameWriter, testing},
     store::spool::{Spool, sample::Sample},
 };
 
 const LONG: Duration = Duration::from_secs(30);
 const SHORT: Duration = Duration::from_millis(100);
 
-struct Link {
+/// The two ends of one transfer connection.
+struct Ends {
     receiver: Connection,
     sender: Connection,
     patience: Duration,
@@ -36,19 +36,13 @@ struct Link {
     sent: Arc<AtomicU64>,
 }
 
-impl Link {
+impl Ends {
     async fn new(patience: Duration) -> Self {
-        let identity = rcgen::generate_simple_self_signed(["sender".to_owned()]).unwrap();
-        let certificate = identity.cert.der().clone();
-        let key = PrivatePkcs8KeyDer::from(identity.signing_key.serialize_der());
-        let mut roots = rustls::RootCertStore::empty();
-        roots.add(certificate.clone()).unwrap();
-        let server = ServerConfig::with_single_cert(vec![certificate], key.into()).unwrap();
-        let client = ClientConfig::with_root_certificates(roots.into()).unwrap();
-        let endpoint = Endpoint::server(server, ([127, 0, 0, 1], 0).into()).unwrap();
-        let dial = endpoint.connect_with(client, endpoint.local_addr().unwrap(), "sender").unwrap();
-        let (receiver, sender) = join!(dial, async { endpoint.accept().await.unwrap().await });
-        let (receiver, sender) = (receiver.unwrap(), sender.unwrap());
+        let authority = Authority::create().unwrap();
+        let [(from, _), (to, party)] = [(); 2].map(|()| testing::peer(&authority));
+        let addresses = [to.local_address()];
+        let receiver = from.dial(party, &addresses, Purpose::Transfer, LONG).await.unwrap();
+        let Some(Accepted::Transfer(sender)) = to.accept().await else { panic!("no transfer") };
         Self {
             receiver,
             sender,
@@ -66,8 +60,8 @@ impl Link {
 
     async fn serve_at(&self, spool: &Spool, turn: oneshot::Receiver<()>) -> Result<(), ServeError> {
         let (throttle, bytes) = (Throttle::new(self.cap), self.sent.clone());
-        let asked = read_request(&self.sender).await?;
-        asked.serve(spool.clone(), throttle, self.patience, turn, bytes).await
+        let pending = read_request(&self.sender).await?;
+        pending.serve(spool.clone(), throttle, self.patience, turn, bytes).await
     }
 
     async fn serve(&self, spool: &Spool) -> Result<(), ServeError> {
@@ -88,30 +82,30 @@ fn ask(sample: &Sample, chunks: &[Range<u64>]) -> Request {
 #[tokio::test]
 async fn payloads_of_awkward_sizes_arrive_whole() {
     for size in [0, 1, CHUNK_BYTES, CHUNK_BYTES + 1, 40 * CHUNK_BYTES + 777] {
-        let (sample, link) = (Sample::new(size), Link::new(LONG).await);
+        let (sample, ends) = (Sample::new(size), Ends::new(LONG).await);
         let spool = sample.open("copy");
-        link.copy(&sample.source, &spool, ask(&sample, &[0..chunk_count(size)])).await;
+        ends.copy(&sample.source, &spool, ask(&sample, &[0..chunk_count(size)])).await;
         assert!(sample.is_copied_to(&spool), "{size} bytes");
-        assert_eq!([link.sent, link.received].map(|n| n.load(Ordering::Relaxed)), [size; 2]);
+        assert_eq!([ends.sent, ends.received].map(|n| n.load(Ordering::Relaxed)), [size; 2]);
     }
 }
 
 #[tokio::test]
 async fn ranges_come_in_any_order_and_a_restart_fetches_only_the_rest() {
-    let (sample, link) = (Sample::new(11 * CHUNK_BYTES - 5), Link::new(LONG).await);
-    link.copy(&sample.source, &sample.open("copy"), ask(&sample, &[9..11, 2..4, 6..7])).await;
+    let (sample, ends) = (Sample::new(11 * CHUNK_BYTES - 5), Ends::new(LONG).await);
+    ends.copy(&sample.source, &sample.open("copy"), ask(&sample, &[9..11, 2..4, 6..7])).await;
     let spool = sample.open("copy");
     assert_eq!(spool.held().ranges(), [2..4, 6..7, 9..11]);
-    link.copy(&sample.source, &spool, ask(&sample, &spool.held().gaps(0..11))).await;
-    link.copy(&sample.source, &spool, ask(&sample, &[])).await;
+    ends.copy(&sample.source, &spool, ask(&sample, &spool.held().gaps(0..11))).await;
+    ends.copy(&sample.source, &spool, ask(&sample, &[])).await;
     assert!(sample.is_copied_to(&spool));
-    assert_eq!(link.sent.load(Ordering::Relaxed), sample.payload.size);
+    assert_eq!(ends.sent.load(Ordering::Relaxed), sample.payload.size);
 }
 
 #[tokio::test]
 async fn a_relay_forwards_chunks_before_it_has_them_all() {
     let sample = Sample::new(9 * CHUNK_BYTES);
-    let (first, second) = join!(Link::new(LONG), Link::new(LONG));
+    let (first, second) = join!(Ends::new(LONG), Ends::new(LONG));
     let (relay, last) = (sample.open("relay"), sample.open("last"));
     let feed = async {
         first.copy(&sample.source, &relay, ask(&sample, &[0..5])).await;
@@ -124,94 +118,95 @@ async fn a_relay_forwards_chunks_before_it_has_them_all() {
 
 #[tokio::test]
 async fn both_ends_outlast_their_patience_while_the_sender_awaits_its_turn() {
-    let (sample, link) = (Sample::new(10), Link::new(Duration::from_millis(600)).await);
+    let (sample, ends) = (Sample::new(10), Ends::new(Duration::from_millis(600)).await);
     let (spool, (go, turn)) = (sample.open("copy"), oneshot::channel());
     let release = async {
-        sleep(link.patience * 4).await;
-        assert_eq!(link.sent.load(Ordering::Relaxed), 0);
+        sleep(ends.patience * 4).await;
+        assert_eq!(ends.sent.load(Ordering::Relaxed), 0);
         go.send(()).unwrap();
     };
-    let fetched = link.fetch(&spool, ask(&sample, &[0..1]));
-    assert_eq!(join!(fetched, link.serve_at(&sample.source, turn), release), (Ok(()), Ok(()), ()));
+    let fetched = ends.fetch(&spool, ask(&sample, &[0..1]));
+    assert_eq!(join!(fetched, ends.serve_at(&sample.source, turn), release), (Ok(()), Ok(()), ()));
 }
 
 #[tokio::test]
 async fn a_wrong_chunk_is_neither_stored_nor_counted() {
-    let (sample, link) = (Sample::new(4 * CHUNK_BYTES), Link::new(LONG).await);
+    let (sample, ends) = (Sample::new(4 * CHUNK_BYTES), Ends::new(LONG).await);
     let (mut lie, third) = (sample.bytes.clone(), 2 * CHUNK_BYTES as usize);
     lie[third + 9] ^= 1;
     fs::write(sample.source.data_path(), lie).unwrap();
     let spool = sample.open("copy");
-    let outcome = join!(link.fetch(&spool, ask(&sample, &[0..4])), link.serve(&sample.source));
+    let outcome = join!(ends.fetch(&spool, ask(&sample, &[0..4])), ends.serve(&sample.source));
     assert_eq!(outcome, (Err(TroubleKind::Corrupt.into()), Err(ServeError::Gone)));
     assert_eq!(spool.held().ranges(), [0..2]);
-    assert_eq!(link.received.load(Ordering::Relaxed), third as u64);
+    assert_eq!(ends.received.load(Ordering::Relaxed), third as u64);
     assert!(fs::read(spool.data_path()).unwrap()[third..].iter().all(|byte| *byte == 0));
 }
 
 #[tokio::test]
 async fn a_silent_partner_is_given_up() {
-    let (sample, link) = (Sample::new(10), Link::new(SHORT).await);
+    let (sample, ends) = (Sample::new(10), Ends::new(SHORT).await);
     let spool = sample.open("copy");
     let (fetched, _kept) =
-        join!(link.fetch(&spool, ask(&sample, &[0..1])), read_request(&link.sender));
+        join!(ends.fetch(&spool, ask(&sample, &[0..1])), read_request(&ends.sender));
     assert_eq!(fetched, Err(TroubleKind::Silent.into()));
 
-    let (mut send, _unread) = link.receiver.open_bi().await.unwrap();
-    send.write_all(&codec::frame(&ask(&sample, &[0..1])).unwrap()).await.unwrap();
-    assert_eq!(link.serve(&sample.source).await, Err(ServeError::Stalled));
+    let (send, _unread) = ends.receiver.open_stream().await.unwrap();
+    let mut writer = FrameWriter::new(send, ends.receiver.version());
+    writer.send(&ask(&sample, &[0..1])).await.unwrap();
+    assert_eq!(ends.serve(&sample.source).await, Err(ServeError::Stalled));
 }
 
 #[tokio::test]
 async fn an_aborted_end_is_never_taken_for_a_finished_one() {
-    let (sample, link) = (Sample::new(2 * CHUNK_BYTES), Link::new(LONG).await);
+    let (sample, ends) = (Sample::new(2 * CHUNK_BYTES), Ends::new(LONG).await);
     let half = sample.open("half");
     sample.fill(&half, 0..1).await;
 
     let spool = sample.open("first");
     let serve = async {
-        tokio::select! { _ = link.serve(&half) => unreachable!(), _ = spool.held_beyond(0) => {} }
+        tokio::select! { _ = ends.serve(&half) => unreachable!(), _ = spool.held_beyond(0) => {} }
     };
-    let (fetched, ()) = join!(link.fetch(&spool, ask(&sample, &[0..2])), serve);
+    let (fetched, ()) = join!(ends.fetch(&spool, ask(&sample, &[0..2])), serve);
     assert_eq!(fetched, Err(TroubleKind::Unreachable.into()));
 
     let spool = sample.open("second");
     let fetch = async {
-        let fetch = link.fetch(&spool, ask(&sample, &[0..2]));
+        let fetch = ends.fetch(&spool, ask(&sample, &[0..2]));
         tokio::select! { _ = fetch => unreachable!(), _ = spool.held_beyond(0) => {} }
     };
-    assert_eq!(join!(fetch, link.serve(&half)).1, Err(ServeError::Gone));
+    assert_eq!(join!(fetch, ends.serve(&half)).1, Err(ServeError::Gone));
 }
 
 #[tokio::test]
 async fn requests_out_of_bounds_or_out_of_turn_are_refused() {
-    let (sample, link) = (Sample::new(2 * CHUNK_BYTES), Link::new(LONG).await);
+    let (sample, ends) = (Sample::new(2 * CHUNK_BYTES), Ends::new(LONG).await);
     let (spool, refused) = (sample.open("copy"), Err(TroubleKind::Refused.into()));
     let good = ask(&sample, &[0..2]);
     let other_payload = Request { root: Hash::of(b"other"), ..good.clone() };
     let shredded = ask(&sample, &vec![0..1; MAX_REQUEST_RANGES + 1]);
     for bad in [other_payload, ask(&sample, &[0..u64::MAX]), shredded] {
-        assert_eq!(join!(link.fetch(&spool, bad), link.serve(&sample.source)).0, refused);
+        assert_eq!(join!(ends.fetch(&spool, bad), ends.serve(&sample.source)).0, refused);
     }
-    let no_turn = link.serve_at(&sample.source, oneshot::channel().1);
-    assert_eq!(join!(link.fetch(&spool, good.clone()), no_turn).0, refused);
-    let refuse = async { read_request(&link.sender).await.unwrap().refuse() };
-    assert_eq!(join!(link.fetch(&spool, good), refuse).0, refused);
-    assert_eq!(link.sent.load(Ordering::Relaxed), 0);
+    let no_turn = ends.serve_at(&sample.source, oneshot::channel().1);
+    assert_eq!(join!(ends.fetch(&spool, good.clone()), no_turn).0, refused);
+    let refuse = async { read_request(&ends.sender).await.unwrap().refuse() };
+    assert_eq!(join!(ends.fetch(&spool, good), refuse).0, refused);
+    assert_eq!(ends.sent.load(Ordering::Relaxed), 0);
 
-    let (mut send, _recv) = link.receiver.open_bi().await.unwrap();
+    let (mut send, _recv) = ends.receiver.open_stream().await.unwrap();
     send.write_all(&u32::MAX.to_le_bytes()).await.unwrap();
-    assert_eq!(read_request(&link.sender).await.unwrap_err(), ServeError::Malformed);
+    assert_eq!(read_request(&ends.sender).await.unwrap_err(), ServeError::Malformed);
 }
 
 #[tokio::test]
 async fn the_lower_of_the_two_caps_is_never_exceeded() {
-    let (sample, mut link) = (Sample::new(100_000), Link::new(LONG).await);
-    for (name, own, asked) in [("own", 4e6, 1 << 30), ("asked", 1e9, 4_000_000)] {
-        link.cap = Some(Rate(own));
-        let request = Request { max_rate: Some(asked), ..ask(&sample, &[0..2]) };
+    let (sample, mut ends) = (Sample::new(100_000), Ends::new(LONG).await);
+    for (name, own, pending) in [("own", 4e6, 1 << 30), ("pending", 1e9, 4_000_000)] {
+        ends.cap = Some(Rate(own));
+        let request = Request { max_rate: Some(pending), ..ask(&sample, &[0..2]) };
         let (spool, start) = (sample.open(name), Instant::now());
-        link.copy(&sample.source, &spool, request).await;
+        ends.copy(&sample.source, &spool, request).await;
         assert!(start.elapsed() >= Duration::from_millis(200));
     }
 }

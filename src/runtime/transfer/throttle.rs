@@ -20,16 +20,16 @@ pub struct Throttle(Option<Arc<Cap>>);
 #[derive(Debug)]
 struct Cap {
     bytes_per_second: f64,
-    /// When the bytes admitted so far will have had their time.
-    paid_until: Mutex<Instant>,
+    /// When the bytes admitted so far will all have been sent, at the capped rate.
+    busy_until: Mutex<Instant>,
 }
 
 impl Throttle {
-    /// `None` is no cap.
+    /// A throttle without a rate lets everything pass at once.
     pub fn new(rate: Option<Rate>) -> Self {
         Self(rate.map(|Rate(bits)| {
-            let paid_until = Mutex::new(Instant::now());
-            Arc::new(Cap { bytes_per_second: (bits / 8.0).max(1.0), paid_until })
+            let busy_until = Mutex::new(Instant::now());
+            Arc::new(Cap { bytes_per_second: (bits / 8.0).max(1.0), busy_until })
         }))
     }
 
@@ -47,12 +47,12 @@ impl Throttle {
     /// Starts a transfer, which gets no credit for the idle time before it.
     pub(super) fn begin(&self) {
         if let Some(cap) = &self.0 {
-            let mut paid_until = cap.paid_until();
-            *paid_until = Instant::now().max(*paid_until);
+            let mut busy_until = cap.busy_until();
+            *busy_until = Instant::now().max(*busy_until);
         }
     }
 
-    /// Waits until `bytes` more have had their time.
+    /// Waits for as long as `bytes` more take at the capped rate.
     pub(super) async fn pass(&self, bytes: usize) {
         if let Some(cap) = &self.0 {
             let now = Instant::now();
@@ -66,14 +66,14 @@ impl Throttle {
 
 impl Cap {
     fn admit(&self, now: Instant, bytes: usize) -> Instant {
-        let mut paid_until = self.paid_until();
-        let start = now.checked_sub(CATCH_UP).unwrap_or(now).max(*paid_until);
-        *paid_until = start + Duration::from_secs_f64(bytes as f64 / self.bytes_per_second);
-        *paid_until
+        let mut busy_until = self.busy_until();
+        let start = now.checked_sub(CATCH_UP).unwrap_or(now).max(*busy_until);
+        *busy_until = start + Duration::from_secs_f64(bytes as f64 / self.bytes_per_second);
+        *busy_until
     }
 
-    fn paid_until(&self) -> MutexGuard<'_, Instant> {
-        self.paid_until.lock().unwrap_or_else(PoisonError::into_inner)
+    fn busy_until(&self) -> MutexGuard<'_, Instant> {
+        self.busy_until.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -86,7 +86,7 @@ mod tests {
         for bits in [1e5, 3e6, 5e7, 1e9, 2e9] {
             let throttle = Throttle::new(Some(Rate(bits)));
             let cap = throttle.0.as_ref().unwrap();
-            let start = *cap.paid_until();
+            let start = *cap.busy_until();
             let (mut now, mut sent) = (start, 0);
             while now < start + Duration::from_secs(5) {
                 let due = cap.admit(now, throttle.step());

@@ -1,4 +1,4 @@
-//! Turns a pack into files under a new path, synced.
+//! Turns a pack into files under a new path, and syncs them.
 
 use std::{
     ffi::OsStr,
@@ -110,7 +110,8 @@ impl<'a> Folder<'a> {
         Ok(None)
     }
 
-    /// Sets the modes that would have been in the way, innermost first, and syncs once for all.
+    /// Sets the modes that would have prevented writing or reading back, innermost first, and
+    /// then syncs everything at once.
     fn finish(mut self) -> io::Result<()> {
         self.next_file()?;
         for index in self.listing.indices().rev() {

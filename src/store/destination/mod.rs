@@ -3,11 +3,12 @@
 //! A release is built under a reserved name beside its place, checked, synced and then swapped in
 //! with one system call. So `DEST/NAME` is always one whole release, whenever the daemon dies.
 //!
-//! A record per name remembers which release was published and the stamp that its files had. While
-//! the stamp stays the same, nothing needs to be read. Losing a record costs one full transfer.
-//! Every method blocks.
+//! A record per name remembers which release was published and its *stamp*, a hash of its files'
+//! metadata. While the stamp stays the same, nothing needs to be read. Losing a record costs one
+//! full transfer. Every method blocks.
 
 mod builder;
+mod list;
 mod staging;
 
 #[cfg(test)]
@@ -37,14 +38,15 @@ use super::{
 pub struct Destination {
     dest: PathBuf,
     records: PathBuf,
-    /// One operation at a time: they share the staging name, and each may fill the memory budget.
-    turn: Arc<Mutex<()>>,
+    /// Lets one operation run at a time, since they share the staging name and each may use all
+    /// the memory that the daemon allows itself.
+    lock: Arc<Mutex<()>>,
 }
 
 /// A release that is whole, checked and synced, but not in its place. Dropping it removes it.
 pub struct Built(Staging);
 
-/// A folder of the shelf cannot be written.
+/// The destination folder, or the folder of the records, cannot be written.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot write in {0:?}: {1}; {remedy}", remedy = remedy(.1))]
 pub struct DestinationError(PathBuf, io::Error);
@@ -53,7 +55,11 @@ pub struct DestinationError(PathBuf, io::Error);
 struct Record {
     kind: ReleaseKind,
     hash: Hash,
+    /// A hash of the files' metadata, which changes when they are written to.
     stamp: Hash,
+    /// The last check found that the files are no longer this release.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    altered: bool,
 }
 
 impl Destination {
@@ -64,9 +70,9 @@ impl Destination {
                 .map_err(|error| DestinationError(dir.into(), error))
         };
         let destination =
-            Self { dest: create(dest)?, records: create(records_dir)?, turn: Arc::default() };
+            Self { dest: create(dest)?, records: create(records_dir)?, lock: Arc::default() };
         // A read-only destination is reported to the job that meets it.
-        drop((Staging::clear(&destination.dest), Staging::clear_ahead(&destination.dest)));
+        drop((Staging::clear(&destination.dest), Staging::clear_streaming(&destination.dest)));
         Ok(destination)
     }
 
@@ -77,10 +83,10 @@ impl Destination {
 
     /// The hash of the release published under `offered`'s name, if it is still intact.
     ///
-    /// Equal to `offered.hash` only if nothing is left to do: a file's hash does not cover its
+    /// It equals `offered.hash` only if nothing is left to do: a file's hash does not cover its
     /// mode, so the same bytes with another mode count as nothing.
     pub fn holding(&self, offered: &Release) -> Result<Option<Hash>, Failure> {
-        let _turn = self.turn();
+        let _guard = self.lock();
         let held = self.intact(&offered.name)?.map(|(record, _)| record);
         let lacks_mode = |held: &Record| held.hash == offered.hash && held.kind != offered.kind;
         Ok(held.filter(|held| !lacks_mode(held)).map(|held| held.hash))
@@ -88,7 +94,7 @@ impl Destination {
 
     /// Fails if nothing can be written to the destination.
     pub fn check_writable(&self) -> Result<(), Failure> {
-        let _turn = self.turn();
+        let _guard = self.lock();
         Ok(Staging::clear(&self.dest).and_then(Staging::probe).map_err(self.cannot_write())?)
     }
 
@@ -103,7 +109,7 @@ impl Destination {
         payload: &Payload,
         payload_path: &Path,
     ) -> Result<(), Failure> {
-        let _turn = self.turn();
+        let _guard = self.lock();
         let mut moved = false;
         if !self.is_in_place(release)? {
             let staging = Staging::clear(&self.dest).map_err(self.cannot_write())?;
@@ -124,10 +130,10 @@ impl Destination {
             staging.swap_in(&self.path(&release.name)).map_err(self.cannot_write())?;
         }
         if moved {
-            // Dropping the second name later would change the stamp.
+            // The spool's hard link is removed now, since removing it later would change the stamp.
             let _ = fs::remove_file(payload_path);
         }
-        self.note_published(release);
+        self.record_published(release);
         Ok(())
     }
 
@@ -144,27 +150,34 @@ impl Destination {
         if matches!(release.kind, ReleaseKind::File { mode } if mode > PERMISSION_BITS) {
             return None;
         }
-        let turn = self.turn();
+        let guard = self.lock();
         let files = self.base_files(&release.name, base).ok()?;
-        drop(turn);
-        let staging = Staging::clear_ahead(&self.dest).ok()?;
+        drop(guard);
+        let staging = Staging::clear_streaming(&self.dest).ok()?;
         builder::build(pack, release, base, files.as_ref(), staging.path()).ok()?;
         Some(Built(staging))
     }
 
     /// Puts what [`Self::unpack_streaming`] made of `release` in place.
     pub fn publish_built(&self, release: &Release, Built(staging): Built) -> Result<(), Failure> {
-        let _turn = self.turn();
+        let _guard = self.lock();
         staging.swap_in(&self.path(&release.name)).map_err(self.cannot_write())?;
-        self.note_published(release);
+        self.record_published(release);
         Ok(())
     }
 
-    /// The release is in place whatever happens to its record.
-    fn note_published(&self, release: &Release) {
-        match Files::scan(&self.path(&release.name)) {
-            Ok(files) => self.remember(&release.name, release.hash, &files),
-            Err(error) => tracing::warn!(%error, "the next release of this name will come whole"),
+    /// A failure here is only logged, since the release is in place with or without its record.
+    fn record_published(&self, release: &Release) {
+        let recorded = match Files::scan(&self.path(&release.name)) {
+            Ok(files) => self.write_record(&release.name, release.hash, &files),
+            Err(error) => {
+                tracing::warn!(%error, "the next release of this name will come whole");
+                false
+            }
+        };
+        if !recorded {
+            // The old record would make `list` name a release that has been replaced.
+            let _ = fs::remove_file(document::path(&self.records, &release.name));
         }
     }
 
@@ -190,7 +203,7 @@ impl Destination {
         built.map_err(|error| match error {
             UnpackError::Disk(error) => self.cannot_write()(error).into(),
             UnpackError::Base(_) | UnpackError::Mismatch if base.is_some() => {
-                // The stamp cannot see bytes that rotted on the disk.
+                // The base is corrupt although its stamp is unchanged, so its record is wrong.
                 let _ = fs::remove_file(document::path(&self.records, &release.name));
                 self.base_altered(&release.name)
             }
@@ -201,22 +214,28 @@ impl Destination {
     /// The record of `name` and its files, if they still are the recorded release.
     fn intact(&self, name: &ReleaseName) -> Result<Option<(Record, Files)>, Failure> {
         let Some(record) = self.record(name)? else { return Ok(None) };
-        let Some(files) = self.look(name).filter(|files| files.kind() == record.kind) else {
+        let is_intact = |files: &Files| {
+            files.kind() == record.kind
+                && (files.stamp == record.stamp || has_hash(files, record.hash))
+        };
+        let Some(files) = self.scan(name).filter(is_intact) else {
+            if !record.altered {
+                // The mark only keeps the name out of `list`, so a failure to write it is harmless.
+                let marked = Record { altered: true, ..record };
+                let _ = document::write(&document::path(&self.records, name), &marked);
+            }
             return Ok(None);
         };
-        if files.stamp != record.stamp {
-            if !has_hash(&files, record.hash) {
-                return Ok(None);
-            }
-            self.remember(name, record.hash, &files);
+        if files.stamp != record.stamp || record.altered {
+            self.write_record(name, record.hash, &files);
         }
         Ok(Some((record, files)))
     }
 
-    /// Also true after a crash between the swap and the record.
+    /// Whether the release is published already, even if a crash kept its record from being written.
     fn is_in_place(&self, release: &Release) -> Result<bool, Failure> {
         let record = self.record(&release.name)?;
-        Ok(self.look(&release.name).is_some_and(|files| {
+        Ok(self.scan(&release.name).is_some_and(|files| {
             (files.kind(), files.size()) == (release.kind, release.size)
                 && match record {
                     Some(record) if record.stamp == files.stamp => record.hash == release.hash,
@@ -226,7 +245,7 @@ impl Destination {
     }
 
     /// What lies under `name`, if it could be a release.
-    fn look(&self, name: &ReleaseName) -> Option<Files> {
+    fn scan(&self, name: &ReleaseName) -> Option<Files> {
         let path = Some(self.path(name)).filter(|path| !path.is_symlink())?;
         Files::scan(&path).ok().filter(|files| files.omissions.is_empty())
     }
@@ -238,13 +257,16 @@ impl Destination {
         }
     }
 
-    fn remember(&self, name: &ReleaseName, hash: Hash, files: &Files) {
-        let record = Record { kind: files.kind(), hash, stamp: files.stamp };
+    /// Returns whether the record was written.
+    fn write_record(&self, name: &ReleaseName, hash: Hash, files: &Files) -> bool {
+        let record = Record { kind: files.kind(), hash, stamp: files.stamp, altered: false };
         if let Err(error) = document::write(&document::path(&self.records, name), &record) {
             let error = DestinationError(self.records.clone(), error);
             tracing::warn!(%error, "the next release of this name will come whole");
+            return false;
         }
         await_clock_tick();
+        true
     }
 
     fn base_altered(&self, name: &ReleaseName) -> Failure {
@@ -256,8 +278,8 @@ impl Destination {
         |error| DestinationError(self.dest.clone(), error)
     }
 
-    fn turn(&self) -> MutexGuard<'_, ()> {
-        self.turn.lock().unwrap_or_else(PoisonError::into_inner)
+    fn lock(&self) -> MutexGuard<'_, ()> {
+        self.lock.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

@@ -27,8 +27,8 @@ impl Staging {
         Self::take(dest, "staging")
     }
 
-    /// The same with a second name, for a release that is built while it arrives.
-    pub fn clear_ahead(dest: &Path) -> io::Result<Self> {
+    /// As [`Self::clear`], with a second name for a release that is unpacked while it arrives.
+    pub fn clear_streaming(dest: &Path) -> io::Result<Self> {
         Self::take(dest, "ahead")
     }
 
@@ -36,7 +36,7 @@ impl Staging {
         &self.path
     }
 
-    /// Writes one byte.
+    /// Writes one byte, to find out whether the folder can be written.
     pub fn probe(self) -> io::Result<()> {
         create_file(&self.path)?.write_all(&[0])
     }

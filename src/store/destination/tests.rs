@@ -9,7 +9,9 @@ use std::{
     time::Duration,
 };
 
-use fdist_proto::{Encoding, FailureKind, Payload, Release, ReleaseKind};
+use fdist_proto::{
+    Encoding, FailureKind, Hash, MAX_LISTED_RELEASES, Payload, Release, ReleaseKind,
+};
 
 use crate::store::{
     document,
@@ -78,7 +80,7 @@ fn a_payload_that_is_not_the_release_or_a_set_uid_mode_is_refused() {
 }
 
 #[test]
-fn every_kind_of_damage_is_noticed_and_mended() {
+fn every_kind_of_damage_is_noticed_and_repaired() {
     let damages: [fn(&Path); 8] = [
         |root| {
             let modified = root.join("a").metadata().unwrap().modified().unwrap();
@@ -142,12 +144,16 @@ fn a_base_altered_after_the_offer_asks_for_the_whole_release() {
 }
 
 #[test]
-fn bytes_that_rotted_unseen_are_caught_by_the_check_of_the_result() {
+fn bytes_that_changed_under_the_same_stamp_are_caught_by_the_check_of_the_result() {
     let fixture = Fixture::new();
     let first = fixture.push_tree(&files([("a", b"one")]));
     fixture.deliver(&first).unwrap();
     fs::write(fixture.published().join("a"), b"ONE").unwrap();
-    fixture.destination.remember(&name(), first.hash, &fixture.destination.look(&name()).unwrap());
+    fixture.destination.write_record(
+        &name(),
+        first.hash,
+        &fixture.destination.scan(&name()).unwrap(),
+    );
 
     let second = fixture.push_tree(&files([("a", b"one"), ("b", b"two")]));
     assert_eq!(fixture.deliver(&second).unwrap_err().kind, FailureKind::BaseAltered);
@@ -177,11 +183,66 @@ fn a_destination_that_cannot_be_written_is_named() {
     assert!(failure.detail.contains("dest"), "{}", failure.detail);
 }
 
-/// Starts itself again as the victim, which swaps two releases by their deltas until it is killed.
+#[test]
+fn the_list_names_what_was_published_and_is_still_there() {
+    let fixture = Fixture::new();
+    fs::write(fixture.dir().join("dest/never-published"), b"").unwrap();
+    assert_eq!(listed(&fixture), []);
+    for release in [fixture.push_file(b"one"), fixture.push_tree(&files([("a", b"two")]))] {
+        fixture.deliver(&release).unwrap();
+        assert_eq!(listed(&fixture), [release.hash]);
+    }
+    fs::remove_dir_all(fixture.published()).unwrap();
+    assert_eq!(listed(&fixture), []);
+    fs::write(fixture.published(), b"a file in the folder's place").unwrap();
+    assert_eq!(listed(&fixture), []);
+    fs::remove_dir_all(fixture.dir().join("dest")).unwrap();
+    assert_eq!(listed(&fixture), []);
+}
+
+#[test]
+fn a_copy_that_was_found_altered_is_not_listed_until_it_is_found_intact() {
+    let fixture = Fixture::new();
+    let release = fixture.push_file(b"one");
+    fixture.deliver(&release).unwrap();
+    for (bytes, held) in [(b"ONE", None), (b"one", Some(release.hash))] {
+        fs::write(fixture.published(), bytes).unwrap();
+        assert_eq!(fixture.destination.holding(&release), Ok(held));
+        assert_eq!(listed(&fixture), held.as_slice());
+    }
+}
+
+#[test]
+fn a_replaced_release_is_not_listed_when_the_new_record_cannot_be_written() {
+    let fixture = Fixture::new();
+    fixture.deliver(&fixture.push_file(b"one")).unwrap();
+    // A record is first written under this name.
+    fs::create_dir(record_path(&fixture).with_extension("new")).unwrap();
+    fixture.deliver(&fixture.push_file(b"two")).unwrap();
+    assert_eq!(listed(&fixture), []);
+}
+
+#[test]
+fn there_is_no_list_of_too_many_releases_or_with_an_unreadable_record() {
+    let fixture = Fixture::new();
+    fixture.deliver(&fixture.push_file(b"one")).unwrap();
+    for copy in (0..MAX_LISTED_RELEASES).map(|index| index.to_string()) {
+        let record = document::path(&fixture.dir().join("records"), &copy.parse().unwrap());
+        fs::copy(record_path(&fixture), record).unwrap();
+        fs::write(fixture.dir().join("dest").join(copy), b"one").unwrap();
+    }
+    assert!(fixture.destination.list().unwrap_err().to_string().contains("more than 1024"));
+    fs::remove_file(fixture.dir().join("dest/0")).unwrap();
+    assert_eq!(listed(&fixture).len(), MAX_LISTED_RELEASES);
+    fs::write(record_path(&fixture), r#"{"version": 2}"#).unwrap();
+    assert!(fixture.destination.list().unwrap_err().to_string().contains("upgrade fdist"));
+}
+
+/// Starts itself again as a child process, which swaps two releases by their deltas until it is killed.
 #[test]
 fn a_kill_at_any_moment_leaves_the_old_tree_or_the_new_one() {
-    const VICTIM: &str = "FDIST_TEST_VICTIM";
-    if let Some(dir) = env::var_os(VICTIM) {
+    const CHILD: &str = "FDIST_TEST_CHILD";
+    if let Some(dir) = env::var_os(CHILD) {
         return swap_for_a_while(Path::new(&dir));
     }
     let fixture = Fixture::new();
@@ -204,17 +265,17 @@ fn a_kill_at_any_moment_leaves_the_old_tree_or_the_new_one() {
 
     let mut interrupted = 0;
     for delay in (0..30).cycle().take(600) {
-        let mut victim = Command::new(env::current_exe().unwrap())
+        let mut child = Command::new(env::current_exe().unwrap())
             .args([thread::current().name().unwrap(), "--exact", "--nocapture"])
-            .env(VICTIM, fixture.dir())
+            .env(CHILD, fixture.dir())
             .stdout(Stdio::null())
             .stderr(Stdio::piped())
             .spawn()
             .unwrap();
-        let mut said = BufReader::new(victim.stderr.take().unwrap()).lines();
+        let mut said = BufReader::new(child.stderr.take().unwrap()).lines();
         assert_eq!(said.next().unwrap().unwrap(), "started");
         thread::sleep(Duration::from_micros(1500 * delay));
-        victim.kill().and_then(|()| victim.wait()).unwrap();
+        child.kill().and_then(|()| child.wait()).unwrap();
         assert_eq!(said.next().map(Result::unwrap), None);
 
         let left = read_tree(&fixture.published());
@@ -230,7 +291,7 @@ fn a_kill_at_any_moment_leaves_the_old_tree_or_the_new_one() {
     panic!("only {interrupted} kills met a publication");
 }
 
-/// Ends by itself, should the test that started it be gone.
+/// This ends by itself, in case the test that started it is gone.
 fn swap_for_a_while(dir: &Path) {
     let steps: Vec<(Release, Payload, PathBuf)> =
         serde_json::from_slice(&fs::read(dir.join("steps")).unwrap()).unwrap();
@@ -239,6 +300,10 @@ fn swap_for_a_while(dir: &Path) {
     for (release, payload, path) in steps.iter().cycle().take(1000) {
         destination.publish(release, payload, path).unwrap();
     }
+}
+
+fn listed(fixture: &Fixture) -> Vec<Hash> {
+    fixture.destination.list().unwrap().into_releases().into_values().collect()
 }
 
 fn record_path(fixture: &Fixture) -> PathBuf {

@@ -1,4 +1,4 @@
-//! A peer written from `proto/README.md` alone, which does only what its test tells it to.
+//! A client for wire version 2, written from `proto/README.md`. It does only what its test says.
 
 use std::{
     error::Error,
@@ -9,13 +9,13 @@ use std::{
 
 use fdist_proto::{
     EnrolReply, EnrolRequest, FromPeer, Hello, Holding, Instructions, Invitation, JobId, Moment,
-    Order, Profile, Purpose, Request, SleepMode, Span, ToPeer, Token, codec,
+    Order, Profile, Purpose, Request, SleepMode, Span, ToPeer, Token, WireVersion, codec,
 };
 use quinn::{
     Connection, Endpoint, RecvStream, SendStream,
     crypto::rustls::{QuicClientConfig, QuicServerConfig},
 };
-use rcgen::{CertificateParams, KeyPair};
+use rcgen::{CertificateParams, ExtendedKeyUsagePurpose, Issuer, KeyPair};
 use rustls::{
     RootCertStore,
     crypto::{CryptoProvider, ring},
@@ -29,6 +29,11 @@ use super::Fleet;
 pub const COORDINATOR: &str = "coordinator.fdist.invalid";
 pub const PEER: &str = "peer.fdist.invalid";
 
+/// The kinds of frame in wire version 2.
+pub const FEATURES_KIND: u16 = 0;
+pub const BASE_KIND: u16 = 1;
+pub const RELEASE_LIST_KIND: u16 = 2;
+
 pub type Outcome<T> = Result<T, Box<dyn Error + Send + Sync>>;
 
 #[derive(Clone)]
@@ -37,6 +42,8 @@ pub struct Client {
     pub coordinator: SocketAddr,
     /// What it shows when it dials.
     pub certificate: Option<Arc<CertifiedKey>>,
+    /// Bytes that it writes at the start of each stream that it opens.
+    pub preamble: Vec<u8>,
     roots: Arc<RootCertStore>,
     token: Token,
 }
@@ -56,7 +63,33 @@ impl Client {
         roots.add(der(authority["state"]["certificate"].as_str().unwrap())).unwrap();
         let token: Token = fleet.token.parse().unwrap();
         let coordinator = token.addresses()[0].as_str().to_socket_addrs().unwrap().next().unwrap();
-        Self { endpoint: loopback(), coordinator, certificate: None, roots: roots.into(), token }
+        Self {
+            endpoint: loopback(),
+            coordinator,
+            certificate: None,
+            preamble: Vec::new(),
+            roots: roots.into(),
+            token,
+        }
+    }
+
+    /// Has a certificate with the coordinator's role, which it signs with the fleet's own CA.
+    pub fn as_coordinator(fleet: &Fleet) -> Outcome<Self> {
+        let authority = super::read_json(&fleet.state_dir().join("authority.json"));
+        let [ca, ca_key] =
+            ["certificate", "key"].map(|key| authority["state"][key].as_str().unwrap());
+        let issuer = Issuer::from_ca_cert_pem(ca, KeyPair::from_pem(ca_key)?)?;
+        let key = KeyPair::generate_for(&rcgen::PKCS_ED25519)?;
+        let mut params = CertificateParams::new([COORDINATOR.to_owned()])?;
+        params.not_before = rcgen::date_time_ymd(1970, 1, 2);
+        params.extended_key_usages =
+            vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
+        let chain = vec![params.signed_by(&key, &issuer)?.der().clone(), der(ca)];
+        let key = ring::sign::any_supported_type(&PrivateKeyDer::from(key))?;
+        Ok(Self {
+            certificate: Some(CertifiedKey::new(chain, key).into()),
+            ..Self::stranger(fleet)
+        })
     }
 
     pub async fn enrolled(&self, name: &str) -> Outcome<Self> {
@@ -77,14 +110,14 @@ impl Client {
         Ok(Self { certificate: Some(CertifiedKey::new(certificate, key).into()), ..self.clone() })
     }
 
-    /// From now on it accepts transfer connections, as the peer that it is enrolled as.
+    /// From now on it accepts connections, with the certificate that it has.
     pub fn listen(&self) -> Outcome<()> {
         let own = self.certificate.clone().ok_or("not enrolled")?;
         let mut tls = rustls::ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()?
             .with_no_client_auth()
             .with_cert_resolver(Arc::new(SingleCertAndKey::from(own)));
-        tls.alpn_protocols = vec![Purpose::Transfer.alpn()];
+        tls.alpn_protocols = Purpose::ALL.map(|purpose| WireVersion::V2.alpn(purpose)).into();
         let crypto = Arc::new(QuicServerConfig::try_from(tls)?);
         self.endpoint.set_server_config(Some(quinn::ServerConfig::with_crypto(crypto)));
         Ok(())
@@ -100,6 +133,8 @@ impl Client {
         self.open(from, role, Purpose::Transfer, request).await
     }
 
+    /// Dials, opens a stream and sends its first message. On a control stream it first announces
+    /// that it has no features.
     pub async fn open(
         &self,
         address: SocketAddr,
@@ -107,6 +142,23 @@ impl Client {
         purpose: Purpose,
         first: &impl serde::Serialize,
     ) -> Outcome<Stream> {
+        let connection = self.dial(address, role, purpose).await?;
+        let (send, receive) = connection.open_bi().await?;
+        let mut stream = Stream { connection, send, receive };
+        stream.send.write_all(&self.preamble).await?;
+        if purpose == Purpose::Control {
+            stream.send.write_all(&features(&[])).await?;
+        }
+        stream.say(first).await?;
+        Ok(stream)
+    }
+
+    pub async fn dial(
+        &self,
+        address: SocketAddr,
+        role: &str,
+        purpose: Purpose,
+    ) -> Outcome<Connection> {
         let builder = rustls::ClientConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()?
             .with_root_certificates(self.roots.clone());
@@ -114,7 +166,7 @@ impl Client {
             Some(own) => builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(own))),
             None => builder.with_no_client_auth(),
         };
-        tls.alpn_protocols = vec![purpose.alpn()];
+        tls.alpn_protocols = vec![WireVersion::V2.alpn(purpose)];
         tls.resumption = rustls::client::Resumption::disabled();
         let keep_alive_millis = if purpose == Purpose::Transfer { 500 } else { 20_000 };
         let mut transport = quinn::TransportConfig::default();
@@ -124,25 +176,39 @@ impl Client {
             .keep_alive_interval(Some(Duration::from_millis(keep_alive_millis)));
         let mut config = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls)?));
         config.transport_config(transport.into());
-        let connection = self.endpoint.connect_with(config, address, role)?.await?;
-        let (send, receive) = connection.open_bi().await?;
-        let mut stream = Stream { connection, send, receive };
-        stream.say(first).await?;
-        Ok(stream)
+        Ok(self.endpoint.connect_with(config, address, role)?.await?)
     }
 }
 
 impl Stream {
-    pub async fn say(&mut self, message: &impl serde::Serialize) -> Outcome<()> {
-        Ok(self.send.write_all(&codec::frame(message)?).await?)
+    /// Waits for the stream that the other side opens.
+    pub async fn accept(connection: Connection) -> Outcome<Self> {
+        let (send, receive) = connection.accept_bi().await?;
+        Ok(Self { connection, send, receive })
     }
 
+    /// Sends a message of version 1.
+    pub async fn say(&mut self, message: &impl serde::Serialize) -> Outcome<()> {
+        Ok(self.send.write_all(&frame(BASE_KIND, &codec::encode(message)?)).await?)
+    }
+
+    /// The next message of version 1. Frames of other kinds are skipped.
     pub async fn next<T: DeserializeOwned>(&mut self) -> Outcome<T> {
+        loop {
+            if let (BASE_KIND, bytes) = self.next_frame().await? {
+                return Ok(codec::decode(&bytes)?);
+            }
+        }
+    }
+
+    /// The kind and the bytes of the next frame.
+    pub async fn next_frame(&mut self) -> Outcome<(u16, Vec<u8>)> {
         let mut header = [0; codec::HEADER_BYTES];
         self.receive.read_exact(&mut header).await?;
         let mut body = vec![0; codec::body_length(header, codec::MAX_FRAME_BYTES)?];
         self.receive.read_exact(&mut body).await?;
-        Ok(codec::decode(&body)?)
+        let (kind, bytes) = body.split_first_chunk().ok_or("a frame names no kind")?;
+        Ok((u16::from_le_bytes(*kind), bytes.to_vec()))
     }
 
     /// Answers offers with "I hold nothing" until instructions come.
@@ -168,6 +234,15 @@ impl Stream {
         }
         bytes
     }
+}
+
+pub fn frame(kind: u16, bytes: &[u8]) -> Vec<u8> {
+    [&(bytes.len() as u32 + 2).to_le_bytes()[..], &kind.to_le_bytes(), bytes].concat()
+}
+
+/// The frame that announces these features.
+pub fn features(names: &[&str]) -> Vec<u8> {
+    frame(FEATURES_KIND, &codec::encode(&names).unwrap())
 }
 
 #[allow(deprecated, reason = "the daemons use ring too")]

@@ -3,37 +3,29 @@
 use std::{
     fs::{self, File},
     path::PathBuf,
-    process::{Child, Command, Stdio},
+    process::{Child, Stdio},
 };
 
 use rustix::process::{Pid, Signal, kill_process};
 
-/// No test may reach the logind of the machine that it runs on.
-pub const NO_BUS: &str = "unix:path=/nonexistent";
+use super::programs::Programs;
 
 /// Variables to add to a daemon's environment.
 pub type Env = Vec<(String, String)>;
 
 pub struct Daemon {
-    /// What [`Daemon::restart`] starts it with.
+    /// [`Daemon::restart`] starts it with these arguments, and with the two fields below.
     pub args: Vec<String>,
     pub env: Env,
+    pub programs: Programs,
     child: Child,
     log: PathBuf,
-}
-
-pub fn fdistd() -> Command {
-    let mut command = super::program("fdistd");
-    command
-        .env("DBUS_SYSTEM_BUS_ADDRESS", NO_BUS)
-        .env_remove("NOTIFY_SOCKET")
-        .env_remove("JOURNAL_STREAM");
-    command
 }
 
 impl Daemon {
     /// Each of `defaults` applies unless `flags` has it.
     pub fn start(
+        programs: Programs,
         role: &str,
         flags: &[&str],
         defaults: &[(&str, &str)],
@@ -50,7 +42,7 @@ impl Daemon {
             .chain(defaults)
             .map(str::to_owned)
             .collect();
-        Self { child: spawn(&args, &env, &log), args, env, log }
+        Self { child: spawn(&programs, &args, &env, &log), args, env, programs, log }
     }
 
     pub fn pid(&self) -> Pid {
@@ -67,7 +59,7 @@ impl Daemon {
         assert_eq!(self.await_exit(), Some(0));
     }
 
-    /// `kill -9`.
+    /// Ends it as `kill -9` does.
     pub fn kill(&mut self) {
         self.child.kill().unwrap();
         self.child.wait().unwrap();
@@ -76,7 +68,7 @@ impl Daemon {
     /// Kills it if it runs, and starts it again.
     pub fn restart(&mut self) {
         self.kill();
-        self.child = spawn(&self.args, &self.env, &self.log);
+        self.child = spawn(&self.programs, &self.args, &self.env, &self.log);
     }
 
     /// Waits until it ends by itself, and returns its exit status.
@@ -102,9 +94,10 @@ impl Drop for Daemon {
     }
 }
 
-fn spawn(args: &[String], env: &Env, log: &PathBuf) -> Child {
+fn spawn(programs: &Programs, args: &[String], env: &Env, log: &PathBuf) -> Child {
     let log = File::options().create(true).append(true).open(log).unwrap();
-    fdistd()
+    programs
+        .fdistd()
         .args(args)
         .envs(env.clone())
         .stdin(Stdio::null())

@@ -7,35 +7,44 @@ mod browser;
 pub mod client;
 mod daemon;
 mod files;
+mod programs;
 pub mod trees;
+pub mod underway;
 
 use std::{
     fs,
+    io::{BufRead, BufReader, Write},
+    os::unix::net::UnixStream,
     path::{Path, PathBuf},
     process::{Command, Output, Stdio},
     thread,
     time::{Duration, Instant},
 };
 
-use serde_json::Value;
+use serde_json::{Value, json};
 use tempfile::TempDir;
 
 pub use self::{
     browser::Browser,
-    daemon::{Daemon, Env, fdistd},
+    daemon::{Daemon, Env},
     files::{copy_folder, files_under, read_json},
+    programs::{Programs, fdist, fdistd},
 };
 
-/// Far longer than anything should take. It only turns a hang into a failure.
+/// This is far longer than anything should take. It only turns a hang into a failure.
 const GIVE_UP: Duration = Duration::from_secs(180);
 
 pub struct Fleet {
     pub peers: Vec<Peer>,
     pub coordinator: Daemon,
-    /// Good for any number of peers.
+    /// An invite token for any number of peers.
     pub token: String,
-    /// For the peers that are added from now on.
+    /// The environment of the peers that are added from now on.
     pub env: Env,
+    /// The programs of the peers that are added from now on.
+    pub peer_programs: Programs,
+    /// The programs from which the `fdist` command is taken.
+    pub command_programs: Programs,
     dir: TempDir,
 }
 
@@ -61,14 +70,32 @@ impl Fleet {
 
     /// As [`Fleet::empty`], with `env` for the coordinator.
     pub fn empty_in(env: Env, flags: &[&str]) -> Self {
+        Self::empty_with(Programs::current(), env, flags)
+    }
+
+    /// As [`Fleet::empty_in`], with `programs` for the coordinator, the peers and the command.
+    pub fn empty_with(programs: Programs, env: Env, flags: &[&str]) -> Self {
         let dir = tempfile::Builder::new().prefix("fdist-test-").tempdir().unwrap();
         let state_dir = dir.path().join("coordinator");
         let defaults =
             [("--state-dir", text(&state_dir)), ("--listen", "127.0.0.1:0"), ("--patience", "30s")];
-        let coordinator =
-            Daemon::start("coordinator", flags, &defaults, env, dir.path().join("coordinator.log"));
-        let mut fleet =
-            Self { peers: Vec::new(), coordinator, token: String::new(), env: Env::new(), dir };
+        let coordinator = Daemon::start(
+            programs.clone(),
+            "coordinator",
+            flags,
+            &defaults,
+            env,
+            dir.path().join("coordinator.log"),
+        );
+        let mut fleet = Self {
+            peers: Vec::new(),
+            coordinator,
+            token: String::new(),
+            env: Env::new(),
+            peer_programs: programs.clone(),
+            command_programs: programs,
+            dir,
+        };
         fleet.await_coordinator();
         fleet.token = fleet.invite(&["--uses", "100000"]);
         fleet
@@ -102,8 +129,14 @@ impl Fleet {
             ("--sleep", "idle"),
             ("--switch-time", "0s"),
         ];
-        let daemon =
-            Daemon::start("peer", flags, &defaults, self.env.clone(), home.with_extension("log"));
+        let daemon = Daemon::start(
+            self.peer_programs.clone(),
+            "peer",
+            flags,
+            &defaults,
+            self.env.clone(),
+            home.with_extension("log"),
+        );
         self.peers.push(Peer { name: name.to_owned(), daemon, state_dir, dest });
     }
 
@@ -149,7 +182,7 @@ impl Fleet {
 
     /// `fdist`, pointed at this coordinator.
     pub fn fdist(&self, args: &[&str]) -> Command {
-        let mut command = fdist();
+        let mut command = self.command_programs.fdist();
         command.env("FDIST_STATE_DIR", self.state_dir()).args(args);
         command
     }
@@ -207,9 +240,11 @@ impl Fleet {
         report
     }
 
-    /// Every peer holds exactly the bytes of this file, under its name.
+    /// Asserts that every peer holds exactly the bytes of this file, under its name.
     pub fn assert_all_hold(&self, file: &Path) {
-        self.peers.iter().for_each(|peer| peer.assert_holds(file));
+        for peer in &self.peers {
+            peer.assert_holds(file);
+        }
     }
 }
 
@@ -222,12 +257,6 @@ impl Peer {
             self.name
         );
     }
-}
-
-pub fn fdist() -> Command {
-    let mut command = program("fdist");
-    command.env_remove("FDIST_STATE_DIR").env("DBUS_SYSTEM_BUS_ADDRESS", daemon::NO_BUS);
-    command
 }
 
 /// Runs a command to its end, and kills it if it hangs.
@@ -250,7 +279,7 @@ pub fn json_with_status(output: &Output, status: i32) -> Value {
     serde_json::from_str(&stdout).unwrap_or_else(|error| panic!("{error}: {stdout}"))
 }
 
-/// The command ended with `status` and one error, which holds `expected`.
+/// Asserts that the command ended with `status` and one error, which holds `expected`.
 pub fn assert_refused(output: &Output, status: i32, expected: &str) {
     let stderr = String::from_utf8_lossy(&output.stderr);
     let errors: Vec<_> = stderr.lines().filter(|line| line.starts_with("error: ")).collect();
@@ -284,8 +313,10 @@ pub fn text(path: &Path) -> &str {
     path.to_str().unwrap()
 }
 
-/// The program that was built with the tests, or the one in the folder `FDIST_BINARIES`.
-fn program(name: &str) -> Command {
-    let built = || Path::new(env!("CARGO_BIN_EXE_fdist")).with_file_name("");
-    Command::new(std::env::var_os("FDIST_BINARIES").map_or_else(built, PathBuf::from).join(name))
+/// Sends one line to the coordinator's socket, and returns the message that it answers with.
+pub fn ask_socket(fleet: &Fleet, message: &Value) -> Value {
+    let mut socket = UnixStream::connect(fleet.state_dir().join("admin.sock")).unwrap();
+    writeln!(socket, "{}", json!({ "version": 1, "message": message })).unwrap();
+    let line = BufReader::new(socket).lines().next().unwrap().unwrap();
+    serde_json::from_str::<Value>(&line).unwrap()["message"].take()
 }

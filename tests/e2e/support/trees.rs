@@ -25,8 +25,8 @@ impl Fleet {
 
     /// Writes a shell script that can be run.
     pub fn script(&self, name: &str, body: &str) -> PathBuf {
-        // Written by another process: a descriptor of ours, inherited by another test's child,
-        // would make the file busy when it is run.
+        // Another process writes the file. If this one did, a child of another test could inherit
+        // the open descriptor, and running the script would fail because the file is busy.
         let path = self.path(name);
         let mut write = std::process::Command::new("sh");
         write.args(["-c", r#"printf '#!/bin/sh\n%s\n' "$1" >"$0""#]).arg(&path).arg(body);
@@ -36,7 +36,9 @@ impl Fleet {
     }
 
     pub fn assert_all_have(&self, folder: &Path) {
-        self.peers.iter().for_each(|peer| peer.assert_has(folder));
+        for peer in &self.peers {
+            peer.assert_has(folder);
+        }
     }
 }
 

@@ -1,5 +1,5 @@
 //! Answers the administrator. Each connection has a thread, which may block: on the client, on the
-//! disk, and on the loop that owns the machine.
+//! disk, and on the loop that owns the state machine.
 
 mod push;
 
@@ -39,27 +39,28 @@ pub struct AdminServer {
     pub db: SharedDb,
     pub payload_builder: PayloadBuilder,
     pub inputs: mpsc::Sender<Input>,
-    /// The next job's number. Its lock keeps pruning away from a release that has no job yet.
+    /// The next job's number. Its lock is held from storing a release until its job exists, and
+    /// while pruning, so that such a release is not pruned.
     pub next_job: Mutex<JobId>,
     /// Counts the jobs that have ended.
-    pub endings: (Mutex<u64>, Condvar),
+    pub ended_jobs: (Mutex<u64>, Condvar),
 }
 
 /// The thread that accepts connections.
-pub struct Socket {
+pub struct AcceptThread {
     thread: thread::JoinHandle<()>,
     state_dir: PathBuf,
 }
 
-/// Why a request is turned down.
-struct Refusal {
+/// Why a request failed. `usage` says that the request itself was wrong.
+struct RequestError {
     message: String,
     usage: bool,
 }
 
 impl AdminServer {
     /// Serves the socket on threads of its own.
-    pub fn open(self: &Arc<Self>, listener: admin::Listener) -> std::io::Result<Socket> {
+    pub fn open(self: &Arc<Self>, listener: admin::Listener) -> std::io::Result<AcceptThread> {
         let (admin_server, state_dir) = (self.clone(), self.config.state_dir.clone());
         let thread = thread::Builder::new().name("admin".into()).spawn(move || {
             loop {
@@ -76,30 +77,30 @@ impl AdminServer {
                 }
             }
         })?;
-        Ok(Socket { thread, state_dir })
+        Ok(AcceptThread { thread, state_dir })
     }
 
-    /// Answers any request but a push. Blocks.
-    pub fn answer(&self, request: AdminRequest) -> AdminReply {
+    /// Answers any request but a push. It blocks.
+    fn answer(&self, request: AdminRequest) -> AdminReply {
         self.try_answer(request).unwrap_or_else(AdminReply::from)
     }
 
     pub fn job_ended(self: &Arc<Self>) {
-        *self.endings.0.lock().unwrap_or_else(PoisonError::into_inner) += 1;
-        self.endings.1.notify_all();
+        *self.ended_jobs.0.lock().unwrap_or_else(PoisonError::into_inner) += 1;
+        self.ended_jobs.1.notify_all();
         let admin_server = self.clone();
         tokio::task::spawn_blocking(move || admin_server.prune());
     }
 
-    fn serve(&self, mut connection: admin::Connection) {
+    fn serve(&self, mut connection: admin::AdminConnection) {
         let result = (|| {
             while let Some(request) = connection.read_request()? {
                 match request {
                     AdminRequest::Push(push) => self.push(push, &mut connection)?,
                     request => {
                         let reply = self.answer(request);
-                        // A client that loses its coordinator waits for the next; one that is
-                        // refused gives up.
+                        // A stopping coordinator closes the connection and sends no refusal, since
+                        // a client waits for a restart after the first and gives up after the second.
                         if self.inputs.is_closed() {
                             break;
                         }
@@ -114,7 +115,7 @@ impl AdminServer {
         }
     }
 
-    fn try_answer(&self, request: AdminRequest) -> Result<AdminReply, Refusal> {
+    fn try_answer(&self, request: AdminRequest) -> Result<AdminReply, RequestError> {
         Ok(match request {
             AdminRequest::Invite { uses, ttl, groups } => {
                 let token = self.authority.invite(self.addresses())?;
@@ -141,24 +142,24 @@ impl AdminServer {
                 AdminReply::Job(self.await_end(self.resolve(job), wait.min(LONGEST_WAIT))?)
             }
             AdminRequest::Ledger { job } => {
-                AdminReply::Ledger(Box::new(self.look_at(self.resolve(job), Ledger::clone)?))
+                AdminReply::Ledger(Box::new(self.read_ledger(self.resolve(job), Ledger::clone)?))
             }
             AdminRequest::Cancel { job } => {
                 self.change(move |coordinator, now| coordinator.cancel(now, job))?;
-                AdminReply::Job(self.look_at(job, sum_up)?)
+                AdminReply::Job(self.read_ledger(job, summarise)?)
             }
             AdminRequest::Tariff => AdminReply::Tariff(self.config.tariff.clone()),
             AdminRequest::Push(_) | AdminRequest::Commit { .. } => {
-                return Err(Refusal::usage("that request is out of turn"));
+                return Err(RequestError::usage("that request is out of turn"));
             }
         })
     }
 
-    /// Runs `work` in the loop that owns the machine.
+    /// Runs `work` in the loop that owns the state machine.
     fn call<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Coordinator, Moment) -> T + Send + 'static,
-    ) -> Result<T, Refusal> {
+    ) -> Result<T, RequestError> {
         let (reply, answer) = oneshot::channel();
         self.wait_for(
             Input::Call(Box::new(move |coordinator, now| drop(reply.send(work(coordinator, now))))),
@@ -170,21 +171,21 @@ impl AdminServer {
     fn change<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Coordinator, Moment) -> Result<T, AdminError> + Send + 'static,
-    ) -> Result<T, Refusal> {
-        let done = self.call(work)?.map_err(Refusal::usage)?;
+    ) -> Result<T, RequestError> {
+        let done = self.call(work)?.map_err(RequestError::usage)?;
         self.flush().map(|()| done)
     }
 
-    fn flush(&self) -> Result<(), Refusal> {
+    fn flush(&self) -> Result<(), RequestError> {
         let (reply, answer) = oneshot::channel();
-        self.wait_for(Input::Flush(reply), answer)?.map_err(Refusal::failure)
+        self.wait_for(Input::Flush(reply), answer)?.map_err(RequestError::failure)
     }
 
-    fn wait_for<T>(&self, input: Input, answer: oneshot::Receiver<T>) -> Result<T, Refusal> {
+    fn wait_for<T>(&self, input: Input, answer: oneshot::Receiver<T>) -> Result<T, RequestError> {
         let answer =
             self.inputs.blocking_send(input).ok().and_then(|()| answer.blocking_recv().ok());
         answer.ok_or_else(|| {
-            Refusal::failure("the coordinator is stopping; try again once it is back")
+            RequestError::failure("the coordinator is stopping; try again once it is back")
         })
     }
 
@@ -194,33 +195,40 @@ impl AdminServer {
         })
     }
 
-    /// Reads a job's ledger, wherever it is.
-    fn look_at<T: Send + 'static>(&self, job: JobId, read: fn(&Ledger) -> T) -> Result<T, Refusal> {
+    /// Reads a job's ledger from the state machine, or else from the database.
+    fn read_ledger<T: Send + 'static>(
+        &self,
+        job: JobId,
+        read: fn(&Ledger) -> T,
+    ) -> Result<T, RequestError> {
         if let Some(found) = self.call(move |coordinator, _| coordinator.ledger(job).map(read))? {
             return Ok(found);
         }
         self.flush()?;
         self.db.blocking_lock().ledger(job)?.as_ref().map(read).ok_or_else(|| match job {
-            JobId(0) => Refusal::usage("there is no job yet; start one with `fdist push PATH`"),
-            _ => Refusal::usage(format!("there is no job {job}; `fdist jobs` lists them")),
+            JobId(0) => {
+                RequestError::usage("there is no job yet; start one with `fdist push PATH`")
+            }
+            _ => RequestError::usage(format!("there is no job {job}; `fdist jobs` lists them")),
         })
     }
 
-    fn await_end(&self, job: JobId, wait: Span) -> Result<JobSummary, Refusal> {
-        let (deadline, (endings, ended)) = (Instant::now() + Duration::from(wait), &self.endings);
+    fn await_end(&self, job: JobId, wait: Span) -> Result<JobSummary, RequestError> {
+        let (deadline, (ended_jobs, ended)) =
+            (Instant::now() + Duration::from(wait), &self.ended_jobs);
         loop {
-            let lock = || endings.lock().unwrap_or_else(PoisonError::into_inner);
+            let lock = || ended_jobs.lock().unwrap_or_else(PoisonError::into_inner);
             let before = *lock();
-            let summary = self.look_at(job, sum_up)?;
+            let summary = self.read_ledger(job, summarise)?;
             let left = deadline.saturating_duration_since(Instant::now());
             if summary.state.has_ended() || left.is_zero() {
                 return Ok(summary);
             }
-            drop(ended.wait_timeout_while(lock(), left, |endings| *endings == before));
+            drop(ended.wait_timeout_while(lock(), left, |ended_jobs| *ended_jobs == before));
         }
     }
 
-    fn jobs(&self) -> Result<Vec<JobSummary>, Refusal> {
+    fn jobs(&self) -> Result<Vec<JobSummary>, RequestError> {
         use MemberState::{Delivered, Failed, Missing, Planned, Receiving, Superseded, Waiting};
         self.flush()?;
         let (jobs, counts) = {
@@ -237,7 +245,10 @@ impl AdminServer {
         });
         let stored: Vec<_> = stored.collect();
         self.call(|coordinator, _| {
-            stored.into_iter().map(|job| coordinator.ledger(job.job).map_or(job, sum_up)).collect()
+            stored
+                .into_iter()
+                .map(|job| coordinator.ledger(job.job).map_or(job, summarise))
+                .collect()
         })
     }
 
@@ -259,28 +270,31 @@ impl AdminServer {
             self.payload_builder
                 .release_store
                 .prune(self.config.keep_releases as usize, &in_use)?;
-            Ok::<(), Refusal>(self.db.blocking_lock().prune_jobs(self.config.keep_jobs)?)
+            Ok::<(), RequestError>(self.db.blocking_lock().prune_jobs(self.config.keep_jobs)?)
         };
-        if let (Err(refusal), false) = (prune(), self.inputs.is_closed()) {
-            warn!("cannot clear old releases away: {}", refusal.message);
+        if let Err(error) = prune()
+            && !self.inputs.is_closed()
+        {
+            warn!("cannot clear old releases away: {}", error.message);
         }
     }
 }
 
-impl Socket {
-    /// Removes the socket. The loop must have stopped taking inputs; one last call tells the thread.
-    pub fn close(self) {
+impl AcceptThread {
+    /// Ends the thread, which removes the socket. The loop must have stopped taking inputs: the
+    /// thread notices that when it is woken by the connection that is made here.
+    pub fn stop(self) {
         if admin::Client::connect(&self.state_dir).is_ok() {
             drop(self.thread.join());
         }
     }
 }
 
-fn sum_up(ledger: &Ledger) -> JobSummary {
+fn summarise(ledger: &Ledger) -> JobSummary {
     summary(&ledger.job, ledger.members.values().map(|member| (member.state, 1, member.progress)))
 }
 
-impl Refusal {
+impl RequestError {
     fn usage(message: impl ToString) -> Self {
         Self { message: message.to_string(), usage: true }
     }
@@ -290,14 +304,14 @@ impl Refusal {
     }
 }
 
-impl<E: std::error::Error> From<E> for Refusal {
+impl<E: std::error::Error> From<E> for RequestError {
     fn from(error: E) -> Self {
         Self::failure(error)
     }
 }
 
-impl From<Refusal> for AdminReply {
-    fn from(Refusal { message, usage }: Refusal) -> Self {
+impl From<RequestError> for AdminReply {
+    fn from(RequestError { message, usage }: RequestError) -> Self {
         Self::Refused { message, usage }
     }
 }

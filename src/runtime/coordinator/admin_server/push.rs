@@ -1,4 +1,5 @@
-//! A push from request to job: check, snapshot, signature, commit. Until the commit nothing is kept.
+//! Turns a push into a job: checks the request, stores the release, and waits for the commit that
+//! brings its signature. Nothing is kept unless the commit comes.
 
 use std::{
     collections::BTreeMap,
@@ -10,14 +11,14 @@ use std::{
 use fdist_proto::{JobId, Moment, Release, Window};
 use tracing::info;
 
-use super::{AdminServer, Refusal, sum_up};
+use super::{AdminServer, RequestError, summarise};
 use crate::{
     coordinator::AdminError,
     model::{
         admin::{AdminReply, AdminRequest, JobSummary, Push},
         job::{JobSpec, Ledger},
     },
-    net::admin::{self, Connection},
+    net::admin::{self, AdminConnection},
 };
 
 /// How long the answer to a push for later waits for the plan, which says whether it fits.
@@ -25,10 +26,14 @@ const PLAN_WAIT: Duration = Duration::from_secs(20);
 const PLAN_POLL: Duration = Duration::from_millis(20);
 
 impl AdminServer {
-    pub(super) fn push(&self, push: Push, connection: &mut Connection) -> Result<(), admin::Error> {
+    pub(super) fn push(
+        &self,
+        push: Push,
+        connection: &mut AdminConnection,
+    ) -> Result<(), admin::Error> {
         let kept = match self.check(&push) {
             Ok(kept) => kept,
-            Err(refusal) => return connection.reply(&refusal.into()),
+            Err(error) => return connection.reply(&error.into()),
         };
         connection.reply(&AdminReply::Ready)?;
         let release_store = &self.payload_builder.release_store;
@@ -37,8 +42,8 @@ impl AdminServer {
         {
             Ok(release) => release,
             Err(error) => {
-                // What is left of the stream is no request, so the connection ends here.
-                connection.reply(&Refusal::from(error).into())?;
+                // The rest of the release's stream cannot be read as requests, so the connection ends here.
+                connection.reply(&RequestError::from(error).into())?;
                 return Err(admin::Error::Broken);
             }
         };
@@ -68,14 +73,14 @@ impl AdminServer {
     }
 
     /// Refuses what can be refused before any byte is sent, and finds the release of a rollback.
-    fn check(&self, push: &Push) -> Result<Option<Release>, Refusal> {
+    fn check(&self, push: &Push) -> Result<Option<Release>, RequestError> {
         let targets = push.targets.clone();
-        self.call(move |coordinator, _| coordinator.targets(&targets))?.map_err(refusal)?;
+        self.call(move |coordinator, _| coordinator.targets(&targets))?.map_err(request_error)?;
         if !push.rollback {
             return Ok(None);
         }
         let none = || {
-            Refusal::usage(format!(
+            RequestError::usage(format!(
                 "no earlier release called {:?} is kept; push the one that you want",
                 push.name.as_str()
             ))
@@ -100,37 +105,38 @@ impl AdminServer {
         }
     }
 
-    fn preview(&self, spec: JobSpec) -> Result<Ledger, Refusal> {
+    fn preview(&self, spec: JobSpec) -> Result<Ledger, RequestError> {
         let asked = spec.clone();
         let mut payloads = BTreeMap::new();
         for (base, rate) in
-            self.call(move |coordinator, _| coordinator.cohorts(&asked))?.map_err(refusal)?
+            self.call(move |coordinator, _| coordinator.cohorts(&asked))?.map_err(request_error)?
         {
             payloads.insert(
                 base,
                 self.payload_builder
                     .prepare(&spec.release, base, rate)
-                    .map_err(Refusal::failure)?
+                    .map_err(RequestError::failure)?
                     .0,
             );
         }
         self.call(move |coordinator, now| coordinator.preview(now, &spec, payloads))?
-            .map_err(refusal)
+            .map_err(request_error)
     }
 
-    fn submit(&self, spec: JobSpec, committed: &mut bool) -> Result<JobSummary, Refusal> {
+    fn submit(&self, spec: JobSpec, committed: &mut bool) -> Result<JobSummary, RequestError> {
         let (name, for_later) = (spec.release.name.clone(), !spec.nights.is_empty());
         let mut next_job = self.next_job.lock().unwrap_or_else(PoisonError::into_inner);
         let job = *next_job;
         self.payload_builder.release_store.commit(&spec.release)?;
         *committed = true;
-        self.call(move |coordinator, now| coordinator.submit(now, job, spec))?.map_err(refusal)?;
+        self.call(move |coordinator, now| coordinator.submit(now, job, spec))?
+            .map_err(request_error)?;
         *next_job = JobId(job.0 + 1);
         drop(next_job);
-        if let Err(refusal) = self.flush() {
-            // A job that a restart would forget is not taken on.
+        if let Err(error) = self.flush() {
+            // The job could not be stored, so it is cancelled: a restart would forget it.
             drop(self.call(move |coordinator, now| coordinator.cancel(now, job)));
-            return Err(refusal);
+            return Err(error);
         }
         info!(%job, release = ?name.as_str(), "submitted");
         let deadline = Instant::now() + PLAN_WAIT;
@@ -140,13 +146,13 @@ impl AdminServer {
         {
             thread::sleep(PLAN_POLL);
         }
-        self.look_at(job, sum_up)
+        self.read_ledger(job, summarise)
     }
 }
 
-fn refusal(error: AdminError) -> Refusal {
+fn request_error(error: AdminError) -> RequestError {
     match error {
-        AdminError::NoPeers => Refusal::failure(error),
-        _ => Refusal::usage(error),
+        AdminError::NoPeers => RequestError::failure(error),
+        _ => RequestError::usage(error),
     }
 }

@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use fdist_proto::{FromPeer, Party, PeerId, Purpose, ToPeer, codec::MAX_FRAME_BYTES};
+use fdist_proto::{CoordinatorMessage, FromPeer, Party, PeerId, PeerMessage, Purpose};
 use tokio::{
     sync::{Semaphore, mpsc},
     time::timeout,
@@ -17,35 +17,37 @@ use tracing::debug;
 use super::Input;
 use crate::{
     coordinator::{Event, LinkId},
-    net::{Connection, Endpoint, FrameReader, FrameWriter, NetError},
+    net::{Connection, Endpoint, NetError},
 };
 
 const DIAL_PATIENCE: Duration = Duration::from_secs(3);
 const MAX_DIALS: usize = 1024;
-const HELLO_WAIT: Duration = Duration::from_secs(30);
+/// How long a peer may take to open its stream.
+const STREAM_WAIT: Duration = Duration::from_secs(30);
 const FINISH_WAIT: Duration = Duration::from_secs(1);
-/// A peer that leaves this many messages unread is dropped. It is told everything again when it returns.
+/// A peer that leaves this many messages unread is disconnected. It is sent its orders again when
+/// it returns.
 const BACKLOG: usize = 4096;
 
-pub struct Links {
+pub struct ControlStreams {
     endpoint: Endpoint,
     inputs: mpsc::Sender<Input>,
     opened: u64,
-    queues: BTreeMap<LinkId, mpsc::Sender<Box<ToPeer>>>,
+    queues: BTreeMap<LinkId, mpsc::Sender<Box<CoordinatorMessage>>>,
     dialling: BTreeSet<PeerId>,
-    dial_turns: Arc<Semaphore>,
+    dial_permits: Arc<Semaphore>,
 }
 
-impl Links {
+impl ControlStreams {
     pub fn new(endpoint: Endpoint, inputs: mpsc::Sender<Input>) -> Self {
-        let dial_turns = Arc::new(Semaphore::new(MAX_DIALS));
+        let dial_permits = Arc::new(Semaphore::new(MAX_DIALS));
         Self {
             endpoint,
             inputs,
             opened: 0,
             queues: BTreeMap::new(),
             dialling: BTreeSet::new(),
-            dial_turns,
+            dial_permits,
         }
     }
 
@@ -56,7 +58,7 @@ impl Links {
         let (queue, outgoing) = mpsc::channel(BACKLOG);
         self.queues.insert(link, queue);
         tokio::spawn(async move {
-            if let Err(error) = converse(link, peer, &connection, outgoing, &inputs).await {
+            if let Err(error) = run_stream(link, peer, &connection, outgoing, &inputs).await {
                 debug!(address = %connection.remote_address(), "a control stream ended: {error}");
             }
             connection.close();
@@ -64,13 +66,13 @@ impl Links {
         });
     }
 
-    pub fn send(&mut self, link: LinkId, message: ToPeer) {
+    pub fn send(&mut self, link: LinkId, message: CoordinatorMessage) {
         if self.queues.get(&link).is_some_and(|queue| queue.try_send(Box::new(message)).is_err()) {
             self.close(link);
         }
     }
 
-    /// The stream ends once what is queued has gone out.
+    /// Ends the stream once its queued messages have been sent.
     pub fn close(&mut self, link: LinkId) {
         self.queues.remove(&link);
     }
@@ -79,10 +81,10 @@ impl Links {
         if !self.dialling.insert(peer) {
             return;
         }
-        let (endpoint, inputs, turns) =
-            (self.endpoint.clone(), self.inputs.clone(), self.dial_turns.clone());
+        let (endpoint, inputs, permits) =
+            (self.endpoint.clone(), self.inputs.clone(), self.dial_permits.clone());
         tokio::spawn(async move {
-            let _turn = turns.acquire().await;
+            let _permit = permits.acquire().await;
             let dial = Box::pin(endpoint.dial(
                 Party::Peer(peer),
                 &addresses,
@@ -95,32 +97,32 @@ impl Links {
 
     pub fn dialled(&mut self, peer: PeerId, connection: Option<Connection>) {
         self.dialling.remove(&peer);
-        connection.into_iter().for_each(|connection| self.open(connection));
+        if let Some(connection) = connection {
+            self.open(connection);
+        }
     }
 }
 
-async fn converse(
+async fn run_stream(
     link: LinkId,
     peer: PeerId,
     connection: &Connection,
-    mut outgoing: mpsc::Receiver<Box<ToPeer>>,
+    mut outgoing: mpsc::Receiver<Box<CoordinatorMessage>>,
     inputs: &mpsc::Sender<Input>,
 ) -> Result<(), NetError> {
-    let (send, receive) =
-        timeout(HELLO_WAIT, connection.accept_stream()).await.or(Err(NetError::Closed))??;
     let (mut reader, mut writer) =
-        (FrameReader::new(receive, MAX_FRAME_BYTES), FrameWriter::new(send));
+        timeout(STREAM_WAIT, connection.accept_control()).await.or(Err(NetError::Closed))??;
     let read = async {
-        while let Some(message) = reader.next::<FromPeer>().await? {
+        while let Some(message) = reader.next().await? {
             let event = match message {
-                FromPeer::Hello(hello) => Event::Connected {
+                PeerMessage::Base(FromPeer::Hello(hello)) => Event::Connected {
                     link,
                     peer,
                     address: connection.remote_address(),
-                    features: Default::default(),
+                    features: reader.remote_features().wait().await.clone(),
                     hello,
                 },
-                message => Event::Message { link, peer, message: message.into() },
+                message => Event::Message { link, peer, message },
             };
             inputs.send(Input::Event(event)).await.or(Err(NetError::Closed))?;
         }
@@ -128,8 +130,9 @@ async fn converse(
     };
     let write = async {
         while let Some(message) = outgoing.recv().await {
-            // A peer that has left may still have its last words waiting to be read.
-            if writer.send(&message).await.is_err() {
+            // If the peer has left, its last messages may still be unread. The reader ends the
+            // stream once it has them.
+            if writer.send(&*message).await.is_err() {
                 return std::future::pending().await;
             }
         }

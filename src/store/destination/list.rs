@@ -1,0 +1,57 @@
+//! Lists the published releases from their records, without reading the releases themselves.
+
+use std::{
+    collections::BTreeMap,
+    fs,
+    io::{self, ErrorKind},
+    path::PathBuf,
+};
+
+use fdist_proto::{MAX_LISTED_RELEASES, ReleaseKind, ReleaseList, ReleaseName};
+
+use super::Destination;
+
+/// Why there is no list.
+#[derive(Debug, thiserror::Error)]
+pub enum ListError {
+    #[error("cannot read {0:?}: {1}; let the daemon's user read that folder")]
+    Folder(PathBuf, io::Error),
+    #[error("{0}")]
+    Record(String),
+    #[error("{0:?} holds more than {MAX_LISTED_RELEASES} releases; remove those that are unused")]
+    TooMany(PathBuf),
+}
+
+impl Destination {
+    /// Every published release whose path still exists, except those that were found altered.
+    ///
+    /// This takes no lock. While a release is being published, its name may be listed with the
+    /// earlier hash or not at all.
+    pub fn list(&self) -> Result<ReleaseList, ListError> {
+        let unreadable = |error| ListError::Folder(self.dest.clone(), error);
+        // A record's file name is a hash, so the names have to come from the destination.
+        let entries = match fs::read_dir(&self.dest) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(ReleaseList::default()),
+            entries => entries.map_err(unreadable)?,
+        };
+        let mut releases = BTreeMap::new();
+        for entry in entries {
+            let entry = entry.map_err(unreadable)?;
+            let name = entry.file_name().to_str().and_then(|name| name.parse::<ReleaseName>().ok());
+            let Some(name) = name else { continue };
+            let record = self.record(&name).map_err(|failure| ListError::Record(failure.detail))?;
+            let Some(record) = record.filter(|record| !record.altered) else { continue };
+            let has_kind = entry.file_type().is_ok_and(|found| match record.kind {
+                ReleaseKind::File { .. } => found.is_file(),
+                ReleaseKind::Folder => found.is_dir(),
+            });
+            if has_kind {
+                releases.insert(name, record.hash);
+            }
+            if releases.len() > MAX_LISTED_RELEASES {
+                break;
+            }
+        }
+        ReleaseList::new(releases).ok_or_else(|| ListError::TooMany(self.dest.clone()))
+    }
+}
