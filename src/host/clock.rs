@@ -63,7 +63,7 @@ impl Clock {
 }
 
 impl Timer {
-    /// Must be called inside the tokio runtime.
+    /// Makes a timer. This must be called inside the tokio runtime.
     pub fn new(clock: Clock) -> io::Result<Self> {
         let fd = readable(timerfd(TimerfdClockId::Boottime)?)?;
         Ok(Self { clock, fd })

@@ -28,7 +28,7 @@ pub(super) struct Bound {
 /// The paper's Δ, the energy of one active slot, as a function of β.
 #[derive(Clone, Copy)]
 struct SlotCost {
-    /// P·γ for an uncut payload.
+    /// The host's power times the length of a slot (P·γ), if the payload is not cut.
     whole: f64,
     overhead: f64,
 }

@@ -107,7 +107,7 @@ fn a_backup_brings_the_coordinator_back_at_another_address() {
     fs::rename(&backup, fleet.state_dir()).unwrap();
     restart_on_a_new_port(&mut fleet);
     assert_eq!(fleet.json(&["report", "1"])["size_bytes"], first["size_bytes"]);
-    // This job has the number of the one that the backup missed.
+    // The restored coordinator never saw job 2, so it gives that number out again.
     assert_eq!(fleet.push_until_done("after-the-restore")["job"], 2);
 }
 

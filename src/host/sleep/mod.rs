@@ -68,7 +68,8 @@ enum SleeperMessage {
 }
 
 impl Sleeper {
-    /// Must be called inside the tokio runtime.
+    /// Starts the task, and returns its handle and its events. This must be called inside the tokio
+    /// runtime.
     pub fn start(
         settings: SleepSettings,
         clock: Clock,

@@ -76,7 +76,7 @@ impl ReleaseStore {
 
     /// Reads exactly one stream of [`Source::send`](super::source::Source::send), and stores it.
     ///
-    /// Follow it with [`Self::commit`] or [`Self::abandon`].
+    /// The caller must then call either [`Self::commit`] or [`Self::abandon`].
     pub fn ingest(
         &self,
         name: ReleaseName,
