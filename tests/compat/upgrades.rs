@@ -16,7 +16,7 @@ use serde_json::json;
 use crate::{
     released::{new, old},
     steps::{assert_came_as_delta, completed_fetches, deliver_delta, deliver_folder, mixed_fleet},
-    support::{Daemon, Env, Fleet, Peer, Programs, finish, list, wait_until},
+    support::{Daemon, Env, Fleet, Peer, Programs, finish, list, row, wait_until},
 };
 
 /// At this rate the large app takes over half a minute, so the upgrade comes in its middle.
@@ -100,8 +100,13 @@ fn transfer_resumes(from: &Programs, to: &Programs) {
     deliver_delta(&fleet, &large_app(&fleet, 2), &[]);
 }
 
-/// Stops every daemon as systemd would, and then starts it again from `programs`.
+/// Stops every daemon as systemd would, and starts it again from `programs` at the same address.
 fn restart_all(fleet: &mut Fleet, programs: &Programs, change: impl Fn(&mut Daemon)) {
+    let rows = fleet.json(&["peers"]);
+    for Peer { name, daemon, .. } in &mut fleet.peers {
+        let listen = daemon.args.iter().position(|arg| arg == "--listen").unwrap() + 1;
+        daemon.args[listen] = row(&rows, name)["address"].as_str().unwrap().to_owned();
+    }
     let peers = fleet.peers.iter_mut().map(|peer| &mut peer.daemon);
     let mut daemons: Vec<_> = iter::once(&mut fleet.coordinator).chain(peers).collect();
     for daemon in &mut daemons {

@@ -259,6 +259,8 @@ impl Daemon {
     }
 
     async fn stop(&mut self) {
+        // Its thread waits for more chunks, and would hold up the end of the process.
+        self.streaming_unpack = None;
         self.send(Outgoing::Goodbye {
             farewell: Some(Farewell::Stopping),
             back_in: None,
