@@ -146,6 +146,7 @@ impl Coordinator {
         let job =
             self.jobs.get_mut(&id).filter(|job| job.is_open()).ok_or(AdminError::NotOpen(id))?;
         job.cancel(&mut self.context);
+        self.update_older(id);
         self.advance();
         Ok(())
     }

@@ -15,12 +15,15 @@ mod job;
 mod outbox;
 mod roster;
 mod round;
+#[cfg(test)]
+mod tests;
 mod wake;
 
 use std::{collections::BTreeMap, net::SocketAddr};
 
 use fdist_proto::{
-    Features, FromPeer, Hello, JobId, Moment, PeerId, PeerMessage, Profile, Request, Span, ToPeer,
+    Features, FromPeer, Hello, JobId, Moment, Outcome, PeerId, PeerMessage, Profile, Request, Span,
+    ToPeer,
 };
 
 pub use self::{
@@ -36,7 +39,7 @@ use self::{
 };
 use crate::{
     model::{
-        job::{JobState, Ledger},
+        job::{JobRecord, JobState, Ledger},
         roster::PeerRecord,
         units::Rate,
     },
@@ -76,8 +79,9 @@ impl Coordinator {
         for peer in context.roster.records().map(|record| record.id).collect::<Vec<_>>() {
             context.dial(peer);
         }
-        let jobs = ledgers.into_iter().map(|ledger| (ledger.job.id, Job::restore(now, ledger)));
-        let mut coordinator = Self { context, jobs: jobs.collect(), pending: Changes::default() };
+        let jobs =
+            ledgers.into_iter().map(|ledger| (ledger.job.id, Job::restore(&mut context, ledger)));
+        let mut coordinator = Self { jobs: jobs.collect(), context, pending: Changes::default() };
         coordinator.advance();
         coordinator
     }
@@ -181,6 +185,7 @@ impl Coordinator {
             FromPeer::Profile(profile) => cx.roster.set_profile(peer, *profile),
             FromPeer::Goodbye { farewell, back_in } => {
                 cx.roster.left(cx.now, peer, farewell, back_in);
+                cx.waker.left(peer);
                 cx.outbox.push(Action::Close(link));
                 for job in self.jobs.values_mut() {
                     job.handle_goodbye(cx, peer);
@@ -198,6 +203,9 @@ impl Coordinator {
             FromPeer::Account { job: id, serial, sent_at, mut account } => {
                 clamp::account(&mut account);
                 account.rebase(sent_at, cx.now);
+                if account.outcome == Some(Outcome::Published) {
+                    cx.roster.published(peer, id);
+                }
                 match self.jobs.get_mut(&id) {
                     Some(job) => job.handle_account(cx, peer, *account),
                     None => self.pending.late_accounts.push((id, peer, *account)),
@@ -223,19 +231,20 @@ impl Coordinator {
         }
     }
 
-    /// Lets every job do what is due. When a job gives up its turn, all jobs are asked again.
+    /// Lets every job do what is due. When a job gives up its turn or reopens another, all jobs
+    /// are asked again.
     fn advance(&mut self) {
-        let mut turn_ended = true;
-        while std::mem::take(&mut turn_ended) {
+        let mut again = true;
+        while std::mem::take(&mut again) {
             let active = self.jobs.iter().filter(|(_, job)| !job.ledger().job.state.has_ended());
             for id in active.map(|(id, _)| *id).collect::<Vec<_>>() {
                 let queue = self.queue_for(id);
                 self.with_job(id, |job, cx| {
                     let had_turn = job.has_turn();
                     job.advance(cx, &queue);
-                    turn_ended |= had_turn && !job.has_turn();
+                    again |= had_turn && !job.has_turn();
                 });
-                self.supersede_older(id);
+                again |= self.update_older(id);
             }
         }
         let Context { now, waker, roster, outbox, .. } = &mut self.context;
@@ -254,20 +263,25 @@ impl Coordinator {
         }
     }
 
-    /// Stops older jobs of the same name for the peers that this job has served or taken over, so that
-    /// an older release never overwrites a newer one.
-    fn supersede_older(&mut self, id: JobId) {
-        let Some(job) = self.jobs.get_mut(&id) else { return };
-        let mut peers = job.take_delivered();
-        let ledger = job.ledger();
-        if matches!(ledger.job.state, JobState::Done | JobState::Partial) {
-            peers = ledger.members.keys().copied().collect();
+    /// Brings the older jobs of the same name into line with this one, and says whether any of them
+    /// has got work from that.
+    fn update_older(&mut self, id: JobId) -> bool {
+        let Some(job) = self.jobs.get_mut(&id) else { return false };
+        // An older release must never overwrite this one, nor reach a peer that this job will serve.
+        let mut superseded = job.take_delivered();
+        let Ledger { job: JobRecord { spec, state, .. }, members } = job.ledger();
+        if matches!(state, JobState::Done | JobState::Partial) {
+            superseded = members.keys().copied().collect();
         }
-        let name = ledger.job.spec.release.name.clone();
+        let (name, was_stopped) = (spec.release.name.clone(), state.was_stopped());
+        let mut reopened = false;
         for (_, older) in self.jobs.range_mut(..id) {
             if older.ledger().job.spec.release.name == name {
-                older.supersede(&mut self.context, &peers);
+                older.supersede(&mut self.context, &superseded);
+                // A missing peer that came back was left to this job, which now will not serve it.
+                reopened |= was_stopped && older.catch_up_connected(&self.context);
             }
         }
+        reopened
     }
 }

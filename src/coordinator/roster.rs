@@ -5,7 +5,9 @@ use std::{
     net::SocketAddr,
 };
 
-use fdist_proto::{Farewell, Features, Hash, Hello, Moment, PeerId, Profile, ReleaseName, Span};
+use fdist_proto::{
+    Farewell, Features, Hash, Hello, JobId, Moment, PeerId, Profile, Release, ReleaseName, Span,
+};
 
 use super::{clamp, io::LinkId};
 use crate::model::roster::{Learned, PeerRecord, PeerView};
@@ -160,6 +162,22 @@ impl Roster {
         }
     }
 
+    /// Records that the peer has been told to fetch the job's release.
+    pub fn instructed(&mut self, id: PeerId, job: JobId, release: &Release) {
+        if self.get(id).is_some_and(|record| !record.fetching.contains_key(&job)) {
+            let release = (release.name.clone(), release.hash);
+            self.edit(id, |record| record.fetching.extend([(job, release)]));
+        }
+    }
+
+    /// Records that the peer has published the job's release. Only the first report counts, because a
+    /// peer repeats its account even after a later job has replaced that release.
+    pub fn published(&mut self, id: PeerId, job: JobId) {
+        if self.get(id).is_some_and(|record| record.fetching.contains_key(&job)) {
+            self.edit(id, |record| record.releases.extend(record.fetching.remove(&job)));
+        }
+    }
+
     /// Takes in the hello on a new stream.
     pub fn connected(
         &mut self,
@@ -177,12 +195,14 @@ impl Roster {
         let restarted = peer.instances.admit(hello.instance, &mut peer.record.cloned)?;
         peer.presence = Presence::Connected(link);
 
-        let Hello { mut version, profile, wall_clock, .. } = hello;
+        let Hello { mut version, profile, wall_clock, jobs, .. } = hello;
         clamp::label(&mut version);
         self.set_profile(id, profile);
         self.edit(id, |record| {
             record.version = Some(version);
             record.features = Some(features);
+            // A peer forgets a job only when it has nothing more to report on it.
+            record.fetching.retain(|job, _| jobs.contains(job));
             record.address = Some(address);
             record.last_seen = Some(now);
             record.clock_offset_seconds =

@@ -1,8 +1,8 @@
-//! Wake-on-LAN: which peers it can wake, when to send, and how long waking took.
+//! Wake-on-LAN: which peers it can wake, when to send magic packets, and how long waking took.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use fdist_proto::{Mac, Moment, PeerId, SleepMode, Span, Subnet, ToPeer};
+use fdist_proto::{JobId, Mac, Moment, PeerId, SleepMode, Span, Subnet, ToPeer, Window};
 
 use super::{
     io::{Action, LinkId},
@@ -13,21 +13,21 @@ use crate::model::roster::PeerRecord;
 
 /// A magic packet is never acknowledged, so it is repeated after each of these pauses.
 const PAUSES: [Span; 4] = [Span::seconds(1), Span::seconds(2), Span::seconds(4), Span::seconds(8)];
-/// A peer that appears later than this after the first packet was woken by something else.
+/// A peer that appears later than this after a packet was woken by something else.
 const LONGEST_WAKE: Span = Span::seconds(90);
 
+/// Each job has its own series of packets for a peer, so that one job cannot move or cancel another's.
 #[derive(Default)]
 pub(super) struct Waker {
-    due: BTreeSet<(Moment, PeerId)>,
-    attempts: BTreeMap<PeerId, Attempt>,
+    series: BTreeMap<(PeerId, JobId), Series>,
+    due: BTreeSet<(Moment, PeerId, JobId)>,
+    /// From the first to the last packet that each peer was sent since it last said goodbye. This
+    /// outlasts the series, because a peer goes back to sleep only if it is told that fdist woke it.
+    packets: BTreeMap<PeerId, Window>,
 }
 
-/// The series of magic packets for one peer.
-struct Attempt {
-    /// When the first packet is sent, and when the next one is.
-    first: Moment,
+struct Series {
     next: Moment,
-    /// How many packets have been sent.
     sent: usize,
 }
 
@@ -42,20 +42,20 @@ pub(super) fn target(record: &PeerRecord) -> Option<(Mac, Subnet)> {
 
 impl Waker {
     /// Starts sending magic packets at `at`, unless the peer is connected by then.
-    pub fn wake(&mut self, peer: PeerId, at: Moment) {
-        self.cancel(peer);
-        self.due.insert((at, peer));
-        self.attempts.insert(peer, Attempt { first: at, next: at, sent: 0 });
+    pub fn wake(&mut self, peer: PeerId, job: JobId, at: Moment) {
+        self.cancel(peer, job);
+        self.due.insert((at, peer, job));
+        self.series.insert((peer, job), Series { next: at, sent: 0 });
     }
 
-    pub fn cancel(&mut self, peer: PeerId) {
-        if let Some(attempt) = self.attempts.remove(&peer) {
-            self.due.remove(&(attempt.next, peer));
+    pub fn cancel(&mut self, peer: PeerId, job: JobId) {
+        if let Some(series) = self.series.remove(&(peer, job)) {
+            self.due.remove(&(series.next, peer, job));
         }
     }
 
-    /// Learns from a hello how long the peer takes to wake, and says whether a magic packet
-    /// was sent for it.
+    /// Learns from a hello how long the peer takes to wake, and says whether a magic packet was just
+    /// sent for it.
     pub fn arrived(
         &mut self,
         now: Moment,
@@ -63,15 +63,14 @@ impl Waker {
         resumed_ago: Option<Span>,
         roster: &mut Roster,
     ) -> bool {
-        let attempt = self.attempts.get(&peer).filter(|attempt| attempt.sent > 0);
-        let since_packet = attempt.map(|attempt| now - attempt.first);
-        if since_packet.is_some() {
-            self.cancel(peer);
+        let own = self.series.range((peer, JobId(0))..=(peer, JobId(u64::MAX)));
+        let begun = own.filter(|(_, series)| series.sent > 0).map(|((_, job), _)| *job);
+        for job in begun.collect::<Vec<_>>() {
+            self.cancel(peer, job);
         }
-        let since_packet = since_packet.filter(|took| *took <= LONGEST_WAKE);
-        if let Some(took) =
-            resumed_ago.map(|ago| since_packet.unwrap_or(ago)).filter(|took| *took <= LONGEST_WAKE)
-        {
+        let since_packet = self.recent_packets(now, peer).map(|packets| now - packets.start);
+        let took = resumed_ago.map(|ago| since_packet.unwrap_or(ago));
+        if let Some(took) = took.filter(|took| *took <= LONGEST_WAKE) {
             roster.edit(peer, |record| {
                 let learned = &mut record.learned.wake_time;
                 *learned = Some(learned.map_or(took, |before| (before + took) / 2));
@@ -80,44 +79,55 @@ impl Waker {
         since_packet.is_some()
     }
 
-    pub fn deadline(&self) -> Option<Moment> {
-        self.due.first().map(|(at, _)| *at)
+    /// The peer has said goodbye, so no packet so far explains its next return.
+    pub fn left(&mut self, peer: PeerId) {
+        self.packets.remove(&peer);
     }
 
+    pub fn deadline(&self) -> Option<Moment> {
+        self.due.first().map(|(at, ..)| *at)
+    }
+
+    /// Sends the packets that are due.
     pub fn tick(&mut self, now: Moment, roster: &Roster, outbox: &mut Outbox) {
         let mut neighbours = None;
-        while let Some(&(at, peer)) = self.due.first().filter(|(at, _)| *at <= now) {
-            self.due.remove(&(at, peer));
+        while let Some(&(at, peer, job)) = self.due.first().filter(|(at, ..)| *at <= now) {
+            self.due.remove(&(at, peer, job));
             let target = roster.get(peer).and_then(target).filter(|_| roster.link(peer).is_none());
-            let (Some((mac, subnet)), Some(attempt)) = (target, self.attempts.get_mut(&peer))
+            let (Some(Series { sent, .. }), Some((mac, subnet))) =
+                (self.series.remove(&(peer, job)), target)
             else {
-                self.attempts.remove(&peer);
                 continue;
             };
             outbox.push(Action::Wake { mac, subnet });
             // Routers do not forward broadcasts, so a connected peer on that subnet sends the packet
             // too. Each repeat goes through another one.
-            let neighbours = neighbours.get_or_insert_with(|| awake_by_subnet(roster));
-            if let Some(awake) = neighbours.get(&subnet) {
-                outbox.send(awake[attempt.sent % awake.len()], ToPeer::Wake { mac, subnet });
+            let neighbours = neighbours.get_or_insert_with(|| links_by_subnet(roster));
+            if let Some(links) = neighbours.get(&subnet) {
+                outbox.send(links[sent % links.len()], ToPeer::Wake { mac, subnet });
             }
-            if let Some(pause) = PAUSES.get(attempt.sent) {
-                attempt.next = now + *pause;
-                self.due.insert((attempt.next, peer));
+            let start = self.recent_packets(now, peer).map_or(now, |packets| packets.start);
+            self.packets.insert(peer, Window { start, end: now });
+            if let Some(next) = PAUSES.get(sent).map(|pause| now + *pause) {
+                self.due.insert((next, peer, job));
+                self.series.insert((peer, job), Series { next, sent: sent + 1 });
             }
-            attempt.sent += 1;
         }
+    }
+
+    fn recent_packets(&self, now: Moment, peer: PeerId) -> Option<Window> {
+        self.packets.get(&peer).copied().filter(|packets| now - packets.end <= LONGEST_WAKE)
     }
 }
 
-fn awake_by_subnet(roster: &Roster) -> BTreeMap<Subnet, Vec<LinkId>> {
-    let mut awake = BTreeMap::<_, Vec<_>>::new();
+fn links_by_subnet(roster: &Roster) -> BTreeMap<Subnet, Vec<LinkId>> {
+    let mut links = BTreeMap::<_, Vec<_>>::new();
     for record in roster.records() {
         if let Some(link) = roster.link(record.id)
             && let Some(interface) = record.profile.as_ref().and_then(|profile| profile.interface)
         {
-            awake.entry(interface.subnet).or_default().push(link);
+            links.entry(interface.subnet).or_default().push(link);
         }
     }
-    awake
+    links
 }

@@ -24,10 +24,10 @@ pub struct Host {
     pub block_joules: Joules,
     /// α: the time to wake, and again the time to go to sleep.
     pub switch_time: Seconds,
-    /// Payload rates.
+    /// Both rates count payload only, without headers.
     pub upload: Rate,
     pub download: Rate,
-    /// Hosts with equal numbers share a site; with equal site and zone numbers, a switch.
+    /// Hosts with equal numbers share a site; if their zones are equal too, they share a switch.
     pub site: u32,
     pub zone: u32,
     /// A host that cannot sleep stays on through its gaps.

@@ -6,7 +6,8 @@
 use std::collections::BTreeMap;
 
 use fdist_proto::{
-    Account, Features, JobId, Moment, Party, PeerId, PeerName, Release, SleepMode, Span, Window,
+    Account, Features, JobId, Moment, Outcome, Party, PeerId, PeerName, Release, SleepMode, Span,
+    Window,
 };
 use serde::{Deserialize, Serialize};
 
@@ -32,9 +33,12 @@ pub struct JobRecord {
     pub submitted: Moment,
     pub ended: Option<Moment>,
     /// The schedules that were run, in order. The first gives the job's scheme and block count.
+    #[serde(default)]
     pub rounds: Vec<RoundRecord>,
+    #[serde(default)]
     pub faults: Vec<Fault>,
-    /// The coordinator's own part, with α = 0.
+    /// The coordinator's own record. It never sleeps, so its α is 0.
+    #[serde(default)]
     pub server: HostRecord,
 }
 
@@ -67,9 +71,9 @@ pub enum PilotSize {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum JobState {
-    /// Behind another job.
+    /// It waits for another job to finish.
     Queued,
-    /// Waiting for its night.
+    /// It waits for its night.
     Scheduled,
     Running,
     /// Every peer has the release, or a newer one.
@@ -86,17 +90,21 @@ pub enum JobState {
 /// so that the rounds of a job add up.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct RoundRecord {
-    /// Never `Auto`.
+    /// The scheme that the planner chose, so never `Auto`.
     pub scheme: Scheme,
     pub blocks: u64,
     pub slot: Seconds,
     pub peers: u64,
     pub payload: Bytes,
     /// Whether the payload draws on an earlier release.
+    #[serde(default)]
     pub delta: bool,
     pub planned: Window,
+    #[serde(default)]
     pub lower_bound: Joules,
+    #[serde(default)]
     pub serial: Joules,
+    #[serde(default)]
     pub parallel: Joules,
 }
 
@@ -113,19 +121,21 @@ pub struct Member {
     #[serde(default)]
     pub missing_features: Features,
     /// It held the release before the job, and was sent nothing.
+    #[serde(default)]
     pub already_held: bool,
     /// How much of its payload it holds, from 0 to 1.
+    #[serde(default)]
     pub progress: f64,
-    #[serde(rename = "part")]
+    #[serde(default, rename = "part")]
     pub host: HostRecord,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum MemberState {
-    /// Not yet in a schedule.
+    /// It is not in a schedule yet.
     Waiting,
-    /// In the current schedule, outside its windows.
+    /// It is in the current schedule, and outside its windows.
     Planned,
     Receiving,
     Delivered,
@@ -136,14 +146,15 @@ pub enum MemberState {
     Superseded,
 }
 
-/// One host's figures, its part in the plan, and what it then measured.
+/// One host in one job: its power figures, its share of the plan, and what it then measured.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 pub struct HostRecord {
     pub watts: Watts,
     pub sleep_watts: Watts,
     pub block_joules: Joules,
     pub switch_time: Span,
-    /// The planned windows, time to rebuild included. Each costs one wake and one sleep.
+    /// The planned windows, which include the time to unpack. Each costs one wake and one sleep.
     pub planned: Vec<Window>,
     /// The planned active slots. Each costs δ.
     pub active_slots: f64,
@@ -156,7 +167,8 @@ pub struct Fault {
     pub at: Moment,
     pub kind: FaultKind,
     pub blame: Party,
-    /// The watts of those who waited, on the time that they lost.
+    /// The energy that the peers held up by this fault spent on waiting.
+    #[serde(default)]
     pub cost: Joules,
 }
 
@@ -177,6 +189,7 @@ pub enum FaultKind {
     Stuck,
     /// It is much slower than planned.
     Slow,
+    /// Its disk is full, read-only or broken.
     Disk,
     /// Its earlier release was altered, so it needs the full one.
     BaseAltered,
@@ -192,6 +205,17 @@ impl JobSpec {
         }
         let night = self.nights.iter().find(|night| night.end > from)?;
         Some(Window { start: night.start.max(from), end: night.end })
+    }
+}
+
+impl Member {
+    /// Takes in an account that arrives when the job is over. A peer may have published just as the
+    /// job was cancelled, and then holds the release all the same.
+    pub fn add_late_account(&mut self, account: Account) {
+        if account.outcome == Some(Outcome::Published) {
+            (self.state, self.error, self.progress) = (MemberState::Delivered, None, 1.0);
+        }
+        self.host.account = account;
     }
 }
 
@@ -231,5 +255,10 @@ impl JobState {
     /// Whether a waiting `push` returns. A `Partial` job runs again when a missing peer is back.
     pub fn has_ended(self) -> bool {
         !matches!(self, Self::Queued | Self::Scheduled | Self::Running)
+    }
+
+    /// Whether the job was given up, so that it will never serve its remaining peers.
+    pub fn was_stopped(self) -> bool {
+        matches!(self, Self::Halted | Self::Failed | Self::Cancelled)
     }
 }

@@ -1,8 +1,13 @@
-//! The vocabulary of the core: units, fleets, schedules, and the records that a job leaves.
+//! The types that all layers share: units, fleets, schedules, and the records of peers and jobs.
+//!
+//! The records are stored as JSON, and older databases must keep opening. So every field that is not
+//! essential reads with a default, and a new field must have one. A stored key never changes.
 
 pub mod admin;
 pub mod fleet;
 pub mod job;
 pub mod roster;
 pub mod schedule;
+#[cfg(test)]
+pub mod tests;
 pub mod units;

@@ -23,9 +23,9 @@ pub enum Scheme {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Schedule {
     pub size: Bytes,
-    /// β.
+    /// β: how many blocks the payload is divided into.
     pub blocks: u64,
-    /// γ: one block at the fastest rate.
+    /// γ: the time for one block at the fastest rate.
     pub slot: Seconds,
     pub runs: Vec<Run>,
 }
@@ -39,9 +39,9 @@ pub struct Run {
     pub first_slot: f64,
     pub first_block: u64,
     pub count: u64,
-    /// 1 or −1.
+    /// This is 1 for ascending blocks, and −1 for descending ones.
     pub stride: i64,
-    /// 1 in the paper; more, and not always whole, on a slower link.
+    /// This is 1 at the fastest rate. On a slower link it is more, and need not be a whole number.
     pub slots_per_block: f64,
 }
 

@@ -70,6 +70,9 @@ impl RoundDriver {
         if cx.roster.link(peer).is_some() {
             let release = members.ledger.release();
             if let Some(instructions) = self.round.instructions(peer, release, &cx.roster) {
+                if members.ledger.state_of(peer) != Some(MemberState::Delivered) {
+                    cx.roster.instructed(peer, members.ledger.job().id, release);
+                }
                 members.order(cx, peer, Order::Instruct(Box::new(instructions)));
             }
         } else if self.round.is_active(peer)
@@ -77,7 +80,7 @@ impl RoundDriver {
             && let Some(expected) = self.round.expected(peer)
         {
             let lead = members.ledger.member(peer).map_or(Span::ZERO, |it| it.host.switch_time);
-            cx.waker.wake(peer, expected - lead);
+            cx.waker.wake(peer, members.ledger.job().id, expected - lead);
             cx.dial(peer);
         }
     }
@@ -103,7 +106,7 @@ impl RoundDriver {
     pub fn close(self, cx: &mut Context, members: &mut Members) -> Vec<PeerId> {
         let mut unfinished = Vec::new();
         for peer in self.round.active_peers() {
-            cx.waker.cancel(peer);
+            cx.waker.cancel(peer, members.ledger.job().id);
             if members.ledger.state_of(peer).is_some_and(MemberState::is_in_round) {
                 members.ledger.set_state(peer, MemberState::Waiting, None);
                 let alarm = self.round.expected(peer).filter(|_| self.round.comes_by_itself(peer));

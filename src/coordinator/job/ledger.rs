@@ -8,8 +8,11 @@ use fdist_proto::{
 
 use crate::{
     coordinator::{Changes, context::Context, host_model::Places},
-    model::job::{
-        Fault, FaultKind, HostRecord, JobRecord, JobSpec, JobState, Ledger, Member, MemberState,
+    model::{
+        job::{
+            Fault, FaultKind, HostRecord, JobRecord, JobSpec, JobState, Ledger, Member, MemberState,
+        },
+        roster::PeerRecord,
     },
 };
 
@@ -45,11 +48,7 @@ impl TrackedLedger {
                 error: None,
                 pilot: pilots.contains(&record.id),
                 sleep: record.profile.as_ref().map_or(SleepMode::Idle, |profile| profile.sleep),
-                missing_features: record
-                    .features
-                    .as_ref()
-                    .map(Features::missing)
-                    .unwrap_or_default(),
+                missing_features: missing_features(record),
                 already_held: false,
                 progress: 0.0,
                 host: places.peer(record).as_ref().map(HostRecord::new).unwrap_or_default(),
@@ -162,6 +161,17 @@ impl TrackedLedger {
         }
     }
 
+    /// Follows an upgrade or a downgrade of a member that the job has yet to serve.
+    pub fn update_features(&mut self, cx: &Context, peer: PeerId) {
+        let missing = cx.roster.get(peer).map(missing_features).unwrap_or_default();
+        let is_outdated = |it: &Member| it.state.is_undecided() && it.missing_features != missing;
+        if self.member(peer).is_some_and(is_outdated)
+            && let Some(member) = self.member_mut(peer)
+        {
+            member.missing_features = missing;
+        }
+    }
+
     /// Shows how far a member of the round is. This is not stored: after a restart, peers are asked.
     pub fn show_progress(&mut self, peer: PeerId, progress: f64, awake: bool) {
         if let Some(member) = self.ledger.members.get_mut(&peer).filter(|it| it.state.is_in_round())
@@ -226,4 +236,9 @@ impl TrackedLedger {
         let waiting: BTreeSet<PeerId> = waiting.map(|(peer, _)| *peer).collect();
         Self { job_changed: !waiting.is_empty(), changed_members: waiting.clone(), waiting, ledger }
     }
+}
+
+/// A peer whose features are not known yet is not said to lack any.
+fn missing_features(record: &PeerRecord) -> Features {
+    record.features.as_ref().map(Features::missing).unwrap_or_default()
 }

@@ -1,6 +1,10 @@
 //! The members of a job: each change of a member's state, and the order that goes with it.
 
-use fdist_proto::{Failure, FailureKind, Holding, Moment, Order, Party, PeerId, ToPeer};
+use std::collections::BTreeSet;
+
+use fdist_proto::{
+    Failure, FailureKind, Holding, Moment, Order, Party, PeerId, Release, Span, ToPeer,
+};
 
 use super::{
     alarms::{self, Alarms},
@@ -12,6 +16,9 @@ use crate::{
     coordinator::{Action, clamp, context::Context, round::Removal, wake},
     model::job::{Fault, FaultKind, JobState, MemberState},
 };
+
+/// How long a peer that is woken only to be asked has to answer, beyond its usual time to wake.
+const ANSWER_WAIT: Span = Span::seconds(10);
 
 const UNREACHED: &str = "it could not be reached; it catches up when it is back. If it is on, check \
     `systemctl status fdistd` and `fdist doctor` there";
@@ -81,23 +88,33 @@ impl Members {
         self.order(cx, peer, Order::Dismiss);
     }
 
-    /// Decides what becomes of a waiting member that has not answered the roll call.
-    pub fn unanswered(&mut self, cx: &mut Context, peer: PeerId) {
-        let night_start = self.ledger.job().spec.night_from(cx.now).map(|night| night.start);
-        let later = self.alarms.get(peer).max(night_start).filter(|at| *at > cx.now);
-        let wakeable = cx.roster.get(peer).and_then(wake::target).is_some();
-        if cx.roster.link(peer).is_some() && !wakeable && later.is_none() {
-            return self.attempt_failed(cx, peer, Removal::Vanished, None);
+    /// Decides what becomes of the waiting members that have not answered the roll call.
+    pub fn unanswered(&mut self, cx: &mut Context, peers: BTreeSet<PeerId>) {
+        let Release { name, hash, .. } = self.ledger.release().clone();
+        let night = self.ledger.job().spec.night_from(cx.now);
+        let night_start = night.map(|night| night.start).filter(|start| *start > cx.now);
+        let mut to_wake = Vec::new();
+        for peer in peers {
+            let later = self.alarms.get(peer).filter(|at| *at > cx.now).max(night_start);
+            let wakeable = cx.roster.get(peer).and_then(wake::target).is_some();
+            if cx.roster.link(peer).is_some() && !wakeable && later.is_none() {
+                self.attempt_failed(cx, peer, Removal::Vanished, None);
+                continue;
+            }
+            cx.disconnect(peer);
+            // What a peer last said may choose its delta, but only a new answer makes it delivered.
+            let release = cx.roster.release(peer, &name);
+            if wakeable && release != Some(hash) {
+                self.cohorts.set_holding(peer, Holding { release, partial: None });
+            } else if let Some(later) = later {
+                self.retries.wait_until(peer, later);
+            } else if wakeable && self.retries.may_wake(peer) {
+                to_wake.push(peer);
+            } else {
+                self.ledger.set_state(peer, MemberState::Missing, Some(UNREACHED.to_owned()));
+            }
         }
-        cx.disconnect(peer);
-        if wakeable {
-            let release = cx.roster.release(peer, &self.ledger.release().name);
-            self.answered(cx, peer, Holding { release, partial: None });
-        } else if let Some(later) = later {
-            self.retries.wait_until(peer, later);
-        } else {
-            self.ledger.set_state(peer, MemberState::Missing, Some(UNREACHED.to_owned()));
-        }
+        self.wake_to_ask(cx, &to_wake);
     }
 
     /// The peer has said that it holds the job's release.
@@ -115,6 +132,7 @@ impl Members {
     /// Lets a missing member that is back wait for a round again, if the job has a night left.
     pub fn returned(&mut self, cx: &Context, peer: PeerId) {
         if self.ledger.state_of(peer) != Some(MemberState::Missing)
+            || self.ledger.job().state.was_stopped()
             || self.ledger.job().spec.night_from(cx.now).is_none()
         {
             return;
@@ -166,7 +184,7 @@ impl Members {
             (_, Removal::Vanished) => {
                 self.ledger.set_state(peer, MemberState::Missing, Some(UNREACHED.to_owned()));
                 cx.disconnect(peer);
-                cx.waker.wake(peer, cx.now);
+                cx.waker.wake(peer, self.ledger.job().id, cx.now);
             }
             (retry, _) => {
                 let error = (retry == Retry::AfterPause).then(|| KEEPS_FAILING.to_owned());
@@ -181,6 +199,20 @@ impl Members {
         if self.ledger.job().state == JobState::Partial && self.ledger.all_served() {
             self.ledger.set_job_state(JobState::Done);
             cx.outbox.push(Action::Ended(self.ledger.job().id));
+        }
+    }
+
+    /// Wakes peers that should hold the release already, so that they can confirm it. No more than
+    /// `max_awake` are woken at once; the others are left to the next roll call.
+    fn wake_to_ask(&mut self, cx: &mut Context, peers: &[PeerId]) {
+        let records = peers.iter().filter_map(|peer| self.ledger.member(*peer));
+        let wake_time = records.map(|member| member.host.switch_time).max().unwrap_or_default();
+        for (place, peer) in (0..).zip(peers) {
+            if place < cx.settings.max_awake {
+                cx.waker.wake(*peer, self.ledger.job().id, cx.now);
+                self.retries.woken(*peer);
+            }
+            self.retries.wait_until(*peer, cx.now + wake_time + ANSWER_WAIT);
         }
     }
 }

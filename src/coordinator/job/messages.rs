@@ -22,12 +22,10 @@ impl Job {
         arrival: &Arrival,
         newer_is_coming: bool,
     ) -> bool {
-        let state = self.ledger().job.state;
-        if self.members.ledger.member(peer).is_none()
-            || state.has_ended() && state != JobState::Partial
-        {
+        if self.members.ledger.member(peer).is_none() || self.ledger().job.state.was_stopped() {
             return false;
         }
+        self.members.ledger.update_features(cx, peer);
         self.update_round(cx, |round, now| {
             if arrival.restarted && round.is_awake(peer) {
                 round.lose(now, peer, Removal::Deferred);

@@ -86,9 +86,13 @@ impl Job {
     }
 
     /// Carries on with a stored job after a restart.
-    pub fn restore(now: Moment, ledger: Ledger) -> Self {
-        let alarms = Alarms::restore(now, &ledger);
-        Self::with(TrackedLedger::restore(now, ledger), alarms)
+    pub fn restore(cx: &mut Context, ledger: Ledger) -> Self {
+        // Instructions may have gone out just before the restart, when nothing of them was stored yet.
+        for (peer, _) in ledger.members.iter().filter(|(_, member)| member.state.is_undecided()) {
+            cx.roster.instructed(*peer, ledger.job.id, &ledger.job.spec.release);
+        }
+        let alarms = Alarms::restore(cx.now, &ledger);
+        Self::with(TrackedLedger::restore(cx.now, ledger), alarms)
     }
 
     pub fn ledger(&self) -> &Ledger {
@@ -164,7 +168,7 @@ impl Job {
 
     /// These peers have a newer release of this name, or a newer job will bring it to them.
     pub fn supersede(&mut self, cx: &mut Context, peers: &[PeerId]) {
-        if peers.is_empty() || self.ledger().job.state == JobState::Cancelled {
+        if peers.is_empty() || self.ledger().job.state.was_stopped() {
             return;
         }
         for peer in peers {
@@ -173,6 +177,17 @@ impl Job {
             }
         }
         self.members.finish_if_all_served(cx);
+    }
+
+    /// Lets the missing members that are connected wait for a round again. Says whether there are any.
+    pub fn catch_up_connected(&mut self, cx: &Context) -> bool {
+        let connected =
+            self.ledger().members.keys().filter(|peer| cx.roster.link(**peer).is_some());
+        let waiting = self.members.ledger.waiting().len();
+        for peer in connected.copied().collect::<Vec<_>>() {
+            self.members.returned(cx, peer);
+        }
+        self.members.ledger.waiting().len() > waiting
     }
 
     pub fn revoke(&mut self, cx: &mut Context, peer: PeerId) {
@@ -253,9 +268,7 @@ impl Job {
 
     fn end_roll_call(&mut self, cx: &mut Context) {
         if let Phase::RollCall(roll_call) = std::mem::replace(&mut self.phase, IDLE) {
-            for peer in roll_call.into_unanswered() {
-                self.members.unanswered(cx, peer);
-            }
+            self.members.unanswered(cx, roll_call.into_unanswered());
             self.phase = Phase::Preparing { outstanding: self.request_payloads(cx) };
         }
     }

@@ -1,19 +1,28 @@
 //! The pilot gate: which members get a release first, and whether the others may follow.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
-use fdist_proto::{InstallStatus, PeerId};
+use fdist_proto::{InstallStatus, Moment, PeerId, Span};
 
 use crate::{
     coordinator::context::Context,
     model::job::{JobSpec, Ledger, Member, MemberState, PilotSize},
 };
 
+/// A pilot that is installing counts as failed only after this long offline. It needs a moment to
+/// reconnect when the coordinator restarts, or when its install restarts the network.
+const OFFLINE_GRACE: Span = Span::seconds(30);
+
 pub enum PilotGate {
     /// The job has no pilots, or they have passed. The gate never closes again.
     Open,
     /// Only the pilots may be served.
-    Closed { pilots: BTreeSet<PeerId>, pass_percent: f64 },
+    Closed {
+        pilots: BTreeSet<PeerId>,
+        pass_percent: f64,
+        /// Since when each pilot that is installing has been offline.
+        offline_since: BTreeMap<PeerId, Moment>,
+    },
 }
 
 /// Picks the pilots of a new job. It prefers peers that lack the release, because only they would
@@ -42,6 +51,7 @@ impl PilotGate {
         Self::Closed {
             pilots: pilots.map(|(peer, _)| *peer).collect(),
             pass_percent: pilot.pass_percent,
+            offline_since: BTreeMap::new(),
         }
     }
 
@@ -55,16 +65,18 @@ impl PilotGate {
     /// Opens the gate once every pilot has finished, if enough of them succeeded. If too few did, it
     /// returns the reason for halting the job.
     pub fn update(&mut self, cx: &Context, ledger: &Ledger) -> Result<(), String> {
-        let Self::Closed { pilots, pass_percent } = self else { return Ok(()) };
-        let (mut total, mut passed) = (0_u32, 0_u32);
+        let Self::Closed { pilots, pass_percent, offline_since } = self else { return Ok(()) };
+        offline_since.retain(|peer, _| !cx.roster.is_online(cx.now, *peer));
+        let (mut total, mut passed, mut unfinished) = (0_u32, 0_u32, false);
         for (peer, member) in pilots.iter().map(|peer| (*peer, &ledger.members[peer])) {
             match (member.state, install_status(member)) {
                 (MemberState::Superseded, _) => continue,
                 (MemberState::Waiting | MemberState::Planned | MemberState::Receiving, _) => {
-                    return Ok(());
+                    unfinished = true;
                 }
-                (_, Some(InstallStatus::Running)) if cx.roster.is_online(cx.now, peer) => {
-                    return Ok(());
+                (_, Some(InstallStatus::Running)) => {
+                    unfinished |= cx.roster.is_online(cx.now, peer)
+                        || cx.now < *offline_since.entry(peer).or_insert(cx.now) + OFFLINE_GRACE;
                 }
                 (MemberState::Delivered, status) if status.is_none_or(InstallStatus::succeeded) => {
                     passed += 1;
@@ -72,6 +84,9 @@ impl PilotGate {
                 _ => {}
             }
             total += 1;
+        }
+        if unfinished {
+            return Ok(());
         }
         if f64::from(passed) * 100.0 < *pass_percent * f64::from(total) {
             return Err(format!(

@@ -10,6 +10,8 @@ const LEAF_AFTER: u32 = 2;
 const PAUSE_AFTER: u32 = 5;
 const PAUSE: Span = Span::seconds(60);
 const GIVE_UP_AFTER: u32 = 10;
+/// A peer is woken at most this often in one job only to ask what it holds.
+const MAX_WAKES: u32 = 2;
 
 #[derive(Default)]
 pub struct Retries(BTreeMap<PeerId, Attempts>);
@@ -37,6 +39,8 @@ pub enum Retry {
 struct Attempts {
     failures: u32,
     role: Role,
+    /// How often it was woken only to be asked.
+    wakes: u32,
     /// No roll call asks the member before this time.
     not_before: Option<Moment>,
 }
@@ -52,6 +56,14 @@ impl Retries {
 
     pub fn is_due(&self, now: Moment, peer: PeerId) -> bool {
         self.not_before(peer).is_none_or(|at| at <= now)
+    }
+
+    pub fn may_wake(&self, peer: PeerId) -> bool {
+        self.0.get(&peer).is_none_or(|attempts| attempts.wakes < MAX_WAKES)
+    }
+
+    pub fn woken(&mut self, peer: PeerId) {
+        self.0.entry(peer).or_default().wakes += 1;
     }
 
     pub fn restrict(&mut self, peer: PeerId, role: Role) {

@@ -51,14 +51,14 @@ impl Bytes {
     }
 }
 
-/// Gives a real quantity its arithmetic, and the range outside which a figure is taken for a slip.
+/// Gives a floating-point quantity its arithmetic, and the range outside which a figure is taken for a typing error.
 macro_rules! real_quantities {
     ($($unit:ident: $min:literal ..= $max:literal),*) => {$(
         impl $unit {
             pub const MIN: Self = Self($min);
             pub const MAX: Self = Self($max);
 
-            /// False for NaN too.
+            /// Whether the value lies within the range. NaN does not.
             pub fn in_range(self) -> bool {
                 (Self::MIN..=Self::MAX).contains(&self)
             }

@@ -60,7 +60,7 @@ impl FromStr for Rate {
             ("b/s", _) if !lower_case => 1.0,
             (_, "byte/s" | "bytes/s") | ("B/s" | "Bps", _) => 8.0,
             (_, "" | "b" | "b/s" | "bps") => {
-                // A bare small number is most often megabits.
+                // Someone who writes a small number without a unit most often means megabits.
                 let prefix = if unit.is_empty() && number < 1e6 { "M" } else { prefix };
                 let prefix = prefix.to_uppercase().replace('I', "i");
                 return Err(ambiguous(number, &prefix, "bit", "B/s"));

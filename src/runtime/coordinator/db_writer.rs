@@ -122,7 +122,7 @@ impl Transaction {
             let Some(mut ledger) = db.ledger(accounts[0].0)? else { continue };
             for (job, peer, account) in accounts {
                 if let Some(mut member) = ledger.members.remove(peer) {
-                    member.host.account = account.clone();
+                    member.add_late_account(account.clone());
                     late.members.push((*job, *peer, member));
                 }
             }
