@@ -26,10 +26,10 @@ use crate::{
         text,
         words::count,
     },
-    sim::{self, Scenario, Trouble},
+    sim::{self, Defect, Scenario},
 };
 
-/// The work grows with the heartbeats, and so with the time that all hosts together are awake.
+/// The simulator's work grows with the number of heartbeats, and so with the hosts' total time awake.
 const MAX_AWAKE_SECONDS: f64 = 3e7;
 const MAX_PEERS: usize = 100_000;
 /// How long a machine that restarts or is unplugged, or the coordinator, is away.
@@ -89,15 +89,16 @@ pub struct Args {
 struct Simulated {
     #[serde(flatten)]
     report: Report,
-    simulation: Truth,
+    simulation: GroundTruth,
 }
 
 /// What only the simulator can know, for the peers that were alive at the end.
 #[derive(Serialize)]
-struct Truth {
+struct GroundTruth {
     seed: u64,
     live_peers: usize,
-    /// For all the time that the job kept them up, outside their windows too, and δ as planned.
+    /// Their energy for all the time that fdist kept them awake, outside their windows too. It
+    /// includes δ for each planned slot.
     live_joules: Joules,
     /// Their share of the plan for a night without faults.
     fault_free_joules: Joules,
@@ -108,7 +109,7 @@ pub fn run(args: Args, context: &Context) -> anyhow::Result<Exit> {
     let outcome = sim::simulate(&scenario).map_err(usage)?;
     let planned = || scenario.fleet.hosts.iter().zip(&plan.cost.hosts).skip(1);
     let live = || outcome.peers.iter().zip(planned()).filter(|(peer, _)| !peer.down);
-    let simulation = Truth {
+    let simulation = GroundTruth {
         seed: args.seed,
         live_peers: live().count(),
         live_joules: live()
@@ -122,7 +123,7 @@ pub fn run(args: Args, context: &Context) -> anyhow::Result<Exit> {
         save_page(file, &simulated.report)?;
     }
     context.print(&simulated, |out| {
-        let Truth { seed, live_peers, live_joules, fault_free_joules } = simulated.simulation;
+        let GroundTruth { seed, live_peers, live_joules, fault_free_joules } = simulated.simulation;
         text::write(out, &simulated.report, Ink::for_stdout())?;
         writeln!(out)?;
         let peers = count(live_peers, "live peer");
@@ -156,7 +157,6 @@ impl Args {
             uplink: self.uplink,
             noise: self.noise,
             wake_spread: Span::from_secs_f64(self.wake_spread.0),
-            wake_on_lan: self.wake_on_lan,
             coordinator_outages: self
                 .kill_coordinator
                 .map(|after| (Span::from_secs_f64(after.0), OUTAGE))
@@ -165,12 +165,15 @@ impl Args {
             seed: self.seed,
             ..defaults
         };
-        scenario.afflict(self.never_wake, Trouble::Dies, false);
-        scenario.afflict(self.die, Trouble::Dies, true);
-        scenario.afflict(self.restart, Trouble::Restarts(OUTAGE), true);
-        scenario.afflict(self.unplug, Trouble::CutOff(OUTAGE), true);
-        scenario.afflict(self.corrupt, Trouble::Lies, true);
-        scenario.afflict(self.slow, Trouble::Slow(SLOW_SHARE), false);
+        for peer in &mut scenario.peers {
+            peer.wake_on_lan = self.wake_on_lan;
+        }
+        scenario.inject(self.never_wake, Defect::Dies, false);
+        scenario.inject(self.die, Defect::Dies, true);
+        scenario.inject(self.restart, Defect::Restarts(OUTAGE), true);
+        scenario.inject(self.unplug, Defect::Unplugged(OUTAGE), true);
+        scenario.inject(self.corrupt, Defect::SendsWrongBytes, true);
+        scenario.inject(self.slow, Defect::Slow(SLOW_SHARE), false);
 
         if let Some(blocks) = request.blocks.filter(|blocks| *blocks > request.size.0.max(1)) {
             return Err(refusal(PlanError::MoreBlocksThanBytes { blocks, bytes: request.size.0 }));
@@ -184,7 +187,7 @@ impl Args {
         let awake: Seconds = plan.cost.hosts.iter().map(|host| host.awake()).sum();
         let through_uplink = self
             .uplink
-            .map_or(0.0, |uplink| (request.size / uplink).0 * scenario.names.len() as f64);
+            .map_or(0.0, |uplink| (request.size / uplink).0 * scenario.peers.len() as f64);
         if awake.0.max(through_uplink) > MAX_AWAKE_SECONDS {
             let most = Seconds(MAX_AWAKE_SECONDS);
             return Err(usage(format!(

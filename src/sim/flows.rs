@@ -1,18 +1,16 @@
-//! Transfers as flows: each takes its fair share of the links that it crosses, and brings only
-//! chunks that its sender holds.
+//! All simulated transfers, from the dial to the moment at which both ends learn how they ended.
 
-use std::{
-    collections::{BTreeMap, VecDeque},
-    ops::Range,
-};
+use std::collections::BTreeMap;
 
-use fdist_proto::{
-    CHUNK_BYTES, Moment, Party, Request, Span, TroubleKind, chunk_bytes, chunk_count,
-};
+use fdist_proto::{ChunkSet, JobId, Moment, Party, Request, Span, TroubleKind, chunk_count};
 
 use super::{
-    Scenario, Trouble,
-    world::{Happening, JOB, LATENCY, World, host_of, peer_id},
+    agenda::{Agenda, Event, FlowEvent, HANDSHAKE, LATENCY, ServerEvent, Timer},
+    bandwidth::{self, Demand},
+    flow::{Flow, FlowState},
+    hosts::{host_of, peer_id},
+    machine::Machine,
+    scenario::{Defect, Scenario},
 };
 use crate::{
     coordinator,
@@ -20,354 +18,280 @@ use crate::{
     peer::{self, FetchFailure, JobEvent, TransferId, UploadAction},
 };
 
-/// A flow moves in steps of this share of the fastest download, within these limits.
+/// Flows move in steps. The fastest download takes this many, unless a step would leave its limits.
 const STEPS_PER_DOWNLOAD: f64 = 400.0;
-const STEP_LIMITS: (Span, Span) = (Span::millis(1), Span::millis(100));
+const SHORTEST_STEP: Span = Span::millis(1);
+const LONGEST_STEP: Span = Span::millis(100);
 const FIRST_RESEND: Span = Span::millis(30);
-const NOISE_PERIOD: Span = Span::seconds(1);
 
-pub struct Flows {
-    /// A flow's number is also its transfer's at the sender.
-    all: BTreeMap<u64, Flow>,
+pub struct Flows<'a> {
+    scenario: &'a Scenario,
+    all: BTreeMap<TransferId, Flow>,
     opened: u64,
     step: Span,
-    next_step: Option<Moment>,
-    shares_stale: bool,
+    timer: Timer,
+    shares_outdated: bool,
 }
 
-struct Flow {
-    from: HostIndex,
-    to: HostIndex,
-    /// Its number at the receiver, until that has been told of its end.
-    fetch: Option<u64>,
-    /// Whether the sender has yet to be told of its end.
-    accepted: bool,
-    request: Request,
-    left: VecDeque<Range<u64>>,
-    /// When it last moved; `None` until it is granted, and once it is broken.
-    moved: Option<Moment>,
-    dialled: Moment,
-    broken: bool,
-    bytes: u64,
-    /// Bytes per second.
-    share: f64,
-    noise: (f64, Moment),
-    /// Bytes that have had their time, and are not yet a whole chunk.
-    credit: f64,
+/// The hosts between which flows run.
+pub struct Ends<'a, 'b> {
+    pub agenda: &'a mut Agenda,
+    /// One for each of the fleet's hosts after the server.
+    pub machines: &'a mut [Machine<'b>],
+    pub server_is_up: bool,
 }
 
-/// A link that flows share, in one direction.
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
-enum Pipe {
-    IntoHost(HostIndex),
-    IntoZone(u32, u32),
-    OutOfZone(u32, u32),
-    OutOfHost(HostIndex),
-}
-
-impl Flows {
-    pub fn new(scenario: &Scenario) -> Self {
+impl<'a> Flows<'a> {
+    pub fn new(scenario: &'a Scenario) -> Self {
         let fastest = scenario.fleet.hosts.iter().map(|host| host.upload.0).fold(0.0, f64::max);
-        let step = Span::from_secs_f64(8.0 * scenario.size.0 as f64 / fastest / STEPS_PER_DOWNLOAD);
-        let step = step.clamp(STEP_LIMITS.0, STEP_LIMITS.1);
-        Self { all: BTreeMap::new(), opened: 0, step, next_step: None, shares_stale: false }
+        let step = Span::from_secs_f64(scenario.size.bits() / fastest / STEPS_PER_DOWNLOAD);
+        Self {
+            scenario,
+            all: BTreeMap::new(),
+            opened: 0,
+            step: step.clamp(SHORTEST_STEP, LONGEST_STEP),
+            timer: Timer::default(),
+            shares_outdated: false,
+        }
     }
 
-    pub fn reshare(&mut self) {
-        self.shares_stale = true;
+    pub fn handle(&mut self, ends: &mut Ends, event: FlowEvent) {
+        match event {
+            FlowEvent::Fetch { to, fetch, from, request } => {
+                self.dial(ends, to, fetch, from, request)
+            }
+            FlowEvent::AbortFetch { to, fetch } => self.abort_fetch(ends, to, fetch),
+            FlowEvent::Upload(sender, action) => self.upload(ends, sender, action),
+            FlowEvent::Break { host, crashed } => self.break_all_of(ends.agenda, host, crashed),
+            FlowEvent::Reshare => self.shares_outdated = true,
+            FlowEvent::Connect(id) => self.connect(ends, id),
+            FlowEvent::TimeOut(id) => {
+                let sends_nothing = |flow: &Flow| {
+                    flow.accepted && ends.defect(flow.from) == Some(Defect::SendsNothing)
+                };
+                let silent = self.all.get(&id).is_some_and(sends_nothing);
+                self.fail(
+                    ends,
+                    id,
+                    if silent { TroubleKind::Silent } else { TroubleKind::Unreachable },
+                );
+            }
+            FlowEvent::Step if self.timer.fire(ends.agenda.now) => self.step(ends),
+            FlowEvent::Step => {}
+        }
     }
-}
 
-impl World<'_> {
-    pub fn fetch(&mut self, to: HostIndex, fetch: u64, from: Party, request: Request) {
-        self.flows.opened += 1;
-        let flow = Flow {
-            from: from.peer().map_or(SERVER, host_of),
-            to,
-            fetch: Some(fetch),
-            accepted: false,
-            left: request.chunks.iter().cloned().collect(),
-            request,
-            moved: None,
-            dialled: self.now,
-            broken: false,
-            bytes: 0,
-            share: 0.0,
-            noise: (1.0, Moment(0)),
-            credit: 0.0,
+    fn dial(&mut self, ends: &mut Ends, to: HostIndex, fetch: u64, from: Party, request: Request) {
+        self.opened += 1;
+        let (id, from) = (TransferId(self.opened), from.peer().map_or(SERVER, host_of));
+        let size = ends.machine(to).disk.spools.get(&request.job).map_or(0, |it| it.payload.size);
+        self.all.insert(id, Flow::new(ends.agenda.now, from, to, fetch, request, size));
+        ends.agenda.after(HANDSHAKE, Event::Flow(FlowEvent::Connect(id)));
+    }
+
+    fn connect(&mut self, ends: &mut Ends, transfer: TransferId) {
+        let Some(flow) = self.all.get(&transfer).filter(|it| it.state != FlowState::Broken) else {
+            return;
         };
-        self.flows.all.insert(self.flows.opened, flow);
-        self.after(LATENCY * 3, Happening::FlowStarts(self.flows.opened));
-    }
-
-    pub fn start_flow(&mut self, id: u64) {
-        let Some(flow) = self.flows.all.get(&id).filter(|flow| !flow.broken) else { return };
-        let (sender, transfer, from, request) =
-            (flow.from, TransferId(id), peer_id(flow.to), flow.request.clone());
-        let open = |host: HostIndex| {
-            if host == SERVER { self.server.is_up() } else { self.machines[host].is_reachable() }
-        };
-        if !open(sender) || !open(flow.to) || self.machines[sender].trouble == Some(Trouble::Walled)
-        {
-            // A handshake is sent again after twice the wait each time.
-            let (again, give_up) = (
-                self.now + (self.now - flow.dialled).max(FIRST_RESEND),
-                flow.dialled + self.scenario.patience,
-            );
-            self.at(
-                again.min(give_up),
-                if again < give_up {
-                    Happening::FlowStarts(id)
-                } else {
-                    Happening::FlowTimesOut(id)
-                },
-            );
-        } else if sender == SERVER {
-            self.tell_server(coordinator::Event::Asked { transfer, from, request });
+        let (now, from, request) = (ends.agenda.now, peer_id(flow.to), flow.request.clone());
+        let firewalled = ends.defect(flow.from) == Some(Defect::Firewalled);
+        if firewalled || !ends.is_reachable(flow.from) || !ends.is_reachable(flow.to) {
+            // The handshake is sent again, and the wait doubles each time.
+            let again = now + (now - flow.dialled).max(FIRST_RESEND);
+            let give_up = flow.dialled + self.scenario.patience;
+            let next = if again < give_up { FlowEvent::Connect } else { FlowEvent::TimeOut };
+            ends.agenda.at(again.min(give_up), Event::Flow(next(transfer)));
+        } else if flow.from == SERVER {
+            let asked = coordinator::Event::Asked { transfer, from, request };
+            ends.agenda.push(Event::Server(ServerEvent::Input(asked)));
         } else {
-            self.tell_peer(sender, peer::Event::Asked { transfer, from, request });
+            let asked = peer::Event::Asked { transfer, from, request };
+            ends.machines[flow.from - 1].tell(ends.agenda, asked);
         }
     }
 
-    pub fn upload(&mut self, sender: HostIndex, action: UploadAction) {
+    fn upload(&mut self, ends: &mut Ends, sender: HostIndex, action: UploadAction) {
         match action {
-            UploadAction::Refuse(TransferId(id)) => {
-                self.end_flow(id, Err(FetchFailure::Trouble(TroubleKind::Refused)))
-            }
-            UploadAction::Abort(TransferId(id)) => {
-                self.end_flow(id, Err(FetchFailure::Trouble(TroubleKind::Unreachable)))
-            }
-            UploadAction::Accept { transfer, .. } => match self.flows.all.get_mut(&transfer.0) {
+            UploadAction::Refuse(id) => self.fail(ends, id, TroubleKind::Refused),
+            UploadAction::Abort(id) => self.fail(ends, id, TroubleKind::Unreachable),
+            UploadAction::Accept { transfer, job, .. } => match self.all.get_mut(&transfer) {
                 Some(flow) => flow.accepted = true,
-                None => self.tell_sender(sender, transfer, 0, false),
+                None => ends.served(sender, job, transfer, 0, false),
             },
-            UploadAction::Grant(TransferId(id)) => {
-                if let Some(flow) = self.flows.all.get_mut(&id).filter(|flow| !flow.broken) {
-                    flow.moved = Some(self.now);
-                    self.flows.reshare();
-                    self.step_at(self.now);
+            UploadAction::Grant(id) => {
+                if let Some(flow) =
+                    self.all.get_mut(&id).filter(|it| it.state == FlowState::Waiting)
+                {
+                    flow.state = FlowState::Moving(ends.agenda.now);
+                    self.shares_outdated = true;
+                    self.step_at(ends.agenda, ends.agenda.now);
                 }
             }
         }
     }
 
-    pub fn abort_fetch(&mut self, host: HostIndex, fetch: u64) {
-        let found = self
-            .flows
-            .all
-            .iter_mut()
-            .find(|(_, flow)| flow.to == host && flow.fetch == Some(fetch));
-        let Some((&id, flow)) = found else { return };
-        if flow.accepted && !flow.broken {
-            return self.end_flow(id, Err(FetchFailure::Aborted));
-        }
-        let (bytes, result) = (flow.bytes, Err(FetchFailure::Aborted));
-        flow.fetch = None;
-        self.tell_job_after(Span::ZERO, host, JobEvent::Fetched { fetch, bytes, result });
-        self.break_flow(id);
-    }
-
-    /// Stops the host's flows. Their other ends wait in vain; a host that is `gone` hears nothing.
-    pub fn sever_flows(&mut self, host: HostIndex, gone: bool) {
-        let mut severed = Vec::new();
-        for (id, flow) in
-            self.flows.all.iter_mut().filter(|(_, flow)| flow.from == host || flow.to == host)
-        {
-            flow.accepted &= !(gone && flow.from == host);
-            flow.fetch.take_if(|_| gone && flow.to == host);
-            severed.push(*id);
-        }
-        severed.into_iter().for_each(|id| self.break_flow(id));
-    }
-
-    pub fn time_out(&mut self, id: u64) {
-        let Some(flow) = self.flows.all.get(&id) else { return };
-        let mute = flow.accepted && self.machines[flow.from].trouble == Some(Trouble::Mute);
-        self.end_flow(
-            id,
-            Err(FetchFailure::Trouble(if mute {
-                TroubleKind::Silent
-            } else {
-                TroubleKind::Unreachable
-            })),
-        );
-    }
-
-    pub fn step_flows(&mut self) {
-        if self.flows.next_step.take_if(|at| *at <= self.now).is_none() {
-            return;
-        }
-        let moving = self.flows.all.iter().filter(|(_, flow)| flow.moved.is_some());
-        let mut starved = Vec::new();
-        for id in moving.map(|(id, _)| *id).collect::<Vec<_>>() {
-            starved.extend((!self.advance_flow(id)).then_some(id));
-        }
-        if std::mem::take(&mut self.flows.shares_stale) {
-            self.share_links();
-        }
-        // The next step comes no later than the first flow can end, so that ends are exact.
-        let size = self.scenario.size.0;
-        let until_done =
-            |(id, flow): (&u64, &Flow)| match flow.left.front().filter(|_| flow.left.len() == 1) {
-                Some(last) if starved.binary_search(id).is_err() => {
-                    let bytes = chunk_bytes(size, last.clone());
-                    Span::from_secs_f64(
-                        ((bytes.end - bytes.start) as f64 - flow.credit)
-                            / (flow.share * flow.noise.0),
-                    ) + Span(1)
-                }
-                _ => self.flows.step,
-            };
-        if let Some(soonest) =
-            self.flows.all.iter().filter(|(_, flow)| flow.moved.is_some()).map(until_done).min()
-        {
-            self.step_at(self.now + soonest.min(self.flows.step));
-        }
-    }
-
-    fn step_at(&mut self, at: Moment) {
-        if self.flows.next_step.is_none_or(|next| at < next) {
-            self.flows.next_step = Some(at);
-            self.at(at, Happening::FlowsStep);
-        }
-    }
-
-    /// Brings a flow up to now, and says whether its sender had enough for it.
-    fn advance_flow(&mut self, id: u64) -> bool {
-        let size = self.scenario.size.0;
-        let Some(flow) = self.flows.all.get_mut(&id) else { return true };
-        let Some(since) = flow.moved.as_mut().map(|moved| std::mem::replace(moved, self.now))
-        else {
-            return true;
-        };
-        match self.machines[flow.from].trouble {
-            Some(Trouble::Lies) => {
-                self.end_flow(id, Err(FetchFailure::Trouble(TroubleKind::Corrupt)))
-            }
-            Some(Trouble::Mute) => self.break_flow(id),
-            _ => {
-                flow.credit += flow.share * flow.noise.0 * (self.now - since).as_secs_f64();
-                if self.scenario.noise > 0.0 && self.now >= flow.noise.1 {
-                    flow.noise = (
-                        (1.0 + self.scenario.noise * gaussian(&mut self.random)).max(0.05),
-                        self.now + NOISE_PERIOD,
-                    );
-                }
-                let mut supplied = true;
-                while let Some(next) = flow.left.front_mut() {
-                    let bytes = |chunks: Range<u64>| chunk_bytes(size, chunks).size_hint().0 as f64;
-                    let affordable = if bytes(next.clone()) <= flow.credit {
-                        next.end - next.start
-                    } else {
-                        flow.credit as u64 / CHUNK_BYTES
-                    };
-                    let held = if flow.from == SERVER {
-                        u64::MAX
-                    } else {
-                        self.machines[flow.from].held.held_from(next.start)
-                    };
-                    let chunks = next.start..next.start + affordable.min(held);
-                    (flow.credit, flow.bytes) = (
-                        flow.credit - bytes(chunks.clone()),
-                        flow.bytes + bytes(chunks.clone()) as u64,
-                    );
-                    next.start = chunks.end;
-                    self.machines[flow.to].held.insert(chunks);
-                    if !next.is_empty() {
-                        supplied = held >= affordable;
-                        break;
-                    }
-                    flow.left.pop_front();
-                }
-                // Time spent waiting for the sender cannot be made up.
-                flow.credit =
-                    if supplied { flow.credit } else { flow.credit.min(CHUNK_BYTES as f64) };
-                let (to, done) = (flow.to, flow.left.is_empty());
-                if done {
-                    self.end_flow(id, Ok(()));
-                }
-                self.afflict(to, self.machines[to].held.count() as f64 / chunk_count(size) as f64);
-                return supplied;
-            }
-        }
-        true
-    }
-
-    /// Each link in turn fills its flows evenly, as far as the links before it have let them.
-    fn share_links(&mut self) {
-        let hosts = &self.scenario.fleet.hosts;
-        let mut pipes = BTreeMap::<Pipe, Vec<usize>>::new();
-        let mut flows: Vec<&mut Flow> =
-            self.flows.all.values_mut().filter(|flow| flow.moved.is_some()).collect();
-        for (index, flow) in flows.iter_mut().enumerate() {
-            flow.share = flow.request.max_rate.map_or(f64::INFINITY, |cap| cap as f64 / 8.0);
-            let (from, to) = (&hosts[flow.from], &hosts[flow.to]);
-            let crosses =
-                self.scenario.uplink.is_some() && (from.site, from.zone) != (to.site, to.zone);
-            let uplinks = [Pipe::OutOfZone(from.site, from.zone), Pipe::IntoZone(to.site, to.zone)];
-            for pipe in [Pipe::IntoHost(flow.to), Pipe::OutOfHost(flow.from)]
-                .into_iter()
-                .chain(uplinks.into_iter().filter(|_| crosses))
-            {
-                pipes.entry(pipe).or_default().push(index);
-            }
-        }
-        let real = |host: HostIndex| match self.machines[host].trouble {
-            Some(Trouble::Slow(share)) => share,
-            _ => 1.0,
-        };
-        for (pipe, mut users) in pipes {
-            let bits = match pipe {
-                Pipe::IntoHost(host) => hosts[host].download.0 * real(host),
-                Pipe::OutOfHost(host) => hosts[host].upload.0 * real(host),
-                Pipe::IntoZone(..) | Pipe::OutOfZone(..) => {
-                    self.scenario.uplink.map_or(f64::INFINITY, |rate| rate.0)
-                }
-            };
-            users.sort_by(|a, b| flows[*a].share.total_cmp(&flows[*b].share));
-            let mut room = bits / 8.0;
-            for (served, user) in users.iter().enumerate() {
-                flows[*user].share = flows[*user].share.min(room / (users.len() - served) as f64);
-                room -= flows[*user].share;
-            }
-        }
-    }
-
-    fn break_flow(&mut self, id: u64) {
-        if let Some(flow) = self.flows.all.get_mut(&id).filter(|flow| !flow.broken) {
-            (flow.moved, flow.broken) = (None, true);
-            self.flows.reshare();
-            self.after(self.scenario.patience, Happening::FlowTimesOut(id));
-        }
-    }
-
-    fn end_flow(&mut self, id: u64, result: Result<(), FetchFailure>) {
-        let Some(Flow { from, to, fetch, accepted, bytes, .. }) = self.flows.all.remove(&id) else {
+    fn abort_fetch(&mut self, ends: &mut Ends, to: HostIndex, fetch: u64) {
+        let mut flows = self.all.iter_mut();
+        let Some((&id, flow)) = flows.find(|(_, it)| it.to == to && it.fetch == Some(fetch)) else {
             return;
         };
-        self.flows.reshare();
-        let (transfer, complete) = (TransferId(id), result.is_ok());
-        if let Some(fetch) = fetch {
-            self.tell_job_after(Span::ZERO, to, JobEvent::Fetched { fetch, bytes, result });
+        if flow.accepted && flow.state != FlowState::Broken {
+            return self.end(ends, id, Err(FetchFailure::Aborted));
         }
-        if accepted {
-            self.tell_sender(from, transfer, bytes, complete);
+        // The sender cannot be told, so only the receiver's side ends now.
+        ends.fetched(flow, Err(FetchFailure::Aborted));
+        self.break_flow(ends.agenda, id);
+    }
+
+    fn break_all_of(&mut self, agenda: &mut Agenda, host: HostIndex, crashed: bool) {
+        let mut broken = Vec::new();
+        for (id, flow) in self.all.iter_mut().filter(|(_, it)| it.from == host || it.to == host) {
+            match (crashed, flow.from == host) {
+                (true, true) => flow.accepted = false,
+                (true, false) => flow.fetch = None,
+                (false, _) => {}
+            }
+            broken.push(*id);
+        }
+        for id in broken {
+            self.break_flow(agenda, id);
         }
     }
 
-    fn tell_sender(&mut self, sender: HostIndex, transfer: TransferId, bytes: u64, complete: bool) {
-        match sender {
-            SERVER => {
-                self.tell_server(coordinator::Event::Served { job: JOB, transfer, bytes, complete })
-            }
+    fn step(&mut self, ends: &mut Ends) {
+        let moving = self.all.iter().filter(|(_, flow)| flow.is_moving());
+        let mut supplied: Vec<TransferId> = moving.map(|(id, _)| *id).collect();
+        supplied.retain(|id| self.advance(ends, *id));
+        if std::mem::take(&mut self.shares_outdated) {
+            self.share_links(ends);
+        }
+        // The next step comes no later than the first flow can complete, so that its end is exact.
+        if self.all.values().any(Flow::is_moving) {
+            let flows = supplied.iter().filter_map(|id| self.all.get(id));
+            let next = flows.filter_map(Flow::time_left).fold(self.step, Span::min);
+            self.step_at(ends.agenda, ends.agenda.now + next);
+        }
+    }
+
+    fn step_at(&mut self, agenda: &mut Agenda, moment: Moment) {
+        self.timer.set(agenda, Some(moment), Event::Flow(FlowEvent::Step));
+    }
+
+    /// Brings a flow up to now. Says whether it goes on, and its sender had enough chunks for it.
+    fn advance(&mut self, ends: &mut Ends, id: TransferId) -> bool {
+        let Some(flow) = self.all.get_mut(&id) else { return false };
+        match ends.defect(flow.from) {
+            Some(Defect::SendsWrongBytes) => self.fail(ends, id, TroubleKind::Corrupt),
+            Some(Defect::SendsNothing) => self.break_flow(ends.agenda, id),
             _ => {
-                self.tell_job_after(LATENCY, sender, JobEvent::Served { transfer, bytes, complete })
+                let supplied = ends.carry(flow);
+                flow.vary(ends.agenda.now, self.scenario.noise, &mut ends.agenda.random);
+                if !flow.is_complete() {
+                    return supplied;
+                }
+                self.end(ends, id, Ok(()));
             }
+        }
+        false
+    }
+
+    fn share_links(&mut self, ends: &Ends) {
+        let flows: Vec<&mut Flow> = self.all.values_mut().filter(|it| it.is_moving()).collect();
+        let demands: Vec<Demand> = (flows.iter())
+            .map(|flow| Demand { from: flow.from, to: flow.to, max_rate: flow.request.max_rate })
+            .collect();
+        let health =
+            |host| if let Some(Defect::Slow(share)) = ends.defect(host) { share } else { 1.0 };
+        for (flow, share) in
+            flows.into_iter().zip(bandwidth::share(self.scenario, &demands, health))
+        {
+            flow.share = share;
+        }
+    }
+
+    fn break_flow(&mut self, agenda: &mut Agenda, id: TransferId) {
+        if let Some(flow) = self.all.get_mut(&id).filter(|it| it.state != FlowState::Broken) {
+            flow.state = FlowState::Broken;
+            self.shares_outdated = true;
+            agenda.after(self.scenario.patience, Event::Flow(FlowEvent::TimeOut(id)));
+        }
+    }
+
+    fn fail(&mut self, ends: &mut Ends, id: TransferId, kind: TroubleKind) {
+        self.end(ends, id, Err(FetchFailure::Trouble(kind)));
+    }
+
+    fn end(&mut self, ends: &mut Ends, id: TransferId, result: Result<(), FetchFailure>) {
+        let Some(mut flow) = self.all.remove(&id) else { return };
+        self.shares_outdated = true;
+        let complete = result.is_ok();
+        ends.fetched(&mut flow, result);
+        if flow.accepted {
+            ends.served(flow.from, flow.request.job, id, flow.bytes, complete);
         }
     }
 }
 
-/// Box and Muller's transform.
-fn gaussian(random: &mut fastrand::Rng) -> f64 {
-    (-2.0 * (1.0 - random.f64()).ln()).sqrt() * (std::f64::consts::TAU * random.f64()).cos()
+impl<'b> Ends<'_, 'b> {
+    fn machine(&self, host: HostIndex) -> &Machine<'b> {
+        &self.machines[host - 1]
+    }
+
+    fn is_reachable(&self, host: HostIndex) -> bool {
+        if host == SERVER { self.server_is_up } else { self.machine(host).is_reachable() }
+    }
+
+    fn defect(&self, host: HostIndex) -> Option<Defect> {
+        (host != SERVER).then(|| self.machine(host).defect).flatten()
+    }
+
+    /// Moves the chunks whose time has come from the sender's spool to the receiver's. Says whether
+    /// the sender had them all.
+    fn carry(&mut self, flow: &mut Flow) -> bool {
+        let (job, root, nothing) = (flow.request.job, flow.request.root, ChunkSet::default());
+        let source = (flow.from != SERVER).then(|| {
+            let spool = self.machine(flow.from).disk.spools.get(&job);
+            spool.filter(|spool| spool.payload.root == root).map_or(&nothing, |spool| &spool.held)
+        });
+        let (arrived, supplied) = flow.advance(self.agenda.now, source);
+        let receiver = &mut self.machines[flow.to - 1];
+        if let Some(spool) = receiver.disk.spools.get_mut(&job).filter(|it| it.payload.root == root)
+        {
+            for chunks in arrived {
+                spool.held.insert(chunks);
+            }
+            let share = spool.held.count() as f64 / chunk_count(spool.payload.size) as f64;
+            receiver.downloaded(self.agenda, share);
+        }
+        supplied
+    }
+
+    fn fetched(&mut self, flow: &mut Flow, result: Result<(), FetchFailure>) {
+        if let Some(fetch) = flow.fetch.take() {
+            let event = JobEvent::Fetched { fetch, bytes: flow.bytes, result };
+            self.machines[flow.to - 1].transfer_ended(
+                self.agenda,
+                Span::ZERO,
+                flow.request.job,
+                event,
+            );
+        }
+    }
+
+    fn served(
+        &mut self,
+        sender: HostIndex,
+        job: JobId,
+        transfer: TransferId,
+        bytes: u64,
+        complete: bool,
+    ) {
+        if sender == SERVER {
+            let served = coordinator::Event::Served { job, transfer, bytes, complete };
+            self.agenda.push(Event::Server(ServerEvent::Input(served)));
+        } else {
+            let served = JobEvent::Served { transfer, bytes, complete };
+            self.machines[sender - 1].transfer_ended(self.agenda, LATENCY, job, served);
+        }
+    }
 }

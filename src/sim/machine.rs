@@ -1,350 +1,316 @@
-//! A simulated peer: its machine, and the disk, clock, power and cable around it.
+//! A simulated computer: its clock, its disk, its cable and its power, and the daemon that runs on it.
 
-use fdist_proto::{ChunkSet, Farewell, FromPeer, Hello, Mac, Moment, Span, chunk_count};
+use fdist_proto::{JobId, Moment, SleepMode, Span};
 
 use super::{
-    Trouble, Truth,
-    world::{Happening, JOB, LATENCY, World},
+    agenda::{Agenda, Event, FlowEvent, MachineEvent, ServerEvent, Timer, Work},
+    daemon::{Daemon, IDLE_TIMEOUT, Surroundings},
+    disk::Disk,
+    scenario::{Defect, Scenario},
+    sleep::Meter,
 };
 use crate::{
     coordinator::LinkId,
     model::{fleet::HostIndex, units::Joules},
-    peer::{Action, Event, JobEvent, Journal, Peer},
+    peer::{self, JobEvent},
     power::Need,
 };
 
-const DIAL_TIMEOUT: Span = Span::seconds(3);
-const IDLE_TIMEOUT: Span = Span::seconds(60);
-const DISK: Span = Span(200);
 const MAX_CLOCK_SKEW: Span = Span::seconds(3600);
+/// The time between the announcement of a suspend and the suspend, in which the peer says goodbye.
+const GOODBYE_TIME: Span = Span::millis(1);
+/// An owner whose suspend fdist has blocked tries again after this long.
+const OWNER_RETRY: Span = Span::seconds(60);
 
-#[derive(Default)]
-pub struct Machine {
-    pub held: ChunkSet,
-    /// The affliction that is in force.
-    pub trouble: Option<Trouble>,
-    peer: Option<Peer>,
-    /// Counts the starts of its daemon.
-    run: u64,
-    journal: Journal,
+pub struct Machine<'a> {
+    scenario: &'a Scenario,
+    host: HostIndex,
+    pub disk: Disk,
+    /// The defect that is in force.
+    pub defect: Option<Defect>,
+    /// The defect that is yet to strike, and the share of a payload at which it will.
+    latent_defect: Option<(Defect, f64)>,
+    /// `None` while the machine is off.
+    daemon: Option<Daemon>,
+    /// How far its clock is ahead.
     skew: Span,
-    timer: Option<Moment>,
-    link: Option<LinkId>,
-    dials: u64,
-    asleep_since: Option<Moment>,
-    resumed: Option<Moment>,
+    timer: Timer,
+    /// Counts its sleeps, so that the alarm of one cannot end the next.
     sleeps: u64,
-    afflicted: bool,
-    needed_since: Option<Moment>,
-    awake: Span,
-    wakes: u64,
-    truth: Truth,
+    /// Whether an alarm or a magic packet ended its last sleep.
+    woken_by_fdist: bool,
+    meter: Meter,
+    /// When its daemon last opened a control stream.
+    pub connected_at: Moment,
 }
 
-impl Machine {
-    pub fn new(random: &mut fastrand::Rng) -> Self {
-        Self { skew: Span(random.u64(..MAX_CLOCK_SKEW.0)), ..Self::default() }
+impl<'a> Machine<'a> {
+    /// A machine that is off.
+    pub fn new(scenario: &'a Scenario, host: HostIndex, agenda: &mut Agenda) -> Self {
+        Self {
+            scenario,
+            host,
+            disk: Disk::default(),
+            defect: None,
+            latent_defect: scenario.peer(host).defect,
+            daemon: None,
+            skew: Span(agenda.random.u64(..MAX_CLOCK_SKEW.0)),
+            timer: Timer::default(),
+            sleeps: 0,
+            woken_by_fdist: false,
+            meter: Meter::default(),
+            connected_at: Moment(0),
+        }
+    }
+
+    pub fn is_off(&self) -> bool {
+        self.daemon.is_none()
     }
 
     pub fn is_reachable(&self) -> bool {
-        self.peer.is_some()
-            && self.asleep_since.is_none()
-            && !matches!(self.trouble, Some(Trouble::CutOff(_)))
+        !self.is_off() && !self.is_asleep() && !self.is_unplugged()
+    }
+
+    /// The energy that fdist has cost since the night began.
+    pub fn joules(&self, now: Moment) -> Joules {
+        self.meter.joules(now, &self.scenario.fleet.hosts[self.host])
+    }
+
+    /// Whether the daemon still waits for the outcome of the dial with this number.
+    pub fn is_dialling(&self, attempt: u64) -> bool {
+        self.daemon.as_ref().is_some_and(|daemon| daemon.dial == attempt) && !self.is_asleep()
+    }
+
+    pub fn handle(&mut self, agenda: &mut Agenda, event: MachineEvent) {
+        let link = self.daemon.as_ref().and_then(|daemon| daemon.link);
+        let arrives = |on: LinkId| link == Some(on) && self.is_reachable();
+        match event {
+            MachineEvent::Boot => self.boot(agenda),
+            MachineEvent::NightBegins => {
+                // In the evening the machine is on anyway, so its roll call costs nothing.
+                self.meter = Meter::default();
+                self.downloaded(agenda, 0.0);
+            }
+            MachineEvent::PlugIn if self.is_unplugged() => self.defect = None,
+            MachineEvent::OwnerSuspends => self.owner_suspends(agenda),
+            MachineEvent::Suspend => self.suspend(agenda),
+            MachineEvent::MagicPacket if self.is_asleep() && !self.is_unplugged() => {
+                self.begin_resume(agenda, agenda.now, None);
+            }
+            MachineEvent::Resume { sleep, rang } if sleep == self.sleeps && self.is_asleep() => {
+                self.woken_by_fdist = true;
+                self.resume(agenda, rang);
+            }
+            MachineEvent::Message(on, message) if arrives(on) => {
+                self.run(agenda, |daemon, around| daemon.receive(around, message));
+            }
+            MachineEvent::Features(on, features) if arrives(on) => {
+                self.run(agenda, |daemon, around| daemon.receive_features(around, &features));
+            }
+            MachineEvent::Closed(on) if link == Some(on) && !self.is_asleep() => {
+                self.run(agenda, Daemon::closed);
+            }
+            MachineEvent::Work { instance, job, work } => self.run(agenda, |daemon, around| {
+                if daemon.instance == instance {
+                    daemon.complete(around, job, work);
+                }
+            }),
+            MachineEvent::Tick => self.tick(agenda),
+            // Any other event has been overtaken, or has come while the machine could not take it.
+            _ => {}
+        }
+    }
+
+    pub fn connected(&mut self, agenda: &mut Agenda, link: LinkId) {
+        self.connected_at = agenda.now;
+        self.run(agenda, |daemon, around| daemon.connected(around, link));
+    }
+
+    pub fn tell(&mut self, agenda: &mut Agenda, event: peer::Event) {
+        self.run(agenda, |daemon, around| daemon.tell(around, event));
+    }
+
+    /// Tells the daemon that runs now of the end of a transfer, after `delay`.
+    pub fn transfer_ended(&self, agenda: &mut Agenda, delay: Span, job: JobId, event: JobEvent) {
+        if let Some(Daemon { instance, .. }) = self.daemon {
+            let event = MachineEvent::Work { instance, job, work: Work::Done(event) };
+            agenda.after(delay, Event::Machine(self.host, event));
+        }
+    }
+
+    /// The machine holds this share of a payload. If its defect waits for that, it strikes now.
+    pub fn downloaded(&mut self, agenda: &mut Agenda, share: f64) {
+        if let Some((defect, _)) = self.latent_defect.take_if(|(_, due)| *due <= share) {
+            self.strike(agenda, defect);
+        }
+    }
+
+    pub fn strike(&mut self, agenda: &mut Agenda, defect: Defect) {
+        let host = self.host;
+        self.defect = Some(defect);
+        match defect {
+            Defect::Dies => self.cut_power(agenda),
+            Defect::Restarts(after) => {
+                self.cut_power(agenda);
+                agenda.after(after, Event::Machine(host, MachineEvent::Boot));
+            }
+            Defect::Unplugged(span) => {
+                if let Some(link) = self.daemon.as_ref().and_then(|daemon| daemon.link) {
+                    let closed = Event::Machine(host, MachineEvent::Closed(link));
+                    agenda.after(span.min(IDLE_TIMEOUT), closed);
+                }
+                agenda.push(Event::Flow(FlowEvent::Break { host, crashed: false }));
+                agenda.after(span, Event::Machine(host, MachineEvent::PlugIn));
+            }
+            Defect::Slow(_) => agenda.push(Event::Flow(FlowEvent::Reshare)),
+            Defect::SendsWrongBytes | Defect::SendsNothing | Defect::Firewalled => {}
+        }
+    }
+
+    fn is_asleep(&self) -> bool {
+        self.daemon.as_ref().is_some_and(|daemon| daemon.power.is_asleep())
+    }
+
+    fn is_unplugged(&self) -> bool {
+        matches!(self.defect, Some(Defect::Unplugged(_)))
+    }
+
+    /// Whether a job is keeping the machine awake.
+    fn is_needed(&self) -> bool {
+        let need = self.daemon.as_ref().map(|daemon| daemon.power.policy.need());
+        matches!(need, Some(Need::Awake { .. }))
+    }
+
+    fn split<'b>(
+        &'b mut self,
+        agenda: &'b mut Agenda,
+    ) -> (&'b mut Option<Daemon>, Surroundings<'b>) {
+        let (now, unplugged) = (agenda.now + self.skew, self.is_unplugged());
+        let Self { scenario, host, disk, daemon, .. } = self;
+        (daemon, Surroundings { scenario, host: *host, agenda, disk, now, unplugged })
+    }
+
+    /// Lets the daemon work, if the machine is on, and then does what its sleep policy asks for.
+    fn run(&mut self, agenda: &mut Agenda, work: impl FnOnce(&mut Daemon, &mut Surroundings)) {
+        let skew = self.skew;
+        let (Some(daemon), mut around) = self.split(agenda) else { return };
+        work(daemon, &mut around);
+        if daemon.power.wants_sleep(around.now) {
+            announce_suspend(daemon, &mut around, true);
+        }
+        let stays_on = daemon.power.is_stranded(around.now);
+        let deadline = daemon.deadline(around.now).filter(|_| !daemon.power.is_asleep());
+        self.timer.set(
+            agenda,
+            deadline.map(|at| at - skew),
+            Event::Machine(self.host, MachineEvent::Tick),
+        );
+        // A machine that stays on by its own configuration is not charged to a job.
+        self.meter.set_running(agenda.now, self.is_needed() || self.woken_by_fdist && !stays_on);
+    }
+
+    fn tick(&mut self, agenda: &mut Agenda) {
+        if self.timer.fire(agenda.now) && !self.is_asleep() {
+            self.tell(agenda, peer::Event::Tick);
+        }
+    }
+
+    fn boot(&mut self, agenda: &mut Agenda) {
+        if self.is_off() {
+            self.defect = None;
+            let (daemon, mut around) = self.split(agenda);
+            *daemon = Some(Daemon::start(&mut around));
+            self.run(agenda, |_, _| {});
+        }
+    }
+
+    fn cut_power(&mut self, agenda: &mut Agenda) {
+        if let Some(link) = self.daemon.take().and_then(|daemon| daemon.link) {
+            agenda.after(IDLE_TIMEOUT, Event::Server(ServerEvent::Closed(link)));
+        }
+        agenda.push(Event::Flow(FlowEvent::Break { host: self.host, crashed: true }));
+        self.disk.lose_unsynced();
+        self.woken_by_fdist = false;
+        self.meter.set_running(agenda.now, false);
+    }
+
+    /// The owner of a machine in `idle` mode, or of one that cannot sleep, leaves it on.
+    fn owner_suspends(&mut self, agenda: &mut Agenda) {
+        let Self { scenario, host, .. } = *self;
+        let sleeps =
+            scenario.peer(host).sleep != SleepMode::Idle && scenario.fleet.hosts[host].can_sleep;
+        self.run(agenda, |daemon, around| {
+            if !sleeps || !daemon.power.is_awake() {
+                return;
+            }
+            if daemon.power.policy.inhibits(around.now) {
+                around.agenda.after(OWNER_RETRY, Event::Machine(host, MachineEvent::OwnerSuspends));
+            } else {
+                announce_suspend(daemon, around, false);
+            }
+        });
+    }
+
+    fn suspend(&mut self, agenda: &mut Agenda) {
+        let now = agenda.now + self.skew;
+        let Some(daemon) = &mut self.daemon else { return };
+        if !daemon.power.suspend(now) {
+            return;
+        }
+        let alarm = daemon.power.alarm(now);
+        (self.sleeps, self.woken_by_fdist) = (self.sleeps + 1, false);
+        self.meter.set_running(agenda.now, false);
+        agenda.push(Event::Flow(FlowEvent::Break { host: self.host, crashed: false }));
+        if let Some(rang) = alarm {
+            self.begin_resume(agenda, rang - self.skew, alarm);
+        }
+    }
+
+    /// The machine is up one switch time after `from`, and later by its share of the spread.
+    fn begin_resume(&self, agenda: &mut Agenda, from: Moment, rang: Option<Moment>) {
+        let switch_time = Span::from_secs_f64(self.scenario.fleet.hosts[self.host].switch_time.0);
+        let late = Span(agenda.random.u64(..=self.scenario.wake_spread.0));
+        let resume = MachineEvent::Resume { sleep: self.sleeps, rang };
+        agenda.at(from + switch_time + late, Event::Machine(self.host, resume));
+    }
+
+    fn resume(&mut self, agenda: &mut Agenda, rang: Option<Moment>) {
+        self.run(agenda, |daemon, around| {
+            if let Some(slept) = daemon.power.resume(around.now, rang) {
+                daemon.resumed(around, slept);
+            }
+        });
     }
 }
 
-impl World<'_> {
-    pub fn boot(&mut self, host: HostIndex) {
-        let (seed, machine) = (self.random.u64(..), &mut self.machines[host]);
-        if machine.peer.is_none() {
-            machine.peer = Some(Peer::new(self.now + machine.skew, machine.journal.clone(), seed));
-            machine.trouble = None;
-            self.drain_peer(host);
-        }
+/// What a person can do to a machine, and what tests ask of it.
+#[cfg(test)]
+impl Machine<'_> {
+    /// Repairs every defect, and switches the machine on or wakes it.
+    pub fn repair(&mut self, agenda: &mut Agenda) {
+        self.defect = None;
+        agenda.push(Event::Flow(FlowEvent::Reshare));
+        self.boot(agenda);
+        self.resume(agenda, None);
     }
 
-    /// Lets the peer's affliction strike, if it has got that far.
-    pub fn afflict(&mut self, host: HostIndex, progress: f64) {
-        let due = self
-            .scenario
-            .afflictions
-            .get(&host)
-            .filter(|affliction| affliction.at_progress <= progress);
-        let Some(affliction) = due.filter(|_| !self.machines[host].afflicted) else { return };
-        (self.machines[host].afflicted, self.machines[host].trouble) =
-            (true, Some(affliction.trouble));
-        match affliction.trouble {
-            Trouble::Dies => self.cut_power(host),
-            Trouble::Restarts(after) => {
-                self.cut_power(host);
-                self.after(after, Happening::Boots(host));
+    /// Closes the lid, which suspends the machine even while fdist objects.
+    pub fn force_suspend(&mut self, agenda: &mut Agenda) {
+        self.run(agenda, |daemon, around| {
+            if daemon.power.is_awake() {
+                announce_suspend(daemon, around, false);
             }
-            Trouble::CutOff(span) => {
-                if let Some(link) = self.machines[host].link {
-                    self.after(span.min(IDLE_TIMEOUT), Happening::PeerNoticesClose { link, host });
-                }
-                self.sever_flows(host, false);
-                self.after(span, Happening::Reconnected(host));
-            }
-            Trouble::Lies | Trouble::Mute | Trouble::Walled | Trouble::Slow(_) => {
-                self.flows.reshare()
-            }
-        }
+        });
     }
 
-    pub fn plug_in(&mut self, host: HostIndex) {
-        self.machines[host].trouble.take_if(|trouble| matches!(trouble, Trouble::CutOff(_)));
+    /// The longest stretch for which fdist has kept the machine awake; `None` if a job still does.
+    pub fn longest_awake(&self) -> Option<fdist_proto::Window> {
+        (!self.is_needed()).then_some(self.meter.longest)
     }
+}
 
-    /// Every fault clears, and someone switches the machine on.
-    pub fn recover(&mut self, host: HostIndex) {
-        self.machines[host].trouble = None;
-        self.boot(host);
-        self.wake(host, self.machines[host].sleeps);
-    }
-
-    pub fn truth(&self, host: HostIndex) -> Truth {
-        let (machine, figures) = (&self.machines[host], &self.scenario.fleet.hosts[host]);
-        let seconds =
-            machine.awake.as_secs_f64() + 2.0 * figures.switch_time.0 * machine.wakes as f64;
-        Truth {
-            down: machine.peer.is_none(),
-            joules: Joules((figures.watts.0 - figures.sleep_watts.0) * seconds),
-            still_awake: machine.needed_since.is_some(),
-            ..machine.truth.clone()
-        }
-    }
-
-    pub fn tell_peer(&mut self, host: HostIndex, event: Event) {
-        let machine = &mut self.machines[host];
-        if let Some(peer) = &mut machine.peer {
-            let now = self.now + machine.skew;
-            if matches!(
-                event,
-                Event::Tick | Event::Message(_) | Event::Job(_, JobEvent::Fetched { .. })
-            ) {
-                peer.handle(now, Event::Job(JOB, JobEvent::Progress(machine.held.clone())));
-            }
-            peer.handle(now, event);
-            self.drain_peer(host);
-        }
-    }
-
-    /// Tells the present run of the peer's daemon, a little later.
-    pub fn tell_job_after(&mut self, delay: Span, host: HostIndex, event: JobEvent) {
-        let (run, event) = (self.machines[host].run, Box::new(Event::Job(JOB, event)));
-        self.after(delay, Happening::PeerEvent { host, run, event });
-    }
-
-    pub fn peer_event(&mut self, host: HostIndex, run: u64, event: Event) {
-        if self.machines[host].run == run {
-            self.tell_peer(host, event);
-        }
-    }
-
-    pub fn peer_tick(&mut self, host: HostIndex) {
-        let machine = &mut self.machines[host];
-        if machine.timer.take_if(|at| *at <= self.now).is_some() && machine.asleep_since.is_none() {
-            self.tell_peer(host, Event::Tick);
-        }
-    }
-
-    pub fn peer_hears(
-        &mut self,
-        link: LinkId,
-        host: HostIndex,
-        message: fdist_proto::CoordinatorMessage,
-    ) {
-        if self.machines[host].link == Some(link) && self.machines[host].is_reachable() {
-            self.tell_peer(host, Event::Message(message));
-        }
-    }
-
-    pub fn peer_notices_close(&mut self, link: LinkId, host: HostIndex) {
-        if self.machines[host].link.take_if(|own| *own == link).is_some() {
-            self.after(IDLE_TIMEOUT, Happening::ServerNoticesClose { link, host });
-            self.tell_peer(host, Event::Disconnected);
-        }
-    }
-
-    pub fn connect(&mut self, host: HostIndex, dial: Option<u64>) {
-        let machine = &self.machines[host];
-        if dial.is_some_and(|dial| dial != machine.dials) {
-            return;
-        }
-        if !(machine.is_reachable() && self.server.is_up()) {
-            return dial.into_iter().for_each(|_| self.tell_peer(host, Event::Disconnected));
-        }
-        self.hang_up(host);
-        self.links_opened += 1;
-        let (link, profile) = (LinkId(self.links_opened), self.profile(host));
-        self.server.links.insert(link, host);
-        let machine = &mut self.machines[host];
-        machine.link = Some(link);
-        let hello = Hello {
-            instance: machine.run,
-            version: String::new(),
-            profile,
-            wall_clock: self.now + machine.skew,
-            resumed_ago: machine.resumed.take().map(|at| self.now - at),
-            jobs: Vec::new(),
-        };
-        self.tell_peer(host, Event::Connected(Box::new(hello)));
-    }
-
-    pub fn magic_packet(&mut self, Mac([.., a, b, c, d]): Mac) {
-        let host = u32::from_be_bytes([a, b, c, d]) as HostIndex;
-        if self.machines[host].asleep_since.is_some() {
-            self.set_alarm(
-                host,
-                self.now + Span::from_secs_f64(self.scenario.fleet.hosts[host].switch_time.0),
-            );
-        }
-    }
-
-    pub fn wake(&mut self, host: HostIndex, sleep: u64) {
-        let machine = &mut self.machines[host];
-        if let Some(since) = machine.asleep_since.take_if(|_| machine.sleeps == sleep) {
-            machine.resumed = Some(self.now);
-            self.tell_peer(host, Event::Resumed { slept: self.now - since });
-        }
-    }
-
-    fn drain_peer(&mut self, host: HostIndex) {
-        while let Some(action) = self.machines[host].peer.as_mut().and_then(Peer::poll_action) {
-            self.peer_acts(host, action);
-        }
-        let machine = &mut self.machines[host];
-        let deadline = machine.peer.as_ref().and_then(Peer::deadline).map(|at| at - machine.skew);
-        if let Some(at) = deadline.filter(|at| machine.timer.is_none_or(|timer| *at < timer)) {
-            machine.timer = Some(at);
-            self.at(at, Happening::PeerTick(host));
-        }
-    }
-
-    fn peer_acts(&mut self, host: HostIndex, action: Action) {
-        let (root, whole) = (self.payload().root, 0..chunk_count(self.scenario.size.0));
-        let machine = &mut self.machines[host];
-        match action {
-            Action::Dial => {
-                machine.dials += 1;
-                let dial = Some(machine.dials);
-                let answered = machine.is_reachable() && self.server.is_up();
-                self.after(
-                    if answered { LATENCY * 3 } else { DIAL_TIMEOUT },
-                    Happening::Connects { host, dial },
-                );
-            }
-            Action::HangUp => self.hang_up(host),
-            Action::Leave { back_in, wake_at, suspending } => {
-                let sleeps = suspending || self.would_sleep(host, wake_at);
-                let farewell = if sleeps { Farewell::Sleeping } else { Farewell::Silent };
-                self.peer_acts(host, Action::Send(FromPeer::Goodbye { farewell, back_in }.into()));
-                if let Some(link) = self.machines[host].link {
-                    self.after(LATENCY * 2, Happening::PeerNoticesClose { link, host });
-                }
-            }
-            Action::Send(message) => {
-                let fdist_proto::PeerMessage::Base(mut message) = message else { return };
-                if let FromPeer::Account { account, .. } = &mut message {
-                    account.sleeps_after = self.scenario.sleep;
-                }
-                if let Some(link) = machine.link.filter(|_| machine.is_reachable()) {
-                    self.after(
-                        LATENCY,
-                        Happening::ServerHears { link, host, message: Box::new(message) },
-                    );
-                }
-            }
-            Action::Inspect { .. } => {
-                let held = (machine.truth.published > 0).then_some(root);
-                self.tell_job_after(DISK, host, JobEvent::Inspected(Ok(held)));
-            }
-            Action::Open { .. } => {
-                let held = Ok(machine.held.clone());
-                self.tell_job_after(DISK, host, JobEvent::Opened { root, held });
-            }
-            Action::Fetch { fetch, from, request, .. } => self.fetch(host, fetch, from, request),
-            Action::AbortFetch(fetch) => self.abort_fetch(host, fetch),
-            Action::Upload(action) => self.upload(host, action),
-            Action::Publish { .. } => {
-                assert!(machine.held.covers(&whole), "host {host} publishes what it does not hold");
-                machine.truth.published += 1;
-                self.tell_job_after(DISK, host, JobEvent::Published(Ok(())));
-            }
-            Action::Install { .. } => {
-                self.tell_job_after(Span::ZERO, host, JobEvent::Installed(None))
-            }
-            Action::Forget(_) => machine.held = ChunkSet::default(),
-            Action::Save(journal) => machine.journal = journal,
-            Action::Need(need) => self.need(host, need),
-            Action::Wake { mac, .. } => self.magic_packet(mac),
-            Action::Window { .. } | Action::Summoned | Action::Refused(_) => {}
-        }
-    }
-
-    fn need(&mut self, host: HostIndex, need: Need) {
-        match need {
-            Need::Awake { .. } => drop(self.machines[host].needed_since.get_or_insert(self.now)),
-            Need::Free { .. } => self.release_machine(host),
-            Need::Rest { wake_at } => {
-                self.release_machine(host);
-                if self.would_sleep(host, wake_at) && self.machines[host].asleep_since.is_none() {
-                    self.tell_peer(host, Event::Suspending);
-                    let machine = &mut self.machines[host];
-                    (machine.asleep_since, machine.sleeps) = (Some(self.now), machine.sleeps + 1);
-                    let alarm = wake_at.map(|at| at - machine.skew);
-                    alarm.into_iter().for_each(|at| self.set_alarm(host, at));
-                }
-            }
-        }
-    }
-
-    /// Books the stretch for which the job has kept the machine up. The roll call in the evening,
-    /// when it is on anyway, costs nothing.
-    fn release_machine(&mut self, host: HostIndex) {
-        let machine = &mut self.machines[host];
-        if let Some(since) = machine.needed_since.take().filter(|_| self.now > self.job_start) {
-            machine.awake = machine.awake + (self.now - since);
-            machine.wakes += 1;
-            machine.truth.longest_awake = machine.truth.longest_awake.max(self.now - since);
-        }
-    }
-
-    fn would_sleep(&self, host: HostIndex, wake_at: Option<Moment>) -> bool {
-        let figures = &self.scenario.fleet.hosts[host];
-        let gap = wake_at
-            .map_or(f64::INFINITY, |at| (at - (self.now + self.machines[host].skew)).as_secs_f64());
-        self.scenario.sleep && figures.can_sleep && gap > 2.0 * figures.switch_time.0
-    }
-
-    fn set_alarm(&mut self, host: HostIndex, at: Moment) {
-        let late = Span(self.random.u64(..=self.scenario.wake_spread.0));
-        self.at(at + late, Happening::Wakes { host, sleep: self.machines[host].sleeps });
-    }
-
-    fn hang_up(&mut self, host: HostIndex) {
-        let machine = &mut self.machines[host];
-        machine.dials += 1;
-        let notice = if machine.is_reachable() { LATENCY } else { IDLE_TIMEOUT };
-        if let Some(link) = machine.link.take() {
-            self.after(notice, Happening::ServerNoticesClose { link, host });
-        }
-    }
-
-    /// The last tenth of what it had written never reached its disk.
-    fn cut_power(&mut self, host: HostIndex) {
-        self.release_machine(host);
-        let machine = &mut self.machines[host];
-        (machine.peer, machine.timer, machine.asleep_since, machine.run) =
-            (None, None, None, machine.run + 1);
-        let kept = machine
-            .held
-            .ranges()
-            .iter()
-            .map(|range| range.start..range.end - (range.end - range.start) / 10);
-        machine.held = kept.collect::<Vec<_>>().into();
-        self.hang_up(host);
-        self.sever_flows(host, true);
-    }
+fn announce_suspend(daemon: &mut Daemon, around: &mut Surroundings, by_fdist: bool) {
+    daemon.power.announce_suspend(by_fdist);
+    daemon.tell(around, peer::Event::Suspending);
+    around.agenda.after(GOODBYE_TIME, Event::Machine(around.host, MachineEvent::Suspend));
 }

@@ -1,22 +1,26 @@
-//! What is simulated: a fleet, a push, and all that goes wrong.
+//! What is simulated: a fleet, the way that its jobs are planned, and all that goes wrong.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 
-use fdist_proto::{PeerName, Span};
+use fdist_proto::{Features, Hash, PeerName, Release, ReleaseKind, SleepMode, Span};
 
 use crate::model::{
     fleet::{Fleet, HostIndex},
+    job::JobSpec,
     schedule::Scheme,
     units::{Bytes, Rate},
 };
 
 #[derive(Clone, Debug)]
 pub struct Scenario {
-    /// The rates that hosts declare. Their links carry just that, unless an affliction says otherwise.
+    /// The figures that the hosts declare. They are true, unless a defect says otherwise.
     pub fleet: Fleet,
-    /// Of the peers, in the fleet's order.
-    pub names: Vec<PeerName>,
+    /// One for each of the fleet's hosts after the server.
+    pub peers: Vec<PeerSetup>,
+    /// The size of every release.
     pub size: Bytes,
+    /// How long a peer takes to publish a release after its last chunk.
+    pub rebuild: Span,
     pub scheme: Scheme,
     pub blocks: Option<u64>,
     pub max_awake: u64,
@@ -25,53 +29,71 @@ pub struct Scenario {
     pub uplink: Option<Rate>,
     /// The standard deviation of a factor on each transfer's rate, drawn anew every second.
     pub noise: f64,
-    /// Each wake-up is late by up to this, evenly spread.
+    /// Each wake-up is late by a random time of up to this.
     pub wake_spread: Span,
-    /// Whether a magic packet wakes a sleeping peer.
-    pub wake_on_lan: bool,
-    /// Whether peers really sleep, and so are deaf, outside their windows.
-    pub sleep: bool,
-    pub afflictions: BTreeMap<HostIndex, Affliction>,
     /// When the coordinator is killed, counted from the job's start, and for how long.
     pub coordinator_outages: Vec<(Span, Span)>,
-    /// Once the job has ended, every fault clears, every machine is switched on, and the job goes on.
-    pub heal: bool,
     pub seed: u64,
 }
 
-/// A fault of one peer.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Affliction {
-    pub trouble: Trouble,
-    /// It strikes when the peer holds this share of the payload; at zero, before the job starts.
-    pub at_progress: f64,
+/// How one peer is configured, and what is wrong with it.
+#[derive(Clone, Debug)]
+pub struct PeerSetup {
+    pub name: PeerName,
+    pub groups: Vec<String>,
+    /// The protocol features of its daemon. One that speaks only wire version 1 has none.
+    pub features: Features,
+    pub sleep: SleepMode,
+    /// Whether a magic packet wakes it.
+    pub wake_on_lan: bool,
+    pub installer: Option<Installer>,
+    /// A defect, and the share of a payload that the peer holds when it strikes. At zero it strikes
+    /// before the night begins.
+    pub defect: Option<(Defect, f64)>,
+}
+
+/// A peer's on-delivery program.
+#[derive(Clone, Debug)]
+pub struct Installer {
+    pub takes: Span,
+    /// The releases on which it exits with an error.
+    pub fails_on: BTreeSet<Hash>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Trouble {
-    /// It never wakes, or dies, and stays so.
+pub enum Defect {
+    /// It loses power and stays off.
     Dies,
     /// It loses power and some of what it had written, and is back after this long.
     Restarts(Span),
     /// Its cable is out for this long.
-    CutOff(Span),
-    /// It sends wrong bytes.
-    Lies,
-    /// It takes requests, and sends nothing.
-    Mute,
+    Unplugged(Span),
+    SendsWrongBytes,
+    /// It accepts requests, and sends nothing.
+    SendsNothing,
     /// No other peer can dial it.
-    Walled,
+    Firewalled,
     /// Its link carries only this share of what it declared.
     Slow(f64),
 }
 
 impl Scenario {
-    /// A push in which nothing goes wrong.
+    /// A fleet that suspends at night, and in which nothing goes wrong.
     pub fn new(fleet: Fleet, names: Vec<PeerName>, size: Bytes) -> Self {
+        let peer = |name| PeerSetup {
+            name,
+            groups: Vec::new(),
+            features: Features::all(),
+            sleep: SleepMode::Suspend,
+            wake_on_lan: false,
+            installer: None,
+            defect: None,
+        };
         Self {
             fleet,
-            names,
+            peers: names.into_iter().map(peer).collect(),
             size,
+            rebuild: Span::ZERO,
             scheme: Scheme::Auto,
             blocks: None,
             max_awake: 256,
@@ -79,27 +101,38 @@ impl Scenario {
             uplink: None,
             noise: 0.0,
             wake_spread: Span::ZERO,
-            wake_on_lan: false,
-            sleep: true,
-            afflictions: BTreeMap::new(),
             coordinator_outages: Vec::new(),
-            heal: false,
             seed: 0,
         }
     }
 
-    /// Afflicts this share of all peers, picked by the seed from those that are still healthy.
-    /// `midway` strikes at a random point of each one's download, and otherwise before the start.
-    pub fn afflict(&mut self, share: f64, trouble: Trouble, midway: bool) {
-        let mut random =
-            fastrand::Rng::with_seed(self.seed ^ (self.afflictions.len() as u64 + 1) << 32);
-        let mut healthy: Vec<_> = (1..self.fleet.hosts.len())
-            .filter(|host| !self.afflictions.contains_key(host))
-            .collect();
+    pub fn peer(&self, host: HostIndex) -> &PeerSetup {
+        &self.peers[host - 1]
+    }
+
+    /// Gives the defect to this share of all peers, which the seed picks from the healthy ones. With
+    /// `midway` it strikes at a random point of each one's download, and otherwise before the night.
+    pub fn inject(&mut self, share: f64, defect: Defect, midway: bool) {
+        let count = (share * self.peers.len() as f64).round() as usize;
+        let (defective, mut healthy): (Vec<_>, Vec<_>) =
+            self.peers.iter_mut().partition(|peer| peer.defect.is_some());
+        let mut random = fastrand::Rng::with_seed(self.seed ^ (defective.len() as u64 + 1) << 32);
         random.shuffle(&mut healthy);
-        for host in healthy.into_iter().take((share * self.names.len() as f64).round() as usize) {
-            let at_progress = if midway { 0.05 + 0.9 * random.f64() } else { 0.0 };
-            self.afflictions.insert(host, Affliction { trouble, at_progress });
+        for peer in healthy.into_iter().take(count) {
+            peer.defect = Some((defect, if midway { 0.05 + 0.9 * random.f64() } else { 0.0 }));
         }
+    }
+
+    /// A push of this version of a file to the whole fleet, which may run at any time.
+    pub fn job(&self, name: &str, version: u64) -> JobSpec {
+        let release = Release {
+            name: name.parse().expect("the simulator's own release names are valid"),
+            kind: ReleaseKind::File { mode: 0o644 },
+            hash: Hash::of(format!("{name} {version}").as_bytes()),
+            size: self.size.0,
+            signature: None,
+        };
+        let (scheme, blocks) = (self.scheme, self.blocks);
+        JobSpec { release, targets: Vec::new(), scheme, blocks, nights: Vec::new(), pilot: None }
     }
 }

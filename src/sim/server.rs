@@ -1,236 +1,220 @@
-//! The simulated coordinator: its machine, its database, and its ends of the control streams.
+//! The simulated coordinator: its state machine, its database, and its ends of the control streams.
 
-use std::{
-    collections::BTreeMap,
-    net::{Ipv4Addr, SocketAddr},
+use std::collections::BTreeMap;
+
+use fdist_proto::{
+    Encoding, Features, FromPeer, Hash, JobId, Moment, Payload, PeerMessage, Release, SleepMode,
+    Span,
 };
-
-use fdist_proto::{FromPeer, Interface, Mac, Moment, PeerId, Profile, SleepMode, Span, Subnet};
 
 use super::{
-    Scenario,
-    world::{Happening, JOB, LATENCY, World, host_of, peer_id},
+    agenda::{Agenda, Event, FlowEvent, HANDSHAKE, LATENCY, MachineEvent, ServerEvent, Timer},
+    database::Database,
+    hosts::{self, host_of, peer_id},
+    scenario::Scenario,
 };
 use crate::{
-    coordinator::{
-        Action, AdminError, Coordinator, Event, LinkId, PAYLOAD_SHARE, PreparedPayload, Settings,
-    },
+    coordinator::{self, Action, AdminError, Coordinator, LinkId, PreparedPayload, Settings},
     model::{
         fleet::{HostIndex, SERVER},
-        job::{JobSpec, JobState, Ledger},
+        job::JobSpec,
         roster::PeerRecord,
-        units::Rate,
     },
+    power::Abilities,
 };
 
-const COMMIT: Span = Span::millis(2);
+const COMMIT_TIME: Span = Span::millis(2);
+/// How long a peer takes to notice that the coordinator was killed.
+const NOTICE_KILL: Span = Span::seconds(1);
+/// A full release is this many times as large as a delta.
+const DELTA_RATIO: u64 = 10;
 
-pub struct Server {
-    machine: Option<Coordinator>,
-    peers: BTreeMap<PeerId, PeerRecord>,
-    ledger: Option<Ledger>,
-    /// The streams that it has not closed.
-    pub links: BTreeMap<LinkId, HostIndex>,
-    timer: Option<Moment>,
-    storing: bool,
+pub struct Server<'a> {
+    scenario: &'a Scenario,
+    pub database: Database,
+    /// `None` while the process is not running.
+    process: Option<Process>,
+    links_opened: u64,
 }
 
-impl Server {
-    pub fn new(scenario: &Scenario) -> Self {
-        let record = |(name, host): (&fdist_proto::PeerName, _)| {
-            (peer_id(host), PeerRecord::new(peer_id(host), name.clone(), Vec::new()))
-        };
-        let peers = scenario.names.iter().zip(1..).map(record).collect();
-        Self {
-            machine: None,
-            peers,
-            ledger: None,
-            links: BTreeMap::new(),
-            timer: None,
-            storing: false,
-        }
+struct Process {
+    coordinator: Coordinator,
+    links: BTreeMap<LinkId, HostIndex>,
+    timer: Timer,
+    committing: bool,
+}
+
+impl<'a> Server<'a> {
+    /// A coordinator with every peer enrolled, which is not started yet.
+    pub fn new(scenario: &'a Scenario) -> Self {
+        let peers = scenario.fleet.peers().map(|host| {
+            let (id, setup) = (peer_id(host), scenario.peer(host));
+            (id, PeerRecord::new(id, setup.name.clone(), setup.groups.clone()))
+        });
+        let database = Database { peers: peers.collect(), ledgers: BTreeMap::new() };
+        Self { scenario, database, process: None, links_opened: 0 }
     }
 
     pub fn is_up(&self) -> bool {
-        self.machine.is_some()
+        self.process.is_some()
     }
 
-    /// As stored.
-    pub fn state(&self) -> JobState {
-        self.ledger.as_ref().map_or(JobState::Queued, |ledger| ledger.job.state)
+    /// Accepts a control stream from the host. Returns `None` if the coordinator is not running.
+    pub fn accept(&mut self, host: HostIndex) -> Option<LinkId> {
+        self.links_opened += 1;
+        let link = LinkId(self.links_opened);
+        self.process.as_mut()?.links.insert(link, host);
+        Some(link)
     }
 
-    pub fn into_ledger(self) -> Ledger {
-        self.ledger.expect("the job was stored when it was submitted")
+    pub fn submit(&mut self, agenda: &mut Agenda, spec: JobSpec) -> Result<JobId, AdminError> {
+        let job = JobId(self.database.ledgers.len() as u64 + 1);
+        self.administer(agenda, |coordinator, now| coordinator.submit(now, job, spec)).map(|()| job)
+    }
+
+    /// Makes one of the administrator's calls, and stores its result at once, as the runtime does
+    /// before it answers. An administrator who finds the coordinator stopped starts it first.
+    pub fn administer<T>(
+        &mut self,
+        agenda: &mut Agenda,
+        call: impl FnOnce(&mut Coordinator, Moment) -> T,
+    ) -> T {
+        let result = call(&mut self.start(agenda.now).coordinator, agenda.now);
+        self.run_actions(agenda);
+        self.handle(agenda, ServerEvent::Commit);
+        result
+    }
+
+    pub fn handle(&mut self, agenda: &mut Agenda, event: ServerEvent) {
+        let now = agenda.now;
+        if matches!(event, ServerEvent::Start) {
+            self.start(now);
+        }
+        let Some(process) = &mut self.process else { return };
+        match event {
+            ServerEvent::Start => {}
+            ServerEvent::Stop => {
+                for (link, host) in &process.links {
+                    agenda.after(NOTICE_KILL, Event::Machine(*host, MachineEvent::Closed(*link)));
+                }
+                agenda.push(Event::Flow(FlowEvent::Break { host: SERVER, crashed: true }));
+                self.process = None;
+            }
+            ServerEvent::Tick if !process.timer.fire(now) => {}
+            ServerEvent::Tick => process.coordinator.handle(now, coordinator::Event::Tick),
+            ServerEvent::Commit => {
+                process.committing = false;
+                let mut changes = process.coordinator.take_changes();
+                for (link, receipt) in std::mem::take(&mut changes.receipts) {
+                    process.act(self.scenario, agenda, Action::Send(link, receipt.into()));
+                }
+                self.database.store(changes);
+            }
+            ServerEvent::Message(link, message) => {
+                process.receive(self.scenario, now, link, message)
+            }
+            ServerEvent::Closed(link) => {
+                if let Some(peer) = process.links.remove(&link).map(peer_id) {
+                    process.coordinator.handle(now, coordinator::Event::Closed { link, peer });
+                }
+            }
+            ServerEvent::Input(event) => process.coordinator.handle(now, event),
+        }
+        self.run_actions(agenda);
+    }
+
+    fn start(&mut self, now: Moment) -> &mut Process {
+        let Scenario { fleet, patience, max_awake, .. } = self.scenario;
+        self.process.get_or_insert_with(|| {
+            let settings = Settings {
+                profile: hosts::profile(fleet, SERVER, SleepMode::Idle, Abilities::default()),
+                patience: *patience,
+                max_awake: *max_awake,
+                site_rates: BTreeMap::new(),
+            };
+            let peers = self.database.peers.values().cloned().collect();
+            Process {
+                coordinator: Coordinator::new(now, settings, peers, self.database.open_ledgers()),
+                links: BTreeMap::new(),
+                timer: Timer::default(),
+                committing: false,
+            }
+        })
+    }
+
+    fn run_actions(&mut self, agenda: &mut Agenda) {
+        let Some(process) = &mut self.process else { return };
+        while let Some(action) = process.coordinator.poll_action() {
+            process.act(self.scenario, agenda, action);
+        }
+        process.timer.set(agenda, process.coordinator.deadline(), Event::Server(ServerEvent::Tick));
+        if !process.committing && process.coordinator.has_changes() {
+            process.committing = true;
+            agenda.after(COMMIT_TIME, Event::Server(ServerEvent::Commit));
+        }
     }
 }
 
-impl World<'_> {
-    pub fn start_server(&mut self) {
-        if self.server.is_up() {
-            return;
-        }
-        let Scenario { patience, max_awake, .. } = *self.scenario;
-        let settings = Settings {
-            profile: self.profile(SERVER),
-            patience,
-            max_awake,
-            site_rates: BTreeMap::new(),
-        };
-        let (peers, ledgers) = (
-            self.server.peers.values().cloned().collect(),
-            self.server.ledger.iter().cloned().collect(),
-        );
-        self.server.machine = Some(Coordinator::new(self.now, settings, peers, ledgers));
-        self.drain_server();
-    }
-
-    /// What it had not stored is lost.
-    pub fn stop_server(&mut self) {
-        (self.server.machine, self.server.timer) = (None, None);
-        for (link, host) in std::mem::take(&mut self.server.links) {
-            self.after(Span::seconds(1), Happening::PeerNoticesClose { link, host });
-        }
-        self.sever_flows(SERVER, true);
-    }
-
-    pub fn submit_to_server(&mut self, spec: JobSpec) -> Result<(), AdminError> {
-        if let Some(machine) = &mut self.server.machine {
-            machine.submit(self.now, JOB, spec)?;
-        }
-        self.store();
-        Ok(())
-    }
-
-    pub fn tell_server(&mut self, event: Event) {
-        if let Some(machine) = &mut self.server.machine {
-            machine.handle(self.now, event);
-            self.drain_server();
-        }
-    }
-
-    pub fn server_tick(&mut self) {
-        if self.server.timer.take_if(|at| *at <= self.now).is_some() {
-            self.tell_server(Event::Tick);
-        }
-    }
-
-    pub fn server_hears(&mut self, link: LinkId, host: HostIndex, message: FromPeer) {
-        if self.server.links.contains_key(&link) {
-            let (peer, address) = (peer_id(host), address(host));
-            self.tell_server(match message {
-                FromPeer::Hello(hello) => Event::Connected {
+impl Process {
+    fn receive(&mut self, scenario: &Scenario, now: Moment, link: LinkId, message: PeerMessage) {
+        let Some(&host) = self.links.get(&link) else { return };
+        let peer = peer_id(host);
+        let event = match message {
+            PeerMessage::Base(FromPeer::Hello(hello)) => {
+                let features: Features = scenario.peer(host).features.clone();
+                coordinator::Event::Connected {
                     link,
                     peer,
-                    address,
-                    features: fdist_proto::Features::all(),
+                    address: hosts::address(host),
+                    features,
                     hello,
-                },
-                message => Event::Message { link, peer, message: message.into() },
-            });
-        }
-    }
-
-    pub fn server_notices_close(&mut self, link: LinkId, host: HostIndex) {
-        if self.server.links.remove(&link).is_some() {
-            self.tell_server(Event::Closed { link, peer: peer_id(host) });
-        }
-    }
-
-    pub fn store(&mut self) {
-        self.server.storing = false;
-        let Server { machine: Some(machine), peers, ledger, .. } = &mut self.server else { return };
-        let changes = machine.take_changes();
-        peers.extend(changes.peers.into_iter().map(|record| (record.id, record)));
-        for job in changes.jobs {
-            *ledger = Some(Ledger {
-                job,
-                members: ledger.take().map(|ledger| ledger.members).unwrap_or_default(),
-            });
-        }
-        if let Some(Ledger { members, .. }) = ledger {
-            members.extend(changes.members.into_iter().map(|(_, peer, member)| (peer, member)));
-            for (_, peer, account) in changes.late_accounts {
-                members.entry(peer).and_modify(|member| member.host.account = account);
+                }
             }
-        }
-        for (link, receipt) in changes.receipts {
-            self.server_acts(Action::Send(link, receipt.into()));
-        }
-        self.drain_server();
+            message => coordinator::Event::Message { link, peer, message },
+        };
+        self.coordinator.handle(now, event);
     }
 
-    /// What a host would declare to be planned with its figures in the fleet.
-    pub fn profile(&self, index: HostIndex) -> Profile {
-        let (host, scenario) = (&self.scenario.fleet.hosts[index], self.scenario);
-        let link = |Rate(payload)| Some((payload / PAYLOAD_SHARE).round() as u64);
-        let [.., a, b, c, d] = (index as u64).to_be_bytes();
-        let subnet = Subnet { network: Ipv4Addr::new(10, 0, 0, 0).into(), prefix: 8 };
-        Profile {
-            watts: host.watts.0,
-            sleep_watts: host.sleep_watts.0,
-            block_joules: host.block_joules.0,
-            switch_time: Span::from_secs_f64(host.switch_time.0),
-            switch_time_declared: true,
-            link_rate: link(host.upload),
-            download_rate: link(host.download),
-            max_rate: None,
-            site: Some(host.site.to_string()),
-            zone: Some(host.zone.to_string()),
-            sleep: if scenario.sleep { SleepMode::Suspend } else { SleepMode::Idle },
-            can_sleep: scenario.sleep && host.can_sleep,
-            wake_on_lan: scenario.wake_on_lan,
-            spare_battery: !host.can_relay,
-            interface: Some(Interface { mac: Some(Mac([2, 0, a, b, c, d])), subnet }),
-            addresses: Vec::new(),
-        }
-    }
-
-    fn drain_server(&mut self) {
-        while let Some(action) = self.server.machine.as_mut().and_then(Coordinator::poll_action) {
-            self.server_acts(action);
-        }
-        let Some(machine) = &self.server.machine else { return };
-        let (deadline, changed) = (machine.deadline(), machine.has_changes());
-        if let Some(at) = deadline.filter(|at| self.server.timer.is_none_or(|timer| *at < timer)) {
-            self.server.timer = Some(at);
-            self.at(at, Happening::ServerTick);
-        }
-        if changed && !std::mem::replace(&mut self.server.storing, true) {
-            self.after(COMMIT, Happening::ServerStores);
-        }
-    }
-
-    fn server_acts(&mut self, action: Action) {
+    fn act(&mut self, scenario: &Scenario, agenda: &mut Agenda, action: Action) {
         match action {
             Action::Send(link, message) => {
-                if let Some(&host) = self.server.links.get(&link) {
-                    self.after(
-                        LATENCY,
-                        Happening::PeerHears { link, host, message: Box::new(message) },
-                    );
+                if let Some(&host) = self.links.get(&link)
+                    && scenario.peer(host).features.allows(&message)
+                {
+                    agenda
+                        .after(LATENCY, Event::Machine(host, MachineEvent::Message(link, message)));
                 }
             }
             Action::Close(link) => {
-                if let Some(host) = self.server.links.remove(&link) {
-                    self.after(LATENCY, Happening::PeerNoticesClose { link, host });
+                if let Some(host) = self.links.remove(&link) {
+                    agenda.after(LATENCY, Event::Machine(host, MachineEvent::Closed(link)));
                 }
             }
             Action::Dial { peer, .. } => {
-                self.after(LATENCY * 3, Happening::Connects { host: host_of(peer), dial: None })
+                agenda.after(HANDSHAKE, Event::Handshake { host: host_of(peer), attempt: None });
             }
-            Action::Wake { mac, .. } => self.magic_packet(mac),
-            Action::Prepare { job, base, .. } => {
-                let prepared = Ok(PreparedPayload { payload: self.payload(), rebuild: Span::ZERO });
-                self.tell_server(Event::Prepared { job, base, prepared });
+            Action::Wake { mac, .. } => {
+                agenda.push(Event::Machine(hosts::host_with(mac), MachineEvent::MagicPacket));
             }
-            Action::Upload(action) => self.upload(SERVER, action),
+            Action::Prepare { job, release, base, .. } => {
+                let prepared =
+                    PreparedPayload { payload: payload(&release, base), rebuild: scenario.rebuild };
+                let event = coordinator::Event::Prepared { job, base, prepared: Ok(prepared) };
+                agenda.push(Event::Server(ServerEvent::Input(event)));
+            }
+            Action::Upload(action) => agenda.push(Event::Flow(FlowEvent::Upload(SERVER, action))),
             Action::Ended(_) => {}
         }
     }
 }
 
-/// In the fleet's order, which the planner keeps where nothing else decides.
-fn address(host: HostIndex) -> SocketAddr {
-    (Ipv4Addr::from_bits(0x0a00_0000 + host as u32), 7461).into()
+fn payload(release: &Release, base: Option<Hash>) -> Payload {
+    match base {
+        None => Payload { root: release.hash, size: release.size, encoding: Encoding::Plain },
+        Some(Hash(earlier)) => Payload {
+            root: Hash::of(&[earlier, release.hash.0].concat()),
+            size: release.size / DELTA_RATIO,
+            encoding: Encoding::Pack { base },
+        },
+    }
 }

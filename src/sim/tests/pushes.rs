@@ -1,36 +1,19 @@
-use std::ops::Range;
+//! One push, booked in the evening, with one kind of fault at a time.
 
 use fdist_proto::{Party, Span};
 
-use super::{Outcome, Scenario, Trouble, scenario::Affliction, simulate, world::peer_id};
-use crate::model::{
-    fleet::{Fleet, Host},
-    job::{FaultKind, JobState, MemberState},
-    schedule::Scheme,
-    units::{Bytes, Joules, Rate, Seconds, Watts},
+use super::{HOST, equal};
+use crate::{
+    model::{
+        job::{FaultKind, JobState},
+        schedule::Scheme,
+        units::{Bytes, Rate, Seconds},
+    },
+    sim::{Defect, Outcome, Scenario, hosts::peer_id, simulate},
 };
 
-const HOST: Host = Host {
-    watts: Watts(80.0),
-    sleep_watts: Watts(0.0),
-    block_joules: Joules(0.001),
-    switch_time: Seconds(2.0),
-    upload: Rate(5e7),
-    download: Rate(5e7),
-    site: 0,
-    zone: 0,
-    can_sleep: true,
-    can_relay: true,
-};
-
-/// Each copy takes ten seconds.
-fn equal(peers: usize) -> Scenario {
-    let names = (0..peers).map(|index| format!("peer{index}").parse().unwrap()).collect();
-    Scenario::new(Fleet { hosts: vec![HOST; peers + 1] }, names, Bytes(62_500_000))
-}
-
-fn with(mut scenario: Scenario, host: usize, trouble: Trouble, at_progress: f64) -> Scenario {
-    scenario.afflictions.insert(host, Affliction { trouble, at_progress });
+fn with(mut scenario: Scenario, host: usize, defect: Defect, at_progress: f64) -> Scenario {
+    scenario.peers[host - 1].defect = Some((defect, at_progress));
     scenario
 }
 
@@ -94,20 +77,20 @@ fn the_same_seed_gives_the_same_night_and_another_seed_another() {
 #[test]
 fn a_fault_in_a_chain_is_blamed_on_its_peer_and_costs_the_others_under_three_seconds() {
     let cases = [
-        (Trouble::Dies, 0.0, FaultKind::Absent),
-        (Trouble::Dies, 0.5, FaultKind::Lost),
-        (Trouble::CutOff(Span::seconds(100)), 0.5, FaultKind::Lost),
-        (Trouble::Lies, 0.5, FaultKind::Corrupt),
-        (Trouble::Mute, 0.5, FaultKind::Silent),
-        (Trouble::Walled, 0.0, FaultKind::Unreachable),
+        (Defect::Dies, 0.0, FaultKind::Absent),
+        (Defect::Dies, 0.5, FaultKind::Lost),
+        (Defect::Unplugged(Span::seconds(100)), 0.5, FaultKind::Lost),
+        (Defect::SendsWrongBytes, 0.5, FaultKind::Corrupt),
+        (Defect::SendsNothing, 0.5, FaultKind::Silent),
+        (Defect::Firewalled, 0.0, FaultKind::Unreachable),
     ];
-    for (trouble, at_progress, kind) in cases {
-        let outcome = simulate(&with(equal(8), 4, trouble, at_progress)).unwrap();
-        assert_eq!(faults(&outcome), [(kind, Party::Peer(peer_id(4)))], "{trouble:?}");
+    for (defect, at_progress, kind) in cases {
+        let outcome = simulate(&with(equal(8), 4, defect, at_progress)).unwrap();
+        assert_eq!(faults(&outcome), [(kind, Party::Peer(peer_id(4)))], "{defect:?}");
         for host in [1, 2, 3, 5, 6, 7] {
             assert!(
                 awake_seconds(&outcome, host) < 13.1,
-                "{trouble:?}: host {host} took {} s",
+                "{defect:?}: host {host} took {} s",
                 awake_seconds(&outcome, host)
             );
         }
@@ -117,7 +100,7 @@ fn a_fault_in_a_chain_is_blamed_on_its_peer_and_costs_the_others_under_three_sec
 #[test]
 fn a_peer_that_is_slower_than_it_claims_holds_back_only_the_one_that_feeds_it() {
     for slow in [1, 5, 8] {
-        let outcome = simulate(&with(equal(8), slow, Trouble::Slow(0.2), 0.0)).unwrap();
+        let outcome = simulate(&with(equal(8), slow, Defect::Slow(0.2), 0.0)).unwrap();
         assert_eq!(
             (outcome.ledger.job.state, faults(&outcome)),
             (JobState::Done, vec![(FaultKind::Slow, Party::Peer(peer_id(slow)))])
@@ -137,7 +120,7 @@ fn a_whole_fleet_that_is_slower_than_believed_loses_next_to_nothing() {
             (host.upload, host.download) = (Rate(believed), Rate(believed));
         }
         scenario.fleet.hosts[0].upload = Rate(server);
-        scenario.afflict(1.0, Trouble::Slow(HOST.upload.0 / believed), false);
+        scenario.inject(1.0, Defect::Slow(HOST.upload.0 / believed), false);
         let outcome = simulate(&scenario).unwrap();
         for host in 1..=16 {
             let awake = awake_seconds(&outcome, host);
@@ -149,7 +132,7 @@ fn a_whole_fleet_that_is_slower_than_believed_loses_next_to_nothing() {
 #[test]
 fn faults_that_strike_together_cost_no_more_than_the_time_that_was_lost() {
     let scenario =
-        [2, 3, 4].into_iter().fold(equal(8), |it, host| with(it, host, Trouble::Dies, 0.0));
+        [2, 3, 4].into_iter().fold(equal(8), |it, host| with(it, host, Defect::Dies, 0.0));
     let outcome = simulate(&scenario).unwrap();
     let lost: f64 = (5..=8).map(|host| HOST.watts.0 * (awake_seconds(&outcome, host) - 10.0)).sum();
     let charged: f64 = outcome.ledger.job.faults.iter().map(|fault| fault.cost.0).sum();
@@ -167,7 +150,7 @@ fn a_peer_that_wakes_late_is_not_taken_for_unreachable_and_the_round_holds() {
 
 #[test]
 fn a_peer_that_restarts_fetches_only_what_it_lacks() {
-    let scenario = with(equal(4), 2, Trouble::Restarts(Span::seconds(1)), 0.6);
+    let scenario = with(equal(4), 2, Defect::Restarts(Span::seconds(1)), 0.6);
     let outcome = simulate(&scenario).unwrap();
     let transfers = &outcome.ledger.members[&peer_id(2)].host.account.transfers;
     let fetched_again: u64 =
@@ -182,126 +165,15 @@ fn a_peer_that_restarts_fetches_only_what_it_lacks() {
 #[test]
 fn a_late_wave_lets_the_next_ones_sleep_on() {
     let mut scenario = Scenario { max_awake: 4, ..equal(20) };
-    scenario.afflict(1.0, Trouble::Slow(0.7), false);
+    scenario.inject(1.0, Defect::Slow(0.7), false);
     let outcome = simulate(&scenario).unwrap();
     assert_eq!(outcome.ledger.job.state, JobState::Done);
     // A copy takes 14.3 s. Left waiting, the fifth wave would be up for 17 s more.
-    (1..=20).for_each(|host| {
+    for host in 1..=20 {
         assert!(
             awake_seconds(&outcome, host) < 23.0,
             "host {host}: {}",
             awake_seconds(&outcome, host)
-        )
-    });
-}
-
-#[test]
-fn every_peer_finishes_once_the_faults_have_healed() {
-    check_seeds(0..300);
-}
-
-/// `FDIST_SEEDS=0..100000 cargo test --release --lib many_seeds -- --ignored`
-#[test]
-#[ignore = "takes minutes"]
-fn many_seeds() {
-    let seeds = std::env::var("FDIST_SEEDS").unwrap_or("0..100000".into());
-    let (first, end) = seeds.split_once("..").unwrap();
-    check_seeds(first.parse().unwrap()..end.parse().unwrap());
-}
-
-fn check_seeds(seeds: Range<u64>) {
-    let failures: Vec<_> = seeds
-        .filter_map(|seed| Some(format!("seed {seed}: {}", check(seed).err()?)))
-        .take(20)
-        .collect();
-    assert!(failures.is_empty(), "{}", failures.join("\n"));
-}
-
-fn check(seed: u64) -> Result<(), String> {
-    let scenario = random_night(seed);
-    let Outcome { ledger, peers } = simulate(&scenario).map_err(|error| error.to_string())?;
-    let slowest =
-        scenario.fleet.hosts.iter().map(|host| host.upload.0).fold(f64::INFINITY, f64::min);
-    // As if every copy went one after another over the slowest link, itself afflicted.
-    let bound = 120.0 + 5.0 * peers.len() as f64 * 8.0 * scenario.size.0 as f64 / slowest;
-    for (truth, member) in peers.iter().zip(ledger.members.values()) {
-        if member.state != MemberState::Delivered
-            || truth.published != 1
-            || truth.still_awake
-            || truth.longest_awake.as_secs_f64() > bound
-        {
-            return Err(format!(
-                "{} is {:?} ({:?}), {truth:?}; job {:?}, {:?}",
-                member.name, member.state, member.error, ledger.job.state, ledger.job.note
-            ));
-        }
-    }
-    (ledger.job.state == JobState::Done)
-        .then_some(())
-        .ok_or(format!("the job is {:?}", ledger.job.state))
-}
-
-fn random_night(seed: u64) -> Scenario {
-    let mut random = fastrand::Rng::with_seed(seed);
-    let peers = random.usize(1..=10);
-    let mut scenario = Scenario {
-        size: Bytes([0, 70_000, 3_000_000, 20_000_000][random.usize(..4)]),
-        scheme: [
-            Scheme::Auto,
-            Scheme::Auto,
-            Scheme::Chain,
-            Scheme::Opt,
-            Scheme::OptK2,
-            Scheme::Serial,
-            Scheme::Parallel,
-        ][random.usize(..7)],
-        max_awake: [3, 256][random.usize(..2)],
-        noise: [0.0, 0.1][random.usize(..2)],
-        wake_spread: Span::seconds([0, 0, 3, 10][random.usize(..4)]),
-        wake_on_lan: random.bool(),
-        sleep: random.bool(),
-        heal: true,
-        seed,
-        ..equal(peers)
-    };
-    match scenario.scheme {
-        Scheme::Serial => {}
-        Scheme::Parallel => scenario.max_awake = 256,
-        _ => scenario.blocks = random.bool().then(|| random.u64(1..30)),
-    }
-    let (unequal, switch_time) = (random.bool(), Seconds([0.0, 2.0][random.usize(..2)]));
-    for host in &mut scenario.fleet.hosts {
-        host.switch_time = switch_time;
-        if unequal {
-            (host.upload, host.watts, host.zone) = (
-                Rate([2e7, 5e7, 1e8][random.usize(..3)]),
-                Watts(20.0 + 100.0 * random.f64()),
-                random.u32(..2),
-            );
-        }
-        host.download = Rate(if scenario.scheme == Scheme::OptK2 { 2e8 } else { host.upload.0 });
-    }
-    let mut span = |most| Span::millis(random.u64(..most));
-    let troubles = [
-        Trouble::Dies,
-        Trouble::Restarts(span(20_000)),
-        Trouble::CutOff(span(90_000)),
-        Trouble::Lies,
-        Trouble::Mute,
-        Trouble::Walled,
-        Trouble::Slow(0.2),
-    ];
-    scenario.coordinator_outages =
-        vec![(span(8_000), span(5_000)), (Span::seconds(15) + span(20_000), span(100_000))];
-    scenario.coordinator_outages.retain(|_| random.u8(..4) == 0);
-    for _ in 0..random.usize(..=4) {
-        let at_progress = if random.bool() { random.f64() } else { 0.0 };
-        scenario = with(
-            scenario,
-            random.usize(1..=peers),
-            troubles[random.usize(..troubles.len())],
-            at_progress,
         );
     }
-    scenario
 }

@@ -1,0 +1,89 @@
+//! A simulated peer's disk: its journal, its spools, and the releases that it has published.
+
+use std::collections::BTreeMap;
+
+use fdist_proto::{
+    ChunkSet, Failure, FailureKind, Hash, JobId, Moment, Payload, Release, ReleaseName, chunk_count,
+};
+
+use crate::peer::Journal;
+
+#[derive(Default)]
+pub struct Disk {
+    pub journal: Journal,
+    pub spools: BTreeMap<JobId, Spool>,
+    /// Every change to the published releases, oldest first.
+    pub history: Vec<Change>,
+    /// The job of each run of the on-delivery step.
+    pub installs: Vec<JobId>,
+}
+
+pub struct Spool {
+    pub payload: Payload,
+    pub held: ChunkSet,
+}
+
+/// A release was put under a name, or the copy under that name was deleted.
+#[derive(Debug)]
+#[cfg_attr(not(test), expect(dead_code, reason = "only tests ask when, and for which job"))]
+pub struct Change {
+    pub at: Moment,
+    pub name: ReleaseName,
+    pub release: Option<Hash>,
+    pub job: Option<JobId>,
+}
+
+impl Disk {
+    /// The release that lies under each name.
+    pub fn releases(&self) -> BTreeMap<ReleaseName, Hash> {
+        let latest: BTreeMap<_, _> = self.history.iter().map(|it| (&it.name, it.release)).collect();
+        latest.into_iter().filter_map(|(name, release)| Some((name.clone(), release?))).collect()
+    }
+
+    pub fn release(&self, name: &ReleaseName) -> Option<Hash> {
+        self.history.iter().rfind(|change| change.name == *name)?.release
+    }
+
+    /// Opens the job's spool, and returns the chunks of this payload that it holds already.
+    pub fn open(&mut self, job: JobId, payload: Payload) -> ChunkSet {
+        let kept = self.spools.remove(&job).filter(|spool| spool.payload == payload);
+        let held = kept.map(|spool| spool.held).unwrap_or_default();
+        self.spools.insert(job, Spool { payload, held: held.clone() });
+        held
+    }
+
+    pub fn is_complete(&self, job: JobId, payload: Payload) -> bool {
+        self.spools.get(&job).is_some_and(|spool| {
+            spool.payload == payload && spool.held.covers(&(0..chunk_count(payload.size)))
+        })
+    }
+
+    /// Puts the release in place. A delta works only on the release that it was made against.
+    pub fn publish(
+        &mut self,
+        at: Moment,
+        job: JobId,
+        release: Release,
+        payload: Payload,
+    ) -> Result<(), Failure> {
+        let held = self.release(&release.name);
+        if held != Some(release.hash) && payload.base().is_some_and(|base| held != Some(base)) {
+            return Err(Failure::new(FailureKind::BaseAltered, "the earlier release is not there"));
+        }
+        self.history.push(Change {
+            at,
+            name: release.name,
+            release: Some(release.hash),
+            job: Some(job),
+        });
+        Ok(())
+    }
+
+    /// The last tenth of what was written to each spool had not reached the disk.
+    pub fn lose_unsynced(&mut self) {
+        for Spool { held, .. } in self.spools.values_mut() {
+            let kept = held.ranges().iter().map(|it| it.start..it.end - (it.end - it.start) / 10);
+            *held = kept.collect::<Vec<_>>().into();
+        }
+    }
+}

@@ -1,0 +1,142 @@
+//! What must hold after every night, once the machines are back and the jobs have caught up.
+
+use fdist_proto::{Feature, InstallStatus, JobId, Moment, PeerId, Span};
+
+use super::script::Night;
+use crate::{
+    model::job::{JobState, Ledger, Member, MemberState},
+    sim::{
+        disk::{Change, Disk},
+        hosts::{host_of, peer_id},
+        machine::Machine,
+    },
+};
+
+/// The longest time from a magic packet to the hello in any scenario.
+const LONGEST_WAKE: Span = Span::seconds(15);
+
+/// Returns the first rule that the night breaks.
+pub fn check(night: &Night) -> Result<(), String> {
+    let database = night.world.database();
+    for host in night.scenario.fleet.peers() {
+        check_peer(night, peer_id(host)).map_err(|broken| format!("host {host}: {broken}"))?;
+    }
+    for (id, ledger) in &database.ledgers {
+        let state = ledger.job.state;
+        let served = ledger.members.values().all(|member| is_served(member.state));
+        require(state.has_ended() && state != JobState::Failed, || {
+            format!("job {id} is {state:?}: {:?}", ledger.job.note)
+        })?;
+        require(served || state != JobState::Done, || format!("job {id} is done too early"))?;
+        for (peer, member) in &ledger.members {
+            check_member(night, ledger, *peer, member).map_err(|broken| {
+                let (host, Member { state: member, error, .. }) = (host_of(*peer), member);
+                format!("job {id} ({state:?}), host {host} ({member:?}, {error:?}): {broken}")
+            })?;
+        }
+    }
+    Ok(())
+}
+
+fn check_peer(night: &Night, peer: PeerId) -> Result<(), String> {
+    let machine = &night.world.machines[host_of(peer) - 1];
+    check_awake_time(night, machine)?;
+    let (mut said, mut held) =
+        (night.world.database().peers[&peer].releases.clone(), machine.disk.releases());
+    for name in unknowable(night, peer).map(|change| &change.name) {
+        said.remove(name);
+        held.remove(name);
+    }
+    require(said == held, || format!("the coordinator says {said:?}, and it holds {held:?}"))?;
+
+    let published = || machine.disk.history.iter().filter(|change| change.job.is_some());
+    // An older job that still stands may replace what a halted or cancelled one has left behind.
+    let stands = |job: JobId| !night.world.database().ledgers[&job].job.state.was_stopped();
+    for (index, earlier) in published().enumerate().filter(|(_, it)| it.job.is_some_and(stands)) {
+        let mut later = published().skip(index + 1).filter(|it| it.name == earlier.name);
+        require(later.all(|later| later.job >= earlier.job), || {
+            format!("an older job overwrote a newer one: {:?}", machine.disk.history)
+        })?;
+    }
+
+    Ok(())
+}
+
+fn check_awake_time(night: &Night, machine: &Machine) -> Result<(), String> {
+    let longest = machine.longest_awake().ok_or("a job still keeps it awake")?;
+    // In each job, every copy may cross the slowest link in turn at a fifth of its rate, and a peer may
+    // wait for a pilot's install before its own.
+    let scenario = night.scenario;
+    let slowest = scenario.fleet.hosts.iter().map(|host| host.upload.0).fold(f64::MAX, f64::min);
+    let copies = 5.0 * scenario.peers.len() as f64 * scenario.size.bits() / slowest;
+    let installers = scenario.peers.iter().filter_map(|peer| peer.installer.as_ref());
+    let install = installers.map(|it| it.takes).max().unwrap_or_default() + scenario.rebuild;
+    let per_job = Span::from_secs_f64(120.0 + copies) + install * 2;
+    // Only the coordinator can tell a machine that a magic packet woke it. If it is killed before it
+    // can, the machine takes the wake-up for a person's, and stays on.
+    let waking = longest.start - LONGEST_WAKE..=longest.start + LONGEST_WAKE;
+    let never_told = night.kills.iter().any(|kill| waking.contains(kill));
+    let bound = per_job * night.world.database().ledgers.len() as u64;
+    require(longest.length() <= bound || never_told, || format!("it was kept awake in {longest:?}"))
+}
+
+fn check_member(
+    night: &Night,
+    ledger: &Ledger,
+    peer: PeerId,
+    member: &Member,
+) -> Result<(), String> {
+    let (job, disk) = (&ledger.job, &night.world.machines[host_of(peer) - 1].disk);
+    let published = disk.history.iter().any(|change| change.job == Some(job.id));
+    let installs = disk.installs.iter().filter(|installed| **installed == job.id).count();
+    let delivered = member.state == MemberState::Delivered;
+    require(installs <= 1, || format!("it installed the release {installs} times"))?;
+    require(!delivered || published || held_during(disk, ledger), || {
+        format!("it is called delivered, but never held the release: {:?}", disk.history)
+    })?;
+    require(installs == 0 || delivered, || "it has published, and the job does not say so".into())?;
+    require(!published || member.pilot || job.state != JobState::Halted, || {
+        "it has a halted release, and is no pilot".into()
+    })?;
+    let installing = member.host.account.install.as_ref().map(|install| install.status);
+    require(installing != Some(InstallStatus::Running), || "its install has no result".into())?;
+    let out_of_nights = job.spec.night_from(night.world.now()).is_none();
+    require(is_served(member.state) || job.state.was_stopped() || out_of_nights, || {
+        "it was never served".into()
+    })
+}
+
+/// The changes that the coordinator cannot know of: a copy that someone deleted, and a release that
+/// was published just before a power cut, so that the journal has no record of it. Only the list of
+/// releases tells of those, which a peer sends when it connects, if it has that feature.
+fn unknowable<'a>(night: &'a Night, peer: PeerId) -> impl Iterator<Item = &'a Change> {
+    let machine = &night.world.machines[host_of(peer) - 1];
+    let Disk { history, installs, .. } = &machine.disk;
+    let lists = night.scenario.peer(host_of(peer)).features.contains(Feature::ReleaseList);
+    history.iter().filter(move |change| {
+        let latest = history.iter().rfind(|it| it.name == change.name);
+        latest.is_some_and(|latest| std::ptr::eq(latest, *change))
+            && change.job.is_none_or(|job| !installs.contains(&job))
+            && !(lists && machine.connected_at > change.at)
+    })
+}
+
+/// Whether the disk held the job's release at any time between the push and the job's end.
+fn held_during(disk: &Disk, Ledger { job, .. }: &Ledger) -> bool {
+    let changes: Vec<_> =
+        disk.history.iter().filter(|it| it.name == job.spec.release.name).collect();
+    let replaced = changes.iter().skip(1).map(|change| change.at).chain([Moment(u64::MAX)]);
+    changes.iter().zip(replaced).any(|(change, until)| {
+        change.release == Some(job.spec.release.hash)
+            && until >= job.submitted
+            && job.ended.is_none_or(|ended| change.at <= ended)
+    })
+}
+
+fn is_served(state: MemberState) -> bool {
+    matches!(state, MemberState::Delivered | MemberState::Superseded)
+}
+
+fn require(holds: bool, otherwise: impl FnOnce() -> String) -> Result<(), String> {
+    if holds { Ok(()) } else { Err(otherwise()) }
+}
