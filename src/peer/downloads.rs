@@ -9,40 +9,41 @@ use fdist_proto::{
 
 use super::{Action, Outbox};
 
-/// A peer that is late has several fetches due. The earliest go first, as in the schedule.
+/// A peer that is late has several fetches due. It runs at most this many, the earliest first.
 const MAX_STREAMS: usize = 4;
 const RETRY: Span = Span::millis(200);
 
 #[derive(Default)]
 pub(super) struct Downloads {
     layout: Cut,
-    /// The fetches that still lack chunks, by start.
-    wanted: Vec<Wanted>,
+    /// The fetches that still lack chunks, in the order of their starts.
+    wanted: Vec<PlannedFetch>,
     /// Every fetch that has not reported its end, aborted ones included.
     streams: BTreeMap<u64, (Party, Moment)>,
 }
 
-struct Wanted {
+struct PlannedFetch {
     fetch: Fetch,
     stream: Option<u64>,
     retry_at: Moment,
 }
 
 impl Downloads {
-    /// Replaces the fetches. A stream goes on if its fetch stays and is not put off.
+    /// Replaces the fetches. A stream goes on if its fetch is unchanged and not delayed. If the sender
+    /// has moved, the stream starts again, or it would dial the old address until it timed out.
     pub fn instruct(&mut self, now: Moment, instructions: &Instructions, out: &mut Outbox) {
         let layout = instructions.cut();
         let soon = now + instructions.patience;
         let mut wanted = Vec::new();
         for fetch in &instructions.fetches {
-            let same = |old: &&mut Wanted| {
-                old.fetch.from == fetch.from
+            let same = |old: &&mut PlannedFetch| {
+                (old.fetch.from, &old.fetch.addresses) == (fetch.from, &fetch.addresses)
                     && fetch.window.start <= soon
                     && self.layout.chunks(&old.fetch.runs).eq(layout.chunks(&fetch.runs))
             };
             let mut running = self.wanted.iter_mut().filter(|old| old.stream.is_some());
             let stream = running.find(same).and_then(|old| old.stream.take());
-            wanted.push(Wanted { fetch: fetch.clone(), stream, retry_at: Moment(0) });
+            wanted.push(PlannedFetch { fetch: fetch.clone(), stream, retry_at: Moment(0) });
         }
         wanted.sort_by_key(|wanted| wanted.fetch.window.start);
         self.interrupt(out);
@@ -77,7 +78,7 @@ impl Downloads {
         held: &ChunkSet,
         out: &mut Outbox,
     ) {
-        for Wanted { fetch, stream, retry_at } in self.wanted.iter_mut().take(MAX_STREAMS) {
+        for PlannedFetch { fetch, stream, retry_at } in self.wanted.iter_mut().take(MAX_STREAMS) {
             if stream.is_some() || now < fetch.window.start.max(*retry_at) {
                 continue;
             }

@@ -1,4 +1,4 @@
-//! What the peer's machine is told, and what it asks for.
+//! The inputs and outputs of the peer's state machine.
 
 use std::net::SocketAddr;
 
@@ -14,7 +14,7 @@ use crate::power::Need;
 pub enum Event {
     /// The deadline has passed.
     Tick,
-    /// A control stream is open, whoever dialled, and replaces any other. The machine fills in
+    /// A control stream is open, whoever dialled, and replaces any other. The state machine fills in
     /// the hello's jobs.
     Connected(Box<Hello>),
     /// The control stream ended, or the dial failed.
@@ -43,22 +43,22 @@ pub enum JobEvent {
         root: Hash,
         held: Result<ChunkSet, Failure>,
     },
-    /// The verified chunks by now. Due before each tick and before each `Fetched`.
+    /// The chunks verified so far. The runtime sends this before each tick and each `Fetched`.
     Progress(ChunkSet),
-    /// Every fetch ends with this, an aborted one too.
+    /// A fetch has ended, whether it was completed or aborted.
     Fetched {
         fetch: u64,
         bytes: u64,
         result: Result<(), FetchFailure>,
     },
-    /// Every accepted upload ends with this, an aborted one too.
+    /// An upload that was accepted has ended, whether it was completed or aborted.
     Served {
         transfer: TransferId,
         bytes: u64,
         complete: bool,
     },
     Published(Result<(), Failure>),
-    /// `None` if the peer has no on-delivery program.
+    /// The install has ended. It holds `None` if the peer has no on-delivery program.
     Installed(Option<Install>),
 }
 
@@ -71,9 +71,9 @@ pub enum FetchFailure {
 
 #[derive(Debug)]
 pub enum Action {
-    /// Answered by [`Event::Connected`] or [`Event::Disconnected`].
+    /// Dials the coordinator. The answer is [`Event::Connected`] or [`Event::Disconnected`].
     Dial,
-    /// Drops the control stream, or the attempt to open one, without a word or an answer.
+    /// Drops the control stream, or the attempt to open one, with no goodbye and no event in answer.
     HangUp,
     /// Says goodbye and closes the stream, then answers with [`Event::Disconnected`].
     Leave {
@@ -84,6 +84,7 @@ pub enum Action {
     Send(PeerMessage),
     /// The coordinator will not work with this peer.
     Refused(String),
+    /// Finds out which intact release lies under the offered name.
     Inspect {
         job: JobId,
         release: Release,
@@ -109,7 +110,8 @@ pub enum Action {
         release: Release,
         payload: Payload,
     },
-    /// Runs only once the journal that precedes it is on disk, so that it never runs twice.
+    /// Runs the on-delivery program. The runtime first waits until the journal is on disk, so that
+    /// the program never runs twice.
     Install {
         job: JobId,
         name: ReleaseName,

@@ -1,25 +1,28 @@
-//! What a peer keeps across a restart. Its chunks are not in it: the spool is its own record.
+//! What a peer keeps across a restart. Which chunks it holds is not part of this, because that
+//! is read from the spool itself.
 
 use std::collections::BTreeMap;
 
 use fdist_proto::{Account, Instructions, JobId, Moment, Payload, Release};
 use serde::{Deserialize, Serialize};
 
-/// Its moments read as Unix time, so after a reboot they fall back on the wall clock until the
-/// coordinator has been asked again.
+/// The times in a journal are close to Unix time. After a reboot the peer reads them on its wall
+/// clock, until the coordinator has sent its orders again.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Journal {
     pub(super) jobs: BTreeMap<JobId, Entry>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 pub(super) struct Entry {
     pub orders: Orders,
-    /// What the spool is for. It outlasts a standby.
+    /// The release and the payload in the spool. They are kept while the peer stands by.
     #[serde(rename = "cargo")]
     pub delivery: Option<(Release, Payload)>,
     pub account: Account,
-    /// Grows with each change of the account.
+    /// This number grows with each change of the account.
     pub serial: u64,
 }
 
@@ -28,6 +31,12 @@ pub(super) enum Orders {
     Standby { wake_at: Option<Moment> },
     Instructed(Box<Instructions>),
     Dismissed,
+}
+
+impl Default for Orders {
+    fn default() -> Self {
+        Self::Standby { wake_at: None }
+    }
 }
 
 impl Journal {

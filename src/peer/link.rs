@@ -9,20 +9,21 @@ const FIRST_RETRY: Span = Span::millis(100);
 const URGENT_RETRY: Span = Span::millis(500);
 const IDLE_RETRY: Span = Span::seconds(30);
 /// After a resume the network may take this long to return, and dials stay urgent meanwhile.
-const RESUME_HURRY: Span = Span::seconds(60);
+const URGENT_AFTER_RESUME: Span = Span::seconds(60);
 const REFUSED_RETRY: Span = Span::seconds(60);
 /// How long a stream may go without the coordinator's welcome.
 const WELCOME_WAIT: Span = Span::seconds(30);
 
 pub(super) struct Link {
     state: State,
-    /// When the coordinator was last there to guide this peer.
-    guided: Moment,
+    /// When the peer was last connected, or last started or resumed.
+    last_contact: Moment,
     backoff: Span,
     retry_at: Moment,
-    hurry_until: Moment,
-    /// After a resume the peer asks for news even in a gap, as it may have been woken for some.
-    curious: bool,
+    urgent_until: Moment,
+    /// Set from a start or a resume until the welcome. Meanwhile the peer dials even between its
+    /// windows, because it may have been woken for new orders.
+    awaits_welcome: bool,
     refused: bool,
     jitter: fastrand::Rng,
 }
@@ -36,22 +37,30 @@ enum State {
     Leaving,
 }
 
-pub(super) enum Wish {
+/// What the peer wants of its connection to the coordinator.
+pub(super) enum Intent {
+    /// A job keeps the machine awake, so failed dials are repeated quickly.
     Urgent,
     Connected,
-    Quiet { until: Moment, wake_at: Option<Moment> },
-    Sleep { wake_at: Option<Moment> },
+    /// It is between windows, and wants no traffic.
+    Quiet {
+        until: Moment,
+        wake_at: Option<Moment>,
+    },
+    Sleep {
+        wake_at: Option<Moment>,
+    },
 }
 
 impl Link {
     pub fn new(now: Moment, seed: u64) -> Self {
         Self {
             state: State::Down { since: Moment(0) },
-            guided: now,
+            last_contact: now,
             backoff: Span::ZERO,
             retry_at: now,
-            hurry_until: now + RESUME_HURRY,
-            curious: true,
+            urgent_until: now + URGENT_AFTER_RESUME,
+            awaits_welcome: true,
             refused: false,
             jitter: fastrand::Rng::with_seed(seed),
         }
@@ -62,18 +71,18 @@ impl Link {
         matches!(self.state, State::Greeting { .. } | State::Up)
     }
 
-    /// Whether it has yet to ask for news since its start or resume, and still tries.
-    pub fn is_curious(&self, now: Moment) -> bool {
-        self.curious && now < self.hurry_until
+    /// Whether the peer is still trying to reach the coordinator after a start or a resume.
+    pub fn needs_news(&self, now: Moment) -> bool {
+        self.awaits_welcome && now < self.urgent_until
     }
 
     pub fn is_leaving(&self) -> bool {
         self.state == State::Leaving
     }
 
-    /// Since when the peer has been on its own; `None` while the coordinator is there.
+    /// Since when the peer has had no coordinator; `None` while it is connected.
     pub fn alone_since(&self) -> Option<Moment> {
-        (self.state != State::Up).then_some(self.guided)
+        (self.state != State::Up).then_some(self.last_contact)
     }
 
     pub fn connected(&mut self, now: Moment) {
@@ -86,7 +95,7 @@ impl Link {
             self.state = State::Up;
         }
         self.backoff = Span::ZERO;
-        self.curious = false;
+        self.awaits_welcome = false;
     }
 
     pub fn refused(&mut self) {
@@ -95,7 +104,7 @@ impl Link {
 
     pub fn disconnected(&mut self, now: Moment) {
         if self.state == State::Up {
-            self.guided = now;
+            self.last_contact = now;
         }
         if self.state != State::Leaving {
             self.backoff = (self.backoff * 2).clamp(FIRST_RETRY, IDLE_RETRY);
@@ -105,29 +114,29 @@ impl Link {
         self.state = State::Down { since: now };
     }
 
-    /// A connection from before a suspend only looks alive, as its timers stood still.
+    /// A connection from before a suspend is dropped. It only looks alive, because its timers stood still.
     pub fn resumed(&mut self, now: Moment, slept: Span, out: &mut Outbox) {
         if slept > Span::ZERO && !matches!(self.state, State::Down { .. }) {
             out.push(Action::HangUp);
             self.state = State::Down { since: Moment(0) };
         }
-        self.guided = now;
+        self.last_contact = now;
         self.backoff = Span::ZERO;
         self.retry_at = now;
-        self.hurry_until = now + RESUME_HURRY;
-        self.curious = true;
+        self.urgent_until = now + URGENT_AFTER_RESUME;
+        self.awaits_welcome = true;
     }
 
-    pub fn steer(&mut self, now: Moment, wish: Wish, out: &mut Outbox) {
-        let hurried = now < self.hurry_until;
-        let wanted = match wish {
-            Wish::Urgent | Wish::Connected => true,
-            Wish::Quiet { .. } => self.is_curious(now),
-            Wish::Sleep { .. } => false,
+    pub fn update(&mut self, now: Moment, intent: Intent, out: &mut Outbox) {
+        let just_woken = now < self.urgent_until;
+        let wanted = match intent {
+            Intent::Urgent | Intent::Connected => true,
+            Intent::Quiet { .. } => self.needs_news(now),
+            Intent::Sleep { .. } => false,
         };
-        match (self.state, &wish) {
+        match (self.state, &intent) {
             (State::Down { since }, _) if wanted => {
-                if (hurried || matches!(wish, Wish::Urgent)) && !self.refused {
+                if (just_woken || matches!(intent, Intent::Urgent)) && !self.refused {
                     self.retry_at = self.retry_at.min(since + URGENT_RETRY);
                 }
                 if now >= self.retry_at {
@@ -137,10 +146,10 @@ impl Link {
             }
             (State::Dialling, _) if !wanted => self.hang_up(now, out),
             (State::Greeting { since }, _) if now >= since + WELCOME_WAIT => self.hang_up(now, out),
-            (State::Up, &Wish::Quiet { until, wake_at }) => {
+            (State::Up, &Intent::Quiet { until, wake_at }) => {
                 self.leave(now, Some(until - now), wake_at, false, out);
             }
-            (State::Up | State::Greeting { .. }, &Wish::Sleep { wake_at }) => {
+            (State::Up | State::Greeting { .. }, &Intent::Sleep { wake_at }) => {
                 self.leave(now, wake_at.map(|at| at - now), wake_at, true, out);
             }
             _ => {}
@@ -153,7 +162,7 @@ impl Link {
             State::Greeting { since } => Some(since + WELCOME_WAIT),
             _ => None,
         };
-        state.into_iter().chain(self.curious.then_some(self.hurry_until))
+        state.into_iter().chain(self.awaits_welcome.then_some(self.urgent_until))
     }
 
     fn hang_up(&mut self, now: Moment, out: &mut Outbox) {
@@ -169,7 +178,7 @@ impl Link {
         suspending: bool,
         out: &mut Outbox,
     ) {
-        self.guided = now;
+        self.last_contact = now;
         self.state = State::Leaving;
         out.push(Action::Leave { back_in, wake_at, suspending });
     }

@@ -30,8 +30,9 @@ use crate::power::Need;
 /// How long a request waits for instructions that may still be on their way here.
 const EARLY_REQUEST_WAIT: Span = Span::millis(500);
 const MAX_EARLY_REQUESTS: usize = 64;
-/// A job or a window that comes this soon after a resume is taken to have ended that sleep.
+/// If a job or a window comes this soon after a resume, the machine counts as woken for it.
 const JUST_WOKEN: Span = Span::seconds(90);
+/// The most time that is counted for suspending and resuming once.
 const LONGEST_SWITCH: Span = Span::seconds(20);
 
 pub struct Peer {
@@ -39,16 +40,15 @@ pub struct Peer {
     link: Link,
     early: Vec<EarlyRequest>,
     need: Need,
-    /// Between the announcement of a suspend and the resume, nothing starts.
-    suspending: bool,
-    /// When the last suspend was announced.
-    announced: Moment,
+    /// When a suspend was announced. From then until the resume, nothing starts.
+    suspend_announced: Option<Moment>,
     last_sleep: Window,
     out: Outbox,
+    /// When the last event was handled.
     stepped: Moment,
 }
 
-/// What the parts of the machine hand upwards.
+/// What the jobs and the link ask for during one step.
 #[derive(Default)]
 struct Outbox {
     actions: VecDeque<Action>,
@@ -64,7 +64,7 @@ struct EarlyRequest {
 }
 
 impl Peer {
-    /// `seed` spreads the retries of a fleet whose coordinator restarts.
+    /// `seed` varies the pauses between dials, so that a fleet does not dial all at once.
     pub fn new(now: Moment, journal: Journal, seed: u64) -> Self {
         let mut out = Outbox::default();
         let restore = |(id, entry)| (id, Job::restore(now, id, entry, &mut out));
@@ -73,8 +73,7 @@ impl Peer {
             link: Link::new(now, seed),
             early: Vec::new(),
             need: Need::Free { wake_at: None },
-            suspending: false,
-            announced: now,
+            suspend_announced: None,
             last_sleep: Window::default(),
             out,
             stepped: now,
@@ -90,10 +89,12 @@ impl Peer {
                 hello.jobs = self.jobs.keys().copied().collect();
                 self.link.connected(now);
                 self.out.send(FromPeer::Hello(hello));
-                self.jobs.values_mut().for_each(Job::reconnected);
+                for job in self.jobs.values_mut() {
+                    job.reconnected();
+                }
             }
             Event::Disconnected => self.link.disconnected(now),
-            Event::Message(CoordinatorMessage::Base(message)) => self.hear(now, message),
+            Event::Message(CoordinatorMessage::Base(message)) => self.handle_message(now, message),
             Event::Message(_) => {}
             Event::Asked { transfer, from, request } => {
                 let expires = now + EARLY_REQUEST_WAIT;
@@ -104,21 +105,20 @@ impl Peer {
                     job.handle(now, event, &mut self.out);
                 }
             }
-            Event::Suspending => (self.suspending, self.announced) = (true, now),
+            Event::Suspending => self.suspend_announced = Some(now),
             Event::Resumed { slept } => {
-                // Going down and coming up are time awake too, and count as waking.
-                let was_announced = std::mem::take(&mut self.suspending);
+                // The time spent suspending and resuming is time awake, and is counted as waking.
                 let switching =
-                    if was_announced { now - self.announced - slept } else { Span::ZERO };
+                    self.suspend_announced.take().map_or(Span::ZERO, |at| now - at - slept);
                 let end = now - switching.min(LONGEST_SWITCH);
                 self.last_sleep = Window { start: end - slept, end };
                 if let Need::Rest { wake_at } = self.need {
                     self.need(Need::Free { wake_at });
                 }
                 self.link.resumed(now, slept, &mut self.out);
-                self.jobs
-                    .values_mut()
-                    .for_each(|job| job.resumed(now, self.last_sleep, &mut self.out));
+                for job in self.jobs.values_mut() {
+                    job.resumed(now, self.last_sleep, &mut self.out);
+                }
             }
         }
         self.step(now);
@@ -135,7 +135,7 @@ impl Peer {
         jobs.chain(early).chain(self.link.deadlines()).filter(|at| *at > self.stepped).min()
     }
 
-    fn hear(&mut self, now: Moment, message: ToPeer) {
+    fn handle_message(&mut self, now: Moment, message: ToPeer) {
         match message {
             ToPeer::Welcome { jobs, summoned, .. } => {
                 self.out.actions.extend(summoned.then_some(Action::Summoned));
@@ -148,7 +148,7 @@ impl Peer {
                 let just_woken = now - self.last_sleep.end < JUST_WOKEN;
                 let sleep = if just_woken { self.last_sleep } else { Window::default() };
                 let entry = self.jobs.entry(job).or_insert_with(|| Job::new(now, job, sleep));
-                entry.obey(now, sent_at, order, &mut self.out);
+                entry.handle_order(now, sent_at, order, &mut self.out);
             }
             ToPeer::Settled { job, serial } => {
                 if let Some(job) = self.jobs.get_mut(&job) {
@@ -158,7 +158,9 @@ impl Peer {
             ToPeer::Wake { mac, subnet } => self.out.push(Action::Wake { mac, subnet }),
             ToPeer::Refused(reason) => {
                 self.link.refused();
-                self.jobs.values_mut().for_each(|job| job.stand_by(None, &mut self.out));
+                for job in self.jobs.values_mut() {
+                    job.stand_by(None, &mut self.out);
+                }
                 self.out.push(Action::Refused(reason));
             }
         }
@@ -168,7 +170,7 @@ impl Peer {
         self.stepped = now;
         self.answer_requests(now);
         for job in self.jobs.values_mut() {
-            job.step(now, self.suspending, &self.link, &mut self.out);
+            job.step(now, self.suspend_announced.is_some(), &self.link, &mut self.out);
         }
         self.jobs.retain(|id, job| {
             let over = job.is_over();
@@ -180,21 +182,21 @@ impl Peer {
         });
         if std::mem::take(&mut self.out.journal_changed) {
             let jobs = self.jobs.iter().map(|(id, job)| (*id, job.entry().clone())).collect();
-            // First, so that whatever follows may rely on it.
+            // The journal is saved first, because an install must not start before it is on disk.
             self.out.actions.push_front(Action::Save(Journal { jobs }));
         }
-        self.steer(now);
+        self.update(now);
     }
 
     fn answer_requests(&mut self, now: Moment) {
-        let crowded = self.early.len() > MAX_EARLY_REQUESTS;
+        let too_many = self.early.len() > MAX_EARLY_REQUESTS;
         self.early.retain(|early| {
             let EarlyRequest { transfer, from, request, expires } = early;
             let job = self.jobs.get_mut(&request.job);
             if job.is_some_and(|job| job.admit(*transfer, *from, request, &mut self.out)) {
                 return false;
             }
-            let refuse = crowded || now >= *expires;
+            let refuse = too_many || now >= *expires;
             if refuse {
                 self.out.push(Action::Upload(UploadAction::Refuse(*transfer)));
             }
@@ -203,26 +205,27 @@ impl Peer {
     }
 
     /// Decides whether to be connected, and what to ask of the machine's power.
-    fn steer(&mut self, now: Moment) {
+    fn update(&mut self, now: Moment) {
         let wake_at = self.jobs.values().filter_map(|job| job.next_start(now)).min();
         let engages =
             |job: &Job| job.is_engaged(now) || self.link.is_open() && job.starts_soon(now);
         // The silence lasts until the first job wants to talk again.
         let quiet_until = self.jobs.values().filter_map(|job| job.quiet_until(now)).min();
-        let asking = self.link.is_curious(now) && wake_at.is_some();
-        let engaged = !self.suspending && (asking || self.jobs.values().any(engages));
-        let wish = match quiet_until {
-            _ if self.suspending => link::Wish::Sleep { wake_at },
-            _ if engaged => link::Wish::Urgent,
-            Some(until) => link::Wish::Quiet { until, wake_at },
-            None => link::Wish::Connected,
+        let suspending = self.suspend_announced.is_some();
+        let asking = self.link.needs_news(now) && wake_at.is_some();
+        let engaged = !suspending && (asking || self.jobs.values().any(engages));
+        let intent = match quiet_until {
+            _ if suspending => link::Intent::Sleep { wake_at },
+            _ if engaged => link::Intent::Urgent,
+            Some(until) => link::Intent::Quiet { until, wake_at },
+            None => link::Intent::Connected,
         };
-        self.link.steer(now, wish, &mut self.out);
+        self.link.update(now, intent, &mut self.out);
 
         let rest = Need::Rest { wake_at };
         match self.need {
             _ if engaged => self.need(Need::Awake { next: wake_at }),
-            _ if self.suspending && self.need != rest => self.need(Need::Free { wake_at }),
+            _ if suspending && self.need != rest => self.need(Need::Free { wake_at }),
             Need::Awake { .. } if self.link.is_leaving() => {}
             Need::Awake { .. } => self.need(rest),
             need if need == rest => {}

@@ -1,10 +1,11 @@
 use fdist_proto::{
     BlockRun, CHUNK_BYTES, ChunkSet, Encoding, Fetch, FromPeer, Hash, Hello, InstallStatus,
-    Instructions, JobId, Moment, Order, Party, Payload, PeerId, Profile, Release, ReleaseKind,
-    Request, Serve, SleepMode, Span, ToPeer, Window,
+    Instructions, JobId, Moment, Order, Party, Payload, PeerId, Release, ReleaseKind, Request,
+    Serve, Span, ToPeer, Window,
 };
 
 use super::{Action, Event, JobEvent, Journal, Need, Peer, TransferId, UploadAction};
+use crate::model::tests::profile;
 
 const JOB: JobId = JobId(7);
 const ROOT: Hash = Hash([1; 32]);
@@ -55,28 +56,10 @@ fn instructions() -> Instructions {
 }
 
 fn hello() -> Box<Hello> {
-    let profile = Profile {
-        watts: 70.0,
-        sleep_watts: 3.0,
-        block_joules: 0.0,
-        switch_time: Span::ZERO,
-        switch_time_declared: true,
-        link_rate: None,
-        download_rate: None,
-        max_rate: None,
-        site: None,
-        zone: None,
-        sleep: SleepMode::Idle,
-        can_sleep: false,
-        wake_on_lan: false,
-        spare_battery: false,
-        interface: None,
-        addresses: Vec::new(),
-    };
     Box::new(Hello {
         instance: 0,
         version: String::new(),
-        profile,
+        profile: profile(),
         wall_clock: at(0),
         resumed_ago: None,
         jobs: Vec::new(),
@@ -84,7 +67,7 @@ fn hello() -> Box<Hello> {
 }
 
 impl Fixture {
-    /// Instructed at 0 s, with `held` on its disk, and gone silent since.
+    /// A peer that was instructed at 0 s, has `held` on its disk, and has been silent since.
     fn resting(held: ChunkSet) -> Self {
         let mut fixture =
             Self { peer: Peer::new(at(0), Journal::default(), 0), journal: Journal::default() };
@@ -249,6 +232,23 @@ fn without_a_coordinator_or_a_sender_it_gives_up_within_a_minute() {
         actions.iter().any(|action| matches!(action, Action::Need(Need::Rest { wake_at: None }))),
         "{actions:?}"
     );
+}
+
+#[test]
+fn a_fetch_starts_again_only_if_new_instructions_move_its_sender() {
+    let mut fixture = Fixture::resting(ChunkSet::default());
+    fixture.connect(100);
+    let mut restarts = |revision, addresses: &[&str]| {
+        let mut instructions = Instructions { revision, ..instructions() };
+        instructions.fetches[0].addresses =
+            addresses.iter().map(|it| it.parse().unwrap()).collect();
+        let order = Order::Instruct(Box::new(instructions));
+        let message = ToPeer::Order { job: JOB, sent_at: at(101), order };
+        let actions = fixture.tell(101, Event::Message(message.into()));
+        actions.iter().any(|action| matches!(action, Action::Fetch { .. }))
+    };
+    assert!(!restarts(2, &[]));
+    assert!(restarts(3, &["127.0.0.1:1"]));
 }
 
 #[test]

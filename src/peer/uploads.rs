@@ -2,7 +2,7 @@
 //! turn it is.
 //!
 //! Uploads that the schedule puts one after another run one after another, even when the first is
-//! late. But nobody waits for a receiver that has not come.
+//! late. An upload does not wait for an earlier one whose receiver has not connected.
 
 use std::collections::BTreeMap;
 
@@ -14,7 +14,7 @@ use fdist_proto::{
 /// Slots are fractions of a second, so two that meet can overlap by a rounding error.
 const ROUNDING: Span = Span(2);
 
-/// One request that came in. Whoever drives the machine numbers them.
+/// One request that came in. The runtime numbers them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct TransferId(pub u64);
 
@@ -35,11 +35,11 @@ pub enum UploadAction {
 pub struct Uploads {
     layout: Cut,
     patience: Span,
-    duties: BTreeMap<PeerId, Vec<Duty>>,
+    plans: BTreeMap<PeerId, Vec<PlannedUpload>>,
     streams: BTreeMap<TransferId, Stream>,
 }
 
-struct Duty {
+struct PlannedUpload {
     serve: Serve,
     done: bool,
     /// The receiver is not waited for past this.
@@ -48,15 +48,15 @@ struct Duty {
 
 struct Stream {
     to: PeerId,
-    /// Which of the receiver's duties it fulfils; `None` once it was aborted.
-    duty: Option<usize>,
-    /// A request of the greatest length may be followed by one for the rest.
+    /// The index of the planned upload that it carries out; `None` once it was aborted.
+    plan: Option<usize>,
+    /// This is false for a request of the greatest length, which another may follow for the rest.
     last_request: bool,
     granted: Option<Moment>,
 }
 
 impl Uploads {
-    /// Replaces the duties. Streams whose duty stays go on; the others are aborted.
+    /// Replaces the planned uploads. A stream that is still planned goes on; the others are aborted.
     pub fn instruct(
         &mut self,
         now: Moment,
@@ -64,8 +64,8 @@ impl Uploads {
         patience: Span,
         serves: Vec<Serve>,
     ) -> Vec<UploadAction> {
-        let (old_layout, old) = (self.layout, std::mem::take(&mut self.duties));
-        let same = |old: &Duty, new: &Serve| {
+        let (old_layout, old) = (self.layout, std::mem::take(&mut self.plans));
+        let same = |old: &PlannedUpload, new: &Serve| {
             old_layout.chunks(&old.serve.runs).eq(layout.chunks(&new.runs))
         };
         (self.layout, self.patience) = (layout, patience);
@@ -73,21 +73,25 @@ impl Uploads {
             let before = old.get(&serve.to).into_iter().flatten().find(|old| same(old, &serve));
             let done = before.is_some_and(|before| before.done);
             let expected_until = serve.window.start.max(now) + patience;
-            self.duties.entry(serve.to).or_default().push(Duty { serve, done, expected_until });
+            self.plans.entry(serve.to).or_default().push(PlannedUpload {
+                serve,
+                done,
+                expected_until,
+            });
         }
         let mut actions = Vec::new();
         for (transfer, stream) in &mut self.streams {
-            let Some(index) = stream.duty else { continue };
-            let mut duties = self.duties.get(&stream.to).into_iter().flatten();
-            stream.duty = duties.position(|duty| same(&old[&stream.to][index], &duty.serve));
-            if stream.duty.is_none() {
+            let Some(index) = stream.plan else { continue };
+            let mut plans = self.plans.get(&stream.to).into_iter().flatten();
+            stream.plan = plans.position(|plan| same(&old[&stream.to][index], &plan.serve));
+            if stream.plan.is_none() {
                 actions.push(UploadAction::Abort(*transfer));
             }
         }
         actions
     }
 
-    /// Drops every duty and aborts every stream.
+    /// Drops every planned upload and aborts every stream.
     pub fn clear(&mut self) -> Vec<UploadAction> {
         self.instruct(Moment(0), self.layout, self.patience, Vec::new())
     }
@@ -95,39 +99,38 @@ impl Uploads {
     /// Aborts every stream, but goes on expecting its receiver.
     pub fn interrupt(&mut self) -> Vec<UploadAction> {
         let live =
-            self.streams.iter_mut().filter_map(|(id, stream)| stream.duty.take().and(Some(*id)));
+            self.streams.iter_mut().filter_map(|(id, stream)| stream.plan.take().and(Some(*id)));
         live.map(UploadAction::Abort).collect()
     }
 
-    /// Takes the request on if a duty covers it. A receiver's new stream replaces its old one.
+    /// Accepts the request if a planned upload covers it. A receiver's new stream replaces its old one.
     pub fn admit(
         &mut self,
         transfer: TransferId,
         to: PeerId,
         request: &Request,
     ) -> Option<Vec<UploadAction>> {
-        let covers = |duty: &Duty| {
-            let allowed = ChunkSet::from(self.layout.chunks(&duty.serve.runs).collect::<Vec<_>>());
+        let covers = |plan: &PlannedUpload| {
+            let allowed = ChunkSet::from(self.layout.chunks(&plan.serve.runs).collect::<Vec<_>>());
             request.chunks.iter().all(|chunks| allowed.covers(chunks))
         };
-        let duty = Some(self.duties.get(&to)?.iter().position(covers)?);
+        let plan = Some(self.plans.get(&to)?.iter().position(covers)?);
         let mut actions = Vec::new();
         for (old, stream) in &mut self.streams {
-            if (stream.to, stream.duty) == (to, duty) {
-                stream.duty = None;
+            if (stream.to, stream.plan) == (to, plan) {
+                stream.plan = None;
                 actions.push(UploadAction::Abort(*old));
             }
         }
         let last_request = request.chunks.len() < MAX_REQUEST_RANGES;
-        self.streams.insert(transfer, Stream { to, duty, last_request, granted: None });
+        self.streams.insert(transfer, Stream { to, plan, last_request, granted: None });
         actions.push(UploadAction::Accept { transfer, job: request.job, patience: self.patience });
         Some(actions)
     }
 
-    /// Lets every waiting stream start that no running one should precede.
+    /// Starts each waiting stream, unless the schedule puts a running one before it.
     pub fn grant(&mut self, now: Moment) -> Vec<UploadAction> {
-        let window =
-            |stream: &Stream| Some(self.duties.get(&stream.to)?[stream.duty?].serve.window);
+        let window = |stream: &Stream| Some(self.plans.get(&stream.to)?[stream.plan?].serve.window);
         let running = self.streams.values().filter(|stream| stream.granted.is_some());
         let mut first_end = running.filter_map(window).map(|window| window.end).min();
         let waiting = self.streams.iter().filter(|(_, stream)| stream.granted.is_none());
@@ -155,9 +158,9 @@ impl Uploads {
         complete: bool,
     ) -> Option<TransferRecord> {
         let stream = self.streams.remove(&transfer)?;
-        if let (Some(duties), Some(index)) = (self.duties.get_mut(&stream.to), stream.duty) {
-            duties[index].done = complete && stream.last_request;
-            duties[index].expected_until = now + self.patience;
+        if let (Some(plans), Some(index)) = (self.plans.get_mut(&stream.to), stream.plan) {
+            plans[index].done = complete && stream.last_request;
+            plans[index].expected_until = now + self.patience;
         }
         (complete || bytes > 0).then(|| TransferRecord {
             direction: Direction::Sent,
@@ -174,19 +177,20 @@ impl Uploads {
 
     /// Whether a receiver is being served, or is due and may still come.
     pub fn is_busy(&self, now: Moment) -> bool {
-        let due = |duty: &Duty| (duty.serve.window.start..duty.expected_until).contains(&now);
-        self.has_streams() || self.open_duties().any(due)
+        let due =
+            |plan: &PlannedUpload| (plan.serve.window.start..plan.expected_until).contains(&now);
+        self.has_streams() || self.open_plans().any(due)
     }
 
     pub fn next_start(&self, now: Moment) -> Option<Moment> {
-        self.open_duties().map(|duty| duty.serve.window.start).filter(|start| *start > now).min()
+        self.open_plans().map(|plan| plan.serve.window.start).filter(|start| *start > now).min()
     }
 
     pub fn deadlines(&self) -> impl Iterator<Item = Moment> {
-        self.open_duties().flat_map(|duty| [duty.serve.window.start, duty.expected_until])
+        self.open_plans().flat_map(|plan| [plan.serve.window.start, plan.expected_until])
     }
 
-    fn open_duties(&self) -> impl Iterator<Item = &Duty> {
-        self.duties.values().flatten().filter(|duty| !duty.done)
+    fn open_plans(&self) -> impl Iterator<Item = &PlannedUpload> {
+        self.plans.values().flatten().filter(|plan| !plan.done)
     }
 }

@@ -1,18 +1,20 @@
-//! When to sleep, when to wake and when to hold the machine on. No I/O; time is an argument.
+//! When to sleep, when to wake and when to hold the machine on. The daemon and the simulator
+//! both follow this policy.
 
 use fdist_proto::{Moment, SleepMode, Span};
 
-/// Other programs may delay a suspend by 5 s, and an alarm that fires before it wakes nothing.
+/// No shorter sleep is attempted. Other programs may delay a suspend by 5 s, and an alarm that fires
+/// before the suspend wakes nothing.
 const SHORTEST_SLEEP: Span = Span::seconds(15);
 /// Some hardware clocks reach only a day ahead.
 const LONGEST_SLEEP: Span = Span::seconds(23 * 3600);
-/// For the network to return: spanning tree takes 35 s, and DHCP up to 45 s more.
+/// The time allowed for the network to return: spanning tree takes 35 s, and DHCP up to 45 s more.
 const LINK_GRACE: Span = Span::seconds(90);
-/// For whoever woke the machine to log in.
+/// The time allowed for a person who woke the machine to log in.
 const PERSON_GRACE: Span = Span::seconds(120);
-/// A magic packet explains a wake-up no older than this.
-const SUMMONS_GRACE: Span = Span::seconds(180);
-/// For the coordinator to find work for a machine that was woken.
+/// News of a magic packet counts only if the machine woke no longer ago than this.
+const MAGIC_PACKET_GRACE: Span = Span::seconds(180);
+/// The time allowed for the coordinator to find work for a machine that was woken.
 const LINGER: Span = Span::seconds(10);
 const RETRY: Span = Span::seconds(30);
 /// After so many failures in a row the machine counts as unable to sleep.
@@ -48,7 +50,8 @@ pub struct Policy {
     woke_at: Moment,
     /// fdist woke the machine, and nobody has used it since.
     woken_by_us: bool,
-    /// Someone else put the machine to sleep before fdist woke it, so it may always go back.
+    /// Someone else had suspended the machine before fdist woke it. fdist may then suspend it again,
+    /// even if nothing could wake it for the next job.
     found_asleep: bool,
     awaiting_link: bool,
     wake_time: Span,
@@ -59,10 +62,10 @@ pub struct Policy {
     not_before: Moment,
     failures: u32,
     /// The end of the last gap for which the command ran.
-    served_gap: Option<Moment>,
+    command_ran_for: Option<Moment>,
 }
 
-/// What the machine offers just now.
+/// The machine's present state and hardware.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Facts {
     /// logind would grant a suspend.
@@ -86,7 +89,7 @@ pub enum Stay {
     Stranded,
 }
 
-/// One sleep, as it looks afterwards.
+/// How a sleep began and ended.
 #[derive(Clone, Copy, Debug)]
 pub struct Sleep {
     pub begun_by_us: bool,
@@ -104,13 +107,13 @@ impl Policy {
             woken_by_us: false,
             found_asleep: true,
             awaiting_link: false,
-            // The command's own time to wake is its business.
+            // A sleep command allows for its own time to wake.
             wake_time: if mode == SleepMode::Command { Span::ZERO } else { switch_time },
             wake_time_measured: false,
             retry_at: booted,
             not_before: booted,
             failures: 0,
-            served_gap: None,
+            command_ran_for: None,
         }
     }
 
@@ -129,8 +132,9 @@ impl Policy {
     pub fn reachable(&mut self, now: Moment) {
         let took = now - self.woke_at;
         if std::mem::take(&mut self.awaiting_link) && took <= LINK_GRACE {
-            // Late keeps others waiting and early costs one machine, so rise at once and fall slowly.
-            // Only an alarm shows when waking began; any other wake-up took at least this long.
+            // Waking late keeps other machines waiting, while waking early costs only this one. So the
+            // estimate rises at once and falls slowly. It falls only if fdist knows when waking began;
+            // any other wake-up may have taken longer than was measured.
             let is_whole = self.woken_by_us || self.mode == SleepMode::Command;
             let floor = if is_whole { (self.wake_time + took) / 2 } else { self.wake_time };
             self.wake_time = took.max(floor);
@@ -145,7 +149,7 @@ impl Policy {
     }
 
     pub fn summoned(&mut self, now: Moment) {
-        self.woken_by_us |= now - self.woke_at <= SUMMONS_GRACE;
+        self.woken_by_us |= now - self.woke_at <= MAGIC_PACKET_GRACE;
     }
 
     pub fn resumed(&mut self, now: Moment, sleep: Sleep) {
@@ -160,12 +164,12 @@ impl Policy {
         self.not_before = now + RETRY;
     }
 
-    /// Something is in the way for now.
+    /// Something prevents sleep for now, so the policy looks again later.
     pub fn postpone(&mut self, now: Moment) {
         self.retry_at = now + RETRY;
     }
 
-    /// The machine is theirs now. Only a gap with a window still to come is worth another try.
+    /// A person is using the machine. fdist tries to suspend it again only if a window is still to come.
     pub fn met_person(&mut self, now: Moment) {
         self.woken_by_us = false;
         if self.need.wake_at().is_none_or(|at| at <= now) {
@@ -174,7 +178,7 @@ impl Policy {
     }
 
     pub fn command_ran(&mut self) {
-        self.served_gap = self.need.wake_at();
+        self.command_ran_for = self.need.wake_at();
         self.end_rest();
     }
 
@@ -185,7 +189,7 @@ impl Policy {
             (Need::Awake { .. }, _) | (_, SleepMode::Idle) => None,
             (Need::Free { .. }, SleepMode::Command) => None,
             (Need::Rest { wake_at }, SleepMode::Command) => {
-                return (!self.is_served(wake_at)).then_some(self.retry_at);
+                return (!self.has_command_run_for(wake_at)).then_some(self.retry_at);
             }
             (Need::Rest { .. }, _) if self.woken_by_us => Some(link),
             (Need::Rest { .. }, SleepMode::Suspend) => Some(self.woke_at + PERSON_GRACE),
@@ -231,7 +235,7 @@ impl Policy {
         Some(first.min(now + LONGEST_SLEEP))
     }
 
-    /// The moment of the need, unless it is so long past that the peer cannot still be waiting.
+    /// When the peer must next be reachable, unless that time is long past.
     pub fn wake_at(&self, now: Moment) -> Option<Moment> {
         self.need.wake_at().filter(|&at| now < at + LINK_GRACE)
     }
@@ -240,12 +244,12 @@ impl Policy {
     pub fn inhibits(&self, now: Moment) -> bool {
         matches!(self.need, Need::Awake { .. })
             || self.link_deadline().is_some_and(|deadline| now < deadline)
-            || self.run_up().is_some_and(|(start, end)| (start..end).contains(&now))
+            || self.time_before_window().is_some_and(|(start, end)| (start..end).contains(&now))
     }
 
-    /// The next moment at which an answer above changes by itself.
+    /// The next moment at which an answer of this policy changes without any event.
     pub fn deadline(&self, now: Moment) -> Option<Moment> {
-        let (start, end) = self.run_up().unzip();
+        let (start, end) = self.time_before_window().unzip();
         let moments = [self.sleep_due(self.need), self.link_deadline(), start, end];
         moments.into_iter().flatten().filter(|&at| at > now).min()
     }
@@ -275,15 +279,16 @@ impl Policy {
         (self.woken_by_us && self.awaiting_link).then(|| self.woke_at + LINK_GRACE)
     }
 
-    /// The time before a window in which a suspend could outrun the alarm. A command picks its own.
-    fn run_up(&self) -> Option<(Moment, Moment)> {
+    /// The time before a window in which the alarm could fire before a suspend takes effect. A sleep
+    /// command sets its own alarm, so it has no such time.
+    fn time_before_window(&self) -> Option<(Moment, Moment)> {
         let at = self.need.wake_at().filter(|_| self.mode != SleepMode::Command)?;
         Some((at - self.wake_time - SHORTEST_SLEEP, at))
     }
 
-    /// Moments move by a network delay each time that the coordinator repeats them.
-    fn is_served(&self, wake_at: Option<Moment>) -> bool {
-        let pair = self.served_gap.zip(wake_at);
+    /// Times are compared loosely, because they move by a network delay whenever orders are repeated.
+    fn has_command_run_for(&self, wake_at: Option<Moment>) -> bool {
+        let pair = self.command_ran_for.zip(wake_at);
         pair.is_some_and(|(served, at)| served.0.abs_diff(at.0) < Span::millis(250).0)
     }
 }

@@ -38,7 +38,7 @@ impl Fixture {
         // which is slow on a busy disk.
         let dir = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
         let release_store = ReleaseStore::open(&dir.path().join("library")).unwrap();
-        Self { release_store, destination: open_shelf(dir.path()), dir }
+        Self { release_store, destination: open_destination(dir.path()), dir }
     }
 
     pub fn dir(&self) -> &Path {
@@ -121,7 +121,7 @@ pub fn name() -> ReleaseName {
     "app".parse().unwrap()
 }
 
-pub fn open_shelf(dir: &Path) -> Destination {
+pub fn open_destination(dir: &Path) -> Destination {
     Destination::open(&dir.join("dest"), &dir.join("records")).unwrap()
 }
 

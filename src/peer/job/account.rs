@@ -1,8 +1,9 @@
-//! What a job tells the coordinator: heartbeats, troubles, and the account until it is settled.
+//! What a job tells the coordinator: heartbeats, failed fetches, and the account, which is
+//! repeated until the coordinator acknowledges ("settles") it.
 
 use fdist_proto::{Activity, FromPeer, Moment, Party, Span, Status, TransferRecord, TroubleKind};
 
-use super::{Job, Offer, Spool};
+use super::{Job, OfferState, SpoolState};
 use crate::peer::Outbox;
 
 const HEARTBEAT: Span = Span::millis(500);
@@ -11,13 +12,13 @@ const FASTEST_HEARTBEAT: Span = Span::millis(20);
 const SETTLE_WAIT: Span = Span::seconds(3);
 /// An open window is written down this often, which bounds what a crash takes from the account.
 const CHECKPOINT: Span = Span::seconds(30);
-/// Keeps an account within one frame.
+/// This limit keeps an account within one frame.
 const MAX_RECORDS: usize = 40_000;
 
 #[derive(Default)]
 pub(super) struct Reporting {
     /// The last status on this stream.
-    told: Option<(Moment, Status)>,
+    last_status: Option<(Moment, Status)>,
     trouble: Option<(Party, TroubleKind)>,
     /// The serials of the account that were last sent on this stream, and settled.
     sent: u64,
@@ -28,10 +29,10 @@ pub(super) struct Reporting {
 
 impl Reporting {
     pub fn status_due(&mut self) {
-        self.told = None;
+        self.last_status = None;
     }
 
-    pub fn troubled(&mut self, from: Party, kind: TroubleKind) {
+    pub fn fetch_failed(&mut self, from: Party, kind: TroubleKind) {
         self.trouble = Some((from, kind));
     }
 }
@@ -66,9 +67,9 @@ impl Job {
         out.journal_changed = true;
     }
 
-    /// The sleep that the account promised did not happen. This goes with the next stream, and
-    /// keeps nothing awake, which would only bring another attempt.
-    pub(super) fn retract_sleep(&mut self, out: &mut Outbox) {
+    /// Corrects an account that said that the machine would sleep. The correction waits for the next
+    /// stream: keeping the machine awake to send it would only lead to another failed suspend.
+    pub(super) fn record_failed_sleep(&mut self, out: &mut Outbox) {
         if std::mem::take(&mut self.entry.account.sleeps_after) {
             self.entry.serial += 1;
             self.reporting.changed_at = None;
@@ -77,13 +78,14 @@ impl Job {
     }
 
     pub(super) fn heartbeat_at(&self) -> Option<Moment> {
-        let (at, status) = self.reporting.told?;
+        let (at, status) = self.reporting.last_status?;
         let period = self.instructions().map_or(HEARTBEAT, |orders| orders.patience / 4);
         let resting = matches!(status.activity, Activity::Resting { .. });
         (!resting).then(|| at + period.clamp(FASTEST_HEARTBEAT, HEARTBEAT))
     }
 
-    /// The account goes first, so that a status of rest implies that it has been handed in.
+    /// Sends what is due. The account goes first, so that the coordinator has it by the time that it
+    /// learns that the peer is resting.
     pub(super) fn report(&mut self, now: Moment, out: &mut Outbox) {
         let (job, serial) = (self.id, self.entry.serial);
         if std::mem::replace(&mut self.reporting.sent, serial) < serial {
@@ -92,9 +94,12 @@ impl Job {
         }
         let status = self.status(now);
         let kind = |status: &Status| (status.revision, std::mem::discriminant(&status.activity));
-        let news = self.reporting.told.is_none_or(|(_, told)| kind(&told) != kind(&status));
+        let news = self
+            .reporting
+            .last_status
+            .is_none_or(|(_, last_status)| kind(&last_status) != kind(&status));
         if news || self.heartbeat_at().is_some_and(|at| now >= at) {
-            self.reporting.told = Some((now, status));
+            self.reporting.last_status = Some((now, status));
             out.send(FromPeer::Status { job, status });
         }
         if let Some((from, kind)) = self.reporting.trouble.take() {
@@ -112,16 +117,17 @@ impl Job {
     }
 
     fn status(&self, now: Moment) -> Status {
-        let activity =
-            if matches!(self.spool, Spool::Opening) || matches!(self.offer, Offer::Inspecting) {
-                Activity::Checking
-            } else if !self.in_window {
-                Activity::Resting { next_in: self.next_transfer(now).map(|start| start - now) }
-            } else if self.downloads.is_busy(now) {
-                Activity::Fetching
-            } else {
-                Activity::Holding
-            };
+        let activity = if matches!(self.spool, SpoolState::Opening)
+            || matches!(self.offer, OfferState::Inspecting)
+        {
+            Activity::Checking
+        } else if !self.in_window {
+            Activity::Resting { next_in: self.next_transfer(now).map(|start| start - now) }
+        } else if self.downloads.is_busy(now) {
+            Activity::Fetching
+        } else {
+            Activity::Holding
+        };
         let revision = self.instructions().map_or(0, |instructions| instructions.revision);
         Status { revision, held_chunks: self.held_chunks(), activity }
     }

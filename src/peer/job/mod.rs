@@ -4,8 +4,8 @@ mod account;
 mod windows;
 
 use fdist_proto::{
-    Account, ChunkSet, Failure, FromPeer, Hash, Holding, Install, InstallStatus, Instructions,
-    JobId, Moment, Order, Outcome, PeerId, Request, Span, Window, chunk_count,
+    ChunkSet, Failure, FromPeer, Hash, Holding, Install, InstallStatus, Instructions, JobId,
+    Moment, Order, Outcome, PeerId, Request, Span, Window, chunk_count,
 };
 
 use self::account::Reporting;
@@ -19,9 +19,9 @@ use super::{
 pub(super) struct Job {
     id: JobId,
     entry: Entry,
-    spool: Spool,
-    offer: Offer,
-    /// Publishing or installing.
+    spool: SpoolState,
+    offer: OfferState,
+    /// Whether the release is being published or installed.
     finishing: bool,
     downloads: Downloads,
     uploads: Uploads,
@@ -29,37 +29,35 @@ pub(super) struct Job {
     /// Whether the account's last window is still open.
     in_window: bool,
     /// When a window last opened or closed, or a chunk last came.
-    last_stir: Moment,
-    /// When the coordinator last had no use for the peer, though it was up.
-    stood_down: Option<Moment>,
-    /// Suspended since the last window. It is booked if another follows.
+    last_activity: Moment,
+    /// When the peer was told to stand by while this job was keeping it awake.
+    standby_since: Option<Moment>,
+    /// The time asleep since the last window. It enters the account if another window follows.
     slept: Span,
-    /// When the last of that sleep ended.
+    /// When the machine last woke.
     woke: Moment,
 }
 
-enum Spool {
+enum SpoolState {
     Closed,
     Opening,
     Open(ChunkSet),
 }
 
-enum Offer {
+enum OfferState {
     None,
     Inspecting,
     Inspected(Result<Option<Hash>, Failure>),
-    /// The peer stays reachable for the orders that follow.
+    /// The peer has answered, and stays reachable for the orders that follow.
     Answered {
         at: Moment,
     },
 }
 
 impl Job {
-    /// `sleep` is the one that the machine was woken from for this job.
+    /// `sleep` is the sleep from which the machine was woken for this job.
     pub fn new(now: Moment, id: JobId, sleep: Window) -> Self {
-        let orders = Orders::Standby { wake_at: None };
-        let entry = Entry { orders, delivery: None, account: Account::default(), serial: 0 };
-        Self { slept: sleep.length(), woke: sleep.end, ..Self::with(now, id, entry) }
+        Self { slept: sleep.length(), woke: sleep.end, ..Self::with(now, id, Entry::default()) }
     }
 
     /// Carries on after a restart. A published payload is no longer served: its spool may be gone.
@@ -72,7 +70,7 @@ impl Job {
         let mut job = Self::with(now, id, entry);
         if job.entry.account.outcome.is_none() {
             job.open(out);
-            job.take_up(now, out);
+            job.apply_instructions(now, out);
         }
         job
     }
@@ -85,26 +83,26 @@ impl Job {
     pub fn is_over(&self) -> bool {
         self.entry.orders == Orders::Dismissed
             && !self.in_window
-            && !matches!(self.spool, Spool::Opening)
+            && !matches!(self.spool, SpoolState::Opening)
             && self.is_settled()
     }
 
-    pub fn obey(&mut self, now: Moment, sent_at: Moment, order: Order, out: &mut Outbox) {
+    pub fn handle_order(&mut self, now: Moment, sent_at: Moment, order: Order, out: &mut Outbox) {
         match order {
             Order::Offer(release) => {
                 if self.entry.orders == Orders::Dismissed {
                     self.entry.orders = Orders::Standby { wake_at: None };
                 }
                 if !matches!(
-                    std::mem::replace(&mut self.offer, Offer::Inspecting),
-                    Offer::Inspecting
+                    std::mem::replace(&mut self.offer, OfferState::Inspecting),
+                    OfferState::Inspecting
                 ) {
                     out.push(Action::Inspect { job: self.id, release: *release });
                 }
             }
             Order::Standby { wake_at } => {
                 let wake_at = wake_at.map(|at| at.rebased(sent_at, now));
-                self.stood_down = self.is_engaged(now).then_some(now);
+                self.standby_since = self.is_engaged(now).then_some(now);
                 self.stand_by(wake_at, out);
             }
             Order::Instruct(mut instructions) => {
@@ -117,15 +115,15 @@ impl Job {
 
     pub fn stand_by(&mut self, wake_at: Option<Moment>, out: &mut Outbox) {
         self.replace_orders(Orders::Standby { wake_at }, out);
-        self.halt(out);
+        self.stop_transfers(out);
     }
 
     pub fn dismiss(&mut self, out: &mut Outbox) {
         self.replace_orders(Orders::Dismissed, out);
-        self.halt(out);
+        self.stop_transfers(out);
     }
 
-    /// Takes a request on, if the instructions name it.
+    /// Accepts a request if the instructions plan for it, and says whether they do.
     pub fn admit(
         &mut self,
         transfer: TransferId,
@@ -133,7 +131,7 @@ impl Job {
         request: &Request,
         out: &mut Outbox,
     ) -> bool {
-        let ready = matches!(self.spool, Spool::Open(_)) && self.root() == Some(request.root);
+        let ready = matches!(self.spool, SpoolState::Open(_)) && self.root() == Some(request.root);
         let actions = ready.then(|| self.uploads.admit(transfer, from, request)).flatten();
         actions.map(|actions| upload(actions, out)).is_some()
     }
@@ -142,26 +140,26 @@ impl Job {
         match event {
             JobEvent::Inspected(found) => {
                 if self.was_published_unrecorded(&found) {
-                    self.halt(out);
+                    self.stop_transfers(out);
                     self.finishing = true;
                     self.handle(now, JobEvent::Published(Ok(())), out);
                 }
-                if matches!(self.offer, Offer::Inspecting) {
-                    self.offer = Offer::Inspected(found);
+                if matches!(self.offer, OfferState::Inspecting) {
+                    self.offer = OfferState::Inspected(found);
                 }
             }
             JobEvent::Opened { root, .. } if self.root() != Some(root) => {}
-            JobEvent::Opened { held: Ok(held), .. } => self.spool = Spool::Open(held),
+            JobEvent::Opened { held: Ok(held), .. } => self.spool = SpoolState::Open(held),
             JobEvent::Opened { held: Err(failure), .. } | JobEvent::Published(Err(failure)) => {
                 self.finishing = false;
                 self.fail(now, failure, out);
             }
             JobEvent::Progress(chunks) => {
-                if let Spool::Open(held) = &mut self.spool
+                if let SpoolState::Open(held) = &mut self.spool
                     && *held != chunks
                 {
                     *held = chunks;
-                    self.last_stir = now;
+                    self.last_activity = now;
                 }
             }
             JobEvent::Fetched { fetch, bytes, result } => {
@@ -192,14 +190,14 @@ impl Job {
         let slept = sleep.length();
         let account = &mut self.entry.account;
         if self.in_window && account.windows.last().is_some_and(|it| now - it.start < slept) {
-            // The timer opened this window after the sleep, just before the news of it came.
+            // The timer opened this window after the sleep, just before the resume was reported.
             let first = account.windows.len() == 1;
             let booked = if first { &mut account.suspended_before } else { &mut account.suspended };
             *booked = *booked + slept;
             return;
         }
         if slept < windows::SHORTEST_SLEEP && !self.in_window && self.next_start(now).is_none() {
-            self.retract_sleep(out);
+            self.record_failed_sleep(out);
         }
         self.slept = self.slept + slept;
         if slept > Span::ZERO {
@@ -219,7 +217,7 @@ impl Job {
         } else {
             self.work(now, out);
         }
-        self.keep_window(now, suspending, out);
+        self.update_window(now, suspending, out);
         if link.is_open() {
             self.report(now, out);
             self.answer_offer(now, out);
@@ -230,15 +228,15 @@ impl Job {
         Self {
             id,
             entry,
-            spool: Spool::Closed,
-            offer: Offer::None,
+            spool: SpoolState::Closed,
+            offer: OfferState::None,
             finishing: false,
             downloads: Downloads::default(),
             uploads: Uploads::default(),
             reporting: Reporting::default(),
             in_window: false,
-            last_stir: now,
-            stood_down: None,
+            last_activity: now,
+            standby_since: None,
             slept: Span::ZERO,
             woke: now,
         }
@@ -257,14 +255,14 @@ impl Job {
 
     fn replace_orders(&mut self, orders: Orders, out: &mut Outbox) {
         self.entry.orders = orders;
-        self.offer = Offer::None;
+        self.offer = OfferState::None;
         out.journal_changed = true;
     }
 
     fn instruct(&mut self, now: Moment, instructions: Box<Instructions>, out: &mut Outbox) {
         let known = self.instructions().is_some_and(|old| old.revision == instructions.revision);
         if known && self.instructions().is_some_and(|old| on_time(old, &instructions)) {
-            self.offer = Offer::None;
+            self.offer = OfferState::None;
             return self.reporting.status_due();
         }
         let delivery = Some((instructions.release.clone(), instructions.payload));
@@ -273,26 +271,26 @@ impl Job {
         self.replace_orders(Orders::Instructed(instructions), out);
         self.reporting.status_due();
         if !published && !self.finishing && (self.entry.delivery != delivery || failed && !known) {
-            self.halt(out);
+            self.stop_transfers(out);
             self.entry.delivery = delivery;
             self.entry.account.outcome = None;
             self.open(out);
         }
-        self.take_up(now, out);
+        self.apply_instructions(now, out);
     }
 
     fn open(&mut self, out: &mut Outbox) {
         if let Some((release, payload)) = self.entry.delivery.clone() {
-            self.spool = Spool::Opening;
+            self.spool = SpoolState::Opening;
             out.push(Action::Open { job: self.id, release, payload });
         }
     }
 
-    /// Hands the instructions' transfers to the two sides, if the spool is the one that they mean.
-    fn take_up(&mut self, now: Moment, out: &mut Outbox) {
+    /// Starts to follow the instructions, if the spool holds the payload that they are about.
+    fn apply_instructions(&mut self, now: Moment, out: &mut Outbox) {
         let Orders::Instructed(orders) = &self.entry.orders else { return };
-        if matches!(self.spool, Spool::Closed) || self.root() != Some(orders.payload.root) {
-            return self.halt(out);
+        if matches!(self.spool, SpoolState::Closed) || self.root() != Some(orders.payload.root) {
+            return self.stop_transfers(out);
         }
         self.downloads.instruct(now, orders, out);
         upload(
@@ -302,7 +300,8 @@ impl Job {
     }
 
     fn work(&mut self, now: Moment, out: &mut Outbox) {
-        let (Orders::Instructed(orders), Spool::Open(held)) = (&self.entry.orders, &self.spool)
+        let (Orders::Instructed(orders), SpoolState::Open(held)) =
+            (&self.entry.orders, &self.spool)
         else {
             return;
         };
@@ -332,23 +331,25 @@ impl Job {
         self.record((record.complete || bytes > 0).then_some(record));
         match result {
             Ok(()) | Err(FetchFailure::Aborted) => {}
-            Err(FetchFailure::Trouble(kind)) => self.reporting.troubled(from, kind),
+            Err(FetchFailure::Trouble(kind)) => self.reporting.fetch_failed(from, kind),
             Err(FetchFailure::Local(failure)) => self.fail(now, failure, out),
         }
     }
 
     fn answer_offer(&mut self, now: Moment, out: &mut Outbox) {
-        let (Offer::Inspected(found), false) = (&self.offer, matches!(self.spool, Spool::Opening))
+        let (OfferState::Inspected(found), false) =
+            (&self.offer, matches!(self.spool, SpoolState::Opening))
         else {
             return;
         };
         let partial = self.root().map(|root| (root, self.held_chunks()));
         let holding = found.clone().map(|release| Holding { release, partial });
         out.send(FromPeer::Holding { job: self.id, holding });
-        self.offer = Offer::Answered { at: now };
+        self.offer = OfferState::Answered { at: now };
     }
 
-    /// A crash came between publishing the release and noting it, so it is not installed yet.
+    /// Whether a crash came between publishing the release and recording that. If so, the release
+    /// has not been installed yet.
     fn was_published_unrecorded(&self, found: &Result<Option<Hash>, Failure>) -> bool {
         let wanted = self.entry.delivery.as_ref().map(|(release, _)| release.hash);
         wanted.is_some()
@@ -359,14 +360,14 @@ impl Job {
 
     fn held_chunks(&self) -> u64 {
         match &self.spool {
-            Spool::Open(held) => held.count(),
+            SpoolState::Open(held) => held.count(),
             _ => 0,
         }
     }
 
     fn fail(&mut self, now: Moment, failure: Failure, out: &mut Outbox) {
-        self.halt(out);
-        self.spool = Spool::Closed;
+        self.stop_transfers(out);
+        self.spool = SpoolState::Closed;
         self.entry.account.outcome = Some(Outcome::Failed(failure));
         self.account_changed(now, out);
     }
@@ -376,13 +377,13 @@ impl Job {
         upload(self.uploads.interrupt(), out);
     }
 
-    fn halt(&mut self, out: &mut Outbox) {
+    fn stop_transfers(&mut self, out: &mut Outbox) {
         self.downloads.clear(out);
         upload(self.uploads.clear(), out);
     }
 }
 
-/// Whether two copies of the same instructions differ by no more than their time under way.
+/// Whether two copies of the same instructions differ by no more than the delay of the network.
 fn on_time(old: &Instructions, new: &Instructions) -> bool {
     let near = |old: Moment, new: Moment| (old - new).max(new - old) < Span::millis(250);
     old.fetches.iter().zip(&new.fetches).all(|(old, new)| near(old.window.start, new.window.start))

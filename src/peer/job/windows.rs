@@ -2,18 +2,18 @@
 
 use fdist_proto::{Moment, Span, Window};
 
-use super::{Job, Offer, Spool};
+use super::{Job, OfferState, SpoolState};
 use crate::peer::{Action, JUST_WOKEN, Outbox, journal::Orders, link::Link};
 
 /// How long a peer stays up for a coordinator that it expects orders from.
 const ORDERS_WAIT: Span = Span::seconds(60);
 /// How long a peer without a coordinator goes on when no chunk comes. A link may need 35 s to return.
 const GIVE_UP: Span = Span::seconds(60);
-/// A round may end just after it has turned a peer away, so the peer does not sleep at once.
-const SECOND_THOUGHTS: Span = Span::millis(500);
+/// A peer that is told to stand by stays up this long, because the next round may start at once.
+const LINGER_AFTER_STANDBY: Span = Span::millis(500);
 /// A gap shorter than this is not worth a new handshake, whatever waking costs.
 const SHORTEST_SILENCE: Span = Span::millis(200);
-/// A gap longer than this is spent in silence, even by a machine that cannot sleep.
+/// A gap longer than this is spent without a connection, even by a machine that cannot sleep.
 const LONGEST_LINGER: Span = Span::seconds(10);
 /// The silence after a peer's last window lasts at least this long, so that it is asleep by its end.
 const LAST_SILENCE: Span = Span::seconds(5);
@@ -23,12 +23,12 @@ pub(super) const SHORTEST_SLEEP: Span = Span::seconds(1);
 impl Job {
     /// Whether the job needs the machine awake and the coordinator within reach.
     pub fn is_engaged(&self, now: Moment) -> bool {
-        let checking =
-            matches!(self.spool, Spool::Opening) || matches!(self.offer, Offer::Inspecting);
+        let checking = matches!(self.spool, SpoolState::Opening)
+            || matches!(self.offer, OfferState::Inspecting);
         self.in_window
             || checking
             || self.orders_wait().is_some_and(|wait| (wait.start..wait.end).contains(&now))
-            || self.settle_wait().max(self.second_thoughts()).is_some_and(|until| now < until)
+            || self.settle_wait().max(self.linger_until()).is_some_and(|until| now < until)
     }
 
     /// When the job next needs the machine.
@@ -49,17 +49,19 @@ impl Job {
         let heartbeat = self.heartbeat_at().filter(|_| link.is_open());
         let single = [self.settle_wait(), self.stop_at(link), self.last_silence_end(), heartbeat];
         let transfers = self.downloads.deadlines().chain(self.uploads.deadlines());
-        transfers.chain(waits).chain(self.second_thoughts()).chain(single.into_iter().flatten())
+        transfers.chain(waits).chain(self.linger_until()).chain(single.into_iter().flatten())
     }
 
-    /// When the peer drops its instructions by itself: at their end, or when it is stranded.
+    /// When the peer drops its instructions by itself: at their end, or when it has had neither a
+    /// coordinator nor a new chunk for too long.
     pub(super) fn stop_at(&self, link: &Link) -> Option<Moment> {
         let instructions = self.instructions()?;
         let alone = link.alone_since().filter(|_| self.in_window && !self.finishing);
-        // A peer that only serves is bounded by its receivers' own limits.
+        // A peer that only serves needs no limit of its own, because its receivers give up.
         let fetching = self.entry.account.outcome.is_none();
-        let stranded = alone.filter(|_| fetching).map(|since| since.max(self.last_stir) + GIVE_UP);
-        stranded.into_iter().chain(instructions.until).min()
+        let gives_up =
+            alone.filter(|_| fetching).map(|since| since.max(self.last_activity) + GIVE_UP);
+        gives_up.into_iter().chain(instructions.until).min()
     }
 
     pub(super) fn next_transfer(&self, now: Moment) -> Option<Moment> {
@@ -67,7 +69,7 @@ impl Job {
     }
 
     /// Opens, extends or closes the current window.
-    pub(super) fn keep_window(&mut self, now: Moment, suspending: bool, out: &mut Outbox) {
+    pub(super) fn update_window(&mut self, now: Moment, suspending: bool, out: &mut Outbox) {
         let streams = self.downloads.has_streams() || self.uploads.has_streams();
         let due = self.downloads.is_busy(now) || self.uploads.is_busy(now);
         let longest_wait = self.instructions().map_or(Span::ZERO, |orders| orders.longest_wait);
@@ -79,10 +81,10 @@ impl Job {
         let account = &mut self.entry.account;
         if !self.in_window {
             self.in_window = true;
-            self.last_stir = now;
+            self.last_activity = now;
             let slept = std::mem::take(&mut self.slept);
-            // A sleep that does not fit in the gap came before the last window, which a caller
-            // opened while the news of the resume was on its way. The two windows are one.
+            // If the sleep is longer than the gap, it came before the last window: a receiver's request
+            // opened that window before the resume was reported. The two windows are then merged.
             let earlier = account.windows.pop_if(|last| now - last.end < slept);
             if account.windows.is_empty() {
                 account.suspended_before = account.suspended_before + slept;
@@ -92,7 +94,7 @@ impl Job {
             if slept >= SHORTEST_SLEEP && now - self.woke < JUST_WOKEN {
                 account.waking = account.waking + (now - self.woke);
             }
-            // Until a failed sleep refutes it. The runtime clears it if the machine will not try.
+            // A failed suspend clears this later, and so does the runtime if the machine will stay on.
             account.sleeps_after = true;
             account.windows.push(earlier.unwrap_or(Window { start: now, end: now }));
             out.push(Action::Window { job: self.id, open: true });
@@ -109,7 +111,7 @@ impl Job {
         if let Some(window) = self.entry.account.windows.last_mut() {
             window.end = end.max(window.start);
         }
-        self.last_stir = end;
+        self.last_activity = end;
         out.push(Action::Window { job: self.id, open: false });
         self.account_changed(end, out);
     }
@@ -117,7 +119,7 @@ impl Job {
     /// The time for which the peer waits for orders: after an offer, or when its standby ends.
     fn orders_wait(&self) -> Option<Window> {
         let start = match (&self.offer, &self.entry.orders) {
-            (Offer::Answered { at }, _) => *at,
+            (OfferState::Answered { at }, _) => *at,
             (_, Orders::Standby { wake_at }) => (*wake_at)?,
             _ => return None,
         };
@@ -131,12 +133,14 @@ impl Job {
         self.next_transfer(now).is_some_and(|start| start - now <= linger)
     }
 
-    fn second_thoughts(&self) -> Option<Moment> {
-        self.stood_down.filter(|_| self.instructions().is_none()).map(|at| at + SECOND_THOUGHTS)
+    fn linger_until(&self) -> Option<Moment> {
+        self.standby_since
+            .filter(|_| self.instructions().is_none())
+            .map(|at| at + LINGER_AFTER_STANDBY)
     }
 
     fn last_silence_end(&self) -> Option<Moment> {
         let done = self.instructions().filter(|_| !self.in_window)?;
-        Some(done.schedule_end.max(self.last_stir) + LAST_SILENCE)
+        Some(done.schedule_end.max(self.last_activity) + LAST_SILENCE)
     }
 }

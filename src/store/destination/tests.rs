@@ -15,7 +15,9 @@ use fdist_proto::{
 
 use crate::store::{
     document,
-    fixture::{Fixture, Node, Tree, files, name, noise, open_shelf, prose, read_tree, set_mode},
+    fixture::{
+        Fixture, Node, Tree, files, name, noise, open_destination, prose, read_tree, set_mode,
+    },
 };
 
 #[test]
@@ -282,7 +284,7 @@ fn a_kill_at_any_moment_leaves_the_old_tree_or_the_new_one() {
         let index = trees.iter().position(|tree| *tree == left).expect("a mix of both trees");
         interrupted += fixture.names_in("dest").len() - 1;
         let (release, payload, path) = &steps[index];
-        open_shelf(fixture.dir()).publish(release, payload, path).unwrap();
+        open_destination(fixture.dir()).publish(release, payload, path).unwrap();
         assert_eq!(fixture.names_in("dest"), ["app"]);
         if interrupted == 25 {
             return;
@@ -295,7 +297,7 @@ fn a_kill_at_any_moment_leaves_the_old_tree_or_the_new_one() {
 fn swap_for_a_while(dir: &Path) {
     let steps: Vec<(Release, Payload, PathBuf)> =
         serde_json::from_slice(&fs::read(dir.join("steps")).unwrap()).unwrap();
-    let destination = open_shelf(dir);
+    let destination = open_destination(dir);
     eprintln!("started");
     for (release, payload, path) in steps.iter().cycle().take(1000) {
         destination.publish(release, payload, path).unwrap();
