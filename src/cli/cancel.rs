@@ -3,7 +3,7 @@
 use fdist_proto::JobId;
 
 use super::{Context, admin, exit::Exit};
-use crate::{model::admin::AdminRequest, report::terminal::Ink};
+use crate::{model::admin::AdminRequest, report::terminal::Style};
 
 /// Stop a job; peers that have published the release keep it
 #[derive(clap::Args)]
@@ -16,6 +16,6 @@ pub struct Args {
 pub fn run(args: Args, context: &Context) -> anyhow::Result<Exit> {
     let request = AdminRequest::Cancel { job: JobId(args.job) };
     let line = admin::job_from(admin::ask(&context.state_dir, &request)?)?;
-    context.print(&line, |out| line.write(out, Ink::for_stdout()))?;
+    context.print(&line, |out| line.write(out, Style::for_stdout()))?;
     Ok(Exit::Done)
 }

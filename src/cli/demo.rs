@@ -28,7 +28,7 @@ use crate::{
         schedule::Scheme,
         units::{Bytes, Rate},
     },
-    report::{terminal::Ink, text},
+    report::{terminal::Style, text},
     runtime::{self, RunError, Stop},
     store::{
         ReleaseStore,
@@ -96,12 +96,12 @@ pub fn run(Args { path, peers }: Args, context: &Context) -> anyhow::Result<Exit
     let job =
         admin::job_from(Upload { push, path: Some(path), signing_key: None }.submit(&state_dir)?)?
             .job;
-    let (report, ink) = (await_report(&state_dir, job)?, Ink::for_stdout());
+    let (report, style) = (await_report(&state_dir, job)?, Style::for_stdout());
     drop(daemons);
     context.print(&report, |out| {
-        text::write_timeline(out, &report, ink)?;
+        text::write_timeline(out, &report, style)?;
         writeln!(out)?;
-        text::write(out, &report, ink)
+        text::write(out, &report, style)
     })?;
     if exit_for(report.state) != Exit::Done {
         return Ok(exit_for(report.state));

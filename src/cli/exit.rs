@@ -22,10 +22,10 @@ pub enum Exit {
 /// Marks an error as wrong usage or configuration, which exits with status 2.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub struct Usage(String);
+pub struct UsageError(String);
 
 pub fn usage(error: impl fmt::Display) -> anyhow::Error {
-    Usage(format!("{error:#}")).into()
+    UsageError(format!("{error:#}")).into()
 }
 
 /// Prints the error of a command, if there is one, and returns the exit status.
@@ -43,5 +43,5 @@ pub fn conclude(result: anyhow::Result<Exit>) -> ExitCode {
     }
     let is_refused_usage =
         matches!(error.downcast_ref(), Some(admin::Error::Refused { usage: true, .. }));
-    ExitCode::from(if error.is::<Usage>() || is_refused_usage { 2 } else { 1 })
+    ExitCode::from(if error.is::<UsageError>() || is_refused_usage { 2 } else { 1 })
 }

@@ -68,7 +68,7 @@ pub struct FleetArgs {
 }
 
 /// A fleet with its names, and what to push to it.
-pub struct Described {
+pub struct NamedFleet {
     pub fleet: Fleet,
     /// The name of every host, with the server first.
     pub names: Vec<PeerName>,
@@ -88,7 +88,7 @@ pub fn read_rows(path: &Path) -> anyhow::Result<Vec<FleetRow>> {
 }
 
 impl FleetArgs {
-    pub fn describe(&self) -> anyhow::Result<Described> {
+    pub fn describe(&self) -> anyhow::Result<NamedFleet> {
         let request = PlanRequest {
             scheme: self.scheme,
             blocks: self.blocks,
@@ -97,7 +97,8 @@ impl FleetArgs {
         };
         let (fleet, names) =
             (Fleet { hosts: vec![self.default_host()] }, vec![SERVER_NAME.parse()?]);
-        let mut described = Described { fleet, names, sites: BTreeMap::from([(None, 0)]), request };
+        let mut described =
+            NamedFleet { fleet, names, sites: BTreeMap::from([(None, 0)]), request };
         for index in 0..self.peers.unwrap_or(0) {
             described.fleet.hosts.push(self.default_host());
             described.names.push(format!("peer{index}").parse()?);
@@ -135,7 +136,7 @@ impl FleetArgs {
         }
     }
 
-    fn add_rows(&self, rows: Vec<FleetRow>, described: &mut Described) {
+    fn add_rows(&self, rows: Vec<FleetRow>, described: &mut NamedFleet) {
         let mut zones = BTreeMap::from([(None, 0)]);
         let number = |numbers: &mut BTreeMap<_, u32>, label| {
             let next = numbers.len() as u32;

@@ -5,7 +5,7 @@ use crate::{
     model::admin::{AdminReply, AdminRequest},
     report::{
         jobs::{self, JobLine},
-        terminal::Ink,
+        terminal::Style,
     },
 };
 
@@ -30,7 +30,7 @@ pub fn run(args: Args, context: &Context) -> anyhow::Result<Exit> {
         if lines.is_empty() {
             return writeln!(out, "No jobs yet. Start one with `fdist push PATH`.");
         }
-        jobs::write_table(out, &lines[earlier..], Ink::for_stdout())?;
+        jobs::write_table(out, &lines[earlier..], Style::for_stdout())?;
         if earlier > 0 {
             writeln!(out, "\nThese are the latest {LATEST}; --all lists all {}.", lines.len())?;
         }

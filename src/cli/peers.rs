@@ -18,8 +18,8 @@ use crate::{
         units::Watts,
     },
     report::{
-        fleet::Roll,
-        terminal::{Ink, plain},
+        fleet::PeerList,
+        terminal::{Style, plain},
         words::{count, some_of},
     },
 };
@@ -124,11 +124,11 @@ fn list(List { group, all }: List, context: &Context) -> anyhow::Result<()> {
     };
     peers.retain(|peer| all || !peer.record.revoked);
     peers.retain(|peer| group.as_ref().is_none_or(|group| peer.record.groups.contains(group)));
-    let list = Roll::new(peers);
+    let list = PeerList::new(peers);
     Ok(context.print(&list, |out| match (&list.0[..], &group) {
         ([], None) => writeln!(out, "No peers yet. Enrol one with a token from `fdist invite`."),
         ([], Some(group)) => writeln!(out, "No peer is in the group {group:?}."),
-        _ => list.write(out, if all { usize::MAX } else { MOST_LISTED }, Ink::for_stdout()),
+        _ => list.write(out, if all { usize::MAX } else { MOST_LISTED }, Style::for_stdout()),
     })?)
 }
 

@@ -6,7 +6,7 @@ use super::{
     Context, admin,
     daemon::coordinator::site_rate,
     exit::{Exit, usage},
-    fleet::{Described, FleetArgs},
+    fleet::{FleetArgs, NamedFleet},
 };
 use crate::{
     model::{
@@ -14,7 +14,7 @@ use crate::{
         units::{Rate, Seconds},
     },
     plan::{self, Plan, PlanError},
-    report::{plan::PlanReport, terminal::Ink},
+    report::{plan::PlanReport, terminal::Style},
 };
 
 /// The list of transfers grows with the number of peers times the number of blocks, so it is
@@ -44,7 +44,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args, context: &Context) -> anyhow::Result<Exit> {
-    let Described { fleet, names, sites, mut request } = args.fleet.describe()?;
+    let NamedFleet { fleet, names, sites, mut request } = args.fleet.describe()?;
     request.deadline = args.deadline;
     request.power_model =
         if args.four_state { PowerModel::FourState } else { PowerModel::TwoState };
@@ -63,7 +63,7 @@ pub fn run(args: Args, context: &Context) -> anyhow::Result<Exit> {
     let report = PlanReport::new(&fleet, &plan, plan::baselines_under(&fleet, &request));
     let report =
         if args.transfers { report.with_transfers(listable(&plan)?, &names) } else { report };
-    context.print(&report, |out| report.write(out, Ink::for_stdout()))?;
+    context.print(&report, |out| report.write(out, Style::for_stdout()))?;
     Ok(Exit::Done)
 }
 

@@ -22,7 +22,7 @@ use crate::{
         job::{JobState, Pilot, PilotSize},
         schedule::Scheme,
     },
-    report::{Report, terminal::Ink, text, words::count},
+    report::{Report, terminal::Style, text, words::count},
 };
 
 /// Deliver a file or folder to the peers, wait, and print the report
@@ -102,11 +102,11 @@ impl JobArgs {
             pilot: self.pilot.map(|size| Pilot { size, pass_percent: self.pilot_pass }),
             dry_run: self.dry_run,
         };
-        let (state_dir, ink) = (&context.state_dir, Ink::for_stdout());
+        let (state_dir, style) = (&context.state_dir, Style::for_stdout());
         let reply = Upload { push, path, signing_key }.submit(state_dir)?;
         if self.dry_run {
             let plan = admin::report_from(state_dir, reply)?;
-            context.print(&plan, |out| text::write_dry_run(out, &plan, ink))?;
+            context.print(&plan, |out| text::write_dry_run(out, &plan, style))?;
             return Ok(Exit::Done);
         }
 
@@ -124,7 +124,7 @@ impl JobArgs {
         explain_interrupt(job)?;
         admin::tell(&submitted);
         let report = await_report(state_dir, job)?;
-        context.print(&report, |out| text::write(out, &report, ink))?;
+        context.print(&report, |out| text::write(out, &report, style))?;
         Ok(exit_for(report.state))
     }
 }

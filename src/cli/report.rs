@@ -12,7 +12,7 @@ use super::{
     Context, admin,
     exit::{Exit, usage},
 };
-use crate::report::{Report, csv, html, terminal::Ink, text};
+use crate::report::{Report, csv, html, terminal::Style, text};
 
 /// Show whether a job worked, what it cost, and which peers need attention
 #[derive(clap::Args)]
@@ -57,9 +57,9 @@ pub fn run(mut args: Args, context: &Context) -> anyhow::Result<Exit> {
         if prints_csv {
             return csv::write(out, &report);
         }
-        text::write(out, &report, Ink::for_stdout())?;
+        text::write(out, &report, Style::for_stdout())?;
         if args.timeline {
-            text::write_timeline(out, &report, Ink::for_stdout())?;
+            text::write_timeline(out, &report, Style::for_stdout())?;
         }
         Ok(())
     })?;

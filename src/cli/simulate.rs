@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::{
     Context,
     exit::{Exit, usage},
-    fleet::{Described, FleetArgs},
+    fleet::{FleetArgs, NamedFleet},
     plan::refusal,
     report::save_page,
 };
@@ -22,7 +22,7 @@ use crate::{
     plan::{self, Plan, PlanError, PlanRequest},
     report::{
         Report,
-        terminal::{Ink, paragraph},
+        terminal::{Style, paragraph},
         text,
         words::count,
     },
@@ -124,7 +124,7 @@ pub fn run(args: Args, context: &Context) -> anyhow::Result<Exit> {
     }
     context.print(&simulated, |out| {
         let GroundTruth { seed, live_peers, live_joules, fault_free_joules } = simulated.simulation;
-        text::write(out, &simulated.report, Ink::for_stdout())?;
+        text::write(out, &simulated.report, Style::for_stdout())?;
         writeln!(out)?;
         let peers = count(live_peers, "live peer");
         let verdict = format!(
@@ -139,7 +139,7 @@ pub fn run(args: Args, context: &Context) -> anyhow::Result<Exit> {
 impl Args {
     /// The night to simulate, and the plan that it would follow without faults.
     fn scenario(&self) -> anyhow::Result<(Scenario, Plan)> {
-        let Described { mut fleet, mut names, request, .. } = self.fleet.describe()?;
+        let NamedFleet { mut fleet, mut names, request, .. } = self.fleet.describe()?;
         names.remove(SERVER);
         if names.len() > MAX_PEERS || request.size.0 > MAX_PAYLOAD_BYTES {
             return Err(usage(format!(

@@ -5,7 +5,7 @@ use std::io::{self, IsTerminal};
 use fdist_proto::{JobId, Span};
 
 use super::{Context, admin, exit::Exit, push};
-use crate::{model::admin::AdminRequest, report::terminal::Ink};
+use crate::{model::admin::AdminRequest, report::terminal::Style};
 
 /// Show how far a job is; on a terminal, follow it until it ends
 #[derive(clap::Args)]
@@ -28,6 +28,6 @@ pub fn run(args: Args, context: &Context) -> anyhow::Result<Exit> {
     if (args.follow || is_watched) && !line.state.has_ended() {
         line = admin::follow(&context.state_dir, line.job)?;
     }
-    context.print(&line, |out| line.write(out, Ink::for_stdout()))?;
+    context.print(&line, |out| line.write(out, Style::for_stdout()))?;
     Ok(if args.follow { push::exit_for(line.state) } else { Exit::Done })
 }

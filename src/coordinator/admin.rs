@@ -86,8 +86,8 @@ impl Coordinator {
         let found = cx.roster.records().find(|record| record.name.as_str() == name);
         let peer = found.ok_or_else(|| AdminError::UnknownPeer(name.to_owned()))?.id;
         cx.roster.edit(peer, |record| record.revoked = true);
-        if let Some(link) = cx.roster.link(peer) {
-            cx.reject(link, Rejection::NotEnrolled);
+        if let Some(stream) = cx.roster.stream(peer) {
+            cx.reject(stream, Rejection::NotEnrolled);
         }
         cx.roster.disconnected(now, peer);
         for job in self.jobs.values_mut() {

@@ -4,7 +4,7 @@ use fdist_proto::{CoordinatorMessage, Moment, PeerId, ToPeer};
 
 use super::{
     Settings,
-    io::{Action, LinkId},
+    io::{Action, StreamId},
     outbox::Outbox,
     roster::{Rejection, Roster},
     wake::Waker,
@@ -41,8 +41,8 @@ impl Context {
 
     /// Sends the message if the peer is connected, and says whether it is.
     pub fn send(&mut self, peer: PeerId, message: impl Into<CoordinatorMessage>) -> bool {
-        let Some(link) = self.roster.link(peer) else { return false };
-        self.outbox.send(link, message);
+        let Some(stream) = self.roster.stream(peer) else { return false };
+        self.outbox.send(stream, message);
         true
     }
 
@@ -56,15 +56,15 @@ impl Context {
 
     /// Closes the stream of a peer that does not answer. If it is there after all, it dials again.
     pub fn disconnect(&mut self, peer: PeerId) {
-        if let Some(link) = self.roster.link(peer) {
-            self.outbox.push(Action::Close(link));
+        if let Some(stream) = self.roster.stream(peer) {
+            self.outbox.push(Action::Close(stream));
             self.roster.disconnected(self.now, peer);
         }
     }
 
     /// Tells the peer on this stream why the coordinator will not work with it, and closes the stream.
-    pub fn reject(&mut self, link: LinkId, rejection: Rejection) {
-        self.outbox.send(link, ToPeer::Refused(rejection.to_string()));
-        self.outbox.push(Action::Close(link));
+    pub fn reject(&mut self, stream: StreamId, rejection: Rejection) {
+        self.outbox.send(stream, ToPeer::Refused(rejection.to_string()));
+        self.outbox.push(Action::Close(stream));
     }
 }

@@ -70,7 +70,8 @@ impl Places {
             download: rate(profile.download_rate.or(profile.link_rate)),
             site: number(&mut self.sites, overrides.site.clone().or(profile.site.clone())),
             zone: number(&mut self.zones, zone),
-            // An idle peer is planned as if it slept, so that the model can be checked without suspend.
+            // A peer in `idle` mode never suspends. It is planned as if it did, so that the energy model
+            // can be checked on it.
             can_sleep: profile.can_sleep || profile.sleep == SleepMode::Idle,
             can_relay: !profile.spare_battery && !learned.distrusted,
         }

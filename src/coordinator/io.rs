@@ -18,7 +18,7 @@ use crate::{
 
 /// One control stream. The runtime numbers them in the order in which they open.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct LinkId(pub u64);
+pub struct StreamId(pub u64);
 
 #[derive(Debug)]
 pub enum Event {
@@ -26,7 +26,7 @@ pub enum Event {
     Tick,
     /// A peer has opened a control stream, and said hello on it.
     Connected {
-        link: LinkId,
+        stream: StreamId,
         peer: PeerId,
         /// Where the connection comes from.
         address: SocketAddr,
@@ -35,9 +35,9 @@ pub enum Event {
         hello: Box<Hello>,
     },
     /// A message that follows the hello.
-    Message { link: LinkId, peer: PeerId, message: PeerMessage },
+    Message { stream: StreamId, peer: PeerId, message: PeerMessage },
     /// The control stream has ended.
-    Closed { link: LinkId, peer: PeerId },
+    Closed { stream: StreamId, peer: PeerId },
     /// The answer to [`Action::Prepare`]. An error is a text for the administrator.
     Prepared { job: JobId, base: Option<Hash>, prepared: Result<PreparedPayload, String> },
     /// A peer asks for chunks.
@@ -56,9 +56,9 @@ pub struct PreparedPayload {
 
 #[derive(Debug)]
 pub enum Action {
-    Send(LinkId, CoordinatorMessage),
+    Send(StreamId, CoordinatorMessage),
     /// Closes the stream once what was sent on it has arrived.
-    Close(LinkId),
+    Close(StreamId),
     /// Asks a silent peer to open a control stream.
     Dial {
         peer: PeerId,
@@ -90,5 +90,5 @@ pub struct Changes {
     /// Accounts for jobs that are over, which the state machine no longer holds.
     pub late_accounts: Vec<(JobId, PeerId, Account)>,
     /// Acknowledgements of accounts. They may be sent only once the rest is stored.
-    pub receipts: Vec<(LinkId, ToPeer)>,
+    pub acknowledgements: Vec<(StreamId, ToPeer)>,
 }

@@ -22,15 +22,15 @@ mod wake;
 use std::{collections::BTreeMap, net::SocketAddr};
 
 use fdist_proto::{
-    Features, FromPeer, Hello, JobId, Moment, Outcome, PeerId, PeerMessage, Profile, Request, Span,
-    ToPeer,
+    Features, FromPeer, Hello, JobId, Moment, Order, Outcome, PeerId, PeerMessage, Profile,
+    Request, Span, ToPeer,
 };
 
 pub use self::{
     admin::AdminError,
     draft::live_request,
     host_model::PAYLOAD_SHARE,
-    io::{Action, Changes, Event, LinkId, PreparedPayload},
+    io::{Action, Changes, Event, PreparedPayload, StreamId},
     job::summary,
 };
 use self::{
@@ -91,14 +91,14 @@ impl Coordinator {
         let cx = &mut self.context;
         match event {
             Event::Tick => {}
-            Event::Connected { link, peer, address, features, hello } => {
-                self.handle_hello(link, peer, address, features, *hello);
+            Event::Connected { stream, peer, address, features, hello } => {
+                self.handle_hello(stream, peer, address, features, *hello);
             }
             // A stream that has been replaced or closed no longer speaks for its peer.
-            Event::Message { link, peer, .. } | Event::Closed { link, peer }
-                if cx.roster.link(peer) != Some(link) => {}
-            Event::Message { link, peer, message } => match message {
-                PeerMessage::Base(message) => self.handle_message(link, peer, message),
+            Event::Message { stream, peer, .. } | Event::Closed { stream, peer }
+                if cx.roster.stream(peer) != Some(stream) => {}
+            Event::Message { stream, peer, message } => match message {
+                PeerMessage::Base(message) => self.handle_message(stream, peer, message),
                 PeerMessage::ReleaseList(list) => {
                     cx.roster.edit(peer, |record| record.releases = list.into_releases());
                 }
@@ -107,6 +107,8 @@ impl Coordinator {
             Event::Closed { peer, .. } => cx.roster.disconnected(now, peer),
             Event::Prepared { job, base, prepared } => {
                 self.with_job(job, |job, cx| job.handle_prepared(cx, base, prepared));
+                // A payload that cannot be made ends its job.
+                self.update_older(job);
             }
             Event::Asked { transfer, from, request } => {
                 self.handle_request(transfer, from, &request)
@@ -130,7 +132,7 @@ impl Coordinator {
     pub fn has_changes(&self) -> bool {
         self.context.roster.has_changes()
             || self.jobs.values().any(Job::has_changes)
-            || !self.pending.receipts.is_empty()
+            || !self.pending.acknowledgements.is_empty()
     }
 
     /// What has changed since the last call. After this call, jobs that are over are forgotten.
@@ -146,18 +148,19 @@ impl Coordinator {
 
     fn handle_hello(
         &mut self,
-        link: LinkId,
+        stream: StreamId,
         peer: PeerId,
         address: SocketAddr,
         features: Features,
         hello: Hello,
     ) {
         let (cx, resumed_ago) = (&mut self.context, hello.resumed_ago);
-        let arrival = match cx.roster.connected(cx.now, link, peer, address, features, hello) {
-            Ok(arrival) => arrival,
-            Err(rejection) => return cx.reject(link, rejection),
+        let reconnection = match cx.roster.connected(cx.now, stream, peer, address, features, hello)
+        {
+            Ok(reconnection) => reconnection,
+            Err(rejection) => return cx.reject(stream, rejection),
         };
-        if let Some(replaced) = arrival.replaced {
+        if let Some(replaced) = reconnection.replaced {
             cx.outbox.push(Action::Close(replaced));
         }
         let summoned = cx.waker.arrived(cx.now, peer, resumed_ago, &mut cx.roster);
@@ -166,7 +169,7 @@ impl Coordinator {
         let (mut jobs, mut names) = (Vec::new(), Vec::new());
         for (id, job) in self.jobs.iter_mut().rev() {
             let name = job.ledger().job.spec.release.name.clone();
-            if job.handle_hello(cx, peer, &arrival, names.contains(&name)) {
+            if job.handle_hello(cx, peer, &reconnection, names.contains(&name)) {
                 jobs.push(*id);
                 names.push(name);
             }
@@ -178,7 +181,7 @@ impl Coordinator {
         self.context.send(peer, ToPeer::Welcome { jobs, summoned, wake_time });
     }
 
-    fn handle_message(&mut self, link: LinkId, peer: PeerId, message: FromPeer) {
+    fn handle_message(&mut self, stream: StreamId, peer: PeerId, message: FromPeer) {
         let cx = &mut self.context;
         match message {
             FromPeer::Hello(_) => {}
@@ -186,14 +189,18 @@ impl Coordinator {
             FromPeer::Goodbye { farewell, back_in } => {
                 cx.roster.left(cx.now, peer, farewell, back_in);
                 cx.waker.left(peer);
-                cx.outbox.push(Action::Close(link));
+                cx.outbox.push(Action::Close(stream));
                 for job in self.jobs.values_mut() {
                     job.handle_goodbye(cx, peer);
                 }
             }
-            FromPeer::Holding { job, holding } => {
-                self.with_job(job, |job, cx| job.handle_holding(cx, peer, holding));
-            }
+            FromPeer::Holding { job: id, holding } => match self.jobs.get_mut(&id) {
+                Some(job) => job.handle_holding(cx, peer, holding),
+                None => cx.outbox.send(
+                    stream,
+                    ToPeer::Order { job: id, sent_at: cx.now, order: Order::Dismiss },
+                ),
+            },
             FromPeer::Status { job, status } => {
                 self.with_job(job, |job, cx| job.handle_status(cx, peer, status));
             }
@@ -210,7 +217,7 @@ impl Coordinator {
                     Some(job) => job.handle_account(cx, peer, *account),
                     None => self.pending.late_accounts.push((id, peer, *account)),
                 }
-                self.pending.receipts.push((link, ToPeer::Settled { job: id, serial }));
+                self.pending.acknowledgements.push((stream, ToPeer::Settled { job: id, serial }));
             }
         }
     }
@@ -279,7 +286,7 @@ impl Coordinator {
             if older.ledger().job.spec.release.name == name {
                 older.supersede(&mut self.context, &superseded);
                 // A missing peer that came back was left to this job, which now will not serve it.
-                reopened |= was_stopped && older.catch_up_connected(&self.context);
+                reopened |= was_stopped && older.catch_up_connected(&mut self.context);
             }
         }
         reopened

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use fdist_proto::CoordinatorMessage;
 
-use super::io::{Action, LinkId};
+use super::io::{Action, StreamId};
 use crate::peer::UploadAction;
 
 #[derive(Default)]
@@ -19,8 +19,8 @@ impl Outbox {
         self.0.pop_front()
     }
 
-    pub fn send(&mut self, link: LinkId, message: impl Into<CoordinatorMessage>) {
-        self.push(Action::Send(link, message.into()));
+    pub fn send(&mut self, stream: StreamId, message: impl Into<CoordinatorMessage>) {
+        self.push(Action::Send(stream, message.into()));
     }
 
     pub fn upload(&mut self, actions: Vec<UploadAction>) {

@@ -9,7 +9,7 @@ use fdist_proto::{
     Farewell, Features, Hash, Hello, JobId, Moment, PeerId, Profile, Release, ReleaseName, Span,
 };
 
-use super::{clamp, io::LinkId};
+use super::{clamp, io::StreamId};
 use crate::model::roster::{Learned, PeerRecord, PeerView};
 
 /// A silent peer counts as online for this long after it meant to be back.
@@ -26,13 +26,13 @@ pub(super) struct Roster {
 }
 
 /// How a peer's new stream relates to its earlier ones.
-pub(super) struct Arrival {
+pub(super) struct Reconnection {
     /// Its daemon has restarted since its last stream.
     pub restarted: bool,
     /// Its addresses have changed.
     pub moved: bool,
     /// Its previous stream, if that is still open. The caller must close it.
-    pub replaced: Option<LinkId>,
+    pub replaced: Option<StreamId>,
 }
 
 /// Why the coordinator will not work with a peer. The text is shown in that peer's log.
@@ -58,7 +58,7 @@ struct Enrolled {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Presence {
-    Connected(LinkId),
+    Connected(StreamId),
     /// It has closed its stream until this time, but answers when it is dialled.
     Silent {
         until: Moment,
@@ -123,9 +123,9 @@ impl Roster {
     }
 
     /// The peer's control stream, if it has one open.
-    pub fn link(&self, id: PeerId) -> Option<LinkId> {
+    pub fn stream(&self, id: PeerId) -> Option<StreamId> {
         match self.peers.get(&id)?.presence {
-            Presence::Connected(link) => Some(link),
+            Presence::Connected(stream) => Some(stream),
             _ => None,
         }
     }
@@ -182,18 +182,18 @@ impl Roster {
     pub fn connected(
         &mut self,
         now: Moment,
-        link: LinkId,
+        stream: StreamId,
         id: PeerId,
         address: SocketAddr,
         features: Features,
         hello: Hello,
-    ) -> Result<Arrival, Rejection> {
+    ) -> Result<Reconnection, Rejection> {
         let (replaced, old_addresses) =
-            (self.link(id).filter(|old| *old != link), self.addresses(id));
+            (self.stream(id).filter(|old| *old != stream), self.addresses(id));
         let peer = self.peers.get_mut(&id).filter(|peer| !peer.record.revoked);
         let peer = peer.ok_or(Rejection::NotEnrolled)?;
         let restarted = peer.instances.admit(hello.instance, &mut peer.record.cloned)?;
-        peer.presence = Presence::Connected(link);
+        peer.presence = Presence::Connected(stream);
 
         let Hello { mut version, profile, wall_clock, jobs, .. } = hello;
         clamp::label(&mut version);
@@ -208,7 +208,7 @@ impl Roster {
             record.clock_offset_seconds =
                 (wall_clock - now).as_secs_f64() - (now - wall_clock).as_secs_f64();
         });
-        Ok(Arrival { restarted, moved: self.addresses(id) != old_addresses, replaced })
+        Ok(Reconnection { restarted, moved: self.addresses(id) != old_addresses, replaced })
     }
 
     pub fn set_profile(&mut self, id: PeerId, mut profile: Profile) {

@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 
 use fdist_proto::{
     Account, CoordinatorMessage, Encoding, Features, FromPeer, Hash, Hello, Holding, JobId, Moment,
-    Outcome, Payload, PeerId, PeerMessage, Release, ReleaseKind, ReleaseList, Span, ToPeer,
+    Order, Outcome, Payload, PeerId, PeerMessage, Release, ReleaseKind, ReleaseList, Span, ToPeer,
 };
 
-use super::{Action, Coordinator, Event, LinkId, PreparedPayload, Settings};
+use super::{Action, Coordinator, Event, PreparedPayload, Settings, StreamId};
 use crate::model::{
-    job::{JobSpec, Ledger},
+    job::{JobSpec, JobState, Ledger},
     roster::PeerRecord,
     schedule::Scheme,
     tests::profile,
@@ -22,7 +22,7 @@ const PEER: PeerId = PeerId(Hash([9; 32]));
 struct Fixture {
     coordinator: Coordinator,
     /// The peer's latest stream.
-    link: LinkId,
+    stream: StreamId,
 }
 
 #[test]
@@ -43,11 +43,11 @@ fn a_second_machine_with_the_same_key_is_turned_away_and_a_restart_is_not() {
 fn a_replaced_stream_is_closed_and_no_longer_speaks_for_its_peer() {
     let mut fixture = Fixture::new(Vec::new());
     fixture.connect(1, Features::all(), &[]);
-    let old = fixture.link;
+    let old = fixture.stream;
     let actions = fixture.connect(1, Features::all(), &[]);
-    assert!(matches!(actions[0], Action::Close(link) if link == old), "{actions:?}");
-    fixture.handle(Event::Message { link: old, peer: PEER, message: list_of(1) });
-    fixture.handle(Event::Closed { link: old, peer: PEER });
+    assert!(matches!(actions[0], Action::Close(stream) if stream == old), "{actions:?}");
+    fixture.handle(Event::Message { stream: old, peer: PEER, message: list_of(1) });
+    fixture.handle(Event::Closed { stream: old, peer: PEER });
     assert_eq!(fixture.version(), None);
     assert!(fixture.coordinator.peers(NOW)[0].online);
     fixture.say(list_of(1));
@@ -106,12 +106,46 @@ fn a_job_notes_the_features_that_a_peer_lacks_when_it_is_served() {
     assert_eq!(missing_after(Features::all()), Features::default());
 }
 
+#[test]
+fn an_answer_that_is_no_longer_needed_gets_an_order_all_the_same() {
+    let mut fixture = Fixture::new(Vec::new());
+    fixture.connect(1, Features::all(), &[]);
+    fixture.coordinator.submit(NOW, JobId(1), spec(1)).unwrap();
+    fixture.report_published(1);
+    for is_forgotten in [false, true] {
+        assert_eq!(fixture.coordinator.ledger(JobId(1)).is_none(), is_forgotten);
+        let actions =
+            fixture.say(FromPeer::Holding { job: JobId(1), holding: Ok(Holding::default()) });
+        let dismiss = ToPeer::Order { job: JobId(1), sent_at: NOW, order: Order::Dismiss }.into();
+        assert!(matches!(&actions[..], [Action::Send(_, sent)] if *sent == dismiss), "{actions:?}");
+        fixture.coordinator.take_changes();
+    }
+}
+
+#[test]
+fn a_missing_peer_gets_the_older_release_if_the_newer_cannot_be_packed() {
+    let mut fixture = Fixture::new(Vec::new());
+    let (older, newer) = (JobId(1), JobId(2));
+    fixture.coordinator.submit(NOW - Span::seconds(10), older, spec(1)).unwrap();
+    fixture.handle(Event::Tick);
+    fixture.coordinator.submit(NOW, newer, spec(2)).unwrap();
+    fixture.connect(1, Features::all(), &[]);
+    fixture.say(FromPeer::Holding { job: newer, holding: Ok(Holding::default()) });
+    let state = |fixture: &Fixture| fixture.coordinator.ledger(older).unwrap().job.state;
+    assert_eq!(state(&fixture), JobState::Partial);
+    fixture.handle(Event::Prepared { job: newer, base: None, prepared: Err("disk full".into()) });
+    assert_eq!(state(&fixture), JobState::Running);
+}
+
 impl Fixture {
     fn new(ledgers: Vec<Ledger>) -> Self {
         let (patience, site_rates) = (Span::seconds(2), BTreeMap::new());
         let settings = Settings { profile: profile(), patience, max_awake: 256, site_rates };
         let peer = PeerRecord::new(PEER, "desktop".parse().unwrap(), Vec::new());
-        Self { coordinator: Coordinator::new(NOW, settings, vec![peer], ledgers), link: LinkId(0) }
+        Self {
+            coordinator: Coordinator::new(NOW, settings, vec![peer], ledgers),
+            stream: StreamId(0),
+        }
     }
 
     fn record(&self) -> &PeerRecord {
@@ -129,7 +163,7 @@ impl Fixture {
     }
 
     fn connect(&mut self, instance: u64, features: Features, jobs: &[JobId]) -> Vec<Action> {
-        self.link.0 += 1;
+        self.stream.0 += 1;
         let hello = Box::new(Hello {
             instance,
             version: String::new(),
@@ -139,11 +173,11 @@ impl Fixture {
             jobs: jobs.to_vec(),
         });
         let address = "127.0.0.1:7461".parse().unwrap();
-        self.handle(Event::Connected { link: self.link, peer: PEER, address, features, hello })
+        self.handle(Event::Connected { stream: self.stream, peer: PEER, address, features, hello })
     }
 
-    fn say(&mut self, message: impl Into<PeerMessage>) {
-        self.handle(Event::Message { link: self.link, peer: PEER, message: message.into() });
+    fn say(&mut self, message: impl Into<PeerMessage>) -> Vec<Action> {
+        self.handle(Event::Message { stream: self.stream, peer: PEER, message: message.into() })
     }
 
     /// Pushes a version as the job of the same number, up to the peer's instructions.

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use fdist_proto::{JobId, Mac, Moment, PeerId, SleepMode, Span, Subnet, ToPeer, Window};
 
 use super::{
-    io::{Action, LinkId},
+    io::{Action, StreamId},
     outbox::Outbox,
     roster::Roster,
 };
@@ -93,7 +93,8 @@ impl Waker {
         let mut neighbours = None;
         while let Some(&(at, peer, job)) = self.due.first().filter(|(at, ..)| *at <= now) {
             self.due.remove(&(at, peer, job));
-            let target = roster.get(peer).and_then(target).filter(|_| roster.link(peer).is_none());
+            let target =
+                roster.get(peer).and_then(target).filter(|_| roster.stream(peer).is_none());
             let (Some(Series { sent, .. }), Some((mac, subnet))) =
                 (self.series.remove(&(peer, job)), target)
             else {
@@ -102,9 +103,9 @@ impl Waker {
             outbox.push(Action::Wake { mac, subnet });
             // Routers do not forward broadcasts, so a connected peer on that subnet sends the packet
             // too. Each repeat goes through another one.
-            let neighbours = neighbours.get_or_insert_with(|| links_by_subnet(roster));
-            if let Some(links) = neighbours.get(&subnet) {
-                outbox.send(links[sent % links.len()], ToPeer::Wake { mac, subnet });
+            let neighbours = neighbours.get_or_insert_with(|| streams_by_subnet(roster));
+            if let Some(streams) = neighbours.get(&subnet) {
+                outbox.send(streams[sent % streams.len()], ToPeer::Wake { mac, subnet });
             }
             let start = self.recent_packets(now, peer).map_or(now, |packets| packets.start);
             self.packets.insert(peer, Window { start, end: now });
@@ -120,14 +121,14 @@ impl Waker {
     }
 }
 
-fn links_by_subnet(roster: &Roster) -> BTreeMap<Subnet, Vec<LinkId>> {
-    let mut links = BTreeMap::<_, Vec<_>>::new();
+fn streams_by_subnet(roster: &Roster) -> BTreeMap<Subnet, Vec<StreamId>> {
+    let mut streams = BTreeMap::<_, Vec<_>>::new();
     for record in roster.records() {
-        if let Some(link) = roster.link(record.id)
+        if let Some(stream) = roster.stream(record.id)
             && let Some(interface) = record.profile.as_ref().and_then(|profile| profile.interface)
         {
-            links.entry(interface.subnet).or_default().push(link);
+            streams.entry(interface.subnet).or_default().push(stream);
         }
     }
-    links
+    streams
 }

@@ -3,7 +3,7 @@
 /// Asks glibc to release its free memory. It would otherwise keep the tens of megabytes that a
 /// transfer's buffers took.
 #[allow(unsafe_code, reason = "neither std nor rustix offers this call")]
-pub fn give_back() {
+pub fn trim() {
     #[cfg(target_env = "gnu")]
     {
         unsafe extern "C" {

@@ -208,14 +208,25 @@ impl JobSpec {
     }
 }
 
-impl Member {
+impl Ledger {
+    /// Whether every member has this release or a newer one.
+    pub fn all_served(&self) -> bool {
+        let served = [MemberState::Delivered, MemberState::Superseded];
+        self.members.values().all(|member| served.contains(&member.state))
+    }
+
     /// Takes in an account that arrives when the job is over. A peer may have published just as the
-    /// job was cancelled, and then holds the release all the same.
-    pub fn add_late_account(&mut self, account: Account) {
-        if account.outcome == Some(Outcome::Published) {
-            (self.state, self.error, self.progress) = (MemberState::Delivered, None, 1.0);
+    /// job was cancelled or its last night ended, and then holds the release all the same.
+    pub fn add_late_account(&mut self, peer: PeerId, account: Account) {
+        let Some(member) = self.members.get_mut(&peer) else { return };
+        let published = account.outcome == Some(Outcome::Published);
+        member.host.account = account;
+        if published {
+            (member.state, member.error, member.progress) = (MemberState::Delivered, None, 1.0);
+            if self.job.state == JobState::Partial && self.all_served() {
+                self.job.state = JobState::Done;
+            }
         }
-        self.host.account = account;
     }
 }
 

@@ -126,7 +126,7 @@ pub enum Action {
     Save(Journal),
     Need(Need),
     /// It was the coordinator that woke the machine.
-    Summoned,
+    WokenByPacket,
     Wake {
         mac: Mac,
         subnet: Subnet,

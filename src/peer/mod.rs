@@ -3,11 +3,11 @@
 //! What always holds: only a payload whose every chunk was verified is published; a peer serves
 //! only whom its instructions name; and nothing keeps it awake without bound.
 
+mod control;
 mod downloads;
 mod io;
 mod job;
 mod journal;
-mod link;
 mod uploads;
 
 #[cfg(test)]
@@ -19,12 +19,12 @@ use fdist_proto::{
     CoordinatorMessage, FromPeer, JobId, Moment, PeerId, Request, Span, ToPeer, Window,
 };
 
+use self::{control::Control, job::Job};
 pub use self::{
     io::{Action, Event, FetchFailure, JobEvent},
     journal::Journal,
     uploads::{TransferId, UploadAction, Uploads},
 };
-use self::{job::Job, link::Link};
 use crate::power::Need;
 
 /// How long a request waits for instructions that may still be on their way here.
@@ -37,7 +37,7 @@ const LONGEST_SWITCH: Span = Span::seconds(20);
 
 pub struct Peer {
     jobs: BTreeMap<JobId, Job>,
-    link: Link,
+    control: Control,
     early: Vec<EarlyRequest>,
     need: Need,
     /// When a suspend was announced. From then until the resume, nothing starts.
@@ -48,7 +48,7 @@ pub struct Peer {
     stepped: Moment,
 }
 
-/// What the jobs and the link ask for during one step.
+/// What the jobs and the control stream ask for during one step.
 #[derive(Default)]
 struct Outbox {
     actions: VecDeque<Action>,
@@ -70,7 +70,7 @@ impl Peer {
         let restore = |(id, entry)| (id, Job::restore(now, id, entry, &mut out));
         let mut peer = Self {
             jobs: journal.jobs.into_iter().map(restore).collect(),
-            link: Link::new(now, seed),
+            control: Control::new(now, seed),
             early: Vec::new(),
             need: Need::Free { wake_at: None },
             suspend_announced: None,
@@ -87,13 +87,13 @@ impl Peer {
             Event::Tick => {}
             Event::Connected(mut hello) => {
                 hello.jobs = self.jobs.keys().copied().collect();
-                self.link.connected(now);
+                self.control.connected(now);
                 self.out.send(FromPeer::Hello(hello));
                 for job in self.jobs.values_mut() {
                     job.reconnected();
                 }
             }
-            Event::Disconnected => self.link.disconnected(now),
+            Event::Disconnected => self.control.disconnected(now),
             Event::Message(CoordinatorMessage::Base(message)) => self.handle_message(now, message),
             Event::Message(_) => {}
             Event::Asked { transfer, from, request } => {
@@ -115,7 +115,7 @@ impl Peer {
                 if let Need::Rest { wake_at } = self.need {
                     self.need(Need::Free { wake_at });
                 }
-                self.link.resumed(now, slept, &mut self.out);
+                self.control.resumed(now, slept, &mut self.out);
                 for job in self.jobs.values_mut() {
                     job.resumed(now, self.last_sleep, &mut self.out);
                 }
@@ -130,16 +130,16 @@ impl Peer {
 
     /// When [`Event::Tick`] is due. `None` if only the outside world can cause anything.
     pub fn deadline(&self) -> Option<Moment> {
-        let jobs = self.jobs.values().flat_map(|job| job.deadlines(&self.link));
+        let jobs = self.jobs.values().flat_map(|job| job.deadlines(&self.control));
         let early = self.early.iter().map(|early| early.expires);
-        jobs.chain(early).chain(self.link.deadlines()).filter(|at| *at > self.stepped).min()
+        jobs.chain(early).chain(self.control.deadlines()).filter(|at| *at > self.stepped).min()
     }
 
     fn handle_message(&mut self, now: Moment, message: ToPeer) {
         match message {
             ToPeer::Welcome { jobs, summoned, .. } => {
-                self.out.actions.extend(summoned.then_some(Action::Summoned));
-                self.link.welcomed();
+                self.out.actions.extend(summoned.then_some(Action::WokenByPacket));
+                self.control.welcomed();
                 for (_, job) in self.jobs.iter_mut().filter(|(id, _)| !jobs.contains(id)) {
                     job.dismiss(&mut self.out);
                 }
@@ -157,7 +157,7 @@ impl Peer {
             }
             ToPeer::Wake { mac, subnet } => self.out.push(Action::Wake { mac, subnet }),
             ToPeer::Refused(reason) => {
-                self.link.refused();
+                self.control.refused();
                 for job in self.jobs.values_mut() {
                     job.stand_by(None, &mut self.out);
                 }
@@ -170,7 +170,7 @@ impl Peer {
         self.stepped = now;
         self.answer_requests(now);
         for job in self.jobs.values_mut() {
-            job.step(now, self.suspend_announced.is_some(), &self.link, &mut self.out);
+            job.step(now, self.suspend_announced.is_some(), &self.control, &mut self.out);
         }
         self.jobs.retain(|id, job| {
             let over = job.is_over();
@@ -208,25 +208,25 @@ impl Peer {
     fn update(&mut self, now: Moment) {
         let wake_at = self.jobs.values().filter_map(|job| job.next_start(now)).min();
         let engages =
-            |job: &Job| job.is_engaged(now) || self.link.is_open() && job.starts_soon(now);
+            |job: &Job| job.is_engaged(now) || self.control.is_open() && job.starts_soon(now);
         // The silence lasts until the first job wants to talk again.
         let quiet_until = self.jobs.values().filter_map(|job| job.quiet_until(now)).min();
         let suspending = self.suspend_announced.is_some();
-        let asking = self.link.needs_news(now) && wake_at.is_some();
+        let asking = self.control.needs_news(now) && wake_at.is_some();
         let engaged = !suspending && (asking || self.jobs.values().any(engages));
         let intent = match quiet_until {
-            _ if suspending => link::Intent::Sleep { wake_at },
-            _ if engaged => link::Intent::Urgent,
-            Some(until) => link::Intent::Quiet { until, wake_at },
-            None => link::Intent::Connected,
+            _ if suspending => control::Intent::Sleep { wake_at },
+            _ if engaged => control::Intent::Urgent,
+            Some(until) => control::Intent::Quiet { until, wake_at },
+            None => control::Intent::Connected,
         };
-        self.link.update(now, intent, &mut self.out);
+        self.control.update(now, intent, &mut self.out);
 
         let rest = Need::Rest { wake_at };
         match self.need {
             _ if engaged => self.need(Need::Awake { next: wake_at }),
             _ if suspending && self.need != rest => self.need(Need::Free { wake_at }),
-            Need::Awake { .. } if self.link.is_leaving() => {}
+            Need::Awake { .. } if self.control.is_leaving() => {}
             Need::Awake { .. } => self.need(rest),
             need if need == rest => {}
             _ => self.need(Need::Free { wake_at }),

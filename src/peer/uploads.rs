@@ -50,7 +50,7 @@ struct Stream {
     to: PeerId,
     /// The index of the planned upload that it carries out; `None` once it was aborted.
     plan: Option<usize>,
-    /// This is false for a request of the greatest length, which another may follow for the rest.
+    /// False if the request has the most ranges allowed, because the receiver may then ask for more.
     last_request: bool,
     granted: Option<Moment>,
 }

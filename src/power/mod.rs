@@ -23,7 +23,7 @@ const MAX_FAILURES: u32 = 3;
 /// What the peer needs of the machine. Each moment is one at which the peer must be reachable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Need {
-    /// In a window, or talking: keep the machine on.
+    /// The peer is transferring, or is talking to the coordinator, so the machine must stay on.
     Awake { next: Option<Moment> },
     /// A gap in a job: sleep if the mode and safety allow. After a resume it counts as `Free`.
     Rest { wake_at: Option<Moment> },
@@ -56,7 +56,7 @@ pub struct Policy {
     awaiting_link: bool,
     wake_time: Span,
     wake_time_measured: bool,
-    /// When to look again at whatever was in the way of the present need.
+    /// When to check again whether something still prevents sleep.
     retry_at: Moment,
     /// The pause after a failure, which a new need does not cut short.
     not_before: Moment,
@@ -107,7 +107,7 @@ impl Policy {
             woken_by_us: false,
             found_asleep: true,
             awaiting_link: false,
-            // A sleep command allows for its own time to wake.
+            // A sleep command sets its own alarm early enough, so fdist adds no time.
             wake_time: if mode == SleepMode::Command { Span::ZERO } else { switch_time },
             wake_time_measured: false,
             retry_at: booted,
@@ -148,7 +148,7 @@ impl Policy {
         }
     }
 
-    pub fn summoned(&mut self, now: Moment) {
+    pub fn woken_by_packet(&mut self, now: Moment) {
         self.woken_by_us |= now - self.woke_at <= MAGIC_PACKET_GRACE;
     }
 

@@ -42,11 +42,11 @@ fn restore_sleeps_only_a_machine_that_fdist_woke() {
     by_alarm.reachable(at(2));
     assert!(is_due(&by_alarm, LAST_GAP, at(2)));
 
-    for (summoned_at, due) in [(40, true), (3600, false)] {
+    for (told_at, due) in [(40, true), (3600, false)] {
         let mut by_packet = woken(Restore, UNEXPLAINED);
-        by_packet.reachable(at(summoned_at));
-        by_packet.summoned(at(summoned_at));
-        assert_eq!(is_due(&by_packet, LAST_GAP, at(summoned_at)), due);
+        by_packet.reachable(at(told_at));
+        by_packet.woken_by_packet(at(told_at));
+        assert_eq!(is_due(&by_packet, LAST_GAP, at(told_at)), due);
     }
 }
 

@@ -52,9 +52,9 @@ mod tests {
     use crate::{
         model::roster::{PeerRecord, PeerView},
         report::{
-            fleet::Roll,
+            fleet::PeerList,
             html,
-            terminal::Ink,
+            terminal::Style,
             test_ledger::{chain, id, peer, report},
             text,
         },
@@ -78,7 +78,7 @@ mod tests {
             view(4, Some(Features::default())),
         ];
         peers[3].record.revoked = true;
-        let list = Roll::new(peers);
+        let list = PeerList::new(peers);
         let json = to_value(&list).unwrap();
         assert_eq!(json[0]["missing_features"], json!([]));
         assert!(json[1]["missing_features"].as_array().unwrap().contains(&json!("release-list")));
@@ -107,7 +107,7 @@ mod tests {
 
     #[test]
     fn a_fleet_that_is_up_to_date_gets_no_notice() {
-        let list = Roll::new([view(1, Some(Features::all())), view(2, None)]);
+        let list = PeerList::new([view(1, Some(Features::all())), view(2, None)]);
         for shown in list_outputs(&list).into_iter().chain(report_outputs(&report(&chain(2)))) {
             assert!(!shown.to_lowercase().contains("older fdistd"), "{shown}");
         }
@@ -124,7 +124,8 @@ mod tests {
             (1..=10_000).map(|index| view(index, Some(Features::default()))).collect();
         peers[0].record.name = HOSTILE.parse().unwrap();
 
-        let (list, report) = (list_outputs(&Roll::new(peers)), report_outputs(&report(&ledger)));
+        let (list, report) =
+            (list_outputs(&PeerList::new(peers)), report_outputs(&report(&ledger)));
         for shown in list.iter().chain(&report) {
             let (_, notice) = shown.split_once("release-list, is on 10,000 peers: ").unwrap();
             let (names, _) = notice.split_once(" and 9,992 more.").unwrap();
@@ -141,17 +142,17 @@ mod tests {
     }
 
     /// The text of `fdist peers`, and the overview page.
-    fn list_outputs(list: &Roll) -> [String; 2] {
+    fn list_outputs(list: &PeerList) -> [String; 2] {
         let mut out = Vec::new();
-        list.write(&mut out, 100, Ink::default()).unwrap();
+        list.write(&mut out, 100, Style::default()).unwrap();
         [unwrapped(&out), html::overview(list, &[]).unwrap()]
     }
 
     /// The text of a report, the text of a dry run, and the report's page.
     fn report_outputs(report: &crate::report::Report) -> [String; 3] {
         let (mut out, mut dry_run) = (Vec::new(), Vec::new());
-        text::write(&mut out, report, Ink::default()).unwrap();
-        text::write_dry_run(&mut dry_run, report, Ink::default()).unwrap();
+        text::write(&mut out, report, Style::default()).unwrap();
+        text::write_dry_run(&mut dry_run, report, Style::default()).unwrap();
         [unwrapped(&out), unwrapped(&dry_run), html::report(report).unwrap()]
     }
 

@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use super::{
     features,
-    terminal::{Cell, Ink, Table, paragraph},
+    terminal::{Cell, Style, Table, paragraph},
     words::{self, DisplayTime, Tone, count, thousands},
 };
 use crate::model::{
@@ -24,7 +24,7 @@ const NOTABLE_CLOCK_OFFSET: Seconds = Seconds(300.0);
 
 /// The enrolled peers, sorted by name.
 #[derive(Serialize)]
-pub struct Roll(pub Vec<PeerLine>);
+pub struct PeerList(pub Vec<PeerLine>);
 
 /// One peer in the JSON of `fdist peers`. Where the administrator has set a value, it replaces the
 /// one that the peer declared.
@@ -56,7 +56,7 @@ pub struct PeerLine {
     pub releases: BTreeMap<ReleaseName, Hash>,
 }
 
-impl Roll {
+impl PeerList {
     pub fn new(peers: impl IntoIterator<Item = PeerView>) -> Self {
         let mut lines: Vec<_> = peers.into_iter().map(PeerLine::new).collect();
         lines.sort_by_cached_key(|line| words::natural_order(&line.name));
@@ -87,7 +87,7 @@ impl Roll {
         features::notices(enrolled.map(|peer| (&*peer.name, &peer.missing_features)))
     }
 
-    pub fn write(&self, out: &mut dyn Write, most: usize, ink: Ink) -> io::Result<()> {
+    pub fn write(&self, out: &mut dyn Write, most: usize, style: Style) -> io::Result<()> {
         let shown = self.notable(most);
         let mut table = Table::new(&["NAME", "STATE", "GROUPS", "ADDRESS", "LAST SEEN"]);
         for peer in &shown {
@@ -99,7 +99,7 @@ impl Roll {
                 peer.seen().into(),
             ]);
         }
-        table.write(out, ink)?;
+        table.write(out, style)?;
         writeln!(out, "\n{}, {} online.", count(self.0.len(), "peer"), thousands(self.online()))?;
         if shown.len() < self.0.len() {
             writeln!(out, "These are the {most} most in need of a look; --all lists every one.")?;

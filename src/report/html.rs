@@ -8,7 +8,7 @@ use askama::Template;
 use super::{
     Report,
     drawing::Drawing,
-    fleet::Roll,
+    fleet::PeerList,
     jobs::JobLine,
     summary::EnergyFigure,
     timeline::Timeline,
@@ -41,7 +41,7 @@ pub fn report(report: &Report) -> askama::Result<String> {
 }
 
 /// Renders the overview page. `jobs` must be sorted oldest first.
-pub fn overview(roll: &Roll, jobs: &[JobLine]) -> askama::Result<String> {
+pub fn overview(roll: &PeerList, jobs: &[JobLine]) -> askama::Result<String> {
     Overview { roll, jobs }.render()
 }
 
@@ -58,7 +58,7 @@ struct ReportPage<'a> {
 #[derive(Template)]
 #[template(path = "overview.html")]
 struct Overview<'a> {
-    roll: &'a Roll,
+    roll: &'a PeerList,
     jobs: &'a [JobLine],
 }
 

@@ -6,7 +6,7 @@ use fdist_proto::{JobId, ReleaseName};
 use serde::Serialize;
 
 use super::{
-    terminal::{Cell, Ink, Table, hanging, paragraph},
+    terminal::{Cell, Style, Table, hanging, paragraph},
     words::{self, DisplayTime, thousands},
 };
 use crate::model::{admin::JobSummary, job::JobState, units::Bytes};
@@ -81,9 +81,9 @@ impl JobLine {
         (self.progress * 100.0) as u64
     }
 
-    pub fn write(&self, out: &mut dyn Write, ink: Ink) -> io::Result<()> {
+    pub fn write(&self, out: &mut dyn Write, style: Style) -> io::Result<()> {
         let title = format!("Job {}: {}", self.job, self.stage());
-        writeln!(out, "{}", ink.bold(&ink.paint(words::job_state(self.state).0, &title)))?;
+        writeln!(out, "{}", style.bold(&style.paint(words::job_state(self.state).0, &title)))?;
         if let Some(note) = &self.note {
             paragraph(out, 2, note)?;
         }
@@ -96,7 +96,7 @@ impl JobLine {
     }
 }
 
-pub fn write_table(out: &mut dyn Write, jobs: &[JobLine], ink: Ink) -> io::Result<()> {
+pub fn write_table(out: &mut dyn Write, jobs: &[JobLine], style: Style) -> io::Result<()> {
     let mut table = Table::new(&[">JOB", "RELEASE", ">SIZE", "STATE", ">DELIVERED", "SUBMITTED"]);
     for job in jobs {
         table.row([
@@ -108,5 +108,5 @@ pub fn write_table(out: &mut dyn Write, jobs: &[JobLine], ink: Ink) -> io::Resul
             format!("{:.16}", job.submitted).into(),
         ]);
     }
-    table.write(out, ink)
+    table.write(out, style)
 }

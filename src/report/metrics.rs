@@ -11,7 +11,7 @@ use prometheus_client::{
 
 use super::{
     Report,
-    fleet::{PeerLine, Roll},
+    fleet::{PeerLine, PeerList},
     jobs::JobLine,
     words,
 };
@@ -33,7 +33,11 @@ const JOB_STATES: [JobState; 8] = [
 type Gauge = gauge::Gauge<f64, AtomicU64>;
 
 /// Encodes all metrics as text. `last` is the report of the job that ended last.
-pub fn encode(fleet: &Roll, jobs: &[JobLine], last: Option<&Report>) -> Result<String, fmt::Error> {
+pub fn encode(
+    fleet: &PeerList,
+    jobs: &[JobLine],
+    last: Option<&Report>,
+) -> Result<String, fmt::Error> {
     let mut gauges = Gauges(Registry::with_prefix("fdist"));
     let version = [(env!("CARGO_PKG_VERSION"), 1.0)];
     gauges.by("version", "build_info", "The coordinator's version", version);
@@ -50,7 +54,7 @@ pub fn encode(fleet: &Roll, jobs: &[JobLine], last: Option<&Report>) -> Result<S
 struct Gauges(Registry);
 
 impl Gauges {
-    fn of_fleet(&mut self, fleet: &Roll) {
+    fn of_fleet(&mut self, fleet: &PeerList) {
         let count = |is: fn(&PeerLine) -> bool| fleet.0.iter().filter(|it| is(it)).count() as f64;
         let states = [("online", count(|it| it.online)), ("offline", count(|it| !it.online))];
         self.by("state", "peers", "Enrolled peers that are not revoked", states);

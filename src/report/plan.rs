@@ -6,7 +6,7 @@ use fdist_proto::PeerName;
 use serde::{Serialize, Serializer};
 
 use super::{
-    terminal::{Ink, Table, paragraph, plain},
+    terminal::{Style, Table, paragraph, plain},
     words::count,
 };
 use crate::{
@@ -93,12 +93,12 @@ impl<'a> PlanReport<'a> {
         Self { transfers: Some(transfers), ..self }
     }
 
-    pub fn write(&self, out: &mut dyn Write, ink: Ink) -> io::Result<()> {
+    pub fn write(&self, out: &mut dyn Write, style: Style) -> io::Result<()> {
         let (peers, blocks) = (count(self.peers, "peer"), count(self.blocks as usize, "block"));
         writeln!(
             out,
             "{}",
-            ink.bold(&format!("{} to {peers}: {} in {blocks}", self.size_bytes, self.scheme))
+            style.bold(&format!("{} to {peers}: {} in {blocks}", self.size_bytes, self.scheme))
         )?;
         let awake = self.awake_seconds / (self.peers + 1) as f64;
         let (slots, wakeups) = (count(self.slots as usize, "slot"), count(self.wakeups, "wake-up"));
@@ -126,7 +126,7 @@ impl<'a> PlanReport<'a> {
             let share = share.map_or("-".to_owned(), |share| format!("{:.1}%", 100.0 * share));
             table.row([label.to_owned(), energy.to_string(), share].map(Into::into));
         }
-        table.write(out, ink)?;
+        table.write(out, style)?;
         for (index, Transfer { slot, from, to, block }) in
             self.transfers.iter().flatten().enumerate()
         {

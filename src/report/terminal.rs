@@ -16,7 +16,7 @@ const NARROWEST_COLUMN: usize = 6;
 
 /// Styles text with colour and bold type, or leaves it as it is where colour is not wanted.
 #[derive(Clone, Copy, Default)]
-pub struct Ink {
+pub struct Style {
     colour: bool,
 }
 
@@ -83,7 +83,7 @@ pub fn fit(text: &str, width: usize) -> String {
     text + &" ".repeat(padding)
 }
 
-impl Ink {
+impl Style {
     /// Uses colour if stdout is a terminal and the user has not turned colour off.
     pub fn for_stdout() -> Self {
         let declined = env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty())
@@ -122,17 +122,17 @@ impl Table {
         self.rows.push(cells.into_iter().collect());
     }
 
-    pub fn write(&self, out: &mut dyn Write, ink: Ink) -> io::Result<()> {
+    pub fn write(&self, out: &mut dyn Write, style: Style) -> io::Result<()> {
         let widths = self.widths();
         for (index, row) in self.rows.iter().enumerate() {
             let columns = row.iter().zip(&widths).zip(&self.flush_right);
             let cells = columns.map(|((Cell(tone, text), &width), &right)| {
                 let before = if right { width.saturating_sub(text.width()) } else { 0 };
-                ink.paint(*tone, &fit(&format!("{:before$}{text}", ""), width))
+                style.paint(*tone, &fit(&format!("{:before$}{text}", ""), width))
             });
             let line = cells.collect::<Vec<_>>().join(&" ".repeat(GAP));
             let line = line.trim_end();
-            writeln!(out, "{}", if index == 0 { ink.bold(line) } else { line.to_owned() })?;
+            writeln!(out, "{}", if index == 0 { style.bold(line) } else { line.to_owned() })?;
         }
         Ok(())
     }
@@ -179,7 +179,7 @@ mod tests {
         table.row(["会".repeat(100).into(), "1 B".into()]);
         table.row(["b".into(), "100 MB".into()]);
         let mut out = Vec::new();
-        table.write(&mut out, Ink::default()).unwrap();
+        table.write(&mut out, Style::default()).unwrap();
         let widths: Vec<_> = str::from_utf8(&out).unwrap().lines().map(|it| it.width()).collect();
         assert_eq!(widths, [WIDTH; 3]);
     }

@@ -5,7 +5,7 @@ use unicode_width::UnicodeWidthStr;
 
 use super::{
     Report,
-    terminal::Ink,
+    terminal::Style,
     test_ledger::{START, chain, id, peer, report, window},
     text,
     timeline::Timeline,
@@ -194,8 +194,8 @@ fn the_text_of_a_large_troubled_job_is_short_narrow_and_inert() {
         (member.state, member.error) = (MemberState::Failed, Some(format!("\r\x1b[2J{index}")));
     }
     let (report, mut out) = (report(&ledger), Vec::new());
-    text::write(&mut out, &report, Ink::default()).unwrap();
-    text::write_timeline(&mut out, &report, Ink::default()).unwrap();
+    text::write(&mut out, &report, Style::default()).unwrap();
+    text::write_timeline(&mut out, &report, Style::default()).unwrap();
     let text = String::from_utf8(out).unwrap();
     assert!(text.starts_with("Job 7: Delivered to 901 of 1,000 peers\n"), "{text}");
     assert!(text.lines().count() < 140 && text.lines().all(|line| line.width() <= 80), "{text}");

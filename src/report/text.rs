@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use super::{
     Report,
     summary::EnergyFigure,
-    terminal::{self, Cell, Ink, Table, WIDTH, hanging, paragraph, plain},
+    terminal::{self, Cell, Style, Table, WIDTH, hanging, paragraph, plain},
     timeline::{Axis, Timeline},
     usage::{HostUsage, Interval},
     words::{self, COORDINATOR, Tone},
@@ -20,47 +20,47 @@ const LONGEST_LABEL: usize = 16;
 
 /// Writes the verdict, the peers that need attention, the energy, the check against the model, and
 /// the table of peers.
-pub fn write(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Result<()> {
+pub fn write(out: &mut dyn Write, report: &Report, style: Style) -> io::Result<()> {
     let (tone, verdict) = report.verdict();
-    writeln!(out, "{}", ink.bold(&ink.paint(tone, &format!("Job {}: {verdict}", report.job))))?;
+    writeln!(out, "{}", style.bold(&style.paint(tone, &format!("Job {}: {verdict}", report.job))))?;
     write_facts(out, report)?;
-    write_attention(out, report, ink)?;
-    write_upgrade_notices(out, report, ink)?;
+    write_attention(out, report, style)?;
+    write_upgrade_notices(out, report, style)?;
     if !report.rounds.is_empty() {
-        write_energy(out, report, ink)?;
+        write_energy(out, report, style)?;
     }
     if report.has_run() {
         let (tone, outcome, grounds) = report.findings();
-        heading(out, ink, &ink.paint(tone, outcome))?;
+        heading(out, style, &style.paint(tone, outcome))?;
         for line in &grounds {
             paragraph(out, 2, line)?;
         }
-        write_faults(out, report, ink)?;
-        write_peers(out, report, ink)?;
+        write_faults(out, report, style)?;
+        write_peers(out, report, style)?;
     }
     Ok(())
 }
 
 /// Writes the plan of a dry run.
-pub fn write_dry_run(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Result<()> {
+pub fn write_dry_run(out: &mut dyn Write, report: &Report, style: Style) -> io::Result<()> {
     let peers = words::count(report.counts.peers, "peer");
-    writeln!(out, "{}", ink.bold(&format!("Dry run for {peers}: nothing was sent")))?;
+    writeln!(out, "{}", style.bold(&format!("Dry run for {peers}: nothing was sent")))?;
     write_facts(out, report)?;
-    write_attention(out, report, ink)?;
-    write_upgrade_notices(out, report, ink)?;
-    write_energy(out, report, ink)
+    write_attention(out, report, style)?;
+    write_upgrade_notices(out, report, style)?;
+    write_energy(out, report, style)
 }
 
 /// Draws who was awake when, with one line for each host.
-pub fn write_timeline(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Result<()> {
+pub fn write_timeline(out: &mut dyn Write, report: &Report, style: Style) -> io::Result<()> {
     let timeline = Timeline::new(report, MOST_ROWS);
     let longest = timeline.rows.iter().map(|row| plain(row.name).chars().count()).max();
     let label = longest.unwrap_or(0).min(LONGEST_LABEL);
     let columns = WIDTH - label - 1;
 
-    heading(out, ink, "Who was awake when")?;
+    heading(out, style, "Who was awake when")?;
     for row in &timeline.rows {
-        let name = ink.paint(row.tone, &terminal::fit(&plain(row.name), label));
+        let name = style.paint(row.tone, &terminal::fit(&plain(row.name), label));
         writeln!(out, "{name} {}", lane(row.usage, &timeline.axis, columns))?;
     }
     let length = format!(" {} ", Seconds(timeline.axis.end() - timeline.axis.start()));
@@ -72,8 +72,8 @@ pub fn write_timeline(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Res
     Ok(())
 }
 
-fn heading(out: &mut dyn Write, ink: Ink, text: &str) -> io::Result<()> {
-    writeln!(out, "\n{}", ink.bold(text))
+fn heading(out: &mut dyn Write, style: Style, text: &str) -> io::Result<()> {
+    writeln!(out, "\n{}", style.bold(text))
 }
 
 fn write_facts(out: &mut dyn Write, report: &Report) -> io::Result<()> {
@@ -86,11 +86,11 @@ fn write_facts(out: &mut dyn Write, report: &Report) -> io::Result<()> {
     Ok(())
 }
 
-fn write_attention(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Result<()> {
+fn write_attention(out: &mut dyn Write, report: &Report, style: Style) -> io::Result<()> {
     for concern in report.attention.iter().take(MOST_CONCERNS) {
         let diagnosis = &concern.diagnosis;
         let title = format!("{}: {}", diagnosis.title, words::count(concern.peers.len(), "peer"));
-        heading(out, ink, &ink.paint(diagnosis.tone, &title))?;
+        heading(out, style, &style.paint(diagnosis.tone, &title))?;
         hanging(out, "  Which     ", &words::some_of(&concern.peers, 8))?;
         hanging(out, "  Cause     ", &diagnosis.cause)?;
         let output: Vec<_> = concern.output.iter().flat_map(|text| text.lines()).collect();
@@ -106,10 +106,10 @@ fn write_attention(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Result
     Ok(())
 }
 
-fn write_upgrade_notices(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Result<()> {
+fn write_upgrade_notices(out: &mut dyn Write, report: &Report, style: Style) -> io::Result<()> {
     let notices = report.upgrade_notices();
     if !notices.is_empty() {
-        heading(out, ink, "Peers to upgrade")?;
+        heading(out, style, "Peers to upgrade")?;
     }
     for notice in &notices {
         paragraph(out, 2, notice)?;
@@ -117,11 +117,11 @@ fn write_upgrade_notices(out: &mut dyn Write, report: &Report, ink: Ink) -> io::
     Ok(())
 }
 
-fn write_energy(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Result<()> {
+fn write_energy(out: &mut dyn Write, report: &Report, style: Style) -> io::Result<()> {
     let line = |out: &mut dyn Write, EnergyFigure { label, joules, meaning }: &EnergyFigure| {
         hanging(out, &format!("  {label:12} {:>9}  ", joules.to_string()), meaning)
     };
-    heading(out, ink, "Energy above sleep")?;
+    heading(out, style, "Energy above sleep")?;
     for figure in &report.model_figures() {
         line(out, figure)?;
     }
@@ -129,7 +129,7 @@ fn write_energy(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Result<()
         return Ok(());
     }
     paragraph(out, 2, &report.schedule_saving())?;
-    heading(out, ink, "Energy of the whole machines, from the first window to the last")?;
+    heading(out, style, "Energy of the whole machines, from the first window to the last")?;
     for figure in &report.machine_figures() {
         line(out, figure)?;
     }
@@ -137,11 +137,11 @@ fn write_energy(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Result<()
     paragraph(out, 2, &report.sleep_saving())
 }
 
-fn write_faults(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Result<()> {
+fn write_faults(out: &mut dyn Write, report: &Report, style: Style) -> io::Result<()> {
     if report.faults.is_empty() {
         return Ok(());
     }
-    heading(out, ink, &report.fault_tally())?;
+    heading(out, style, &report.fault_tally())?;
     for fault in report.costliest_faults(MOST_CONCERNS) {
         let lead = format!("  {} {:>9}  ", fault.at, fault.cost_joules.to_string());
         hanging(out, &lead, &format!("{} {}", fault.blame, words::fault(fault.kind)))?;
@@ -149,7 +149,7 @@ fn write_faults(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Result<()
     Ok(())
 }
 
-fn write_peers(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Result<()> {
+fn write_peers(out: &mut dyn Write, report: &Report, style: Style) -> io::Result<()> {
     let mut table =
         Table::new(&["HOST", "STATE", ">AWAKE", ">PREDICTED", ">WAKES", ">REPORTED", ">PREDICTED"]);
     let mut row = |name: &str, state: Cell, usage: &HostUsage| {
@@ -170,7 +170,7 @@ fn write_peers(out: &mut dyn Write, report: &Report, ink: Ink) -> io::Result<()>
         row(&peer.name, Cell::toned(peer.shown_state()), &peer.usage);
     }
     writeln!(out)?;
-    table.write(out, ink)?;
+    table.write(out, style)?;
     if shown.len() < report.peers.len() {
         let all = words::count(report.peers.len(), "peer");
         writeln!(

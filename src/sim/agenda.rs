@@ -8,7 +8,7 @@ use fdist_proto::{
 };
 
 use crate::{
-    coordinator::{self, LinkId},
+    coordinator::{self, StreamId},
     model::fleet::HostIndex,
     peer::{JobEvent, TransferId, UploadAction},
 };
@@ -50,9 +50,9 @@ pub enum ServerEvent {
     Tick,
     /// A database transaction completes.
     Commit,
-    Message(LinkId, PeerMessage),
+    Message(StreamId, PeerMessage),
     /// The coordinator notices that the stream has ended.
-    Closed(LinkId),
+    Closed(StreamId),
     Input(coordinator::Event),
 }
 
@@ -74,11 +74,11 @@ pub enum MachineEvent {
         rang: Option<Moment>,
     },
     Tick,
-    Message(LinkId, CoordinatorMessage),
+    Message(StreamId, CoordinatorMessage),
     /// The coordinator's features arrive on the stream.
-    Features(LinkId, Features),
+    Features(StreamId, Features),
     /// The peer notices that the stream has ended.
-    Closed(LinkId),
+    Closed(StreamId),
     /// Work of the daemon completes. It is void unless that start of the daemon still runs.
     Work {
         instance: u64,

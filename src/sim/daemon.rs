@@ -15,7 +15,7 @@ use super::{
     sleep::Power,
 };
 use crate::{
-    coordinator::LinkId,
+    coordinator::StreamId,
     model::fleet::HostIndex,
     peer::{self, Action, JobEvent, Peer},
 };
@@ -28,7 +28,7 @@ pub struct Daemon {
     /// Tells this start of the daemon from all others.
     pub instance: u64,
     pub power: Power,
-    pub link: Option<LinkId>,
+    pub stream: Option<StreamId>,
     /// The number of its latest dial. An earlier one has been given up.
     pub dial: u64,
     peer: Peer,
@@ -58,7 +58,7 @@ impl Daemon {
         let mut daemon = Self {
             instance,
             power: Power::new(now, &scenario.fleet.hosts[host], scenario.peer(host)),
-            link: None,
+            stream: None,
             dial: instance / 2,
             peer: Peer::new(now, around.disk.journal.clone(), instance),
             resumed_at: None,
@@ -86,9 +86,9 @@ impl Daemon {
     }
 
     /// A new control stream is open, and replaces any other.
-    pub fn connected(&mut self, around: &mut Surroundings, link: LinkId) {
+    pub fn connected(&mut self, around: &mut Surroundings, stream: StreamId) {
         self.hang_up(around);
-        self.link = Some(link);
+        self.stream = Some(stream);
         self.power.policy.reachable(around.now);
         let Surroundings { scenario, host, now, .. } = *around;
         let sleep = scenario.peer(host).sleep;
@@ -100,7 +100,7 @@ impl Daemon {
             resumed_ago: self.resumed_at.take().map(|at| now - at),
             jobs: Vec::new(),
         };
-        let features = MachineEvent::Features(link, Features::all());
+        let features = MachineEvent::Features(stream, Features::all());
         around.agenda.after(LATENCY * 2, Event::Machine(host, features));
         self.tell(around, peer::Event::Connected(Box::new(hello)));
     }
@@ -122,8 +122,8 @@ impl Daemon {
     }
 
     pub fn closed(&mut self, around: &mut Surroundings) {
-        if let Some(link) = self.link.take() {
-            around.agenda.after(IDLE_TIMEOUT, Event::Server(ServerEvent::Closed(link)));
+        if let Some(stream) = self.stream.take() {
+            around.agenda.after(IDLE_TIMEOUT, Event::Server(ServerEvent::Closed(stream)));
             self.tell(around, peer::Event::Disconnected);
         }
     }
@@ -153,9 +153,9 @@ impl Daemon {
 
     pub fn hang_up(&mut self, around: &mut Surroundings) {
         self.dial += 1;
-        if let Some(link) = self.link.take() {
+        if let Some(stream) = self.stream.take() {
             let delay = if around.unplugged { IDLE_TIMEOUT } else { LATENCY };
-            around.agenda.after(delay, Event::Server(ServerEvent::Closed(link)));
+            around.agenda.after(delay, Event::Server(ServerEvent::Closed(stream)));
         }
     }
 
@@ -177,10 +177,10 @@ impl Daemon {
                 let sleeps = suspending || self.power.would_sleep(now, wake_at);
                 let farewell = if sleeps { Farewell::Sleeping } else { Farewell::Silent };
                 self.send(around, FromPeer::Goodbye { farewell, back_in }.into());
-                if let Some(link) = self.link {
+                if let Some(stream) = self.stream {
                     around
                         .agenda
-                        .after(LATENCY * 2, Event::Machine(host, MachineEvent::Closed(link)));
+                        .after(LATENCY * 2, Event::Machine(host, MachineEvent::Closed(stream)));
                 }
             }
             Action::Send(mut message) => {
@@ -222,7 +222,7 @@ impl Daemon {
             Action::Forget(job) => around.disk.spools.retain(|kept, _| *kept != job),
             Action::Save(journal) => around.disk.journal = journal,
             Action::Need(need) => self.power.policy.set_need(now, need),
-            Action::Summoned => self.power.policy.summoned(now),
+            Action::WokenByPacket => self.power.policy.woken_by_packet(now),
             Action::Wake { mac, .. } => {
                 around
                     .agenda
@@ -256,8 +256,8 @@ impl Daemon {
     }
 
     fn send(&self, around: &mut Surroundings, message: PeerMessage) {
-        if let Some(link) = self.link.filter(|_| !around.unplugged) {
-            around.agenda.after(LATENCY, Event::Server(ServerEvent::Message(link, message)));
+        if let Some(stream) = self.stream.filter(|_| !around.unplugged) {
+            around.agenda.after(LATENCY, Event::Server(ServerEvent::Message(stream, message)));
         }
     }
 }

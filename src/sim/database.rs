@@ -40,10 +40,8 @@ impl Database {
             }
         }
         for (job, peer, account) in changes.late_accounts {
-            if let Some(member) =
-                self.ledgers.get_mut(&job).and_then(|it| it.members.get_mut(&peer))
-            {
-                member.add_late_account(account);
+            if let Some(ledger) = self.ledgers.get_mut(&job) {
+                ledger.add_late_account(peer, account);
             }
         }
     }

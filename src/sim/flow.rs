@@ -1,4 +1,4 @@
-//! One simulated transfer: which chunks it has yet to bring, and how far its time has got it.
+//! One simulated transfer: which chunks it has yet to bring, and how far it has got.
 
 use std::{collections::VecDeque, ops::Range};
 
@@ -25,7 +25,7 @@ pub struct Flow {
     left: VecDeque<Range<u64>>,
     /// The factor on its share, and until when that factor holds.
     noise: (f64, Moment),
-    /// The bytes that have had their time, and do not yet make a whole chunk.
+    /// The bytes that were transferred but do not fill a chunk yet.
     credit: f64,
 }
 
@@ -33,7 +33,7 @@ pub struct Flow {
 pub enum FlowState {
     /// It is connecting, or waits for its turn at the sender.
     Waiting,
-    /// It has been brought up to this moment.
+    /// It is transferring, and its progress is computed up to this moment.
     Moving(Moment),
     /// Nothing more will arrive, and both ends wait for their time-outs.
     Broken,

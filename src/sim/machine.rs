@@ -10,7 +10,7 @@ use super::{
     sleep::Meter,
 };
 use crate::{
-    coordinator::LinkId,
+    coordinator::StreamId,
     model::{fleet::HostIndex, units::Joules},
     peer::{self, JobEvent},
     power::Need,
@@ -82,8 +82,8 @@ impl<'a> Machine<'a> {
     }
 
     pub fn handle(&mut self, agenda: &mut Agenda, event: MachineEvent) {
-        let link = self.daemon.as_ref().and_then(|daemon| daemon.link);
-        let arrives = |on: LinkId| link == Some(on) && self.is_reachable();
+        let stream = self.daemon.as_ref().and_then(|daemon| daemon.stream);
+        let arrives = |on: StreamId| stream == Some(on) && self.is_reachable();
         match event {
             MachineEvent::Boot => self.boot(agenda),
             MachineEvent::NightBegins => {
@@ -107,7 +107,7 @@ impl<'a> Machine<'a> {
             MachineEvent::Features(on, features) if arrives(on) => {
                 self.run(agenda, |daemon, around| daemon.receive_features(around, &features));
             }
-            MachineEvent::Closed(on) if link == Some(on) && !self.is_asleep() => {
+            MachineEvent::Closed(on) if stream == Some(on) && !self.is_asleep() => {
                 self.run(agenda, Daemon::closed);
             }
             MachineEvent::Work { instance, job, work } => self.run(agenda, |daemon, around| {
@@ -121,9 +121,9 @@ impl<'a> Machine<'a> {
         }
     }
 
-    pub fn connected(&mut self, agenda: &mut Agenda, link: LinkId) {
+    pub fn connected(&mut self, agenda: &mut Agenda, stream: StreamId) {
         self.connected_at = agenda.now;
-        self.run(agenda, |daemon, around| daemon.connected(around, link));
+        self.run(agenda, |daemon, around| daemon.connected(around, stream));
     }
 
     pub fn tell(&mut self, agenda: &mut Agenda, event: peer::Event) {
@@ -155,8 +155,8 @@ impl<'a> Machine<'a> {
                 agenda.after(after, Event::Machine(host, MachineEvent::Boot));
             }
             Defect::Unplugged(span) => {
-                if let Some(link) = self.daemon.as_ref().and_then(|daemon| daemon.link) {
-                    let closed = Event::Machine(host, MachineEvent::Closed(link));
+                if let Some(stream) = self.daemon.as_ref().and_then(|daemon| daemon.stream) {
+                    let closed = Event::Machine(host, MachineEvent::Closed(stream));
                     agenda.after(span.min(IDLE_TIMEOUT), closed);
                 }
                 agenda.push(Event::Flow(FlowEvent::Break { host, crashed: false }));
@@ -225,8 +225,8 @@ impl<'a> Machine<'a> {
     }
 
     fn cut_power(&mut self, agenda: &mut Agenda) {
-        if let Some(link) = self.daemon.take().and_then(|daemon| daemon.link) {
-            agenda.after(IDLE_TIMEOUT, Event::Server(ServerEvent::Closed(link)));
+        if let Some(stream) = self.daemon.take().and_then(|daemon| daemon.stream) {
+            agenda.after(IDLE_TIMEOUT, Event::Server(ServerEvent::Closed(stream)));
         }
         agenda.push(Event::Flow(FlowEvent::Break { host: self.host, crashed: true }));
         self.disk.lose_unsynced();

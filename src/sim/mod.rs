@@ -38,7 +38,7 @@ const NOTICE: Span = Span::seconds(600);
 /// This long after the push, the owners suspend their machines and go home.
 const OWNERS_LEAVE: Span = Span::seconds(60);
 
-pub struct Outcome {
+pub struct SimulatedPush {
     /// The job as the coordinator has stored it.
     pub ledger: Ledger,
     /// What really happened to each peer, in the fleet's order.
@@ -53,13 +53,13 @@ pub struct PeerOutcome {
 }
 
 /// Simulates one push that is booked in the evening and runs at night.
-pub fn simulate(scenario: &Scenario) -> Result<Outcome, AdminError> {
+pub fn simulate(scenario: &Scenario) -> Result<SimulatedPush, AdminError> {
     let (world, job) = push_overnight(scenario)?;
     let peers = world
         .machines
         .iter()
         .map(|machine| PeerOutcome { down: machine.is_off(), joules: machine.joules(world.now()) });
-    Ok(Outcome { peers: peers.collect(), ledger: world.database().ledgers[&job].clone() })
+    Ok(SimulatedPush { peers: peers.collect(), ledger: world.database().ledgers[&job].clone() })
 }
 
 fn push_overnight(scenario: &Scenario) -> Result<(World<'_>, JobId), AdminError> {

@@ -14,7 +14,7 @@ use super::{
     scenario::Scenario,
 };
 use crate::{
-    coordinator::{self, Action, AdminError, Coordinator, LinkId, PreparedPayload, Settings},
+    coordinator::{self, Action, AdminError, Coordinator, PreparedPayload, Settings, StreamId},
     model::{
         fleet::{HostIndex, SERVER},
         job::JobSpec,
@@ -34,12 +34,12 @@ pub struct Server<'a> {
     pub database: Database,
     /// `None` while the process is not running.
     process: Option<Process>,
-    links_opened: u64,
+    streams_opened: u64,
 }
 
 struct Process {
     coordinator: Coordinator,
-    links: BTreeMap<LinkId, HostIndex>,
+    streams: BTreeMap<StreamId, HostIndex>,
     timer: Timer,
     committing: bool,
 }
@@ -52,7 +52,7 @@ impl<'a> Server<'a> {
             (id, PeerRecord::new(id, setup.name.clone(), setup.groups.clone()))
         });
         let database = Database { peers: peers.collect(), ledgers: BTreeMap::new() };
-        Self { scenario, database, process: None, links_opened: 0 }
+        Self { scenario, database, process: None, streams_opened: 0 }
     }
 
     pub fn is_up(&self) -> bool {
@@ -60,11 +60,11 @@ impl<'a> Server<'a> {
     }
 
     /// Accepts a control stream from the host. Returns `None` if the coordinator is not running.
-    pub fn accept(&mut self, host: HostIndex) -> Option<LinkId> {
-        self.links_opened += 1;
-        let link = LinkId(self.links_opened);
-        self.process.as_mut()?.links.insert(link, host);
-        Some(link)
+    pub fn accept(&mut self, host: HostIndex) -> Option<StreamId> {
+        self.streams_opened += 1;
+        let stream = StreamId(self.streams_opened);
+        self.process.as_mut()?.streams.insert(stream, host);
+        Some(stream)
     }
 
     pub fn submit(&mut self, agenda: &mut Agenda, spec: JobSpec) -> Result<JobId, AdminError> {
@@ -94,8 +94,8 @@ impl<'a> Server<'a> {
         match event {
             ServerEvent::Start => {}
             ServerEvent::Stop => {
-                for (link, host) in &process.links {
-                    agenda.after(NOTICE_KILL, Event::Machine(*host, MachineEvent::Closed(*link)));
+                for (stream, host) in &process.streams {
+                    agenda.after(NOTICE_KILL, Event::Machine(*host, MachineEvent::Closed(*stream)));
                 }
                 agenda.push(Event::Flow(FlowEvent::Break { host: SERVER, crashed: true }));
                 self.process = None;
@@ -105,17 +105,21 @@ impl<'a> Server<'a> {
             ServerEvent::Commit => {
                 process.committing = false;
                 let mut changes = process.coordinator.take_changes();
-                for (link, receipt) in std::mem::take(&mut changes.receipts) {
-                    process.act(self.scenario, agenda, Action::Send(link, receipt.into()));
+                for (stream, acknowledgement) in std::mem::take(&mut changes.acknowledgements) {
+                    process.act(
+                        self.scenario,
+                        agenda,
+                        Action::Send(stream, acknowledgement.into()),
+                    );
                 }
                 self.database.store(changes);
             }
-            ServerEvent::Message(link, message) => {
-                process.receive(self.scenario, now, link, message)
+            ServerEvent::Message(stream, message) => {
+                process.receive(self.scenario, now, stream, message)
             }
-            ServerEvent::Closed(link) => {
-                if let Some(peer) = process.links.remove(&link).map(peer_id) {
-                    process.coordinator.handle(now, coordinator::Event::Closed { link, peer });
+            ServerEvent::Closed(stream) => {
+                if let Some(peer) = process.streams.remove(&stream).map(peer_id) {
+                    process.coordinator.handle(now, coordinator::Event::Closed { stream, peer });
                 }
             }
             ServerEvent::Input(event) => process.coordinator.handle(now, event),
@@ -135,7 +139,7 @@ impl<'a> Server<'a> {
             let peers = self.database.peers.values().cloned().collect();
             Process {
                 coordinator: Coordinator::new(now, settings, peers, self.database.open_ledgers()),
-                links: BTreeMap::new(),
+                streams: BTreeMap::new(),
                 timer: Timer::default(),
                 committing: false,
             }
@@ -156,38 +160,46 @@ impl<'a> Server<'a> {
 }
 
 impl Process {
-    fn receive(&mut self, scenario: &Scenario, now: Moment, link: LinkId, message: PeerMessage) {
-        let Some(&host) = self.links.get(&link) else { return };
+    fn receive(
+        &mut self,
+        scenario: &Scenario,
+        now: Moment,
+        stream: StreamId,
+        message: PeerMessage,
+    ) {
+        let Some(&host) = self.streams.get(&stream) else { return };
         let peer = peer_id(host);
         let event = match message {
             PeerMessage::Base(FromPeer::Hello(hello)) => {
                 let features: Features = scenario.peer(host).features.clone();
                 coordinator::Event::Connected {
-                    link,
+                    stream,
                     peer,
                     address: hosts::address(host),
                     features,
                     hello,
                 }
             }
-            message => coordinator::Event::Message { link, peer, message },
+            message => coordinator::Event::Message { stream, peer, message },
         };
         self.coordinator.handle(now, event);
     }
 
     fn act(&mut self, scenario: &Scenario, agenda: &mut Agenda, action: Action) {
         match action {
-            Action::Send(link, message) => {
-                if let Some(&host) = self.links.get(&link)
+            Action::Send(stream, message) => {
+                if let Some(&host) = self.streams.get(&stream)
                     && scenario.peer(host).features.allows(&message)
                 {
-                    agenda
-                        .after(LATENCY, Event::Machine(host, MachineEvent::Message(link, message)));
+                    agenda.after(
+                        LATENCY,
+                        Event::Machine(host, MachineEvent::Message(stream, message)),
+                    );
                 }
             }
-            Action::Close(link) => {
-                if let Some(host) = self.links.remove(&link) {
-                    agenda.after(LATENCY, Event::Machine(host, MachineEvent::Closed(link)));
+            Action::Close(stream) => {
+                if let Some(host) = self.streams.remove(&stream) {
+                    agenda.after(LATENCY, Event::Machine(host, MachineEvent::Closed(stream)));
                 }
             }
             Action::Dial { peer, .. } => {

@@ -112,8 +112,8 @@ impl<'a> World<'a> {
         if attempt.is_some_and(|attempt| !machine.is_dialling(attempt)) {
             return;
         }
-        if let Some(link) = machine.is_reachable().then(|| self.server.accept(host)).flatten() {
-            machine.connected(&mut self.agenda, link);
+        if let Some(stream) = machine.is_reachable().then(|| self.server.accept(host)).flatten() {
+            machine.connected(&mut self.agenda, stream);
         } else if attempt.is_some() {
             machine.tell(&mut self.agenda, peer::Event::Disconnected);
         }

@@ -26,7 +26,7 @@ pub const COPY_BYTES: usize = 256 << 10;
 const NO_WAIT: i32 = OFlags::NONBLOCK.bits() as i32;
 
 /// A file or folder, with the metadata that one scan found.
-pub struct Files {
+pub struct ScannedRelease {
     path: PathBuf,
     root: Root,
     /// A hash of the metadata. It differs after any change to a name, a mode or a file's bytes.
@@ -70,7 +70,7 @@ struct Scan<'a> {
     omissions: Vec<Omission>,
 }
 
-impl Files {
+impl ScannedRelease {
     /// Scans `path`, and follows it if it is itself a link. No link below it is followed.
     pub fn scan(path: &Path) -> Result<Self, Unreadable> {
         let at_root = |cause| Unreadable { path: path.into(), cause };

@@ -17,7 +17,7 @@ use crate::model::units::Rate;
 pub const SLOW: Rate = Rate(1e3);
 
 /// The entries below a root folder. Parents that are not listed are folders with mode 755.
-pub type Tree = BTreeMap<PathBuf, Node>;
+pub type FileTree = BTreeMap<PathBuf, Node>;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Node {
@@ -68,7 +68,7 @@ impl Fixture {
         self.push(&path)
     }
 
-    pub fn push_tree(&self, tree: &Tree) -> Release {
+    pub fn push_tree(&self, tree: &FileTree) -> Release {
         let path = self.new_path();
         write_tree(&path, tree);
         self.push(&path)
@@ -137,7 +137,7 @@ pub fn prose(seed: u64, length: usize) -> Vec<u8> {
     noise(seed, length).into_iter().map(|byte| b'a' + byte % 16).collect()
 }
 
-pub fn files<const N: usize>(files: [(&str, &[u8]); N]) -> Tree {
+pub fn files<const N: usize>(files: [(&str, &[u8]); N]) -> FileTree {
     files.map(|(path, bytes)| (path.into(), Node::File(0o644, bytes.into()))).into()
 }
 
@@ -145,7 +145,7 @@ pub fn set_mode(path: &Path, mode: u32) {
     fs::set_permissions(path, Permissions::from_mode(mode)).unwrap();
 }
 
-pub fn write_tree(root: &Path, tree: &Tree) {
+pub fn write_tree(root: &Path, tree: &FileTree) {
     fs::create_dir(root).unwrap();
     for (path, node) in tree {
         let path = root.join(path);
@@ -165,8 +165,8 @@ pub fn write_tree(root: &Path, tree: &Tree) {
 
 /// Reads a tree with `std` alone, independently of the code under test. The root has the empty
 /// path.
-pub fn read_tree(root: &Path) -> Tree {
-    let mut tree = Tree::new();
+pub fn read_tree(root: &Path) -> FileTree {
+    let mut tree = FileTree::new();
     let mut pending = vec![root.to_owned()];
     while let Some(path) = pending.pop() {
         let metadata = path.symlink_metadata().unwrap();

@@ -19,7 +19,7 @@ use std::{
 use fdist_proto::{Hash, Listing, MAX_LISTING_BYTES, PERMISSION_BITS, ReleaseKind, codec};
 use serde::{Deserialize, Serialize};
 
-use super::files::{Files, Unreadable, await_clock_tick};
+use super::files::{ScannedRelease, Unreadable, await_clock_tick};
 
 const MAGIC: [u8; 8] = *b"fdistsrc";
 const VERSION: u8 = 1;
@@ -30,7 +30,7 @@ const MAX_WARNINGS: usize = 20;
 
 /// A file or folder, ready to be sent.
 pub struct Source {
-    files: Files,
+    files: ScannedRelease,
 }
 
 /// What was sent. The coordinator's snapshot must agree with it.
@@ -75,7 +75,7 @@ enum StreamHeader {
 impl Source {
     /// Lists `path`, without reading any file's bytes yet.
     pub fn open(path: &Path) -> Result<Self, SourceError> {
-        let files = Files::scan(path).map_err(|error| match error.cause.kind() {
+        let files = ScannedRelease::scan(path).map_err(|error| match error.cause.kind() {
             ErrorKind::NotFound if error.path == path => SourceError::Missing(error.path),
             _ => error.into(),
         })?;
@@ -105,7 +105,7 @@ impl Source {
             progress(done);
             Ok::<_, SourceError>(())
         })?;
-        if Files::scan(self.files.path())?.stamp != self.files.stamp {
+        if ScannedRelease::scan(self.files.path())?.stamp != self.files.stamp {
             return Err(SourceError::Changed(self.files.path().into()));
         }
         let hash = self.files.release_hash(content);

@@ -2,7 +2,7 @@ use fdist_proto::{Hash, Secret, SleepMode, Span, Token};
 
 use super::{coordinator, peer, settings::merge};
 use crate::{
-    cli::exit::Usage,
+    cli::exit::UsageError,
     config::{CoordinatorConfig, Join, PeerConfig},
     model::units::{Rate, Watts},
 };
@@ -113,5 +113,5 @@ fn parse<A: clap::Args>(text: &[u8], flags: &[&str]) -> anyhow::Result<A> {
 }
 
 fn refusal<T: std::fmt::Debug>(result: anyhow::Result<T>) -> String {
-    result.unwrap_err().downcast::<Usage>().unwrap().to_string()
+    result.unwrap_err().downcast::<UsageError>().unwrap().to_string()
 }

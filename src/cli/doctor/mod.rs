@@ -15,7 +15,7 @@ use crate::{
     config::{PEER_STATE_DIR, PeerConfig},
     host::Sysfs,
     report::{
-        terminal::{Ink, hanging},
+        terminal::{Style, hanging},
         words::Tone,
     },
 };
@@ -35,7 +35,7 @@ pub struct Args {
 }
 
 #[derive(Debug, Serialize)]
-struct Finding {
+struct NamedCheck {
     check: &'static str,
     #[serde(flatten)]
     result: CheckResult,
@@ -73,7 +73,7 @@ pub fn run(args: Args, context: &Context) -> anyhow::Result<Exit> {
     Ok(if failed { Exit::Failed } else { Exit::Done })
 }
 
-async fn examine(config: &PeerConfig, coordinator_dir: &Path) -> Vec<Finding> {
+async fn examine(config: &PeerConfig, coordinator_dir: &Path) -> Vec<NamedCheck> {
     let sysfs = Sysfs::system();
     let results = [
         ("suspend", power::suspend(config, &sysfs).await),
@@ -86,12 +86,12 @@ async fn examine(config: &PeerConfig, coordinator_dir: &Path) -> Vec<Finding> {
         ("disk space", delivery::disk_space(&[&config.state_dir, &config.dest])),
         ("coordinator", delivery::coordinator(config, coordinator_dir).await),
     ];
-    results.into_iter().map(|(check, result)| Finding { check, result }).collect()
+    results.into_iter().map(|(check, result)| NamedCheck { check, result }).collect()
 }
 
-fn write(out: &mut dyn Write, findings: &[Finding]) -> io::Result<()> {
-    let ink = Ink::for_stdout();
-    for Finding { check, result } in findings {
+fn write(out: &mut dyn Write, findings: &[NamedCheck]) -> io::Result<()> {
+    let style = Style::for_stdout();
+    for NamedCheck { check, result } in findings {
         let (tone, word) = match result.verdict {
             Verdict::Ok => (Tone::Good, "ok  "),
             Verdict::Warning => (Tone::Warning, "warn"),
@@ -100,7 +100,7 @@ fn write(out: &mut dyn Write, findings: &[Finding]) -> io::Result<()> {
         // The line is laid out without colour, because the colour codes would count as columns.
         let mut lines = Vec::new();
         hanging(&mut lines, &format!("{word}  {check:<16}"), &result.detail)?;
-        write!(out, "{}", ink.paint(tone, word))?;
+        write!(out, "{}", style.paint(tone, word))?;
         out.write_all(&lines[word.len()..])?;
         if let Some(remedy) = &result.remedy {
             hanging(out, &format!("{:>22}", "to fix: "), remedy)?;

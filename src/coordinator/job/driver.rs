@@ -67,7 +67,7 @@ impl RoundDriver {
     /// Sends a participant its instructions. One that is not connected is dialled now and woken in
     /// time for its window, unless it will come by itself.
     pub fn instruct(&self, cx: &mut Context, members: &Members, peer: PeerId) {
-        if cx.roster.link(peer).is_some() {
+        if cx.roster.stream(peer).is_some() {
             let release = members.ledger.release();
             if let Some(instructions) = self.round.instructions(peer, release, &cx.roster) {
                 if members.ledger.state_of(peer) != Some(MemberState::Delivered) {
@@ -127,6 +127,7 @@ impl RoundDriver {
         match finding {
             Finding::Fault(fault) => members.ledger.add_fault(fault),
             Finding::Removed(peer, removal) => {
+                cx.waker.cancel(peer, members.ledger.job().id);
                 if members.ledger.state_of(peer).is_some_and(MemberState::is_in_round) {
                     members.attempt_failed(cx, peer, removal, self.end());
                 } else {

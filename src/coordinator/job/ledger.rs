@@ -126,12 +126,6 @@ impl TrackedLedger {
             || state == JobState::Partial && members.any(|it| it.state == MemberState::Missing)
     }
 
-    /// Whether every member has this release or a newer one.
-    pub fn all_served(&self) -> bool {
-        let served = [MemberState::Delivered, MemberState::Superseded];
-        self.ledger.members.values().all(|member| served.contains(&member.state))
-    }
-
     /// The job's own row, which is marked to be stored.
     pub fn job_mut(&mut self) -> &mut JobRecord {
         self.job_changed = true;

@@ -97,7 +97,7 @@ impl Members {
         for peer in peers {
             let later = self.alarms.get(peer).filter(|at| *at > cx.now).max(night_start);
             let wakeable = cx.roster.get(peer).and_then(wake::target).is_some();
-            if cx.roster.link(peer).is_some() && !wakeable && later.is_none() {
+            if cx.roster.stream(peer).is_some() && !wakeable && later.is_none() {
                 self.attempt_failed(cx, peer, Removal::Vanished, None);
                 continue;
             }
@@ -130,12 +130,14 @@ impl Members {
     }
 
     /// Lets a missing member that is back wait for a round again, if the job has a night left.
-    pub fn returned(&mut self, cx: &Context, peer: PeerId) {
+    pub fn returned(&mut self, cx: &mut Context, peer: PeerId) {
         if self.ledger.state_of(peer) != Some(MemberState::Missing)
             || self.ledger.job().state.was_stopped()
-            || self.ledger.job().spec.night_from(cx.now).is_none()
         {
             return;
+        }
+        if self.ledger.job().spec.night_from(cx.now).is_none() {
+            return self.out_of_nights(cx, peer);
         }
         self.ledger.set_state(peer, MemberState::Waiting, None);
         if self.ledger.job().state == JobState::Partial {
@@ -163,6 +165,11 @@ impl Members {
     ) {
         self.ledger.set_state(peer, state, error);
         self.order(cx, peer, Order::Dismiss);
+    }
+
+    pub fn out_of_nights(&mut self, cx: &mut Context, peer: PeerId) {
+        let error = "the job's last night has passed; push the release again";
+        self.dismiss(cx, peer, MemberState::Failed, Some(error.to_owned()));
     }
 
     /// Counts a failed attempt against the member, so that no member is retried without end.
@@ -196,7 +203,7 @@ impl Members {
 
     /// A job that ended with members unserved is done once the last of them is served.
     pub fn finish_if_all_served(&mut self, cx: &mut Context) {
-        if self.ledger.job().state == JobState::Partial && self.ledger.all_served() {
+        if self.ledger.job().state == JobState::Partial && self.ledger.get().all_served() {
             self.ledger.set_job_state(JobState::Done);
             cx.outbox.push(Action::Ended(self.ledger.job().id));
         }

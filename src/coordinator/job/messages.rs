@@ -1,13 +1,15 @@
 //! Hands each message from a peer or from the runtime to the part of the job that it concerns.
 
 use fdist_proto::{
-    Account, Activity, Failure, FailureKind, Holding, Outcome, Party, PeerId, Request, Status,
-    TroubleKind,
+    Account, Activity, Failure, FailureKind, Holding, Order, Outcome, Party, PeerId, Request,
+    Status, TroubleKind,
 };
 
 use super::{Job, Phase, cohorts::Base};
 use crate::{
-    coordinator::{PreparedPayload, context::Context, host_model, roster::Arrival, round::Removal},
+    coordinator::{
+        PreparedPayload, context::Context, host_model, roster::Reconnection, round::Removal,
+    },
     model::job::{Fault, FaultKind, JobState, MemberState},
     peer::TransferId,
 };
@@ -19,7 +21,7 @@ impl Job {
         &mut self,
         cx: &mut Context,
         peer: PeerId,
-        arrival: &Arrival,
+        reconnection: &Reconnection,
         newer_is_coming: bool,
     ) -> bool {
         if self.members.ledger.member(peer).is_none() || self.ledger().job.state.was_stopped() {
@@ -27,9 +29,9 @@ impl Job {
         }
         self.members.ledger.update_features(cx, peer);
         self.update_round(cx, |round, now| {
-            if arrival.restarted && round.is_awake(peer) {
+            if reconnection.restarted && round.is_awake(peer) {
                 round.lose(now, peer, Removal::Deferred);
-            } else if arrival.moved {
+            } else if reconnection.moved {
                 round.handle_new_address(peer);
             }
         });
@@ -37,6 +39,10 @@ impl Job {
             self.members.returned(cx, peer);
         }
         self.members.retries.connected(peer);
+        if self.ledger().job.state == JobState::Queued {
+            // It cannot be asked while another job has the turn, which is not its fault.
+            self.members.retries.forget_wakes(peer);
+        }
         match (&self.phase, self.members.ledger.state_of(peer)) {
             (Phase::Running(driver), _) if driver.round.is_active(peer) => {
                 driver.instruct(cx, &self.members, peer);
@@ -61,7 +67,12 @@ impl Job {
         holding: Result<Holding, Failure>,
     ) {
         self.members.returned(cx, peer);
+        if self.round().is_some_and(|round| round.is_active(peer)) {
+            return;
+        }
         if !self.members.ledger.waiting().contains(&peer) || self.ledger().job.state.has_ended() {
+            // A peer that has answered stays awake for its orders, so it must get one.
+            self.members.order(cx, peer, Order::Dismiss);
             return;
         }
         match holding {
@@ -126,10 +137,14 @@ impl Job {
             Some(Outcome::Published) if state != MemberState::Delivered => {
                 self.members.deliver(cx, peer);
                 match &mut self.phase {
+                    // It may still have other peers to serve.
+                    Phase::Running(driver) if driver.round.is_active(peer) => {
+                        return driver.round.handle_published(peer);
+                    }
                     Phase::RollCall(roll_call) => roll_call.excuse(peer),
-                    Phase::Running(driver) => driver.round.handle_published(peer),
                     _ => {}
                 }
+                self.members.order(cx, peer, Order::Dismiss);
             }
             Some(Outcome::Failed(failure)) if failure.kind == FailureKind::BaseAltered => {
                 self.resend_in_full(cx, peer);

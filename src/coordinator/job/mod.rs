@@ -180,9 +180,9 @@ impl Job {
     }
 
     /// Lets the missing members that are connected wait for a round again. Says whether there are any.
-    pub fn catch_up_connected(&mut self, cx: &Context) -> bool {
+    pub fn catch_up_connected(&mut self, cx: &mut Context) -> bool {
         let connected =
-            self.ledger().members.keys().filter(|peer| cx.roster.link(**peer).is_some());
+            self.ledger().members.keys().filter(|peer| cx.roster.stream(**peer).is_some());
         let waiting = self.members.ledger.waiting().len();
         for peer in connected.copied().collect::<Vec<_>>() {
             self.members.returned(cx, peer);
@@ -218,12 +218,11 @@ impl Job {
         let members = &mut self.members;
         let night = members.ledger.job().spec.night_from(cx.now);
         let Some(night) = night.filter(|_| !members.ledger.waiting().is_empty()) else {
-            let error = "the job's last night has passed; push the release again";
             for peer in members.ledger.waiting().clone() {
-                members.dismiss(cx, peer, MemberState::Failed, Some(error.to_owned()));
+                members.out_of_nights(cx, peer);
             }
             let state =
-                if members.ledger.all_served() { JobState::Done } else { JobState::Partial };
+                if members.ledger.get().all_served() { JobState::Done } else { JobState::Partial };
             return self.end(cx, state, None);
         };
         let night_has_begun = night.start <= cx.now;
@@ -383,7 +382,7 @@ impl Job {
     fn end(&mut self, cx: &mut Context, state: JobState, note: Option<String>) {
         // Participants that are silent until their windows must learn that they need not wake.
         for peer in self.round().into_iter().flat_map(Round::active_peers) {
-            if cx.roster.link(peer).is_none() {
+            if cx.roster.stream(peer).is_none() {
                 cx.dial(peer);
             }
         }

@@ -75,7 +75,7 @@ pub fn first_free_night(
         }
     }
     // A peer that is not connected may be asleep, and needs time to wake before its first window.
-    let asleep = draft.members().filter(|(peer, ..)| cx.roster.link(*peer).is_none());
+    let asleep = draft.members().filter(|(peer, ..)| cx.roster.stream(*peer).is_none());
     let leads = asleep.map(|(_, host, cost)| {
         let first_window = cost.windows.first().map_or(0.0, |(start, _)| start.0);
         Span::from_secs_f64(host.switch_time.0 - first_window)

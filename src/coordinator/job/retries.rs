@@ -66,6 +66,12 @@ impl Retries {
         self.0.entry(peer).or_default().wakes += 1;
     }
 
+    pub fn forget_wakes(&mut self, peer: PeerId) {
+        if let Some(attempts) = self.0.get_mut(&peer) {
+            attempts.wakes = 0;
+        }
+    }
+
     pub fn restrict(&mut self, peer: PeerId, role: Role) {
         let attempts = self.0.entry(peer).or_default();
         attempts.role = attempts.role.max(role);

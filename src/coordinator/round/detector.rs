@@ -71,12 +71,11 @@ impl FaultDetector {
     /// Looks at every participant that is due, and acts on its symptom.
     pub fn check(&mut self, repair: &mut Repair) {
         let (now, patience) = (repair.now, self.patience);
-        repair.topology.look_ahead_to(now + patience);
-        let due = repair.topology.due_soon().filter(|(_, it)| it.progress.expected <= now);
+        let due = repair.topology().due_soon().filter(|(_, it)| it.progress.expected <= now);
         for peer in due.map(|(peer, _)| peer).collect::<Vec<_>>() {
-            let Some(participant) = repair.topology.active(peer) else { continue };
+            let Some(participant) = repair.topology().active(peer) else { continue };
             let kind = if participant.is_awake() { FaultKind::Lost } else { FaultKind::Absent };
-            match (Symptoms { topology: repair.topology, now, patience }).of(participant) {
+            match (Symptoms { topology: repair.topology(), now, patience }).of(participant) {
                 Some(Symptom::Unresponsive) => self.lose(repair, peer, kind, Removal::Vanished),
                 Some(Symptom::FetchFailed(from, kind)) => {
                     self.fetch_failed(repair, peer, from, kind)
@@ -92,8 +91,8 @@ impl FaultDetector {
 
     /// Removes a peer that is gone. That is no fault if it has published and nobody needs it.
     pub fn lose(&mut self, repair: &mut Repair, peer: PeerId, kind: FaultKind, removal: Removal) {
-        let Some(participant) = repair.topology.active(peer) else { return };
-        if participant.stage == Stage::Receiving || repair.topology.has_dependants(peer) {
+        let Some(participant) = repair.topology().active(peer) else { return };
+        if participant.stage == Stage::Receiving || repair.topology().has_dependants(peer) {
             let since = participant.progress.expected.min(repair.now);
             self.blame(repair, Party::Peer(peer), kind, peer, since);
         }
@@ -101,7 +100,7 @@ impl FaultDetector {
     }
 
     fn fetch_failed(&mut self, repair: &mut Repair, peer: PeerId, from: Party, kind: TroubleKind) {
-        let Some(receiver) = repair.topology.get(peer) else { return };
+        let Some(receiver) = repair.topology().get(peer) else { return };
         let since = receiver.progress.changed_at;
         let fault = match kind {
             TroubleKind::Corrupt => FaultKind::Corrupt,
@@ -112,7 +111,7 @@ impl FaultDetector {
             self.blame(repair, from, fault, peer, since);
             return repair.remove(peer, Removal::Deferred);
         };
-        if repair.topology.active(relay).is_none() && kind != TroubleKind::Corrupt {
+        if repair.topology().active(relay).is_none() && kind != TroubleKind::Corrupt {
             // The sender waited for this receiver as long as it had to and then left, which is no fault.
             repair.replace_sender(peer);
         } else if !receiver.failed_senders.is_empty() {
@@ -121,22 +120,16 @@ impl FaultDetector {
             repair.remove(peer, Removal::Isolated);
         } else {
             self.blame(repair, from, fault, peer, since);
-            if let Some(receiver) = repair.topology.get_mut(peer) {
-                receiver.failed_senders.push(from);
-            }
-            if let Some(relay) = repair.topology.get_mut(relay) {
-                relay.host.can_relay = false;
-            }
             repair.report(match fault {
                 FaultKind::Unreachable => Finding::Unreachable(relay),
                 _ => Finding::Distrusted(relay),
             });
-            repair.make_leaf(relay);
+            repair.stop_relaying(relay, peer);
         }
     }
 
     fn stuck(&mut self, repair: &mut Repair, peer: PeerId) {
-        let topology = &*repair.topology;
+        let topology = repair.topology();
         let Some(receiver) = topology.get(peer) else { return };
         let since = receiver.progress.changed_at;
         let relay = receiver.sender().filter(|from| {
@@ -168,16 +161,11 @@ impl FaultDetector {
             }
         };
         repair.report(Finding::Measured(culprit, rate));
-        let Party::Peer(culprit) = culprit else { return repair.topology.limit_server(rate) };
-        if let Some(receiver) = repair.topology.get_mut(peer) {
-            receiver.rate = rate;
-        }
-        let Some(slow) = repair.topology.get_mut(culprit) else { return };
-        slow.host.upload = rate;
-        if culprit == peer {
-            slow.host.download = rate;
-        }
-        if self.slow.insert(culprit) && repair.topology.has_dependants(culprit) {
+        repair.slow_down(culprit, peer, rate);
+        if let Party::Peer(culprit) = culprit
+            && self.slow.insert(culprit)
+            && repair.topology().has_dependants(culprit)
+        {
             repair.make_leaf(culprit);
         }
     }
@@ -193,8 +181,8 @@ impl FaultDetector {
         since: Moment,
     ) {
         let (now, mut cost) = (repair.now, Joules(0.0));
-        for peer in repair.topology.subtree(first_affected) {
-            if let Some(affected) = repair.topology.get(peer)
+        for peer in repair.topology().subtree(first_affected) {
+            if let Some(affected) = repair.topology().get(peer)
                 && affected.is_awake()
                 && Party::Peer(peer) != blame
             {

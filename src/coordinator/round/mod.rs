@@ -185,6 +185,7 @@ impl Round {
     pub fn check(&mut self, now: Moment) {
         let due = self.deadline();
         if self.detector.begin_check(now, due) {
+            self.topology.look_ahead_to(now + self.patience);
             self.detector.check(&mut Repair::new(now, &mut self.topology, &mut self.findings));
             waves::keep_apart(&mut self.topology, now, self.patience);
         }

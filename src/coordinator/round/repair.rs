@@ -8,18 +8,22 @@ use super::{
     senders,
     topology::Topology,
 };
-use crate::model::fleet::Host;
+use crate::model::{fleet::Host, units::Rate};
 
-/// Access to a round for the changes of one moment. They all keep a tree a tree.
+/// Changes a running round. If the topology is a tree, every change leaves it one.
 pub struct Repair<'a> {
     pub now: Moment,
-    pub topology: &'a mut Topology,
+    topology: &'a mut Topology,
     findings: &'a mut Vec<Finding>,
 }
 
 impl<'a> Repair<'a> {
     pub fn new(now: Moment, topology: &'a mut Topology, findings: &'a mut Vec<Finding>) -> Self {
         Self { now, topology, findings }
+    }
+
+    pub fn topology(&self) -> &Topology {
+        self.topology
     }
 
     pub fn report(&mut self, finding: Finding) {
@@ -58,6 +62,32 @@ impl<'a> Repair<'a> {
             .filter(|(_, receiver)| self.topology.is_tree && receiver.start() > self.now);
         for orphan in waiting.map(|(orphan, _)| orphan).collect::<Vec<_>>() {
             self.replace_sender(orphan);
+        }
+    }
+
+    /// Makes a relay that has failed `receiver` a leaf for the rest of the round.
+    pub fn stop_relaying(&mut self, relay: PeerId, receiver: PeerId) {
+        if let Some(receiver) = self.topology.get_mut(receiver) {
+            receiver.failed_senders.push(Party::Peer(relay));
+        }
+        if let Some(relay) = self.topology.get_mut(relay) {
+            relay.host.can_relay = false;
+        }
+        self.make_leaf(relay);
+    }
+
+    /// Plans with `rate` from now on for `receiver`, and for the link of `slow`, which is either that
+    /// receiver or its sender.
+    pub fn slow_down(&mut self, slow: Party, receiver: PeerId, rate: Rate) {
+        let Party::Peer(slow) = slow else { return self.topology.limit_server(rate) };
+        if let Some(receiver) = self.topology.get_mut(receiver) {
+            receiver.rate = rate;
+        }
+        if let Some(Participant { host, .. }) = self.topology.get_mut(slow) {
+            host.upload = rate;
+            if slow == receiver {
+                host.download = rate;
+            }
         }
     }
 

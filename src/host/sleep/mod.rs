@@ -61,7 +61,7 @@ pub struct Sleeper {
 enum SleeperMessage {
     Need(Need),
     Reachable,
-    Summoned,
+    WokenByPacket,
     RecallWakeTime(Span),
     WouldSleep(Option<Moment>, oneshot::Sender<bool>),
     Abilities(oneshot::Sender<Abilities>),
@@ -89,8 +89,8 @@ impl Sleeper {
 
     /// Call this when the coordinator says that it has just sent this machine a magic packet. There
     /// is no other way to tell such a wake-up from a person pressing the power button.
-    pub fn summoned(&self) {
-        self.send(SleeperMessage::Summoned);
+    pub fn woken_by_packet(&self) {
+        self.send(SleeperMessage::WokenByPacket);
     }
 
     /// Supplies the wake time to use until one has been measured. The wake time runs from a resume

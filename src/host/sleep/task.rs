@@ -128,7 +128,7 @@ impl SleepTask {
         match message {
             SleeperMessage::Need(need) => self.policy.set_need(now, need),
             SleeperMessage::Reachable => self.policy.reachable(now),
-            SleeperMessage::Summoned => self.policy.summoned(now),
+            SleeperMessage::WokenByPacket => self.policy.woken_by_packet(now),
             SleeperMessage::RecallWakeTime(wake_time) => self.policy.recall_wake_time(wake_time),
             SleeperMessage::WouldSleep(wake_at, reply) => {
                 let due = self.policy.sleep_due(Need::Rest { wake_at });

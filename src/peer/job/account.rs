@@ -3,7 +3,7 @@
 
 use fdist_proto::{Activity, FromPeer, Moment, Party, Span, Status, TransferRecord, TroubleKind};
 
-use super::{Job, OfferState, SpoolState};
+use super::{Job, OfferState, SpoolStatus};
 use crate::peer::Outbox;
 
 const HEARTBEAT: Span = Span::millis(500);
@@ -117,7 +117,7 @@ impl Job {
     }
 
     fn status(&self, now: Moment) -> Status {
-        let activity = if matches!(self.spool, SpoolState::Opening)
+        let activity = if matches!(self.spool, SpoolStatus::Opening)
             || matches!(self.offer, OfferState::Inspecting)
         {
             Activity::Checking

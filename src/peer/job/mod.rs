@@ -11,15 +11,15 @@ use fdist_proto::{
 use self::account::Reporting;
 use super::{
     Action, FetchFailure, JobEvent, Outbox, TransferId, UploadAction, Uploads,
+    control::Control,
     downloads::Downloads,
     journal::{Entry, Orders},
-    link::Link,
 };
 
 pub(super) struct Job {
     id: JobId,
     entry: Entry,
-    spool: SpoolState,
+    spool: SpoolStatus,
     offer: OfferState,
     /// Whether the release is being published or installed.
     finishing: bool,
@@ -28,6 +28,8 @@ pub(super) struct Job {
     reporting: Reporting,
     /// Whether the account's last window is still open.
     in_window: bool,
+    /// Whether the control stream has stayed open ever since the last window closed.
+    stayed_connected: bool,
     /// When a window last opened or closed, or a chunk last came.
     last_activity: Moment,
     /// When the peer was told to stand by while this job was keeping it awake.
@@ -38,7 +40,7 @@ pub(super) struct Job {
     woke: Moment,
 }
 
-enum SpoolState {
+enum SpoolStatus {
     Closed,
     Opening,
     Open(ChunkSet),
@@ -83,7 +85,7 @@ impl Job {
     pub fn is_over(&self) -> bool {
         self.entry.orders == Orders::Dismissed
             && !self.in_window
-            && !matches!(self.spool, SpoolState::Opening)
+            && !matches!(self.spool, SpoolStatus::Opening)
             && self.is_settled()
     }
 
@@ -131,7 +133,7 @@ impl Job {
         request: &Request,
         out: &mut Outbox,
     ) -> bool {
-        let ready = matches!(self.spool, SpoolState::Open(_)) && self.root() == Some(request.root);
+        let ready = matches!(self.spool, SpoolStatus::Open(_)) && self.root() == Some(request.root);
         let actions = ready.then(|| self.uploads.admit(transfer, from, request)).flatten();
         actions.map(|actions| upload(actions, out)).is_some()
     }
@@ -149,13 +151,13 @@ impl Job {
                 }
             }
             JobEvent::Opened { root, .. } if self.root() != Some(root) => {}
-            JobEvent::Opened { held: Ok(held), .. } => self.spool = SpoolState::Open(held),
+            JobEvent::Opened { held: Ok(held), .. } => self.spool = SpoolStatus::Open(held),
             JobEvent::Opened { held: Err(failure), .. } | JobEvent::Published(Err(failure)) => {
                 self.finishing = false;
                 self.fail(now, failure, out);
             }
             JobEvent::Progress(chunks) => {
-                if let SpoolState::Open(held) = &mut self.spool
+                if let SpoolStatus::Open(held) = &mut self.spool
                     && *held != chunks
                 {
                     *held = chunks;
@@ -208,8 +210,8 @@ impl Job {
         }
     }
 
-    pub fn step(&mut self, now: Moment, suspending: bool, link: &Link, out: &mut Outbox) {
-        if self.stop_at(link).is_some_and(|stop| now >= stop) {
+    pub fn step(&mut self, now: Moment, suspending: bool, control: &Control, out: &mut Outbox) {
+        if self.stop_at(control).is_some_and(|stop| now >= stop) {
             self.stand_by(None, out);
         }
         if suspending {
@@ -218,7 +220,8 @@ impl Job {
             self.work(now, out);
         }
         self.update_window(now, suspending, out);
-        if link.is_open() {
+        self.stayed_connected &= control.is_open();
+        if control.is_open() {
             self.report(now, out);
             self.answer_offer(now, out);
         }
@@ -228,13 +231,14 @@ impl Job {
         Self {
             id,
             entry,
-            spool: SpoolState::Closed,
+            spool: SpoolStatus::Closed,
             offer: OfferState::None,
             finishing: false,
             downloads: Downloads::default(),
             uploads: Uploads::default(),
             reporting: Reporting::default(),
             in_window: false,
+            stayed_connected: false,
             last_activity: now,
             standby_since: None,
             slept: Span::ZERO,
@@ -281,7 +285,7 @@ impl Job {
 
     fn open(&mut self, out: &mut Outbox) {
         if let Some((release, payload)) = self.entry.delivery.clone() {
-            self.spool = SpoolState::Opening;
+            self.spool = SpoolStatus::Opening;
             out.push(Action::Open { job: self.id, release, payload });
         }
     }
@@ -289,7 +293,7 @@ impl Job {
     /// Starts to follow the instructions, if the spool holds the payload that they are about.
     fn apply_instructions(&mut self, now: Moment, out: &mut Outbox) {
         let Orders::Instructed(orders) = &self.entry.orders else { return };
-        if matches!(self.spool, SpoolState::Closed) || self.root() != Some(orders.payload.root) {
+        if matches!(self.spool, SpoolStatus::Closed) || self.root() != Some(orders.payload.root) {
             return self.stop_transfers(out);
         }
         self.downloads.instruct(now, orders, out);
@@ -300,7 +304,7 @@ impl Job {
     }
 
     fn work(&mut self, now: Moment, out: &mut Outbox) {
-        let (Orders::Instructed(orders), SpoolState::Open(held)) =
+        let (Orders::Instructed(orders), SpoolStatus::Open(held)) =
             (&self.entry.orders, &self.spool)
         else {
             return;
@@ -338,7 +342,7 @@ impl Job {
 
     fn answer_offer(&mut self, now: Moment, out: &mut Outbox) {
         let (OfferState::Inspected(found), false) =
-            (&self.offer, matches!(self.spool, SpoolState::Opening))
+            (&self.offer, matches!(self.spool, SpoolStatus::Opening))
         else {
             return;
         };
@@ -360,14 +364,14 @@ impl Job {
 
     fn held_chunks(&self) -> u64 {
         match &self.spool {
-            SpoolState::Open(held) => held.count(),
+            SpoolStatus::Open(held) => held.count(),
             _ => 0,
         }
     }
 
     fn fail(&mut self, now: Moment, failure: Failure, out: &mut Outbox) {
         self.stop_transfers(out);
-        self.spool = SpoolState::Closed;
+        self.spool = SpoolStatus::Closed;
         self.entry.account.outcome = Some(Outcome::Failed(failure));
         self.account_changed(now, out);
     }

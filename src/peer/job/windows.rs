@@ -2,8 +2,8 @@
 
 use fdist_proto::{Moment, Span, Window};
 
-use super::{Job, OfferState, SpoolState};
-use crate::peer::{Action, JUST_WOKEN, Outbox, journal::Orders, link::Link};
+use super::{Job, OfferState, SpoolStatus};
+use crate::peer::{Action, JUST_WOKEN, Outbox, control::Control, journal::Orders};
 
 /// How long a peer stays up for a coordinator that it expects orders from.
 const ORDERS_WAIT: Span = Span::seconds(60);
@@ -15,7 +15,7 @@ const LINGER_AFTER_STANDBY: Span = Span::millis(500);
 const SHORTEST_SILENCE: Span = Span::millis(200);
 /// A gap longer than this is spent without a connection, even by a machine that cannot sleep.
 const LONGEST_LINGER: Span = Span::seconds(10);
-/// The silence after a peer's last window lasts at least this long, so that it is asleep by its end.
+/// After its last window a peer stays disconnected at least this long, so that it has time to suspend.
 const LAST_SILENCE: Span = Span::seconds(5);
 /// A sleep command that returns sooner than this declined to sleep.
 pub(super) const SHORTEST_SLEEP: Span = Span::seconds(1);
@@ -23,7 +23,7 @@ pub(super) const SHORTEST_SLEEP: Span = Span::seconds(1);
 impl Job {
     /// Whether the job needs the machine awake and the coordinator within reach.
     pub fn is_engaged(&self, now: Moment) -> bool {
-        let checking = matches!(self.spool, SpoolState::Opening)
+        let checking = matches!(self.spool, SpoolStatus::Opening)
             || matches!(self.offer, OfferState::Inspecting);
         self.in_window
             || checking
@@ -39,24 +39,29 @@ impl Job {
         }
     }
 
-    /// Until when the job wants no traffic.
+    /// Until when this job needs no connection to the coordinator.
     pub fn quiet_until(&self, now: Moment) -> Option<Moment> {
-        self.next_start(now).or(self.last_silence_end().filter(|end| *end > now))
+        // The welcome on its next stream tells the peer that it may forget the job. So it must leave
+        // once, even if another job has kept it connected until after its silence.
+        let last_silence =
+            self.last_silence_end().filter(|end| *end > now || self.stayed_connected);
+        self.next_start(now).or(last_silence)
     }
 
-    pub fn deadlines(&self, link: &Link) -> impl Iterator<Item = Moment> {
+    pub fn deadlines(&self, control: &Control) -> impl Iterator<Item = Moment> {
         let waits = self.orders_wait().into_iter().flat_map(|wait| [wait.start, wait.end]);
-        let heartbeat = self.heartbeat_at().filter(|_| link.is_open());
-        let single = [self.settle_wait(), self.stop_at(link), self.last_silence_end(), heartbeat];
+        let heartbeat = self.heartbeat_at().filter(|_| control.is_open());
+        let single =
+            [self.settle_wait(), self.stop_at(control), self.last_silence_end(), heartbeat];
         let transfers = self.downloads.deadlines().chain(self.uploads.deadlines());
         transfers.chain(waits).chain(self.linger_until()).chain(single.into_iter().flatten())
     }
 
     /// When the peer drops its instructions by itself: at their end, or when it has had neither a
     /// coordinator nor a new chunk for too long.
-    pub(super) fn stop_at(&self, link: &Link) -> Option<Moment> {
+    pub(super) fn stop_at(&self, control: &Control) -> Option<Moment> {
         let instructions = self.instructions()?;
-        let alone = link.alone_since().filter(|_| self.in_window && !self.finishing);
+        let alone = control.alone_since().filter(|_| self.in_window && !self.finishing);
         // A peer that only serves needs no limit of its own, because its receivers give up.
         let fetching = self.entry.account.outcome.is_none();
         let gives_up =
@@ -112,6 +117,7 @@ impl Job {
             window.end = end.max(window.start);
         }
         self.last_activity = end;
+        self.stayed_connected = true;
         out.push(Action::Window { job: self.id, open: false });
         self.account_changed(end, out);
     }

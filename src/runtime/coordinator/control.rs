@@ -16,7 +16,7 @@ use tracing::debug;
 
 use super::Input;
 use crate::{
-    coordinator::{Event, LinkId},
+    coordinator::{Event, StreamId},
     net::{Connection, Endpoint, NetError},
 };
 
@@ -33,7 +33,7 @@ pub struct ControlStreams {
     endpoint: Endpoint,
     inputs: mpsc::Sender<Input>,
     opened: u64,
-    queues: BTreeMap<LinkId, mpsc::Sender<Box<CoordinatorMessage>>>,
+    queues: BTreeMap<StreamId, mpsc::Sender<Box<CoordinatorMessage>>>,
     dialling: BTreeSet<PeerId>,
     dial_permits: Arc<Semaphore>,
 }
@@ -54,27 +54,28 @@ impl ControlStreams {
     pub fn open(&mut self, connection: Connection) {
         let Some(peer) = connection.party().peer() else { return };
         self.opened += 1;
-        let (link, inputs) = (LinkId(self.opened), self.inputs.clone());
+        let (stream, inputs) = (StreamId(self.opened), self.inputs.clone());
         let (queue, outgoing) = mpsc::channel(BACKLOG);
-        self.queues.insert(link, queue);
+        self.queues.insert(stream, queue);
         tokio::spawn(async move {
-            if let Err(error) = run_stream(link, peer, &connection, outgoing, &inputs).await {
+            if let Err(error) = run_stream(stream, peer, &connection, outgoing, &inputs).await {
                 debug!(address = %connection.remote_address(), "a control stream ended: {error}");
             }
             connection.close();
-            drop(inputs.send(Input::Event(Event::Closed { link, peer })).await);
+            drop(inputs.send(Input::Event(Event::Closed { stream, peer })).await);
         });
     }
 
-    pub fn send(&mut self, link: LinkId, message: CoordinatorMessage) {
-        if self.queues.get(&link).is_some_and(|queue| queue.try_send(Box::new(message)).is_err()) {
-            self.close(link);
+    pub fn send(&mut self, stream: StreamId, message: CoordinatorMessage) {
+        if self.queues.get(&stream).is_some_and(|queue| queue.try_send(Box::new(message)).is_err())
+        {
+            self.close(stream);
         }
     }
 
     /// Ends the stream once its queued messages have been sent.
-    pub fn close(&mut self, link: LinkId) {
-        self.queues.remove(&link);
+    pub fn close(&mut self, stream: StreamId) {
+        self.queues.remove(&stream);
     }
 
     pub fn dial(&mut self, peer: PeerId, addresses: Vec<SocketAddr>) {
@@ -104,7 +105,7 @@ impl ControlStreams {
 }
 
 async fn run_stream(
-    link: LinkId,
+    stream: StreamId,
     peer: PeerId,
     connection: &Connection,
     mut outgoing: mpsc::Receiver<Box<CoordinatorMessage>>,
@@ -116,13 +117,13 @@ async fn run_stream(
         while let Some(message) = reader.next().await? {
             let event = match message {
                 PeerMessage::Base(FromPeer::Hello(hello)) => Event::Connected {
-                    link,
+                    stream,
                     peer,
                     address: connection.remote_address(),
                     features: reader.remote_features().wait().await.clone(),
                     hello,
                 },
-                message => Event::Message { link, peer, message },
+                message => Event::Message { stream, peer, message },
             };
             inputs.send(Input::Event(event)).await.or(Err(NetError::Closed))?;
         }

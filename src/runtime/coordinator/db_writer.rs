@@ -7,7 +7,7 @@ use tokio::sync::{Mutex, oneshot};
 use tracing::error;
 
 use crate::{
-    coordinator::{Changes, Coordinator, LinkId},
+    coordinator::{Changes, Coordinator, StreamId},
     runtime::task::{self, blocking},
     store::db::{self, Db, DbError},
 };
@@ -28,9 +28,9 @@ pub struct DbWriter {
 
 #[derive(Default)]
 struct Transaction {
-    records: db::Changes,
+    records: db::Records,
     late_accounts: Vec<(JobId, PeerId, Account)>,
-    receipts: Vec<(LinkId, ToPeer)>,
+    acknowledgements: Vec<(StreamId, ToPeer)>,
     failed: bool,
 }
 
@@ -78,18 +78,19 @@ impl DbWriter {
         }));
     }
 
-    /// Waits for the transaction under way, and returns the receipts that may now be sent. Cancel-safe.
-    pub async fn written(&mut self) -> Vec<(LinkId, ToPeer)> {
+    /// Waits for the transaction under way, and returns the acknowledgements that may now be sent.
+    /// It is cancel-safe.
+    pub async fn written(&mut self) -> Vec<(StreamId, ToPeer)> {
         let Some(writing) = &mut self.writing else { return std::future::pending().await };
         let mut transaction = task::output(writing.await).await;
         self.writing = None;
         if transaction.failed {
-            // A peer that gets no receipt sends its account again.
-            transaction.receipts.clear();
+            // A peer that gets no acknowledgement sends its account again.
+            transaction.acknowledgements.clear();
             self.unsaved = Some(transaction);
             return Vec::new();
         }
-        transaction.receipts
+        transaction.acknowledgements
     }
 
     /// Stores all that is left.
@@ -109,22 +110,26 @@ impl Transaction {
         merge(&mut records.jobs, changes.jobs, |job| job.id);
         merge(&mut records.members, changes.members, |(job, peer, _)| (*job, *peer));
         merge(&mut self.late_accounts, changes.late_accounts, |(job, peer, _)| (*job, *peer));
-        self.receipts.extend(changes.receipts);
+        self.acknowledgements.extend(changes.acknowledgements);
     }
 
     fn store(&self, db: &mut Db) -> Result<(), DbError> {
-        let db::Changes { peers, jobs, members } = &self.records;
+        let db::Records { peers, jobs, members } = &self.records;
         if !(peers.is_empty() && jobs.is_empty() && members.is_empty()) {
             db.save(&self.records)?;
         }
-        let mut late = db::Changes::default();
+        let mut late = db::Records::default();
         for accounts in self.late_accounts.chunk_by(|a, b| a.0 == b.0) {
             let Some(mut ledger) = db.ledger(accounts[0].0)? else { continue };
+            let state = ledger.job.state;
             for (job, peer, account) in accounts {
-                if let Some(mut member) = ledger.members.remove(peer) {
-                    member.add_late_account(account.clone());
-                    late.members.push((*job, *peer, member));
+                ledger.add_late_account(*peer, account.clone());
+                if let Some(member) = ledger.members.get(peer) {
+                    late.members.push((*job, *peer, member.clone()));
                 }
+            }
+            if ledger.job.state != state {
+                late.jobs.push(ledger.job);
             }
         }
         if late.members.is_empty() { Ok(()) } else { db.save(&late) }

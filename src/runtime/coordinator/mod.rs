@@ -101,9 +101,9 @@ pub async fn run(config: CoordinatorConfig, mut stop: Stopped) -> Result<(), Run
             }
             Some(accepted) = endpoint.accept() => daemon.receive(accepted),
             event = daemon.uploader.next() => daemon.upload(event),
-            receipts = daemon.db_writer.written() => {
-                for (link, receipt) in receipts {
-                    daemon.control.send(link, receipt.into());
+            acknowledgements = daemon.db_writer.written() => {
+                for (stream, acknowledgement) in acknowledgements {
+                    daemon.control.send(stream, acknowledgement.into());
                 }
             }
         }
@@ -124,8 +124,8 @@ impl Daemon {
     fn take(&mut self, input: Input) {
         match input {
             Input::Event(event) => {
-                if let Event::Closed { link, .. } = event {
-                    self.control.close(link);
+                if let Event::Closed { stream, .. } = event {
+                    self.control.close(stream);
                 }
                 self.handle(event);
             }
@@ -181,8 +181,8 @@ impl Daemon {
 
     fn act(&mut self, action: Action) {
         match action {
-            Action::Send(link, message) => self.control.send(link, message),
-            Action::Close(link) => self.control.close(link),
+            Action::Send(stream, message) => self.control.send(stream, message),
+            Action::Close(stream) => self.control.close(stream),
             Action::Dial { peer, addresses } => self.control.dial(peer, addresses),
             Action::Wake { mac, subnet } => match network::send_magic_packet(mac, subnet) {
                 Ok(()) => debug!(%mac, "sent a magic packet"),

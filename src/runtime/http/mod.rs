@@ -25,7 +25,7 @@ use tokio::{net::TcpListener, sync::Semaphore};
 use crate::{
     model::admin::{AdminReply, AdminRequest},
     net::admin::{self, Client},
-    report::{Report, fleet::Roll, html, jobs::JobLine, metrics},
+    report::{Report, fleet::PeerList, html, jobs::JobLine, metrics},
     runtime::task::blocking,
 };
 use limited_listener::LimitedListener;
@@ -134,10 +134,10 @@ fn health(client: &mut Client) -> Page {
     jobs(client).map(|_| "ok\n".to_owned())
 }
 
-fn roll(client: &mut Client) -> Result<Roll, PageError> {
+fn roll(client: &mut Client) -> Result<PeerList, PageError> {
     match client.ask(&AdminRequest::Peers)? {
         AdminReply::Peers(peers) => {
-            Ok(Roll::new(peers.into_iter().filter(|it| !it.record.revoked)))
+            Ok(PeerList::new(peers.into_iter().filter(|it| !it.record.revoked)))
         }
         _ => Err(PageError::Unexpected),
     }

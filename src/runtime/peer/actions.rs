@@ -80,7 +80,7 @@ impl Daemon {
             }
             Action::Save(journal) => self.journal_writer.save(journal),
             Action::Need(need) => self.need(need),
-            Action::Summoned => self.control.sleeper.summoned(),
+            Action::WokenByPacket => self.control.sleeper.woken_by_packet(),
             Action::Wake { mac, subnet } => {
                 if let Err(error) = network::send_magic_packet(mac, subnet) {
                     warn!(%mac, "cannot wake a neighbour: {error}");

@@ -114,7 +114,7 @@ impl Disk {
         let _guard = self.spool_lock.clone().lock_owned().await;
         blocking(move || {
             remove(&self.spools.join(job.to_string()));
-            memory::give_back();
+            memory::trim();
         })
         .await;
     }

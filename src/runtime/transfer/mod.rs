@@ -1,6 +1,6 @@
 //! Moves chunks between two spools over one QUIC stream.
 //!
-//! The receiver calls [`fetch`]. The sender calls [`read_request`], then [`PendingRequest::serve`]
+//! The receiver calls [`fetch()`]. The sender calls [`read_request`], then [`PendingRequest::serve`]
 //! or [`PendingRequest::refuse`]. Each side sends a keep-alive several times per `patience`, so a
 //! slow partner is never taken for a dead one. Dropping a future aborts its transfer, and the
 //! receiver keeps what it has verified. Once either has returned, its connection may be closed.

@@ -23,11 +23,13 @@ pub fn check(night: &Night) -> Result<(), String> {
     }
     for (id, ledger) in &database.ledgers {
         let state = ledger.job.state;
-        let served = ledger.members.values().all(|member| is_served(member.state));
+        let served = ledger.all_served();
         require(state.has_ended() && state != JobState::Failed, || {
             format!("job {id} is {state:?}: {:?}", ledger.job.note)
         })?;
-        require(served || state != JobState::Done, || format!("job {id} is done too early"))?;
+        require(state.was_stopped() || served == (state == JobState::Done), || {
+            format!("job {id} is {state:?}, which its members do not bear out")
+        })?;
         for (peer, member) in &ledger.members {
             check_member(night, ledger, *peer, member).map_err(|broken| {
                 let (host, Member { state: member, error, .. }) = (host_of(*peer), member);
@@ -41,6 +43,11 @@ pub fn check(night: &Night) -> Result<(), String> {
 fn check_peer(night: &Night, peer: PeerId) -> Result<(), String> {
     let machine = &night.world.machines[host_of(peer) - 1];
     check_awake_time(night, machine)?;
+    let spools: Vec<_> = machine.disk.spools.keys().collect();
+    // A peer deletes the spool of a finished job when it next connects.
+    require(spools.is_empty() || !machine.is_reachable(), || {
+        format!("it still has the spools of {spools:?}")
+    })?;
     let (mut said, mut held) =
         (night.world.database().peers[&peer].releases.clone(), machine.disk.releases());
     for name in unknowable(night, peer).map(|change| &change.name) {

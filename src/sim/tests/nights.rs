@@ -175,6 +175,52 @@ fn an_urgent_release_is_not_overwritten_by_an_older_one_that_was_booked_for_late
 }
 
 #[test]
+fn a_sleeper_is_not_woken_for_a_booked_release_that_a_newer_one_has_replaced() {
+    let scenario = wakeable(2);
+    let (booked, urgent) = (in_ten_minutes(scenario.job("app", 1)), scenario.job("app", 2));
+    let night = Night::play(
+        &scenario,
+        [OwnersLeave, A_MINUTE, Push(booked), A_MINUTE, Push(urgent), Wait(PATIENTLY)],
+    );
+    assert_eq!(versions(&night), [Some(2); 2]);
+    let booked_start = night.world.database().ledgers[&JobId(1)].job.spec.nights[0].start;
+    assert!(night.world.machines.iter().all(|machine| machine.connected_at < booked_start));
+}
+
+#[test]
+fn a_sleeper_that_is_woken_to_confirm_while_other_jobs_run_is_not_called_missing() {
+    let scenario = wakeable(2);
+    let for_peer =
+        |peer: &str, name| JobSpec { targets: vec![peer.to_owned()], ..scenario.job(name, 1) };
+    let again = Push(for_peer("peer0", "app"));
+    let others = ["b", "c", "d"].map(|name| Push(for_peer("peer1", name)));
+    let steps = [&[again.clone(), A_MINUTE, OwnersLeave, A_MINUTE, again][..], &others];
+    let night = Night::play(&scenario, steps.concat());
+    assert_eq!(states(&night, 2), (JobState::Done, vec![Delivered]));
+}
+
+#[test]
+fn a_job_is_done_if_its_last_peer_publishes_as_its_last_night_ends() {
+    let scenario = Scenario { rebuild: Span::seconds(30), ..equal(1) };
+    let only_night = Window { start: Moment(0), end: Moment(0) + Span::seconds(20) };
+    let night = Night::play(
+        &scenario,
+        [Push(JobSpec { nights: vec![only_night], ..scenario.job("app", 1) })],
+    );
+    assert_eq!(versions(&night), [Some(1)]);
+    assert_eq!(states(&night, 1), (JobState::Done, vec![Delivered]));
+}
+
+#[test]
+fn a_peer_that_comes_back_after_the_last_night_is_no_longer_said_to_catch_up() {
+    let scenario = equal(1);
+    let only_night = Window { start: Moment(0), end: Moment(0) + Span::seconds(20) };
+    let push = Push(JobSpec { nights: vec![only_night], ..scenario.job("app", 1) });
+    let night = Night::play(&scenario, [Strike(1, Defect::Restarts(Span::seconds(100))), push]);
+    assert_eq!(states(&night, 1), (JobState::Partial, vec![MemberState::Failed]));
+}
+
+#[test]
 fn a_pilot_whose_slow_install_fails_halts_the_job_even_across_a_restart() {
     let scenario = installing(wakeable(3), 200);
     let push = Push(with_pilot(scenario.job("app", 2)));

@@ -9,7 +9,7 @@ use crate::{
         schedule::Scheme,
         units::{Bytes, Rate, Seconds},
     },
-    sim::{Defect, Outcome, Scenario, hosts::peer_id, simulate},
+    sim::{Defect, Scenario, SimulatedPush, hosts::peer_id, simulate},
 };
 
 fn with(mut scenario: Scenario, host: usize, defect: Defect, at_progress: f64) -> Scenario {
@@ -17,12 +17,12 @@ fn with(mut scenario: Scenario, host: usize, defect: Defect, at_progress: f64) -
     scenario
 }
 
-fn awake_seconds(outcome: &Outcome, host: usize) -> f64 {
+fn awake_seconds(outcome: &SimulatedPush, host: usize) -> f64 {
     let windows = &outcome.ledger.members[&peer_id(host)].host.account.windows;
     windows.iter().map(|window| window.length().as_secs_f64()).sum()
 }
 
-fn faults(outcome: &Outcome) -> Vec<(FaultKind, Party)> {
+fn faults(outcome: &SimulatedPush) -> Vec<(FaultKind, Party)> {
     outcome.ledger.job.faults.iter().map(|fault| (fault.kind, fault.blame)).collect()
 }
 

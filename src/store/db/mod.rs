@@ -17,7 +17,7 @@ use rusqlite_migration::{M, Migrations};
 
 pub use self::{
     invites::{Admission, Invite},
-    records::Changes,
+    records::Records,
 };
 use super::state::{StateDir, private_file};
 

@@ -21,7 +21,7 @@ const OPEN: [JobState; 4] =
 
 /// Records to store in one transaction. Each replaces any earlier version of itself.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Changes {
+pub struct Records {
     pub peers: Vec<PeerRecord>,
     pub jobs: Vec<JobRecord>,
     /// The job of each member must be in `jobs`, or have been stored before.
@@ -40,7 +40,7 @@ struct JsonString<T>(T);
 
 impl Db {
     /// Stores all of `changes`, or nothing.
-    pub fn save(&mut self, changes: &Changes) -> Result<(), DbError> {
+    pub fn save(&mut self, changes: &Records) -> Result<(), DbError> {
         self.write(|sql| {
             for peer in &changes.peers {
                 save_peer(sql, peer)?;

@@ -47,7 +47,7 @@ fn late_unknown_and_revoked_applicants_are_refused() {
     let Admission::New(mut peer) = admit(&mut db, 1, "a") else { panic!("refused") };
     assert_eq!(db.admit(id(1), None, EXPIRY).unwrap(), Admission::Known, "a renewal");
     peer.revoked = true;
-    db.save(&Changes { peers: vec![*peer], ..Changes::default() }).unwrap();
+    db.save(&Records { peers: vec![*peer], ..Records::default() }).unwrap();
     assert_eq!(admit(&mut db, 1, "a"), Admission::Refused(Refusal::Revoked));
     assert!(matches!(admit(&mut db, 2, "a"), Admission::New(_)), "the name is free again");
 }
@@ -72,9 +72,9 @@ fn ledgers_come_back_and_pruning_spares_the_open_ones() {
         (2, 1, MemberState::Delivered),
     ];
     let members = members.map(|(job, peer, state)| (JobId(job), id(peer), member(state))).into();
-    db.save(&Changes { jobs, members, ..Changes::default() }).unwrap();
+    db.save(&Records { jobs, members, ..Records::default() }).unwrap();
     let jobs = vec![job(1, JobState::Partial), job(3, JobState::Cancelled)];
-    db.save(&Changes { jobs, ..Changes::default() }).unwrap();
+    db.save(&Records { jobs, ..Records::default() }).unwrap();
     drop(db);
 
     let mut db = open(&folder).unwrap();
@@ -98,7 +98,7 @@ fn a_batch_with_a_record_that_could_not_be_read_back_stores_nothing() {
     let mut absurd = job(2, JobState::Done);
     absurd.server.watts = Watts(f64::INFINITY);
     let jobs = vec![job(1, JobState::Done), absurd];
-    assert!(db.save(&Changes { jobs, ..Changes::default() }).is_err());
+    assert!(db.save(&Records { jobs, ..Records::default() }).is_err());
     assert_eq!(db.jobs().unwrap(), []);
 }
 

@@ -17,7 +17,7 @@ use fdist_proto::{BadPack, EntryKind, Hash, Listing, Release, ReleaseKind};
 
 use super::staging::create_file;
 use crate::store::{
-    files::{Content, Files, entry_path},
+    files::{Content, ScannedRelease, entry_path},
     pack::{Output, PackReader, UnpackError},
 };
 
@@ -28,7 +28,7 @@ pub fn build(
     pack: impl Read,
     release: &Release,
     base_hash: Option<Hash>,
-    base: Option<&Files>,
+    base: Option<&ScannedRelease>,
     path: &Path,
 ) -> Result<(), UnpackError> {
     let mut pack = PackReader::open(pack)?;

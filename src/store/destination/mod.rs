@@ -30,7 +30,7 @@ use serde::{Deserialize, Serialize};
 use self::staging::Staging;
 use super::{
     document::{self, DocumentError, remedy},
-    files::{Files, Unreadable, await_clock_tick},
+    files::{ScannedRelease, Unreadable, await_clock_tick},
     pack::UnpackError,
 };
 
@@ -168,7 +168,7 @@ impl Destination {
 
     /// A failure here is only logged, since the release is in place with or without its record.
     fn record_published(&self, release: &Release) {
-        let recorded = match Files::scan(&self.path(&release.name)) {
+        let recorded = match ScannedRelease::scan(&self.path(&release.name)) {
             Ok(files) => self.write_record(&release.name, release.hash, &files),
             Err(error) => {
                 tracing::warn!(%error, "the next release of this name will come whole");
@@ -181,7 +181,11 @@ impl Destination {
         }
     }
 
-    fn base_files(&self, name: &ReleaseName, base: Option<Hash>) -> Result<Option<Files>, Failure> {
+    fn base_files(
+        &self,
+        name: &ReleaseName,
+        base: Option<Hash>,
+    ) -> Result<Option<ScannedRelease>, Failure> {
         let Some(base) = base else { return Ok(None) };
         match self.intact(name)? {
             Some((record, files)) if record.hash == base => Ok(Some(files)),
@@ -212,9 +216,9 @@ impl Destination {
     }
 
     /// The record of `name` and its files, if they still are the recorded release.
-    fn intact(&self, name: &ReleaseName) -> Result<Option<(Record, Files)>, Failure> {
+    fn intact(&self, name: &ReleaseName) -> Result<Option<(Record, ScannedRelease)>, Failure> {
         let Some(record) = self.record(name)? else { return Ok(None) };
-        let is_intact = |files: &Files| {
+        let is_intact = |files: &ScannedRelease| {
             files.kind() == record.kind
                 && (files.stamp == record.stamp || has_hash(files, record.hash))
         };
@@ -245,9 +249,9 @@ impl Destination {
     }
 
     /// What lies under `name`, if it could be a release.
-    fn scan(&self, name: &ReleaseName) -> Option<Files> {
+    fn scan(&self, name: &ReleaseName) -> Option<ScannedRelease> {
         let path = Some(self.path(name)).filter(|path| !path.is_symlink())?;
-        Files::scan(&path).ok().filter(|files| files.omissions.is_empty())
+        ScannedRelease::scan(&path).ok().filter(|files| files.omissions.is_empty())
     }
 
     fn record(&self, name: &ReleaseName) -> Result<Option<Record>, Failure> {
@@ -258,7 +262,7 @@ impl Destination {
     }
 
     /// Returns whether the record was written.
-    fn write_record(&self, name: &ReleaseName, hash: Hash, files: &Files) -> bool {
+    fn write_record(&self, name: &ReleaseName, hash: Hash, files: &ScannedRelease) -> bool {
         let record = Record { kind: files.kind(), hash, stamp: files.stamp, altered: false };
         if let Err(error) = document::write(&document::path(&self.records, name), &record) {
             let error = DestinationError(self.records.clone(), error);
@@ -289,7 +293,7 @@ impl From<DestinationError> for Failure {
     }
 }
 
-fn has_hash(files: &Files, hash: Hash) -> bool {
+fn has_hash(files: &ScannedRelease, hash: Hash) -> bool {
     files.read(|_| Ok::<_, Unreadable>(())).is_ok_and(|content| files.release_hash(content) == hash)
 }
 

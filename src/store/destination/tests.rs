@@ -16,7 +16,7 @@ use fdist_proto::{
 use crate::store::{
     document,
     fixture::{
-        Fixture, Node, Tree, files, name, noise, open_destination, prose, read_tree, set_mode,
+        FileTree, Fixture, Node, files, name, noise, open_destination, prose, read_tree, set_mode,
     },
 };
 
@@ -28,7 +28,7 @@ fn files_and_folders_replace_each_other() {
         fixture.push_file(&text),
         fixture.push_tree(&files([("inside", &text)])),
         fixture.push_file(b""),
-        fixture.push_tree(&Tree::new()),
+        fixture.push_tree(&FileTree::new()),
         fixture.push_file(&text),
     ] {
         fixture.deliver(&release).unwrap();
@@ -248,7 +248,7 @@ fn a_kill_at_any_moment_leaves_the_old_tree_or_the_new_one() {
         return swap_for_a_while(Path::new(&dir));
     }
     let fixture = Fixture::new();
-    let tree = |seed: u64| -> Tree {
+    let tree = |seed: u64| -> FileTree {
         let file = |index: u64| Node::File(0o644, noise(index + seed * (index % 2), 3000));
         (0..150)
             .map(|index| (format!("{}/{}", index % 7, index + seed).into(), file(index)))

@@ -9,7 +9,7 @@ use fdist_proto::{
 use zstd::zstd_safe::{self, DCtx, zstd_sys::ZSTD_ErrorCode};
 
 use crate::store::{
-    files::{COPY_BYTES, Content, Files, Unreadable},
+    files::{COPY_BYTES, Content, ScannedRelease, Unreadable},
     source::{read_array, read_frame},
 };
 
@@ -66,7 +66,7 @@ impl<R: Read> PackReader<R> {
     pub fn listing(
         &mut self,
         release: &Release,
-        base: Option<&Files>,
+        base: Option<&ScannedRelease>,
     ) -> Result<Option<Listing>, UnpackError> {
         let packed = match (release.kind, self.header.manifest) {
             (ReleaseKind::File { .. }, None) => return Ok(None),
@@ -74,7 +74,7 @@ impl<R: Read> PackReader<R> {
             _ => return Err(UnpackError::Mismatch),
         };
         packed.check()?;
-        let prefix = base.and_then(Files::listing).map_or(&[][..], Listing::as_bytes);
+        let prefix = base.and_then(ScannedRelease::listing).map_or(&[][..], Listing::as_bytes);
         let (mut stored, mut bytes) = (Vec::new(), Vec::new());
         self.input.read_exact(sized(&mut stored, packed.stored_length)).map_err(reading)?;
         decompress(&stored, prefix, sized(&mut bytes, packed.listing_length))?;
@@ -95,11 +95,11 @@ impl<R: Read> PackReader<R> {
     pub fn unpack(
         mut self,
         release: &Release,
-        base: Option<&Files>,
+        base: Option<&ScannedRelease>,
         output: &mut impl Output,
     ) -> Result<(), UnpackError> {
         let mut rebuild = Rebuild {
-            base: base.map(Files::content),
+            base: base.map(ScannedRelease::content),
             output,
             hasher: blake3::Hasher::new(),
             buffer: vec![0; COPY_BYTES],
@@ -113,7 +113,11 @@ impl<R: Read> PackReader<R> {
             }
             let batch: Batch =
                 read_frame(&mut self.input, MAX_PACK_FRAME_BYTES).map_err(reading)?;
-            batch.check(rebuild.hasher.count(), release.size, base.map_or(0, Files::size))?;
+            batch.check(
+                rebuild.hasher.count(),
+                release.size,
+                base.map_or(0, ScannedRelease::size),
+            )?;
             self.input.read_exact(sized(&mut stored, batch.stored_length)).map_err(reading)?;
             rebuild.gather(&batch.context, sized(&mut context, batch.context_length()))?;
             decompress(&stored, &context, sized(&mut fresh, batch.fresh_length()))?;

@@ -6,7 +6,7 @@ use fdist_proto::{
 };
 use proptest::{collection::vec, prelude::*, sample::Index};
 
-use crate::store::fixture::{Fixture, Node, Tree, files, noise, prose, read_tree, write_tree};
+use crate::store::fixture::{FileTree, Fixture, Node, files, noise, prose, read_tree, write_tree};
 
 proptest! {
     #![proptest_config(ProptestConfig::with_cases(48))]
@@ -14,7 +14,7 @@ proptest! {
     #[test]
     fn random_trees_and_edits_arrive_exactly(rounds in vec(vec(edit(), 0..14), 2..4)) {
         let fixture = Fixture::new();
-        let (mut tree, mut held) = (Tree::new(), None);
+        let (mut tree, mut held) = (FileTree::new(), None);
         for edits in rounds {
             for edit in edits { edit.apply(&mut tree); }
             let source = fixture.new_path();
@@ -63,7 +63,7 @@ fn renamed_moved_and_duplicated_files_cost_next_to_nothing() {
 fn a_new_file_travels_once_however_often_it_occurs() {
     let (new, between) = (noise(1, 300_000), noise(2, 4_500_000));
     let after = files([("a", &new), ("b", &between), ("c", &new), ("d", &new)]);
-    assert!(delta_bytes(&Tree::new(), &after) < 4_801_000);
+    assert!(delta_bytes(&FileTree::new(), &after) < 4_801_000);
 }
 
 #[test]
@@ -97,8 +97,8 @@ fn an_insertion_shifts_nothing_and_rewritten_bytes_cost_only_themselves() {
 fn more_parts_than_one_batch_holds_arrive() {
     let file = |name: usize, seed| (format!("{name:05}").into(), Node::File(0o644, noise(seed, 8)));
     let count = fdist_proto::MAX_PARTS + 10;
-    let before = Tree::from_iter((0..count).map(|index| file(index, index as u64)));
-    let reversed = Tree::from_iter((0..count).map(|index| file(count - index, index as u64)));
+    let before = FileTree::from_iter((0..count).map(|index| file(index, index as u64)));
+    let reversed = FileTree::from_iter((0..count).map(|index| file(count - index, index as u64)));
     assert!(delta_bytes(&before, &reversed) < 8 * count as u64);
 }
 
@@ -137,7 +137,7 @@ fn a_pack_of_other_bytes_or_of_a_newer_version_is_refused() {
 }
 
 /// Delivers both trees, and returns the size of the second payload.
-fn delta_bytes(before: &Tree, after: &Tree) -> u64 {
+fn delta_bytes(before: &FileTree, after: &FileTree) -> u64 {
     let fixture = Fixture::new();
     fixture.deliver(&fixture.push_tree(before)).unwrap();
     let size = fixture.deliver(&fixture.push_tree(after)).unwrap().size;
@@ -220,7 +220,7 @@ fn edit() -> impl Strategy<Value = Edit> {
 }
 
 impl Edit {
-    fn apply(self, tree: &mut Tree) {
+    fn apply(self, tree: &mut FileTree) {
         let pick = |index: Index| tree.keys().nth(index.index(tree.len().max(1))).cloned();
         match self {
             Self::Add(place, EntrySpec::Folder(mode)) => place.put(tree, Node::Folder(mode)),
@@ -250,7 +250,7 @@ impl Edit {
 }
 
 impl EntryPath {
-    fn put(self, tree: &mut Tree, node: Node) {
+    fn put(self, tree: &mut FileTree, node: Node) {
         let folders = tree.iter().filter(|(_, node)| matches!(node, Node::Folder(_)));
         let folders = Vec::from_iter(folders.map(|(path, _)| path.clone()).chain([PathBuf::new()]));
         let path = self.0.get(&folders).join(OsStr::from_bytes(&self.1));

@@ -28,7 +28,7 @@ const INCOMPRESSIBLE: f64 = 0.97;
 
 /// A payload on disk.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Prepared {
+pub struct PayloadFile {
     pub path: PathBuf,
     pub encoding: Encoding,
     /// How long a peer is expected to need to turn the payload into the release.
@@ -43,14 +43,14 @@ impl ReleaseStore {
         release: &Release,
         base: Option<Hash>,
         rate: Rate,
-    ) -> Result<Prepared, ReleaseStoreError> {
+    ) -> Result<PayloadFile, ReleaseStoreError> {
         let target = self.snapshot(release)?;
         let rebuild = rebuild_time(&target);
         let pack_is_faster = |pack_bytes: f64| {
             let saved_seconds = (target.size as f64 - pack_bytes) * 8.0 / rate.0;
             release.kind == ReleaseKind::Folder || saved_seconds > rebuild.0
         };
-        let plain = Prepared {
+        let plain = PayloadFile {
             path: self.blob(release.hash),
             encoding: Encoding::Plain,
             rebuild: Seconds(0.0),
@@ -73,7 +73,7 @@ impl ReleaseStore {
         };
         let Some((path, base)) = pack else { return Ok(plain) };
         let pack_bytes = path.metadata().map_err(self.cannot_write())?.len();
-        let packed = Prepared { path, encoding: Encoding::Pack { base }, rebuild };
+        let packed = PayloadFile { path, encoding: Encoding::Pack { base }, rebuild };
         Ok(if pack_is_faster(pack_bytes as f64) { packed } else { plain })
     }
 

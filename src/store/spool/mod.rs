@@ -15,7 +15,7 @@ mod tree_file;
 mod writer;
 
 #[cfg(test)]
-pub mod sample;
+pub mod test_payload;
 #[cfg(test)]
 mod tests;
 

@@ -8,14 +8,14 @@ use tempfile::TempDir;
 
 use super::{Arrival, Spool};
 
-pub struct Sample {
+pub struct TestPayload {
     pub bytes: Vec<u8>,
     pub payload: Payload,
     pub source: Spool,
     dir: TempDir,
 }
 
-impl Sample {
+impl TestPayload {
     pub fn new(size: u64) -> Self {
         let dir = TempDir::new().unwrap();
         let mut bytes = vec![0; size as usize];

@@ -14,7 +14,7 @@ const REFUSED_RETRY: Span = Span::seconds(60);
 /// How long a stream may go without the coordinator's welcome.
 const WELCOME_WAIT: Span = Span::seconds(30);
 
-pub(super) struct Link {
+pub(super) struct Control {
     state: State,
     /// When the peer was last connected, or last started or resumed.
     last_contact: Moment,
@@ -52,7 +52,7 @@ pub(super) enum Intent {
     },
 }
 
-impl Link {
+impl Control {
     pub fn new(now: Moment, seed: u64) -> Self {
         Self {
             state: State::Down { since: Moment(0) },
