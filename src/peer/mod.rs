@@ -169,8 +169,20 @@ impl Peer {
     fn step(&mut self, now: Moment) {
         self.stepped = now;
         self.answer_requests(now);
-        for job in self.jobs.values_mut() {
-            job.step(now, self.suspend_announced.is_some(), &self.control, &mut self.out);
+        for id in self.jobs.keys().copied().collect::<Vec<_>>() {
+            // The coordinator stops an older job only once it has heard of the newer release.
+            let later = self.jobs.range(id..).skip(1);
+            let claimed: Vec<_> =
+                later.filter_map(|(_, job)| job.claimed_name().cloned()).collect();
+            if let Some(job) = self.jobs.get_mut(&id) {
+                job.step(
+                    now,
+                    self.suspend_announced.is_some(),
+                    &claimed,
+                    &self.control,
+                    &mut self.out,
+                );
+            }
         }
         self.jobs.retain(|id, job| {
             let over = job.is_over();

@@ -1,7 +1,7 @@
 use fdist_proto::{
-    BlockRun, CHUNK_BYTES, ChunkSet, Encoding, Fetch, FromPeer, Hash, Hello, InstallStatus,
-    Instructions, JobId, Moment, Order, Party, Payload, PeerId, Release, ReleaseKind, Request,
-    Serve, Span, ToPeer, Window,
+    BlockRun, CHUNK_BYTES, ChunkSet, Encoding, Failure, FailureKind, Fetch, FromPeer, Hash, Hello,
+    InstallStatus, Instructions, JobId, Moment, Order, Party, Payload, PeerId, Release,
+    ReleaseKind, Request, Serve, Span, ToPeer, Window,
 };
 
 use super::{Action, Event, JobEvent, Journal, Need, Peer, TransferId, UploadAction};
@@ -232,6 +232,26 @@ fn without_a_coordinator_or_a_sender_it_gives_up_within_a_minute() {
         actions.iter().any(|action| matches!(action, Action::Need(Need::Rest { wake_at: None }))),
         "{actions:?}"
     );
+}
+
+#[test]
+fn an_older_job_does_not_publish_over_a_newer_one_of_the_same_name() {
+    let mut fixture = Fixture::resting(ChunkSet::default());
+    fixture.connect(100);
+    let newer = JobId(JOB.0 + 1);
+    let order =
+        |order| Event::Message(ToPeer::Order { job: newer, sent_at: at(100), order }.into());
+    let published = |actions: Vec<Action>| -> Vec<JobId> {
+        let job = |action| if let Action::Publish { job, .. } = action { Some(job) } else { None };
+        actions.into_iter().filter_map(job).collect()
+    };
+    fixture.tell(100, order(Order::Instruct(Box::new(instructions()))));
+    let opened = JobEvent::Opened { root: ROOT, held: Ok((0..8).into()) };
+    assert_eq!(published(fixture.tell(100, Event::Job(newer, opened))), [newer]);
+    assert_eq!(published(fixture.job(100, JobEvent::Progress((0..8).into()))), []);
+    let failure = Failure::new(FailureKind::Disk, "full");
+    let failed = Event::Job(newer, JobEvent::Published(Err(failure)));
+    assert_eq!(published(fixture.tell(100, failed)), [JOB]);
 }
 
 #[test]

@@ -3,7 +3,7 @@
 
 use fdist_proto::{Activity, FromPeer, Moment, Party, Span, Status, TransferRecord, TroubleKind};
 
-use super::{Job, OfferState, SpoolStatus};
+use super::Job;
 use crate::peer::Outbox;
 
 const HEARTBEAT: Span = Span::millis(500);
@@ -117,9 +117,7 @@ impl Job {
     }
 
     fn status(&self, now: Moment) -> Status {
-        let activity = if matches!(self.spool, SpoolStatus::Opening)
-            || matches!(self.offer, OfferState::Inspecting)
-        {
+        let activity = if self.is_checking() {
             Activity::Checking
         } else if !self.in_window {
             Activity::Resting { next_in: self.next_transfer(now).map(|start| start - now) }

@@ -1,14 +1,18 @@
 //! One job at one peer: its orders, its spool, and the way from the first chunk to the install.
 
 mod account;
+mod offer;
 mod windows;
 
 use fdist_proto::{
     ChunkSet, Failure, FromPeer, Hash, Holding, Install, InstallStatus, Instructions, JobId,
-    Moment, Order, Outcome, PeerId, Request, Span, Window, chunk_count,
+    Moment, Order, Outcome, PeerId, ReleaseName, Request, Span, Window, chunk_count,
 };
 
-use self::account::Reporting;
+use self::{
+    account::Reporting,
+    offer::{Found, OfferState},
+};
 use super::{
     Action, FetchFailure, JobEvent, Outbox, TransferId, UploadAction, Uploads,
     control::Control,
@@ -44,16 +48,6 @@ enum SpoolStatus {
     Closed,
     Opening,
     Open(ChunkSet),
-}
-
-enum OfferState {
-    None,
-    Inspecting,
-    Inspected(Result<Option<Hash>, Failure>),
-    /// The peer has answered, and stays reachable for the orders that follow.
-    Answered {
-        at: Moment,
-    },
 }
 
 impl Job {
@@ -95,10 +89,7 @@ impl Job {
                 if self.entry.orders == Orders::Dismissed {
                     self.entry.orders = Orders::Standby { wake_at: None };
                 }
-                if !matches!(
-                    std::mem::replace(&mut self.offer, OfferState::Inspecting),
-                    OfferState::Inspecting
-                ) {
+                if self.offer.offered() {
                     out.push(Action::Inspect { job: self.id, release: *release });
                 }
             }
@@ -146,9 +137,7 @@ impl Job {
                     self.finishing = true;
                     self.handle(now, JobEvent::Published(Ok(())), out);
                 }
-                if matches!(self.offer, OfferState::Inspecting) {
-                    self.offer = OfferState::Inspected(found);
-                }
+                self.offer.inspected(found);
             }
             JobEvent::Opened { root, .. } if self.root() != Some(root) => {}
             JobEvent::Opened { held: Ok(held), .. } => self.spool = SpoolStatus::Open(held),
@@ -210,14 +199,29 @@ impl Job {
         }
     }
 
-    pub fn step(&mut self, now: Moment, suspending: bool, control: &Control, out: &mut Outbox) {
+    /// The name under which this job is publishing or has published, unless it has been dismissed.
+    pub fn claimed_name(&self) -> Option<&ReleaseName> {
+        let claims =
+            (self.finishing || self.is_published()) && self.entry.orders != Orders::Dismissed;
+        self.entry.delivery.as_ref().filter(|_| claims).map(|(release, _)| &release.name)
+    }
+
+    /// `claimed` holds the names that later jobs have claimed. This job must not overwrite those.
+    pub fn step(
+        &mut self,
+        now: Moment,
+        suspending: bool,
+        claimed: &[ReleaseName],
+        control: &Control,
+        out: &mut Outbox,
+    ) {
         if self.stop_at(control).is_some_and(|stop| now >= stop) {
             self.stand_by(None, out);
         }
         if suspending {
             self.interrupt(out);
         } else {
-            self.work(now, out);
+            self.work(now, claimed, out);
         }
         self.update_window(now, suspending, out);
         self.stayed_connected &= control.is_open();
@@ -253,6 +257,15 @@ impl Job {
         }
     }
 
+    /// Whether it is reading its disk, for an offer or to open its spool.
+    fn is_checking(&self) -> bool {
+        matches!(self.spool, SpoolStatus::Opening) || self.offer.is_inspecting()
+    }
+
+    fn is_published(&self) -> bool {
+        self.entry.account.outcome == Some(Outcome::Published)
+    }
+
     fn root(&self) -> Option<Hash> {
         self.entry.delivery.as_ref().map(|(_, payload)| payload.root)
     }
@@ -271,7 +284,7 @@ impl Job {
         }
         let delivery = Some((instructions.release.clone(), instructions.payload));
         let failed = matches!(self.entry.account.outcome, Some(Outcome::Failed(_)));
-        let published = self.entry.account.outcome == Some(Outcome::Published);
+        let published = self.is_published();
         self.replace_orders(Orders::Instructed(instructions), out);
         self.reporting.status_due();
         if !published && !self.finishing && (self.entry.delivery != delivery || failed && !known) {
@@ -303,7 +316,7 @@ impl Job {
         );
     }
 
-    fn work(&mut self, now: Moment, out: &mut Outbox) {
+    fn work(&mut self, now: Moment, claimed: &[ReleaseName], out: &mut Outbox) {
         let (Orders::Instructed(orders), SpoolStatus::Open(held)) =
             (&self.entry.orders, &self.spool)
         else {
@@ -316,6 +329,7 @@ impl Job {
             && held.covers(&(0..chunk_count(payload.size)))
             && self.entry.account.outcome.is_none()
             && !self.finishing
+            && !claimed.contains(&release.name)
         {
             self.finishing = true;
             out.push(Action::Publish { job: self.id, release: release.clone(), payload: *payload });
@@ -341,20 +355,19 @@ impl Job {
     }
 
     fn answer_offer(&mut self, now: Moment, out: &mut Outbox) {
-        let (OfferState::Inspected(found), false) =
-            (&self.offer, matches!(self.spool, SpoolStatus::Opening))
-        else {
-            return;
-        };
-        let partial = self.root().map(|root| (root, self.held_chunks()));
-        let holding = found.clone().map(|release| Holding { release, partial });
-        out.send(FromPeer::Holding { job: self.id, holding });
-        self.offer = OfferState::Answered { at: now };
+        // The answer says how many chunks the spool holds, so it waits until the spool is open.
+        if !matches!(self.spool, SpoolStatus::Opening)
+            && let Some(found) = self.offer.take_answer(now)
+        {
+            let partial = self.root().map(|root| (root, self.held_chunks()));
+            let holding = found.map(|release| Holding { release, partial });
+            out.send(FromPeer::Holding { job: self.id, holding });
+        }
     }
 
     /// Whether a crash came between publishing the release and recording that. If so, the release
     /// has not been installed yet.
-    fn was_published_unrecorded(&self, found: &Result<Option<Hash>, Failure>) -> bool {
+    fn was_published_unrecorded(&self, found: &Found) -> bool {
         let wanted = self.entry.delivery.as_ref().map(|(release, _)| release.hash);
         wanted.is_some()
             && *found == Ok(wanted)

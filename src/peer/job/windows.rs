@@ -2,7 +2,7 @@
 
 use fdist_proto::{Moment, Span, Window};
 
-use super::{Job, OfferState, SpoolStatus};
+use super::{Job, offer::OfferState};
 use crate::peer::{Action, JUST_WOKEN, Outbox, control::Control, journal::Orders};
 
 /// How long a peer stays up for a coordinator that it expects orders from.
@@ -23,10 +23,8 @@ pub(super) const SHORTEST_SLEEP: Span = Span::seconds(1);
 impl Job {
     /// Whether the job needs the machine awake and the coordinator within reach.
     pub fn is_engaged(&self, now: Moment) -> bool {
-        let checking = matches!(self.spool, SpoolStatus::Opening)
-            || matches!(self.offer, OfferState::Inspecting);
         self.in_window
-            || checking
+            || self.is_checking()
             || self.orders_wait().is_some_and(|wait| (wait.start..wait.end).contains(&now))
             || self.settle_wait().max(self.linger_until()).is_some_and(|until| now < until)
     }
@@ -43,9 +41,9 @@ impl Job {
     pub fn quiet_until(&self, now: Moment) -> Option<Moment> {
         // The welcome on its next stream tells the peer that it may forget the job. So it must leave
         // once, even if another job has kept it connected until after its silence.
-        let last_silence =
-            self.last_silence_end().filter(|end| *end > now || self.stayed_connected);
-        self.next_start(now).or(last_silence)
+        let must_leave = self.stayed_connected && !self.in_window && self.is_published();
+        let last_silence = self.last_silence_end().filter(|end| *end > now);
+        self.next_start(now).or(last_silence).or(must_leave.then_some(now))
     }
 
     pub fn deadlines(&self, control: &Control) -> impl Iterator<Item = Moment> {
