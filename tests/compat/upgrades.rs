@@ -4,9 +4,7 @@ use std::{
     fs::{self, File},
     iter,
     os::unix::fs::FileExt,
-    path::{Path, PathBuf},
-    process::Command,
-    sync::LazyLock,
+    path::PathBuf,
 };
 
 use fdist_proto::CHUNK_BYTES;
@@ -16,7 +14,7 @@ use serde_json::json;
 use crate::{
     released::{new, old},
     steps::{assert_came_as_delta, completed_fetches, deliver_delta, deliver_folder, mixed_fleet},
-    support::{Daemon, Env, Fleet, Peer, Programs, finish, list, row, wait_until},
+    support::{Daemon, Fleet, Peer, Programs, list, row, shifted_clock, wait_until},
 };
 
 /// At this rate the large app takes over half a minute, so the upgrade comes in its middle.
@@ -133,17 +131,4 @@ fn has_chunk(peer: &Peer, job: &str, chunk: u64) -> bool {
     let data = File::open(peer.state_dir.join("spool").join(job).join("data"));
     data.and_then(|data| data.read_exact_at(&mut bytes, chunk * CHUNK_BYTES)).is_ok()
         && bytes != [0; 32]
-}
-
-/// The environment in which a process's wall clock is ahead by so many seconds.
-fn shifted_clock(seconds: i64) -> Env {
-    static LIBRARY: LazyLock<String> = LazyLock::new(|| {
-        let library = format!("{}/compat_shift_clock.so", env!("CARGO_TARGET_TMPDIR"));
-        let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/e2e/support/shift_clock.c");
-        let built =
-            finish(Command::new("cc").args(["-shared", "-fPIC", "-o", &library]).arg(source));
-        assert!(built.status.success(), "{built:?}");
-        library
-    });
-    vec![("LD_PRELOAD".into(), LIBRARY.clone()), ("SHIFT_CLOCK".into(), seconds.to_string())]
 }

@@ -1,11 +1,9 @@
 //! `--at`, `--until` and `--dry-run`, and machines whose clocks are wrong.
 
-use std::{path::Path, process::Command, sync::LazyLock};
-
 use jiff::{Timestamp, tz::TimeZone};
 use serde_json::Value;
 
-use crate::support::{Env, Fleet, finish, list, row, text};
+use crate::support::{Fleet, list, row, shifted_clock, text};
 
 const DAY: i64 = 24 * 3600;
 
@@ -57,7 +55,7 @@ fn what_is_unfinished_at_until_keeps_its_blocks_for_the_next_night() {
     assert!(received(&paused) < SIZE && !fleet.peers[0].dest.join("update.img").exists());
 
     // Restart both daemons a day later, with a faster link.
-    let shift = shifted(DAY + at.as_second() - Timestamp::now().as_second());
+    let shift = shifted_clock(DAY + at.as_second() - Timestamp::now().as_second());
     for daemon in [&mut fleet.peers[0].daemon, &mut fleet.coordinator] {
         for arg in daemon.args.iter_mut().filter(|arg| *arg == "1Mbit") {
             *arg = "1Gbit".into();
@@ -74,7 +72,7 @@ fn what_is_unfinished_at_until_keeps_its_blocks_for_the_next_night() {
 fn peers_with_wrong_clocks_enrol_keep_their_windows_and_are_named() {
     let mut fleet = Fleet::empty(&[]);
     for (name, seconds) in wrong_clocks() {
-        fleet.env = shifted(seconds);
+        fleet.env = shifted_clock(seconds);
         fleet.add_peer(name, &[]);
     }
     let peers = fleet.json(&["peers"]);
@@ -91,7 +89,7 @@ fn peers_with_wrong_clocks_enrol_keep_their_windows_and_are_named() {
 #[test]
 fn a_coordinator_with_a_wrong_clock_delivers_also_after_it_is_put_right() {
     for (name, seconds) in wrong_clocks() {
-        let mut fleet = Fleet::empty_in(shifted(seconds), &[]);
+        let mut fleet = Fleet::empty_in(shifted_clock(seconds), &[]);
         fleet.add_peers(2, &[]);
         let before = fleet.file(name, 100_000);
         fleet.push(&before, &[]);
@@ -110,19 +108,6 @@ fn a_coordinator_with_a_wrong_clock_delivers_also_after_it_is_put_right() {
 fn wrong_clocks() -> [(&'static str, i64); 3] {
     let to_1970 = 1000 - Timestamp::now().as_second();
     [("in-1970", to_1970), ("a-year-ahead", 366 * DAY), ("ten-minutes-behind", -600)]
-}
-
-/// The environment in which a process's wall clock is off by so many seconds.
-fn shifted(seconds: i64) -> Env {
-    static LIBRARY: LazyLock<String> = LazyLock::new(|| {
-        let library = format!("{}/shift_clock.so", env!("CARGO_TARGET_TMPDIR"));
-        let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/e2e/support/shift_clock.c");
-        let built =
-            finish(Command::new("cc").args(["-shared", "-fPIC", "-o", &library]).arg(source));
-        assert!(built.status.success(), "{built:?}");
-        library
-    });
-    vec![("LD_PRELOAD".into(), LIBRARY.clone()), ("SHIFT_CLOCK".into(), seconds.to_string())]
 }
 
 fn in_seconds(seconds: i64) -> Timestamp {

@@ -5,6 +5,7 @@
 
 mod browser;
 pub mod client;
+mod clock;
 mod daemon;
 mod files;
 mod programs;
@@ -26,6 +27,7 @@ use tempfile::TempDir;
 
 pub use self::{
     browser::Browser,
+    clock::shifted_clock,
     daemon::{Daemon, Env},
     files::{copy_folder, files_under, read_json},
     programs::{Programs, fdist, fdistd},
