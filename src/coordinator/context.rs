@@ -1,6 +1,6 @@
 //! What all jobs share: the time, the settings, the roster, and the ways to reach a peer.
 
-use fdist_proto::{CoordinatorMessage, Moment, PeerId, ToPeer};
+use fdist_proto::{CoordinatorMessage, JobId, Moment, Order, PeerId, ToPeer};
 
 use super::{
     Settings,
@@ -44,6 +44,11 @@ impl Context {
         let Some(stream) = self.roster.stream(peer) else { return false };
         self.outbox.send(stream, message);
         true
+    }
+
+    /// Sends one of the job's orders if the peer is connected, and says whether it is.
+    pub fn order(&mut self, peer: PeerId, job: JobId, order: Order) -> bool {
+        self.send(peer, ToPeer::Order { job, sent_at: self.now, order })
     }
 
     /// Asks the peer to open a control stream, if any address of it is known.

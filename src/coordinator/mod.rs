@@ -100,7 +100,7 @@ impl Coordinator {
             Event::Message { stream, peer, message } => match message {
                 PeerMessage::Base(message) => self.handle_message(stream, peer, message),
                 PeerMessage::ReleaseList(list) => {
-                    cx.roster.edit(peer, |record| record.releases = list.into_releases());
+                    cx.roster.set_releases(peer, list.into_releases())
                 }
                 _ => {}
             },
@@ -196,10 +196,9 @@ impl Coordinator {
             }
             FromPeer::Holding { job: id, holding } => match self.jobs.get_mut(&id) {
                 Some(job) => job.handle_holding(cx, peer, holding),
-                None => cx.outbox.send(
-                    stream,
-                    ToPeer::Order { job: id, sent_at: cx.now, order: Order::Dismiss },
-                ),
+                None => {
+                    cx.order(peer, id, Order::Dismiss);
+                }
             },
             FromPeer::Status { job, status } => {
                 self.with_job(job, |job, cx| job.handle_status(cx, peer, status));

@@ -162,6 +162,13 @@ impl Roster {
         }
     }
 
+    /// Records all that the peer says that it holds. Most lists bring no news, and cost no write.
+    pub fn set_releases(&mut self, id: PeerId, releases: BTreeMap<ReleaseName, Hash>) {
+        if self.get(id).is_some_and(|record| record.releases != releases) {
+            self.edit(id, |record| record.releases = releases);
+        }
+    }
+
     /// Records that the peer has been told to fetch the job's release.
     pub fn instructed(&mut self, id: PeerId, job: JobId, release: &Release) {
         if self.get(id).is_some_and(|record| !record.fetching.contains_key(&job)) {

@@ -263,6 +263,9 @@ impl Fault {
 }
 
 impl JobState {
+    /// The states from which a job can still run. A starting coordinator loads the jobs in them.
+    pub const OPEN: [Self; 4] = [Self::Queued, Self::Scheduled, Self::Running, Self::Partial];
+
     /// Whether a waiting `push` returns. A `Partial` job runs again when a missing peer is back.
     pub fn has_ended(self) -> bool {
         !matches!(self, Self::Queued | Self::Scheduled | Self::Running)

@@ -169,20 +169,16 @@ impl Peer {
     fn step(&mut self, now: Moment) {
         self.stepped = now;
         self.answer_requests(now);
-        for id in self.jobs.keys().copied().collect::<Vec<_>>() {
-            // The coordinator stops an older job only once it has heard of the newer release.
-            let later = self.jobs.range(id..).skip(1);
-            let claimed: Vec<_> =
-                later.filter_map(|(_, job)| job.claimed_name().cloned()).collect();
-            if let Some(job) = self.jobs.get_mut(&id) {
-                job.step(
-                    now,
-                    self.suspend_announced.is_some(),
-                    &claimed,
-                    &self.control,
-                    &mut self.out,
-                );
-            }
+        // The coordinator stops an older job only once it has heard of the newer release, so the peer
+        // itself keeps the older one from publishing.
+        let claims =
+            self.jobs.iter().filter_map(|(id, job)| Some((job.claimed_name()?.clone(), *id)));
+        let newest_claims: BTreeMap<_, _> = claims.collect();
+        let suspending = self.suspend_announced.is_some();
+        for (id, job) in &mut self.jobs {
+            let claim = job.release_name().and_then(|name| newest_claims.get(name));
+            let may_publish = claim.is_none_or(|newest| newest <= id);
+            job.step(now, suspending, may_publish, &self.control, &mut self.out);
         }
         self.jobs.retain(|id, job| {
             let over = job.is_over();

@@ -20,8 +20,8 @@ pub struct Database {
 impl Database {
     /// The ledgers that a starting coordinator loads.
     pub fn open_ledgers(&self) -> Vec<Ledger> {
-        let can_run = |state: JobState| !state.has_ended() || state == JobState::Partial;
-        self.ledgers.values().filter(|ledger| can_run(ledger.job.state)).cloned().collect()
+        let is_open = |ledger: &&Ledger| JobState::OPEN.contains(&ledger.job.state);
+        self.ledgers.values().filter(is_open).cloned().collect()
     }
 
     pub fn all_jobs_ended(&self) -> bool {

@@ -2,9 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use fdist_proto::{
-    Failure, FailureKind, Holding, Moment, Order, Party, PeerId, Release, Span, ToPeer,
-};
+use fdist_proto::{Failure, FailureKind, Holding, Moment, Order, Party, PeerId, Release, Span};
 
 use super::{
     alarms::{self, Alarms},
@@ -46,7 +44,7 @@ impl Members {
 
     /// Sends the order if the peer is connected, and says whether it is.
     pub fn order(&self, cx: &mut Context, peer: PeerId, order: Order) -> bool {
-        cx.send(peer, ToPeer::Order { job: self.ledger.job().id, sent_at: cx.now, order })
+        cx.order(peer, self.ledger.job().id, order)
     }
 
     /// Asks the peer what it holds, if it is connected, and says whether it is.

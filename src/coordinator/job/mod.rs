@@ -239,22 +239,25 @@ impl Job {
         }
         let admitted =
             || members.ledger.waiting().iter().copied().filter(|it| self.gate.admits(*it));
+        let first_due =
+            admitted().map(|peer| members.retries.not_before(peer).unwrap_or(cx.now)).min();
+        // If nobody is admitted, a pilot is still installing. It may go offline without any event, so
+        // the gate is looked at again shortly.
+        let next_call = first_due.unwrap_or(cx.now + SHORTEST_STANDBY);
+        if next_call > cx.now {
+            self.has_turn = false;
+            members.ledger.set_job_state(JobState::Scheduled);
+            self.phase = Phase::Idle { next_call: Some(next_call) };
+            return;
+        }
         let due: BTreeSet<_> =
             admitted().filter(|it| members.retries.is_due(cx.now, *it)).collect();
-        let next_due = admitted().filter_map(|peer| members.retries.not_before(peer)).min();
-        self.has_turn = night_has_begun && !due.is_empty();
+        self.has_turn = night_has_begun;
         members.ledger.set_job_state(if self.has_turn {
             JobState::Running
         } else {
             JobState::Scheduled
         });
-        if due.is_empty() {
-            // If nobody is admitted, a pilot is still installing. It may go offline without any
-            // event, so the gate is looked at again shortly.
-            let next_call = next_due.or(Some(cx.now + SHORTEST_STANDBY));
-            self.phase = Phase::Idle { next_call };
-            return;
-        }
         members.alarms.turn_came();
         members.cohorts.forget_holdings();
         for peer in &due {

@@ -165,8 +165,8 @@ impl Job {
                 self.entry.account.outcome = Some(Outcome::Published);
                 self.entry.account.install = Some(running);
                 self.account_changed(now, out);
-                if let Some((release, _)) = &self.entry.delivery {
-                    out.push(Action::Install { job: self.id, name: release.name.clone() });
+                if let Some(name) = self.release_name() {
+                    out.push(Action::Install { job: self.id, name: name.clone() });
                 }
             }
             JobEvent::Installed(install) => {
@@ -199,19 +199,23 @@ impl Job {
         }
     }
 
+    pub fn release_name(&self) -> Option<&ReleaseName> {
+        self.entry.delivery.as_ref().map(|(release, _)| &release.name)
+    }
+
     /// The name under which this job is publishing or has published, unless it has been dismissed.
     pub fn claimed_name(&self) -> Option<&ReleaseName> {
         let claims =
             (self.finishing || self.is_published()) && self.entry.orders != Orders::Dismissed;
-        self.entry.delivery.as_ref().filter(|_| claims).map(|(release, _)| &release.name)
+        self.release_name().filter(|_| claims)
     }
 
-    /// `claimed` holds the names that later jobs have claimed. This job must not overwrite those.
+    /// `may_publish` is false while a later job has claimed this job's name.
     pub fn step(
         &mut self,
         now: Moment,
         suspending: bool,
-        claimed: &[ReleaseName],
+        may_publish: bool,
         control: &Control,
         out: &mut Outbox,
     ) {
@@ -221,7 +225,7 @@ impl Job {
         if suspending {
             self.interrupt(out);
         } else {
-            self.work(now, claimed, out);
+            self.work(now, may_publish, out);
         }
         self.update_window(now, suspending, out);
         self.stayed_connected &= control.is_open();
@@ -316,7 +320,7 @@ impl Job {
         );
     }
 
-    fn work(&mut self, now: Moment, claimed: &[ReleaseName], out: &mut Outbox) {
+    fn work(&mut self, now: Moment, may_publish: bool, out: &mut Outbox) {
         let (Orders::Instructed(orders), SpoolStatus::Open(held)) =
             (&self.entry.orders, &self.spool)
         else {
@@ -329,7 +333,7 @@ impl Job {
             && held.covers(&(0..chunk_count(payload.size)))
             && self.entry.account.outcome.is_none()
             && !self.finishing
-            && !claimed.contains(&release.name)
+            && may_publish
         {
             self.finishing = true;
             out.push(Action::Publish { job: self.id, release: release.clone(), payload: *payload });

@@ -15,10 +15,6 @@ use crate::model::{
     roster::PeerRecord,
 };
 
-/// The states from which a job can still run.
-const OPEN: [JobState; 4] =
-    [JobState::Queued, JobState::Scheduled, JobState::Running, JobState::Partial];
-
 /// Records to store in one transaction. Each replaces any earlier version of itself.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Records {
@@ -90,7 +86,9 @@ impl Db {
     pub fn open_ledgers(&self) -> Result<Vec<Ledger>, DbError> {
         self.read(|sql| {
             sql.prepare("SELECT record FROM jobs WHERE state IN (?, ?, ?, ?) ORDER BY id")?
-                .query_map(rusqlite::params_from_iter(OPEN.map(JsonString)), |row| row.get(0))?
+                .query_map(rusqlite::params_from_iter(JobState::OPEN.map(JsonString)), |row| {
+                    row.get(0)
+                })?
                 .map(|record| record.and_then(|Json(job)| with_members(sql, job)))
                 .collect()
         })
@@ -113,7 +111,7 @@ impl Db {
 
     /// Deletes the jobs that can never run again, except for the latest `keep` of them.
     pub fn prune_jobs(&mut self, keep: u64) -> Result<(), DbError> {
-        let [a, b, c, d] = OPEN.map(JsonString);
+        let [a, b, c, d] = JobState::OPEN.map(JsonString);
         let delete = "DELETE FROM jobs WHERE id IN (
             SELECT id FROM jobs WHERE state NOT IN (?, ?, ?, ?) ORDER BY id DESC LIMIT -1 OFFSET ?)";
         self.write(|sql| sql.execute(delete, params![a, b, c, d, integer(keep)]))?;
