@@ -13,6 +13,12 @@ use serde::{
 pub enum Feature {
     /// The peer sends a [`ReleaseList`](crate::ReleaseList) on each control stream.
     ReleaseList,
+    /// The peer removes a release when it is told to, and answers [`Withdrawn`](crate::Withdrawn).
+    Withdraw,
+    /// The peer sends a [`SetAsideList`](crate::SetAsideList) of what it moved out of a job's way.
+    SetAside,
+    /// The coordinator tells the peer which name it has for it.
+    PeerName,
 }
 
 /// A set of features. From version 2 on, it is each side's first frame on a control stream.
@@ -23,12 +29,15 @@ pub struct Features(BTreeSet<Feature>);
 
 impl Feature {
     /// Every feature that this crate knows.
-    pub const ALL: &[Self] = &[Self::ReleaseList];
+    pub const ALL: &[Self] = &[Self::ReleaseList, Self::Withdraw, Self::SetAside, Self::PeerName];
 
     /// The feature's name on the wire, in stored records and in reports.
     pub fn name(self) -> &'static str {
         match self {
             Self::ReleaseList => "release-list",
+            Self::Withdraw => "withdraw",
+            Self::SetAside => "set-aside",
+            Self::PeerName => "peer-name",
         }
     }
 }

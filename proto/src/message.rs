@@ -5,7 +5,8 @@
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
-    EnrolReply, EnrolRequest, Feature, Features, FromPeer, ReleaseList, Request, ToPeer,
+    EnrolReply, EnrolRequest, Feature, Features, FromPeer, PeerName, ReleaseList, ReleaseName,
+    Request, SetAsideList, ToPeer, Withdrawn,
     codec::{self, CodecError},
 };
 
@@ -13,6 +14,10 @@ const FEATURES_KIND: u16 = 0;
 /// The kind of the frames that hold a message of version 1, unchanged.
 pub(crate) const BASE_KIND: u16 = 1;
 const RELEASE_LIST_KIND: u16 = 2;
+const WITHDRAW_KIND: u16 = 3;
+const WITHDRAWN_KIND: u16 = 4;
+const SET_ASIDE_KIND: u16 = 5;
+const NAME_KIND: u16 = 6;
 
 /// A type whose values travel as frames.
 pub trait Framed: Sized {
@@ -37,8 +42,12 @@ pub trait Framed: Sized {
 pub enum PeerMessage {
     /// A message of version 1, which every coordinator understands.
     Base(FromPeer),
-    /// The releases that the peer holds. It is sent at most once on a stream, after the hello.
+    /// The releases that the peer holds. It follows the hello, and comes again when it has changed.
     ReleaseList(ReleaseList),
+    /// The answer to [`CoordinatorMessage::Withdraw`].
+    Withdrawn(Withdrawn),
+    /// What the peer moved out of a job's way. Unless it is empty, it precedes each account.
+    SetAside(SetAsideList),
 }
 
 /// What a coordinator sends to a peer.
@@ -47,6 +56,10 @@ pub enum PeerMessage {
 pub enum CoordinatorMessage {
     /// A message of version 1, which every peer understands.
     Base(ToPeer),
+    /// Tells the peer to remove what it has published under this name.
+    Withdraw(ReleaseName),
+    /// The name that the coordinator has for this peer. It is sent after each hello.
+    Name(PeerName),
 }
 
 impl Features {
@@ -75,6 +88,8 @@ impl Framed for PeerMessage {
         match self {
             Self::Base(_) => BASE_KIND,
             Self::ReleaseList(_) => RELEASE_LIST_KIND,
+            Self::Withdrawn(_) => WITHDRAWN_KIND,
+            Self::SetAside(_) => SET_ASIDE_KIND,
         }
     }
 
@@ -82,6 +97,8 @@ impl Framed for PeerMessage {
         match self {
             Self::Base(_) => None,
             Self::ReleaseList(_) => Some(Feature::ReleaseList),
+            Self::Withdrawn(_) => Some(Feature::Withdraw),
+            Self::SetAside(_) => Some(Feature::SetAside),
         }
     }
 
@@ -89,6 +106,8 @@ impl Framed for PeerMessage {
         match self {
             Self::Base(message) => codec::encode(message),
             Self::ReleaseList(list) => codec::encode(list),
+            Self::Withdrawn(answer) => codec::encode(answer),
+            Self::SetAside(list) => codec::encode(list),
         }
     }
 
@@ -96,6 +115,8 @@ impl Framed for PeerMessage {
         Ok(Some(match kind {
             BASE_KIND => Self::Base(codec::decode(bytes)?),
             RELEASE_LIST_KIND => Self::ReleaseList(codec::decode(bytes)?),
+            WITHDRAWN_KIND => Self::Withdrawn(codec::decode(bytes)?),
+            SET_ASIDE_KIND => Self::SetAside(codec::decode(bytes)?),
             _ => return Ok(None),
         }))
     }
@@ -105,18 +126,32 @@ impl Framed for CoordinatorMessage {
     fn kind(&self) -> u16 {
         match self {
             Self::Base(_) => BASE_KIND,
+            Self::Withdraw(_) => WITHDRAW_KIND,
+            Self::Name(_) => NAME_KIND,
+        }
+    }
+
+    fn feature(&self) -> Option<Feature> {
+        match self {
+            Self::Base(_) => None,
+            Self::Withdraw(_) => Some(Feature::Withdraw),
+            Self::Name(_) => Some(Feature::PeerName),
         }
     }
 
     fn encode(&self) -> Result<Vec<u8>, CodecError> {
         match self {
             Self::Base(message) => codec::encode(message),
+            Self::Withdraw(name) => codec::encode(name),
+            Self::Name(name) => codec::encode(name),
         }
     }
 
     fn decode(kind: u16, bytes: &[u8]) -> Result<Option<Self>, CodecError> {
         Ok(Some(match kind {
             BASE_KIND => Self::Base(codec::decode(bytes)?),
+            WITHDRAW_KIND => Self::Withdraw(codec::decode(bytes)?),
+            NAME_KIND => Self::Name(codec::decode(bytes)?),
             _ => return Ok(None),
         }))
     }

@@ -47,6 +47,10 @@ impl Vector {
             "Features" => Self::of::<Features>(parse(json)),
             "FromPeer" => Self::of(PeerMessage::Base(parse(json))),
             "ReleaseList" => Self::of(PeerMessage::ReleaseList(parse(json))),
+            "Withdrawn" => Self::of(PeerMessage::Withdrawn(parse(json))),
+            "SetAsideList" => Self::of(PeerMessage::SetAside(parse(json))),
+            "Withdraw" => Self::of(CoordinatorMessage::Withdraw(parse(json))),
+            "Name" => Self::of(CoordinatorMessage::Name(parse(json))),
             "ToPeer" => Self::of(CoordinatorMessage::Base(parse(json))),
             "EnrolRequest" => Self::of::<EnrolRequest>(parse(json)),
             "EnrolReply" => Self::of::<EnrolReply>(parse(json)),
@@ -140,12 +144,47 @@ fn a_release_list_needs_its_feature_and_a_message_of_version_1_needs_none() {
 #[test]
 fn a_release_list_past_its_limit_is_neither_made_nor_read() {
     for (count, fits) in [(MAX_LISTED_RELEASES, true), (MAX_LISTED_RELEASES + 1, false)] {
-        let releases: BTreeMap<ReleaseName, Hash> =
-            (0..count).map(|index| (index.to_string().parse().unwrap(), Hash([0; 32]))).collect();
+        let (kind, hash) = (ReleaseKind::Folder, Hash([0; 32]));
+        let listed = ListedRelease { kind, hash, altered: false, install: None };
+        let releases: BTreeMap<ReleaseName, ListedRelease> =
+            (0..count).map(|index| (index.to_string().parse().unwrap(), listed)).collect();
         let bytes = codec::encode(&releases).unwrap();
         assert_eq!(codec::decode::<ReleaseList>(&bytes).is_ok(), fits);
         assert_eq!(ReleaseList::new(releases).is_some(), fits);
     }
+}
+
+#[test]
+fn each_later_message_needs_its_own_feature() {
+    let only = |feature| Features::from_iter([feature]);
+    let all_but = |feature| only(feature).missing();
+    let withdrawn = Withdrawn { name: "app".parse().unwrap(), result: Ok(()) };
+    let set_aside = SetAsideList { job: JobId(1), items: Vec::new() };
+    for (message, feature) in [
+        (PeerMessage::Withdrawn(withdrawn), Feature::Withdraw),
+        (PeerMessage::SetAside(set_aside), Feature::SetAside),
+    ] {
+        assert!(only(feature).allows(&message) && !all_but(feature).allows(&message));
+    }
+    for (message, feature) in [
+        (CoordinatorMessage::Withdraw("app".parse().unwrap()), Feature::Withdraw),
+        (CoordinatorMessage::Name("pc1".parse().unwrap()), Feature::PeerName),
+    ] {
+        assert!(only(feature).allows(&message) && !all_but(feature).allows(&message));
+    }
+}
+
+#[test]
+fn a_set_aside_list_past_its_limits_is_not_read() {
+    let is_read = |items| {
+        let bytes = codec::encode(&SetAsideList { job: JobId(1), items }).unwrap();
+        codec::decode::<SetAsideList>(&bytes).is_ok()
+    };
+    let longest = SetAside::new(&"é".repeat(MAX_SET_ASIDE_PATH_BYTES), SetAsideReason::Undeletable);
+    assert_eq!(longest.path.len(), MAX_SET_ASIDE_PATH_BYTES);
+    assert!(is_read(vec![longest.clone(); MAX_SET_ASIDE_ITEMS]));
+    assert!(!is_read(vec![longest.clone(); MAX_SET_ASIDE_ITEMS + 1]));
+    assert!(!is_read(vec![SetAside { path: format!("{}x", longest.path), ..longest }]));
 }
 
 #[test]
@@ -192,7 +231,7 @@ proptest! {
 
     #[test]
     fn any_bytes_under_a_known_kind_are_refused_or_are_a_message(
-        kind in 0_u16..4,
+        kind in 0_u16..8,
         bytes in vec(prop_oneof![0_u8..4, any::<u8>()], 0..64),
     ) {
         for (_, read) in READERS {

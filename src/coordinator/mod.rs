@@ -100,7 +100,8 @@ impl Coordinator {
             Event::Message { stream, peer, message } => match message {
                 PeerMessage::Base(message) => self.handle_message(stream, peer, message),
                 PeerMessage::ReleaseList(list) => {
-                    cx.roster.set_releases(peer, list.into_releases())
+                    let intact = list.into_releases().into_iter().filter(|(_, it)| !it.altered);
+                    cx.roster.set_releases(peer, intact.map(|(name, it)| (name, it.hash)).collect())
                 }
                 _ => {}
             },

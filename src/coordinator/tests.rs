@@ -211,6 +211,7 @@ fn spec(version: u8) -> JobSpec {
 }
 
 fn list_of(version: u8) -> PeerMessage {
-    let Release { name, hash, .. } = spec(version).release;
-    PeerMessage::ReleaseList(ReleaseList::new([(name, hash)].into()).unwrap())
+    let Release { name, kind, hash, .. } = spec(version).release;
+    let listed = fdist_proto::ListedRelease { kind, hash, altered: false, install: None };
+    PeerMessage::ReleaseList(ReleaseList::new([(name, listed)].into()).unwrap())
 }

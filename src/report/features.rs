@@ -39,6 +39,12 @@ fn consequence(feature: Feature) -> Option<&'static str> {
             "if a release is deleted or restored on such a peer, the coordinator learns of it \
              only at the next push of that name",
         ),
+        Feature::Withdraw => Some("`fdist withdraw` cannot remove a release from such a peer"),
+        Feature::SetAside => Some(
+            "such a peer deletes whatever lies under a release's name, even if fdist did not put \
+             it there",
+        ),
+        Feature::PeerName => Some("such a peer does not warn when its `--name` is ignored"),
         // The compiler cannot check this match against another crate's list, so a test does.
         _ => None,
     }

@@ -107,7 +107,7 @@ impl Daemon {
 
     /// The coordinator has announced its features, so the peer can list its releases.
     pub fn receive_features(&mut self, around: &mut Surroundings, features: &Features) {
-        let list = ReleaseList::new(around.disk.releases()).map(PeerMessage::ReleaseList);
+        let list = ReleaseList::new(around.disk.list()).map(PeerMessage::ReleaseList);
         let own = &around.scenario.peer(around.host).features;
         if let Some(list) = list.filter(|list| own.allows(list) && features.allows(list)) {
             self.send(around, list);

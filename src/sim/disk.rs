@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use fdist_proto::{
-    ChunkSet, Failure, FailureKind, Hash, JobId, Moment, Payload, Release, ReleaseName, chunk_count,
+    ChunkSet, Failure, FailureKind, Hash, JobId, ListedRelease, Moment, Payload, Release,
+    ReleaseName, chunk_count,
 };
 
 use crate::peer::Journal;
@@ -14,6 +15,8 @@ pub struct Disk {
     pub spools: BTreeMap<JobId, Spool>,
     /// Every change to the published releases, oldest first.
     pub history: Vec<Change>,
+    /// What was last published under each name, even if that copy has been deleted since.
+    pub records: BTreeMap<ReleaseName, ListedRelease>,
     /// The job of each run of the on-delivery step.
     pub installs: Vec<JobId>,
 }
@@ -35,9 +38,17 @@ pub struct Change {
 
 impl Disk {
     /// The release that lies under each name.
+    #[cfg(test)]
     pub fn releases(&self) -> BTreeMap<ReleaseName, Hash> {
         let latest: BTreeMap<_, _> = self.history.iter().map(|it| (&it.name, it.release)).collect();
         latest.into_iter().filter_map(|(name, release)| Some((name.clone(), release?))).collect()
+    }
+
+    /// The record of each release that is still there.
+    pub fn list(&self) -> BTreeMap<ReleaseName, ListedRelease> {
+        let mut list = self.records.clone();
+        list.retain(|name, _| self.release(name).is_some());
+        list
     }
 
     pub fn release(&self, name: &ReleaseName) -> Option<Hash> {
@@ -70,6 +81,9 @@ impl Disk {
         if held != Some(release.hash) && payload.base().is_some_and(|base| held != Some(base)) {
             return Err(Failure::new(FailureKind::BaseAltered, "the earlier release is not there"));
         }
+        let Release { kind, hash, .. } = release;
+        let record = ListedRelease { kind, hash, altered: false, install: None };
+        self.records.insert(release.name.clone(), record);
         self.history.push(Change {
             at,
             name: release.name,

@@ -7,7 +7,7 @@ use std::{
     path::PathBuf,
 };
 
-use fdist_proto::{MAX_LISTED_RELEASES, ReleaseKind, ReleaseList, ReleaseName};
+use fdist_proto::{ListedRelease, MAX_LISTED_RELEASES, ReleaseKind, ReleaseList, ReleaseName};
 
 use super::Destination;
 
@@ -23,7 +23,7 @@ pub enum ListError {
 }
 
 impl Destination {
-    /// Every published release whose path still exists, except those that were found altered.
+    /// Every published release whose path still exists.
     ///
     /// This takes no lock. While a release is being published, its name may be listed with the
     /// earlier hash or not at all.
@@ -40,13 +40,14 @@ impl Destination {
             let name = entry.file_name().to_str().and_then(|name| name.parse::<ReleaseName>().ok());
             let Some(name) = name else { continue };
             let record = self.record(&name).map_err(|failure| ListError::Record(failure.detail))?;
-            let Some(record) = record.filter(|record| !record.altered) else { continue };
+            let Some(record) = record else { continue };
             let has_kind = entry.file_type().is_ok_and(|found| match record.kind {
                 ReleaseKind::File { .. } => found.is_file(),
                 ReleaseKind::Folder => found.is_dir(),
             });
             if has_kind {
-                releases.insert(name, record.hash);
+                let super::Record { kind, hash, altered, .. } = record;
+                releases.insert(name, ListedRelease { kind, hash, altered, install: None });
             }
             if releases.len() > MAX_LISTED_RELEASES {
                 break;

@@ -305,7 +305,8 @@ fn swap_for_a_while(dir: &Path) {
 }
 
 fn listed(fixture: &Fixture) -> Vec<Hash> {
-    fixture.destination.list().unwrap().into_releases().into_values().collect()
+    let releases = fixture.destination.list().unwrap().into_releases().into_values();
+    releases.filter(|listed| !listed.altered).map(|listed| listed.hash).collect()
 }
 
 fn record_path(fixture: &Fixture) -> PathBuf {
