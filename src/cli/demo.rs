@@ -92,6 +92,7 @@ pub fn run(Args { path, peers }: Args, context: &Context) -> anyhow::Result<Exit
         nights: Vec::new(),
         pilot: None,
         dry_run: false,
+        user: None,
     };
     let job =
         admin::job_from(Upload { push, path: Some(path), signing_key: None }.submit(&state_dir)?)?

@@ -101,6 +101,7 @@ impl JobArgs {
             nights: nights(self.at.as_deref(), self.until.as_deref(), Clock::new().wall())?,
             pilot: self.pilot.map(|size| Pilot { size, pass_percent: self.pilot_pass }),
             dry_run: self.dry_run,
+            user: None,
         };
         let (state_dir, style) = (&context.state_dir, Style::for_stdout());
         let reply = Upload { push, path, signing_key }.submit(state_dir)?;

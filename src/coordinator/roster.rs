@@ -109,6 +109,7 @@ impl Roster {
         let view = |peer: &Enrolled| PeerView {
             record: peer.record.clone(),
             online: self.is_online(now, peer.record.id),
+            failed_installs: Vec::new(),
         };
         self.peers.values().map(view).collect()
     }

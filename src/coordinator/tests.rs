@@ -11,7 +11,6 @@ use super::{Action, Coordinator, Event, PreparedPayload, Settings, StreamId};
 use crate::model::{
     job::{JobSpec, JobState, Ledger},
     roster::PeerRecord,
-    schedule::Scheme,
     tests::profile,
 };
 
@@ -206,8 +205,7 @@ impl Fixture {
 fn spec(version: u8) -> JobSpec {
     let (name, kind) = ("app".parse().unwrap(), ReleaseKind::File { mode: 0o644 });
     let release = Release { name, kind, hash: Hash([version; 32]), size: 1000, signature: None };
-    let (targets, nights) = Default::default();
-    JobSpec { release, targets, scheme: Scheme::Auto, blocks: None, nights, pilot: None }
+    JobSpec::new(release)
 }
 
 fn list_of(version: u8) -> PeerMessage {

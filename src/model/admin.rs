@@ -7,12 +7,13 @@
 //! - A new field of a reply has `#[serde(default)]`, since an older coordinator does not send it.
 //! - A new reply variant answers only a new request, since an older command cannot read it.
 
-use fdist_proto::{JobId, Moment, Release, ReleaseName, Span, Window};
+use fdist_proto::{JobId, Moment, PeerName, Release, ReleaseName, Span, Window};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    job::{JobState, Ledger, Pilot},
-    roster::{Overrides, PeerView},
+    job::{JobState, Ledger, Origin, Pilot},
+    releases::{AssignmentView, Hours, ReleaseNumber, ReleasesView, RollbackView, WithdrawalView},
+    roster::{FleetRow, InviteView, Overrides, PeerView},
     schedule::Scheme,
     units::Bytes,
 };
@@ -44,6 +45,36 @@ pub enum AdminRequest {
     Cancel { job: JobId },
     /// Answered by [`AdminReply::Tariff`].
     Tariff,
+    /// As [`Self::Push`], with options that version 1 lacks.
+    PushWith(Push, PushOptions),
+    /// Answered by [`AdminReply::Rollback`]. Without `release`, the coordinator chooses.
+    Rollback { push: Push, release: Option<ReleaseNumber>, soak: Span },
+    /// Assigns a kept release, by default the latest that was released, and starts a job that brings
+    /// it to the present targets. Answered by [`AdminReply::Job`].
+    Assign { push: Push, release: Option<ReleaseNumber>, hours: Hours },
+    /// Answered by [`AdminReply::Assignments`] with those that were removed.
+    Unassign { name: ReleaseName, targets: Vec<String> },
+    /// Answered by [`AdminReply::Assignments`].
+    Assignments,
+    /// Answered by [`AdminReply::Withdrawal`], once the peers that are online have had time to answer.
+    Withdraw { name: ReleaseName, targets: Vec<String> },
+    /// Answered by [`AdminReply::Releases`]. `None` is every name.
+    Releases { name: Option<ReleaseName> },
+    /// As [`Self::Peers`], but each record's `releases` is left empty, which is much faster.
+    PeersBrief,
+    /// Answered by [`AdminReply::Done`].
+    Rename { name: String, to: PeerName },
+    /// Answered by [`AdminReply::Fleet`].
+    Fleet,
+    /// Makes a token for one machine, which takes over this peer's name, groups and figures.
+    /// Answered by [`AdminReply::Token`].
+    InviteReplacement { name: String, ttl: Span },
+    /// Answered by [`AdminReply::Invites`].
+    Invites,
+    /// Answered by [`AdminReply::Done`].
+    RevokeInvite { id: String },
+    /// Answered by [`AdminReply::Health`].
+    Health,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -61,6 +92,18 @@ pub enum AdminReply {
     Job(JobSummary),
     Ledger(Box<Ledger>),
     Tariff(Tariff),
+    Rollback(RollbackView),
+    Assignments(Vec<AssignmentView>),
+    Withdrawal(WithdrawalView),
+    Releases(ReleasesView),
+    /// The coordinator first, and then every peer that is not revoked.
+    Fleet(Vec<FleetRow>),
+    /// The invites that can still be used, the first to expire first.
+    Invites(Vec<InviteView>),
+    /// `unsaved` says why the database cannot be written, if that is so.
+    Health {
+        unsaved: Option<String>,
+    },
     /// Any request can be refused. `usage` says that the request itself was wrong.
     Refused {
         message: String,
@@ -71,7 +114,7 @@ pub enum AdminReply {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Push {
     pub name: ReleaseName,
-    /// Pushes the release that came before the latest of this name.
+    /// With [`AdminRequest::Push`], this is how a command of version 1 asks for a rollback.
     pub rollback: bool,
     pub targets: Vec<String>,
     pub scheme: Scheme,
@@ -80,6 +123,17 @@ pub struct Push {
     pub nights: Vec<Window>,
     pub pilot: Option<Pilot>,
     pub dry_run: bool,
+    /// Who runs the command, in the command's own words.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub user: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct PushOptions {
+    /// The pause between a passed pilot and the other peers.
+    pub soak: Span,
+    /// Assigns the release to the push's targets, with these hours.
+    pub assign: Option<Hours>,
 }
 
 /// A change to one peer. It sets the fields that are `Some`, and leaves the rest.
@@ -101,7 +155,7 @@ pub struct JobSummary {
     pub state: JobState,
     pub note: Option<String>,
     pub submitted: Moment,
-    /// When its latest schedule starts or started.
+    /// When its latest schedule starts or started. Without one, or during a soak, when it goes on.
     pub starts: Option<Moment>,
     pub ended: Option<Moment>,
     pub peers: u64,
@@ -111,6 +165,17 @@ pub struct JobSummary {
     pub failed: u64,
     /// The mean of its peers' progress, from 0 to 1.
     pub progress: f64,
+    /// The number of its release.
+    #[serde(default)]
+    pub release: Option<ReleaseNumber>,
+    /// Those of the missing peers that probably hold the release.
+    #[serde(default)]
+    pub unconfirmed: u64,
+    /// Those of the delivered peers whose on-delivery program failed or was cut off.
+    #[serde(default)]
+    pub install_failed: u64,
+    #[serde(default)]
+    pub origin: Origin,
 }
 
 /// What a kilowatt-hour costs, as far as the coordinator's configuration says.

@@ -6,13 +6,14 @@
 use std::collections::BTreeMap;
 
 use fdist_proto::{
-    Account, Features, JobId, Moment, Outcome, Party, PeerId, PeerName, Release, SleepMode, Span,
-    Window,
+    Account, Features, JobId, Moment, Outcome, Party, PeerId, PeerName, Release, SetAside,
+    SleepMode, Span, Window,
 };
 use serde::{Deserialize, Serialize};
 
 use super::{
     fleet::Host,
+    releases::ReleaseNumber,
     schedule::Scheme,
     units::{Bytes, Joules, Seconds, Watts},
 };
@@ -53,6 +54,26 @@ pub struct JobSpec {
     /// When the job may run, in order; empty for any time. Without `--until` the end is the greatest moment.
     pub nights: Vec<Window>,
     pub pilot: Option<Pilot>,
+    /// The pause between a passed pilot and the other peers.
+    #[serde(default)]
+    pub soak: Span,
+    /// The number of `release`, which the coordinator fills in. A dry run of a new release has none.
+    #[serde(default)]
+    pub number: Option<ReleaseNumber>,
+    #[serde(default)]
+    pub origin: Origin,
+}
+
+/// What started a job.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Origin {
+    /// `fdist push` or `fdist assign`.
+    #[default]
+    Push,
+    Rollback,
+    /// The coordinator, for peers that lack a release that is assigned to them.
+    Assignment,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -123,6 +144,15 @@ pub struct Member {
     /// It held the release before the job, and was sent nothing.
     #[serde(default)]
     pub already_held: bool,
+    /// It held the release before the job, and took part to run its failed install again.
+    #[serde(default)]
+    pub reinstall: bool,
+    /// It is missing, but probably holds the release. It is asked when it next connects.
+    #[serde(default)]
+    pub unconfirmed: bool,
+    /// What it had to move out of the way in its destination folder.
+    #[serde(default)]
+    pub set_aside: Vec<SetAside>,
     /// How much of its payload it holds, from 0 to 1.
     #[serde(default)]
     pub progress: f64,
@@ -198,6 +228,21 @@ pub enum FaultKind {
 }
 
 impl JobSpec {
+    /// A push of the release to the whole fleet, which may run at any time.
+    pub fn new(release: Release) -> Self {
+        Self {
+            release,
+            targets: Vec::new(),
+            scheme: Scheme::Auto,
+            blocks: None,
+            nights: Vec::new(),
+            pilot: None,
+            soak: Span::ZERO,
+            number: None,
+            origin: Origin::Push,
+        }
+    }
+
     /// The part of the job's next night that lies after `from`; `None` if its last night is over.
     pub fn night_from(&self, from: Moment) -> Option<Window> {
         if self.nights.is_empty() {
@@ -226,6 +271,26 @@ impl Ledger {
             if self.job.state == JobState::Partial && self.all_served() {
                 self.job.state = JobState::Done;
             }
+        }
+    }
+}
+
+impl Member {
+    /// A member that waits for its first round.
+    pub fn new(name: PeerName, sleep: SleepMode, host: HostRecord) -> Self {
+        Self {
+            name,
+            state: MemberState::Waiting,
+            error: None,
+            pilot: false,
+            sleep,
+            missing_features: Features::default(),
+            already_held: false,
+            reinstall: false,
+            unconfirmed: false,
+            set_aside: Vec::new(),
+            progress: 0.0,
+            host,
         }
     }
 }

@@ -6,6 +6,7 @@
 pub mod admin;
 pub mod fleet;
 pub mod job;
+pub mod releases;
 pub mod roster;
 pub mod schedule;
 #[cfg(test)]

@@ -7,7 +7,7 @@ use fdist_proto::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::units::{Rate, Watts};
+use super::units::{Joules, Rate, Seconds, Watts};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct PeerRecord {
@@ -74,6 +74,51 @@ pub struct PeerView {
     pub record: PeerRecord,
     /// It is connected, or it is silent between its windows but reachable.
     pub online: bool,
+    /// The names whose on-delivery program failed or was cut off on the release that it holds.
+    #[serde(default)]
+    pub failed_installs: Vec<ReleaseName>,
+}
+
+/// One host as the planner sees it now. A peer that has never connected has no `figures`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct FleetRow {
+    /// `None` is the coordinator.
+    pub name: Option<PeerName>,
+    pub groups: Vec<String>,
+    pub site: Option<String>,
+    pub zone: Option<String>,
+    pub mac: Option<Mac>,
+    pub figures: Option<Figures>,
+}
+
+/// A host's figures in the energy model. The rates count payload only.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Figures {
+    pub watts: Watts,
+    pub sleep_watts: Watts,
+    pub block_joules: Joules,
+    pub switch_time: Seconds,
+    pub upload: Rate,
+    pub download: Rate,
+}
+
+/// An invite token that can still be used.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct InviteView {
+    /// See [`InviteView::id_of`].
+    pub id: String,
+    pub uses_left: u64,
+    pub expires: Moment,
+    pub groups: Vec<String>,
+    /// The peer whose place the machine that uses it takes.
+    pub replaces: Option<PeerName>,
+}
+
+impl InviteView {
+    /// What the administrator calls the invite whose secret has this hash.
+    pub fn id_of(secret_hash: Hash) -> String {
+        format!("{secret_hash:.12}")
+    }
 }
 
 impl PeerRecord {

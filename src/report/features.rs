@@ -144,7 +144,11 @@ mod tests {
 
     fn view(index: u64, features: Option<Features>) -> PeerView {
         let record = PeerRecord::new(id(index), format!("pc{index}").parse().unwrap(), Vec::new());
-        PeerView { record: PeerRecord { features, ..record }, online: true }
+        PeerView {
+            record: PeerRecord { features, ..record },
+            online: true,
+            failed_installs: Vec::new(),
+        }
     }
 
     /// The text of `fdist peers`, and the overview page.

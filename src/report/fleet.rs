@@ -117,7 +117,7 @@ impl PeerList {
 }
 
 impl PeerLine {
-    fn new(PeerView { record, online }: PeerView) -> Self {
+    fn new(PeerView { record, online, .. }: PeerView) -> Self {
         let (overrides, profile) = (record.overrides, record.profile.as_ref());
         let interface = profile.and_then(|profile| profile.interface);
         let zone = overrides.zone.or_else(|| profile?.zone.clone());

@@ -27,6 +27,9 @@ pub fn chain(peers: u64) -> Ledger {
             sleep: SleepMode::Idle,
             missing_features: Default::default(),
             already_held: false,
+            reinstall: false,
+            unconfirmed: false,
+            set_aside: Vec::new(),
             progress: 1.0,
             host: HostRecord { switch_time: Span::seconds(2), ..host_record(index, peers) },
         };
@@ -54,7 +57,7 @@ pub fn chain(peers: u64) -> Ledger {
     let (targets, nights) = (Vec::new(), Vec::new());
     let job = JobRecord {
         id: JobId(7),
-        spec: JobSpec { release, targets, scheme: Scheme::Auto, blocks: None, nights, pilot: None },
+        spec: JobSpec { targets, nights, ..JobSpec::new(release) },
         state: JobState::Done,
         note: None,
         submitted: START,

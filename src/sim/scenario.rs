@@ -132,7 +132,6 @@ impl Scenario {
             size: self.size.0,
             signature: None,
         };
-        let (scheme, blocks) = (self.scheme, self.blocks);
-        JobSpec { release, targets: Vec::new(), scheme, blocks, nights: Vec::new(), pilot: None }
+        JobSpec { scheme: self.scheme, blocks: self.blocks, ..JobSpec::new(release) }
     }
 }

@@ -50,6 +50,9 @@ impl TrackedLedger {
                 sleep: record.profile.as_ref().map_or(SleepMode::Idle, |profile| profile.sleep),
                 missing_features: missing_features(record),
                 already_held: false,
+                reinstall: false,
+                unconfirmed: false,
+                set_aside: Vec::new(),
                 progress: 0.0,
                 host: places.peer(record).as_ref().map(HostRecord::new).unwrap_or_default(),
             };

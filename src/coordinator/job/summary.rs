@@ -26,6 +26,10 @@ pub fn summary(
         missing: 0,
         failed: 0,
         progress: 0.0,
+        release: job.spec.number,
+        unconfirmed: 0,
+        install_failed: 0,
+        origin: job.spec.origin,
     };
     for (state, count, progress) in members {
         summary.peers += count;

@@ -9,7 +9,6 @@ use super::*;
 use crate::{
     model::{
         job::{HostRecord, JobRecord, JobSpec, JobState, Member, MemberState},
-        schedule::Scheme,
         units::Watts,
     },
     store::state::Access,
@@ -153,14 +152,7 @@ fn job(id: u64, state: JobState) -> JobRecord {
         size: 3,
         signature: None,
     };
-    let spec = JobSpec {
-        release,
-        targets: vec![],
-        scheme: Scheme::Auto,
-        blocks: None,
-        nights: vec![],
-        pilot: None,
-    };
+    let spec = JobSpec::new(release);
     JobRecord {
         id: JobId(id),
         spec,
@@ -175,15 +167,6 @@ fn job(id: u64, state: JobState) -> JobRecord {
 }
 
 fn member(state: MemberState) -> Member {
-    Member {
-        name: "'); DROP TABLE jobs; --".parse().unwrap(),
-        state,
-        error: None,
-        pilot: false,
-        sleep: SleepMode::Idle,
-        missing_features: Default::default(),
-        already_held: false,
-        progress: 0.5,
-        host: HostRecord::default(),
-    }
+    let name = "'); DROP TABLE jobs; --".parse().unwrap();
+    Member { state, progress: 0.5, ..Member::new(name, SleepMode::Idle, HostRecord::default()) }
 }

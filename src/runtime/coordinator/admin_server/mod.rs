@@ -149,7 +149,7 @@ impl AdminServer {
                 AdminReply::Job(self.read_ledger(job, summarise)?)
             }
             AdminRequest::Tariff => AdminReply::Tariff(self.config.tariff.clone()),
-            AdminRequest::Push(_) | AdminRequest::Commit { .. } => {
+            _ => {
                 return Err(RequestError::usage("that request is out of turn"));
             }
         })

@@ -96,12 +96,12 @@ impl AdminServer {
         };
         let Push { targets, scheme, blocks, nights, pilot, .. } = push;
         JobSpec {
-            release,
             targets,
             scheme,
             blocks,
             nights: nights.into_iter().map(on_our_clock).collect(),
             pilot,
+            ..JobSpec::new(release)
         }
     }
 
