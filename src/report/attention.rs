@@ -2,16 +2,18 @@
 
 use std::{cmp::Reverse, collections::BTreeMap};
 
-use fdist_proto::{InstallStatus, Party};
+use fdist_proto::{InstallStatus, Party, SetAsideReason};
 use serde::Serialize;
 
 use super::{
+    peer::{self, PeerState},
     usage::JobBounds,
     words::{self, Tone},
 };
-use crate::model::job::{FaultKind, Ledger, Member, MemberState};
+use crate::model::job::{FaultKind, JobState, Ledger, Member, MemberState};
 
 const AT_FAULT: &str = "Caused a fault";
+const MOST_PATHS: usize = 8;
 
 /// The peers that share one diagnosis.
 #[derive(Debug, Serialize)]
@@ -21,6 +23,14 @@ pub struct Concern {
     pub peers: Vec<String>,
     /// What the failed install printed on the first of these peers.
     pub output: Option<String>,
+    /// What these peers have set aside, if that is the concern.
+    pub set_aside: Vec<PathOnPeer>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct PathOnPeer {
+    pub peer: String,
+    pub path: String,
 }
 
 /// What is wrong with a peer, and what to do about it.
@@ -31,6 +41,19 @@ pub struct Diagnosis {
     pub title: &'static str,
     pub cause: String,
     pub next_step: String,
+}
+
+impl Concern {
+    /// Says where the first few items that were set aside lie now, and counts the rest.
+    pub fn places(&self) -> Vec<String> {
+        let shown = self.set_aside.iter().take(MOST_PATHS);
+        let mut places: Vec<_> = shown.map(|it| format!("{} on {}", it.path, it.peer)).collect();
+        if let Some(rest @ [_, ..]) = self.set_aside.get(MOST_PATHS..) {
+            let rest = words::thousands(rest.len());
+            places.push(format!("and {rest} more, which the report's CSV and JSON list"));
+        }
+        places
+    }
 }
 
 /// Groups the peers by diagnosis, with the most severe group first. Within one severity, peers that
@@ -45,11 +68,11 @@ pub fn concerns(ledger: &Ledger, bounds: &JobBounds) -> Vec<Concern> {
     members.sort_by_cached_key(|(_, member)| words::natural_order(member.name.as_str()));
 
     let mut groups = BTreeMap::<Diagnosis, (Vec<String>, Option<String>)>::new();
-    for (&id, member) in members {
+    for &(&id, member) in &members {
         let install = failed_install(member);
         let output = install.as_ref().and(member.host.account.install.as_ref());
         let output = output.map(|it| it.output.clone()).filter(|text| !text.trim().is_empty());
-        let diagnosis = undelivered(member)
+        let diagnosis = undelivered(member, ledger.job.state)
             .or(install)
             .or_else(|| impossible_account(member, bounds))
             .or_else(|| blamed.get(&Party::Peer(id)).map(|&kind| at_fault(kind)));
@@ -58,23 +81,32 @@ pub fn concerns(ledger: &Ledger, bounds: &JobBounds) -> Vec<Concern> {
         }
     }
 
-    let groups = groups.into_iter();
-    let mut concerns: Vec<_> =
-        groups.map(|(diagnosis, (peers, output))| Concern { diagnosis, peers, output }).collect();
+    let groups = groups.into_iter().map(|(diagnosis, (peers, output))| Concern {
+        diagnosis,
+        peers,
+        output,
+        set_aside: Vec::new(),
+    });
+    let mut concerns: Vec<_> = groups.collect();
+    for reason in [SetAsideReason::NotPublishedByFdist, SetAsideReason::Undeletable] {
+        concerns.extend(set_aside(members.iter().map(|(_, member)| *member), reason));
+    }
     concerns.sort_by_key(|Concern { diagnosis, peers, .. }| {
         (diagnosis.tone, diagnosis.title == AT_FAULT, Reverse(peers.len()))
     });
     concerns
 }
 
-fn undelivered(member: &Member) -> Option<Diagnosis> {
-    let (tone, title) = match member.state {
-        MemberState::Failed => (Tone::Bad, "Failed"),
-        MemberState::Missing => (Tone::Warning, "Missing"),
+fn undelivered(member: &Member, job: JobState) -> Option<Diagnosis> {
+    let (tone, title) = match PeerState::of(member) {
+        PeerState::Stored(MemberState::Failed) => (Tone::Bad, "Failed"),
+        PeerState::Stored(MemberState::Missing) => (Tone::Warning, "Missing"),
+        PeerState::Unconfirmed => (Tone::Warning, "Unconfirmed"),
         _ => return None,
     };
     // Errors are worded as "cause; next step", so the semicolon separates the two.
-    let error = member.error.as_deref().unwrap_or("it gave no reason");
+    let error = peer::error(member, job);
+    let error = error.as_deref().unwrap_or("it gave no reason");
     let (cause, next_step) =
         error.split_once("; ").unwrap_or((error, "run `fdist doctor` on it, and read its log"));
     Some(Diagnosis { tone, title, cause: cause.to_owned(), next_step: next_step.to_owned() })
@@ -86,9 +118,39 @@ fn failed_install(member: &Member) -> Option<Diagnosis> {
         tone: Tone::Bad,
         title: "Install failed",
         cause: format!("the on-delivery program {}", words::install_status(status)),
-        next_step: "the release is in place, so fix the cause and run the program by hand"
-            .to_owned(),
+        next_step: words::RETRY_INSTALL.to_owned(),
     })
+}
+
+/// The peers that set something aside for this reason. They may have another concern as well.
+fn set_aside<'a>(
+    members: impl Iterator<Item = &'a Member>,
+    reason: SetAsideReason,
+) -> Option<Concern> {
+    let paths = members.flat_map(|member| {
+        let items = member.set_aside.iter().filter(move |item| item.reason == reason);
+        items.map(|item| PathOnPeer { peer: member.name.to_string(), path: item.path.clone() })
+    });
+    let set_aside: Vec<_> = paths.collect();
+    let mut peers: Vec<_> = set_aside.iter().map(|item| item.peer.clone()).collect();
+    peers.dedup();
+    let (cause, next_step) = match reason {
+        SetAsideReason::NotPublishedByFdist => (
+            "something that fdist did not publish lay under the release's name, and was moved",
+            "take from it what you need, and delete it; fdist never does",
+        ),
+        SetAsideReason::Undeletable => (
+            "an earlier release holds files that the daemon's user may not delete, and was moved",
+            "delete it as root, and let programs write their caches and logs elsewhere",
+        ),
+    };
+    let diagnosis = Diagnosis {
+        tone: Tone::Warning,
+        title: "Set aside",
+        cause: cause.to_owned(),
+        next_step: next_step.to_owned(),
+    };
+    (!peers.is_empty()).then_some(Concern { diagnosis, peers, output: None, set_aside })
 }
 
 fn impossible_account(member: &Member, bounds: &JobBounds) -> Option<Diagnosis> {

@@ -4,13 +4,13 @@ use std::io::{self, Write};
 
 use csv::{QuoteStyle, WriterBuilder};
 
-use super::{PeerReport, Report, terminal::plain, words};
+use super::{PeerReport, Report, terminal::plain};
 
 type Column = (&'static str, fn(&PeerReport) -> String);
 
-const COLUMNS: [Column; 17] = [
+const COLUMNS: [Column; 19] = [
     ("name", |it| text(&it.name)),
-    ("state", |it| text(words::member_state(it.state).1)),
+    ("state", |it| text(it.state.shown().1)),
     ("awake_seconds", |it| number(it.usage.awake_seconds.0)),
     ("predicted_awake_seconds", |it| number(it.usage.predicted_awake_seconds.0)),
     ("asleep_seconds", |it| number(it.usage.asleep_seconds.0)),
@@ -26,6 +26,10 @@ const COLUMNS: [Column; 17] = [
     ("error", |it| or_empty(&it.error, |error| text(error))),
     ("install", |it| or_empty(&it.install, |install| text(&install.status))),
     ("install_output", |it| or_empty(&it.install, |install| text(install.output.trim_end()))),
+    ("reinstall", |it| it.reinstall.to_string()),
+    ("set_aside", |it| {
+        text(&it.set_aside.iter().map(|item| &*item.path).collect::<Vec<_>>().join("; "))
+    }),
 ];
 
 pub fn write(out: &mut dyn Write, report: &Report) -> io::Result<()> {

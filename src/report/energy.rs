@@ -112,6 +112,6 @@ impl ElectricityCost {
 /// that stayed away does not count as a saving.
 fn delivered_share(peers: &[PeerReport]) -> f64 {
     let planned = || peers.iter().filter(|peer| peer.usage.predicted_wakeups > 0);
-    let delivered = planned().filter(|peer| peer.state == MemberState::Delivered);
+    let delivered = planned().filter(|peer| peer.is(MemberState::Delivered));
     delivered.count() as f64 / planned().count().max(1) as f64
 }

@@ -2,33 +2,38 @@
 //!
 //! An older peer still receives and relays, so this is a notice and never a failure.
 
+use std::collections::BTreeMap;
+
 use fdist_proto::{Feature, Features};
 
 use super::words::{count, some_of};
 
 const MOST_NAMES: usize = 8;
 
-/// One notice for each feature that any of the peers lacks, however many peers there are.
+/// One notice for each set of features that some peers lack, however many peers there are.
 ///
 /// `peers` gives each peer's name and the features that it lacks. The names in the result are not
 /// escaped.
-pub fn notices<'a>(peers: impl Iterator<Item = (&'a str, &'a Features)> + Clone) -> Vec<String> {
-    let notices = Feature::ALL.iter().filter_map(|&feature| {
-        let lacking = peers.clone().filter(|(_, missing)| missing.contains(feature));
-        let names: Vec<_> = lacking.map(|(name, _)| name).collect();
-        (!names.is_empty()).then(|| notice(feature, &names))
-    });
-    notices.collect()
+pub fn notices<'a>(peers: impl Iterator<Item = (&'a str, &'a Features)>) -> Vec<String> {
+    let mut lacking = BTreeMap::<Vec<Feature>, Vec<&str>>::new();
+    for (name, missing) in peers.filter(|(_, missing)| !missing.is_empty()) {
+        lacking.entry(missing.iter().collect()).or_default().push(name);
+    }
+    lacking.iter().map(|(features, names)| notice(features, names)).collect()
 }
 
-fn notice(feature: Feature, names: &[&str]) -> String {
-    let consequence = consequence(feature).unwrap_or("the coordinator does without that feature");
+fn notice(features: &[Feature], names: &[&str]) -> String {
+    let lost = |feature| consequence(feature).unwrap_or("the coordinator does without a feature");
+    let consequences: Vec<_> = features.iter().copied().map(lost).collect();
+    let feature_names: Vec<_> = features.iter().map(|feature| feature.name()).collect();
     format!(
-        "An older fdistd, without the feature {}, is on {}: {}. Delivery works as usual, but \
-         {consequence}. Upgrade fdistd there.",
-        feature.name(),
+        "An older fdistd, without the feature{} {}, is on {}: {}. Delivery works as usual, but \
+         {}. Upgrade fdistd there.",
+        if features.len() == 1 { "" } else { "s" },
+        feature_names.join(", "),
         count(names.len(), "peer"),
         some_of(names, MOST_NAMES),
+        consequences.join("; "),
     )
 }
 
@@ -90,8 +95,10 @@ mod tests {
         assert!(json[1]["missing_features"].as_array().unwrap().contains(&json!("release-list")));
         assert_eq!(json[2]["missing_features"], json!([]));
         for shown in list_outputs(&list) {
-            assert!(shown.contains("release-list, is on 1 peer: pc2. Delivery"), "{shown}");
-            assert!(shown.contains("next push of that name. Upgrade fdistd there."), "{shown}");
+            assert!(shown.contains("without the features release-list, withdraw"), "{shown}");
+            assert!(shown.contains(", is on 1 peer: pc2. Delivery"), "{shown}");
+            assert!(shown.contains("next push of that name; "), "{shown}");
+            assert_eq!(shown.matches("Upgrade fdistd there.").count(), 1, "{shown}");
         }
     }
 
@@ -109,6 +116,15 @@ mod tests {
         for shown in report_outputs(&mixed) {
             assert!(shown.contains("release-list, is on 1 peer: pc2. Delivery"), "{shown}");
         }
+    }
+
+    #[test]
+    fn peers_that_lack_the_same_features_share_a_notice() {
+        let (all, one) = (Features::all(), [Feature::Withdraw].into_iter().collect());
+        let notices = super::notices([("a", &all), ("b", &one), ("c", &all)].into_iter());
+        let [oldest, newer] = &notices[..] else { panic!("{notices:?}") };
+        assert!(oldest.contains("is on 2 peers: a, c."), "{oldest}");
+        assert!(newer.contains("without the feature withdraw, is on 1 peer: b."), "{newer}");
     }
 
     #[test]
@@ -133,7 +149,7 @@ mod tests {
         let (list, report) =
             (list_outputs(&PeerList::new(peers)), report_outputs(&report(&ledger)));
         for shown in list.iter().chain(&report) {
-            let (_, notice) = shown.split_once("release-list, is on 10,000 peers: ").unwrap();
+            let (_, notice) = shown.split_once(", is on 10,000 peers: ").unwrap();
             let (names, _) = notice.split_once(" and 9,992 more.").unwrap();
             assert!(names.len() < 100 && names.contains(r"\u{1b}[2J"), "{names}");
             assert!(!shown.contains('\x1b'));

@@ -12,7 +12,7 @@ use serde::Serialize;
 use super::{
     features,
     terminal::{Cell, Style, Table, paragraph},
-    words::{self, DisplayTime, Tone, count, thousands},
+    words::{self, DisplayTime, Tone, count, some_of, thousands},
 };
 use crate::model::{
     roster::PeerView,
@@ -21,6 +21,7 @@ use crate::model::{
 
 /// Schedules need no shared clock, but certificates and logs need one that is roughly right.
 const NOTABLE_CLOCK_OFFSET: Seconds = Seconds(300.0);
+const MOST_NAMES: usize = 8;
 
 /// The enrolled peers, sorted by name.
 #[derive(Serialize)]
@@ -54,6 +55,8 @@ pub struct PeerLine {
     pub learned_wake_seconds: Option<Seconds>,
     pub clock_offset_seconds: f64,
     pub releases: BTreeMap<ReleaseName, Hash>,
+    /// The names whose on-delivery program failed or was cut off on the release that it holds.
+    pub failed_installs: Vec<ReleaseName>,
 }
 
 impl PeerList {
@@ -68,13 +71,13 @@ impl PeerList {
     }
 
     /// Selects at most `most` peers to show. If there are more, peers with a warning come first,
-    /// and then those that have been offline the longest.
+    /// then those with a failed install, and then those that have been offline the longest.
     pub fn notable(&self, most: usize) -> Vec<&PeerLine> {
         let mut peers: Vec<_> = self.0.iter().collect();
         if peers.len() > most {
             peers.sort_by_cached_key(|peer| {
                 let seen = peer.last_seen.filter(|_| !peer.online).map(|seen| seen.0);
-                (peer.warning().is_none(), peer.online, seen)
+                (peer.warning().is_none(), !peer.has_failed_install(), peer.online, seen)
             });
             peers.truncate(most);
         }
@@ -85,6 +88,29 @@ impl PeerList {
     pub fn upgrade_notices(&self) -> Vec<String> {
         let enrolled = self.0.iter().filter(|peer| !peer.revoked);
         features::notices(enrolled.map(|peer| (&*peer.name, &peer.missing_features)))
+    }
+
+    /// Says for each name on which peers its install has failed.
+    pub fn install_notices(&self) -> Vec<String> {
+        let mut failed = BTreeMap::<&ReleaseName, Vec<&str>>::new();
+        for peer in self.0.iter().filter(|peer| peer.has_failed_install()) {
+            for name in &peer.failed_installs {
+                failed.entry(name).or_default().push(&peer.name);
+            }
+        }
+        let shown = failed.iter().take(MOST_NAMES).map(|(name, peers)| {
+            let (number, peers) = (count(peers.len(), "peer"), some_of(peers, MOST_NAMES));
+            format!(
+                "The install of {name} failed on {number}: {peers}. Next, {}.",
+                words::RETRY_INSTALL
+            )
+        });
+        let mut notices: Vec<_> = shown.collect();
+        if failed.len() > MOST_NAMES {
+            let rest = count(failed.len() - MOST_NAMES, "more name");
+            notices.push(format!("Installs of {rest} failed too; see `fdist releases`."));
+        }
+        notices
     }
 
     pub fn write(&self, out: &mut dyn Write, most: usize, style: Style) -> io::Result<()> {
@@ -109,7 +135,7 @@ impl PeerList {
                 paragraph(out, 0, &format!("{}: {warning}", peer.name))?;
             }
         }
-        for notice in self.upgrade_notices() {
+        for notice in self.install_notices().into_iter().chain(self.upgrade_notices()) {
             paragraph(out, 0, &notice)?;
         }
         Ok(())
@@ -117,7 +143,7 @@ impl PeerList {
 }
 
 impl PeerLine {
-    fn new(PeerView { record, online, .. }: PeerView) -> Self {
+    fn new(PeerView { record, online, failed_installs }: PeerView) -> Self {
         let (overrides, profile) = (record.overrides, record.profile.as_ref());
         let interface = profile.and_then(|profile| profile.interface);
         let zone = overrides.zone.or_else(|| profile?.zone.clone());
@@ -145,6 +171,7 @@ impl PeerLine {
             learned_wake_seconds: record.learned.wake_time.map(Seconds::from),
             clock_offset_seconds: record.clock_offset_seconds,
             releases: record.releases,
+            failed_installs,
         }
     }
 
@@ -152,6 +179,10 @@ impl PeerLine {
         match self {
             Self { revoked: true, .. } => (Tone::Neutral, "revoked"),
             Self { cloned: true, .. } => (Tone::Bad, "cloned"),
+            Self { online: true, .. } if self.has_failed_install() => {
+                (Tone::Bad, "online, install failed")
+            }
+            _ if self.has_failed_install() => (Tone::Bad, "offline, install failed"),
             Self { online: true, .. } => (Tone::Good, "online"),
             _ => (Tone::Neutral, "offline"),
         }
@@ -167,6 +198,10 @@ impl PeerLine {
             Some(seen) => format!("{seen:.16}"),
             None => "never".to_owned(),
         }
+    }
+
+    fn has_failed_install(&self) -> bool {
+        !self.revoked && !self.failed_installs.is_empty()
     }
 
     pub fn has_wrong_clock(&self) -> bool {
@@ -193,5 +228,29 @@ impl PeerLine {
                 .has_wrong_clock()
                 .then(|| format!("its clock is {offset} {way}. Turn on time synchronisation.")),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{json, to_value};
+
+    use super::*;
+    use crate::{
+        model::roster::PeerRecord,
+        report::test_ledger::{id, written},
+    };
+
+    #[test]
+    fn a_failed_install_is_listed_even_in_a_summary_of_a_large_fleet() {
+        let list = PeerList::new((1..=200).map(|index| PeerView {
+            record: PeerRecord::new(id(index), format!("pc{index}").parse().unwrap(), Vec::new()),
+            online: index == 150,
+            failed_installs: (index == 150).then(|| "app".parse().unwrap()).into_iter().collect(),
+        }));
+        assert_eq!(to_value(&list).unwrap()[149]["failed_installs"], json!(["app"]));
+        let text = written(|out| list.write(out, 10, Style::default()));
+        assert!(text.contains("pc150 online, install failed"), "{text}");
+        assert!(text.contains("The install of app failed on 1 peer: pc150. Next, fix"), "{text}");
     }
 }

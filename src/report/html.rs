@@ -79,7 +79,7 @@ impl Overview<'_> {
         let running = self.jobs.iter().find(|job| job.state == JobState::Running);
         match running.or_else(|| JobLine::last_ended(self.jobs)) {
             Some(job) => {
-                let (tone, state) = words::job_state(job.state);
+                let (tone, state) = job.shown_state();
                 (tone, format!("Job {} {state}: {}", job.job, job.tally()))
             }
             None => (Tone::Neutral, "No job has run yet".to_owned()),

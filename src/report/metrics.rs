@@ -83,6 +83,7 @@ impl Gauges {
         let peers = [
             ("delivered", counts.delivered as f64),
             ("missing", counts.missing as f64),
+            ("unconfirmed", counts.unconfirmed as f64),
             ("failed", counts.failed as f64),
         ];
         let figures = [

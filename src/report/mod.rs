@@ -7,6 +7,7 @@
 // These modules work out the figures.
 mod attention;
 mod energy;
+mod peer;
 mod tolerance;
 mod usage;
 mod verify;
@@ -29,29 +30,36 @@ pub mod terminal;
 pub mod text;
 
 #[cfg(test)]
+mod peer_tests;
+#[cfg(test)]
 mod test_ledger;
 #[cfg(test)]
 mod tests;
 
-use fdist_proto::{Features, Hash, InstallStatus, JobId, Party, ReleaseName, SleepMode};
+use fdist_proto::{Hash, JobId, Party, ReleaseName};
 use serde::Serialize;
 
 use crate::model::{
     admin::Tariff,
-    job::{FaultKind, JobState, Ledger, Member, MemberState},
+    job::{FaultKind, JobState, Ledger, Origin},
+    releases::ReleaseNumber,
     schedule::Scheme,
     units::{Bytes, Joules, Seconds},
 };
 use attention::Concern;
 use energy::Energy;
+use peer::{Counts, PeerReport};
 use usage::{HostUsage, JobBounds};
 use verify::Verification;
-use words::{DisplayTime, Tone};
+use words::DisplayTime;
 
 #[derive(Debug, Serialize)]
 pub struct Report {
     pub job: JobId,
     pub name: ReleaseName,
+    /// The number of the release, if it has one. `fdist releases` lists them.
+    pub release: Option<ReleaseNumber>,
+    pub origin: Origin,
     pub hash: Hash,
     pub size_bytes: Bytes,
     pub signed: bool,
@@ -81,46 +89,6 @@ pub struct Report {
 }
 
 #[derive(Debug, Serialize)]
-pub struct Counts {
-    pub peers: usize,
-    /// The peers that have the release, including those that held it before the job.
-    pub delivered: usize,
-    pub already_held: usize,
-    pub superseded: usize,
-    pub missing: usize,
-    pub failed: usize,
-    pub installed: usize,
-    pub install_failed: usize,
-    /// The peers that were awake for the job.
-    pub took_part: usize,
-    /// The peers that took part and really suspended before, between or after their windows.
-    pub slept: usize,
-}
-
-#[derive(Debug, Serialize)]
-pub struct PeerReport {
-    pub name: String,
-    pub state: MemberState,
-    pub error: Option<String>,
-    pub pilot: bool,
-    pub already_held: bool,
-    pub sleep: SleepMode,
-    /// The protocol features that its fdistd lacked during the job.
-    pub missing_features: Features,
-    pub install: Option<InstallReport>,
-    #[serde(flatten)]
-    pub usage: HostUsage,
-}
-
-#[derive(Debug, Serialize)]
-pub struct InstallReport {
-    /// Whether the on-delivery program succeeded. It is `None` while the program runs.
-    pub succeeded: Option<bool>,
-    pub status: String,
-    pub output: String,
-}
-
-#[derive(Debug, Serialize)]
 pub struct FaultReport {
     pub at: DisplayTime,
     pub kind: FaultKind,
@@ -143,14 +111,19 @@ impl Report {
         let (job, release) = (&ledger.job, &ledger.job.spec.release);
         let bounds = JobBounds::new(ledger);
         let coordinator = HostUsage::new(&job.server, &bounds);
-        let mut peers: Vec<_> =
-            ledger.members.values().map(|member| PeerReport::new(member, &bounds)).collect();
+        let mut peers: Vec<_> = ledger
+            .members
+            .values()
+            .map(|member| PeerReport::new(member, job.state, &bounds))
+            .collect();
         peers.sort_by_cached_key(|peer| words::natural_order(&peer.name));
         let verification = Verification::new(ledger, &bounds, &coordinator, &peers);
 
         Self {
             job: job.id,
             name: release.name.clone(),
+            release: job.spec.number,
+            origin: job.spec.origin,
             hash: release.hash,
             size_bytes: Bytes(release.size),
             signed: release.signature.is_some(),
@@ -173,64 +146,6 @@ impl Report {
             rounds: rounds(ledger),
             coordinator,
             peers,
-        }
-    }
-}
-
-impl PeerReport {
-    fn new(member: &Member, bounds: &JobBounds) -> Self {
-        let install = member.host.account.install.as_ref().map(|install| InstallReport {
-            succeeded: (install.status != InstallStatus::Running)
-                .then(|| install.status.succeeded()),
-            status: words::install_status(install.status),
-            output: install.output.clone(),
-        });
-        Self {
-            name: member.name.to_string(),
-            state: member.state,
-            error: member.error.clone(),
-            pilot: member.pilot,
-            already_held: member.already_held,
-            sleep: member.sleep,
-            missing_features: member.missing_features.clone(),
-            install,
-            usage: HostUsage::new(&member.host, bounds),
-        }
-    }
-
-    fn installed(&self) -> Option<bool> {
-        self.install.as_ref()?.succeeded
-    }
-
-    /// The state of the peer's install if it ran one, and otherwise the state of its delivery.
-    fn shown_state(&self) -> (Tone, &'static str) {
-        match (&self.install, self.installed()) {
-            (None, _) => words::member_state(self.state),
-            (Some(_), None) => (Tone::Neutral, "installing"),
-            (Some(_), Some(true)) => (Tone::Good, "installed"),
-            (Some(_), Some(false)) => (Tone::Bad, "install failed"),
-        }
-    }
-
-    fn is_in_trouble(&self) -> bool {
-        self.shown_state().0 < Tone::Neutral
-    }
-}
-
-impl Counts {
-    fn new(peers: &[PeerReport]) -> Self {
-        let count = |is: &dyn Fn(&PeerReport) -> bool| peers.iter().filter(|peer| is(peer)).count();
-        Self {
-            peers: peers.len(),
-            delivered: count(&|peer| peer.state == MemberState::Delivered),
-            already_held: count(&|peer| peer.already_held),
-            superseded: count(&|peer| peer.state == MemberState::Superseded),
-            missing: count(&|peer| peer.state == MemberState::Missing),
-            failed: count(&|peer| peer.state == MemberState::Failed),
-            installed: count(&|peer| peer.installed() == Some(true)),
-            install_failed: count(&|peer| peer.installed() == Some(false)),
-            took_part: count(&|peer| peer.usage.wakeups > 0),
-            slept: count(&|peer| peer.usage.slept),
         }
     }
 }

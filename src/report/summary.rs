@@ -1,8 +1,10 @@
 //! The sentences of a report. They are made here so that the terminal and the page say the same.
 
+use std::collections::BTreeSet;
+
 use super::{
     FaultReport, PeerReport, Report, features,
-    words::{Tone, count, significant, some_of, thousands},
+    words::{self, Tone, count, significant, some_of, thousands},
 };
 use crate::model::{
     job::JobState,
@@ -41,6 +43,9 @@ impl Report {
         if counts.superseded > 0 {
             sentence += &format!("; a newer job took over {}", thousands(counts.superseded));
         }
+        if counts.unconfirmed > 0 {
+            sentence += &format!("; {} unconfirmed", thousands(counts.unconfirmed));
+        }
         if counts.install_failed == 0 {
             return (tone, sentence);
         }
@@ -51,10 +56,12 @@ impl Report {
     pub fn facts(&self) -> Vec<(&'static str, String)> {
         let (counts, sent) = (&self.counts, self.coordinator_bytes_sent);
         let signed = if self.signed { ", signed" } else { "" };
+        let release = words::release(&self.name, self.release);
         let mut facts = vec![
-            ("Release", format!("{}, {}{signed}", self.name, self.size_bytes)),
+            ("Release", format!("{release}, {}{signed}", self.size_bytes)),
             ("BLAKE3", self.hash.to_string()),
         ];
+        facts.extend(words::origin(self.origin).map(|origin| ("Origin", origin.to_owned())));
         if let Some(started) = self.started {
             let (took, planned) = (self.makespan_seconds, self.predicted_makespan_seconds);
             facts.push(match took.0 > 0.0 {
@@ -79,11 +86,18 @@ impl Report {
             let relayed: Bytes = self.peers.iter().map(|peer| peer.usage.bytes_sent).sum();
             facts.push(("Sent", format!("{sent} by the coordinator, {relayed} between peers")));
         }
-        if counts.already_held > 0 {
-            facts.push((
-                "Skipped",
-                format!("{} held it already", count(counts.already_held, "peer")),
-            ));
+        let peers = |is: fn(&PeerReport) -> bool| self.peers.iter().filter(|it| is(it)).count();
+        let holders = [
+            ("Skipped", peers(|it| it.already_held && !it.reinstall), "held it already"),
+            ("Retried", counts.reinstalled, "held it already, and ran the install again"),
+            (
+                "To retry",
+                peers(|it| it.reinstall && it.install.is_none()),
+                "held it already, with a failed install that has yet to run again",
+            ),
+        ];
+        for (label, peers, what) in holders.into_iter().filter(|(_, peers, _)| *peers > 0) {
+            facts.push((label, format!("{} {what}", count(peers, "peer"))));
         }
         if counts.installed + counts.install_failed > 0 {
             let (good, bad) = (thousands(counts.installed), thousands(counts.install_failed));
@@ -112,7 +126,7 @@ impl Report {
     }
 
     pub fn needing_attention(&self) -> usize {
-        self.attention.iter().map(|concern| concern.peers.len()).sum()
+        self.attention.iter().flat_map(|concern| &concern.peers).collect::<BTreeSet<_>>().len()
     }
 
     /// Counts the peers in trouble, as in "1 failed, 2 missing".
@@ -121,6 +135,7 @@ impl Report {
         let kinds = [
             (counts.failed, "failed"),
             (counts.missing, "missing"),
+            (counts.unconfirmed, "unconfirmed"),
             (counts.install_failed, "not installed"),
         ];
         let kinds = kinds.iter().filter(|(peers, _)| *peers > 0);

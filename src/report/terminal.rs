@@ -2,6 +2,7 @@
 //! control the terminal.
 
 use std::{
+    collections::BTreeMap,
     env,
     io::{self, IsTerminal, Write},
 };
@@ -24,6 +25,8 @@ pub struct Style {
 pub struct Table {
     flush_right: Vec<bool>,
     rows: Vec<Vec<Cell>>,
+    /// The text to write below a row, by the row's index.
+    notes: BTreeMap<usize, String>,
 }
 
 pub struct Cell(Tone, String);
@@ -83,6 +86,25 @@ pub fn fit(text: &str, width: usize) -> String {
     text + &" ".repeat(padding)
 }
 
+/// Breaks text, which must be escaped already, into pieces of at most `width` columns. It breaks at
+/// a space where there is one.
+pub fn fold(mut text: &str, width: usize) -> Vec<&str> {
+    let mut pieces = Vec::new();
+    loop {
+        let mut used = 0;
+        let beyond = text.char_indices().find(|(at, c)| {
+            used += c.width().unwrap_or(0);
+            used > width && *at > 0
+        });
+        let Some((end, _)) = beyond else { break };
+        let space = text[..end].rfind(' ').filter(|at| !text[..*at].trim().is_empty());
+        pieces.push(&text[..space.unwrap_or(end)]);
+        text = &text[space.map_or(end, |at| at + 1)..];
+    }
+    pieces.push(text);
+    pieces
+}
+
 impl Style {
     /// Uses colour if stdout is a terminal and the user has not turned colour off.
     pub fn for_stdout() -> Self {
@@ -115,11 +137,17 @@ impl Table {
         Self {
             flush_right: headings.iter().map(|heading| heading.starts_with('>')).collect(),
             rows: vec![headings.iter().map(|it| it.trim_start_matches('>').into()).collect()],
+            notes: BTreeMap::new(),
         }
     }
 
     pub fn row(&mut self, cells: impl IntoIterator<Item = Cell>) {
         self.rows.push(cells.into_iter().collect());
+    }
+
+    /// Adds text below the latest row. It starts under the second column, and is never cut.
+    pub fn note(&mut self, text: String) {
+        self.notes.insert(self.rows.len() - 1, text);
     }
 
     pub fn write(&self, out: &mut dyn Write, style: Style) -> io::Result<()> {
@@ -133,6 +161,9 @@ impl Table {
             let line = cells.collect::<Vec<_>>().join(&" ".repeat(GAP));
             let line = line.trim_end();
             writeln!(out, "{}", if index == 0 { style.bold(line) } else { line.to_owned() })?;
+            if let Some(note) = self.notes.get(&index) {
+                paragraph(out, widths[0] + GAP, note)?;
+            }
         }
         Ok(())
     }
@@ -182,6 +213,12 @@ mod tests {
         table.write(&mut out, Style::default()).unwrap();
         let widths: Vec<_> = str::from_utf8(&out).unwrap().lines().map(|it| it.width()).collect();
         assert_eq!(widths, [WIDTH; 3]);
+    }
+
+    #[test]
+    fn a_long_line_is_folded_at_spaces_and_otherwise_at_the_width() {
+        assert_eq!(fold("  no such file", 10), ["  no such", "file"]);
+        assert_eq!(fold(" /usr/会会会/lib", 7), [" /usr/", "会会会/", "lib"]);
     }
 
     #[test]

@@ -1,5 +1,7 @@
 //! The ledger of a chain that went exactly as planned. Each test changes it to show one deviation.
 
+use std::io::{self, Write};
+
 use fdist_proto::{
     Account, Direction, Hash, JobId, Moment, Party, PeerId, Release, ReleaseKind, SleepMode, Span,
     TransferRecord, Window,
@@ -7,8 +9,11 @@ use fdist_proto::{
 
 use super::Report;
 use crate::model::{
-    admin::Tariff,
-    job::{HostRecord, JobRecord, JobSpec, JobState, Ledger, Member, MemberState, RoundRecord},
+    admin::{JobSummary, Tariff},
+    job::{
+        HostRecord, JobRecord, JobSpec, JobState, Ledger, Member, MemberState, Origin, RoundRecord,
+    },
+    releases::ReleaseNumber,
     schedule::Scheme,
     units::{Bytes, Joules, Seconds, Watts},
 };
@@ -71,6 +76,39 @@ pub fn chain(peers: u64) -> Ledger {
 
 pub fn report(ledger: &Ledger) -> Report {
     Report::new(ledger, &Tariff::default())
+}
+
+/// A job that has delivered release 3 of `app` to its one peer.
+pub fn summary(job: u64) -> JobSummary {
+    JobSummary {
+        job: JobId(job),
+        name: "app".parse().unwrap(),
+        size: Bytes(SIZE),
+        state: JobState::Done,
+        note: None,
+        submitted: START,
+        starts: None,
+        ended: Some(START),
+        peers: 1,
+        delivered: 1,
+        receiving: 0,
+        missing: 0,
+        failed: 0,
+        progress: 1.0,
+        release: Some(ReleaseNumber(3)),
+        unconfirmed: 0,
+        install_failed: 0,
+        origin: Origin::Push,
+    }
+}
+
+/// What `write` writes, with single spaces in place of all alignment and line breaks.
+pub fn written(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> String {
+    let mut out = Vec::new();
+    write(&mut out).unwrap();
+    let text = String::from_utf8(out).unwrap();
+    assert!(!text.contains(|c: char| c.is_control() && c != '\n'), "{text:?}");
+    text.split_whitespace().collect::<Vec<_>>().join(" ")
 }
 
 pub fn id(index: u64) -> PeerId {

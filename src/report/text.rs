@@ -4,6 +4,7 @@ use std::io::{self, Write};
 
 use super::{
     Report,
+    attention::Concern,
     summary::EnergyFigure,
     terminal::{self, Cell, Style, Table, WIDTH, hanging, paragraph, plain},
     timeline::{Axis, Timeline},
@@ -15,7 +16,8 @@ use crate::model::units::Seconds;
 /// Longer lists are summarised. JSON and CSV always have every row.
 const MOST_ROWS: usize = 24;
 const MOST_CONCERNS: usize = 8;
-const MOST_OUTPUT_LINES: usize = 5;
+/// This is more than a peer keeps of an install's output, so it cuts only what a broken one sends.
+const MOST_OUTPUT_LINES: usize = 60;
 const LONGEST_LABEL: usize = 16;
 
 /// Writes the verdict, the peers that need attention, the energy, the check against the model, and
@@ -93,15 +95,34 @@ fn write_attention(out: &mut dyn Write, report: &Report, style: Style) -> io::Re
         heading(out, style, &style.paint(diagnosis.tone, &title))?;
         hanging(out, "  Which     ", &words::some_of(&concern.peers, 8))?;
         hanging(out, "  Cause     ", &diagnosis.cause)?;
-        let output: Vec<_> = concern.output.iter().flat_map(|text| text.lines()).collect();
-        for line in &output[output.len().saturating_sub(MOST_OUTPUT_LINES)..] {
-            writeln!(out, "{:12}| {}", "", terminal::fit(&plain(line), WIDTH - 14).trim_end())?;
+        write_output(out, concern)?;
+        for (index, place) in concern.places().iter().enumerate() {
+            hanging(out, &format!("  {:10}", if index == 0 { "Now at" } else { "" }), place)?;
         }
         hanging(out, "  Next      ", &diagnosis.next_step)?;
     }
     if let Some(rest @ [_, ..]) = report.attention.get(MOST_CONCERNS..) {
         let peers = words::count(rest.iter().map(|concern| concern.peers.len()).sum(), "more peer");
         writeln!(out, "\nOther causes touch {peers}: see `fdist report {} --json`.", report.job)?;
+    }
+    Ok(())
+}
+
+/// Writes all that the peer kept of a failed install's output. The cause is often far from the end,
+/// and at the end of a long line, so lines are folded and not cut.
+fn write_output(out: &mut dyn Write, concern: &Concern) -> io::Result<()> {
+    let Some(output) = &concern.output else { return Ok(()) };
+    if let [first, _, ..] = &concern.peers[..] {
+        hanging(out, "  Output    ", &format!("of {first}; the report's CSV has every peer's"))?;
+    }
+    let mut lines: Vec<_> = output.lines().filter(|line| !line.trim().is_empty()).collect();
+    if lines.len() > MOST_OUTPUT_LINES {
+        lines.splice(MOST_OUTPUT_LINES / 2..lines.len() - MOST_OUTPUT_LINES / 2, ["…"]);
+    }
+    for line in lines {
+        for piece in terminal::fold(&plain(line.trim_end()), WIDTH - 6) {
+            writeln!(out, "    | {piece}")?;
+        }
     }
     Ok(())
 }

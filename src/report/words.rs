@@ -2,13 +2,18 @@
 
 use std::fmt;
 
-use fdist_proto::{InstallStatus, Moment};
+use fdist_proto::{InstallStatus, Moment, ReleaseName};
 use jiff::{Timestamp, tz::TimeZone};
 use serde::{Serialize, Serializer};
 
-use crate::model::job::{FaultKind, JobState, MemberState};
+use crate::model::{
+    job::{FaultKind, JobState, MemberState, Origin},
+    releases::ReleaseNumber,
+};
 
 pub const COORDINATOR: &str = "coordinator";
+/// The next step after a failed install.
+pub const RETRY_INSTALL: &str = "fix the cause and push again, which runs the program again there";
 
 /// How good or bad a message is, which decides its colour. The worst sorts first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -21,7 +26,7 @@ pub enum Tone {
     Good,
 }
 
-/// A moment that is shown in local time, and written to JSON in the format of RFC 3339.
+/// A moment that is shown in local time to the nearest second, and written to JSON in the format of RFC 3339.
 #[derive(Clone, Copy, Debug)]
 pub struct DisplayTime(pub Moment);
 
@@ -46,7 +51,10 @@ impl DisplayTime {
 
 impl fmt::Display for DisplayTime {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let local = TimeZone::system().to_datetime(self.timestamp());
+        // A time that the administrator typed crosses two clocks, and comes back a little early or
+        // late. Cutting off the fraction would show 02:03:00 as 02:02:59.
+        let rounded = Self(Moment(self.0.0.saturating_add(500_000)));
+        let local = TimeZone::system().to_datetime(rounded.timestamp());
         f.pad(&local.strftime("%Y-%m-%d %H:%M:%S").to_string())
     }
 }
@@ -84,6 +92,20 @@ pub fn member_state(state: MemberState) -> (Tone, &'static str) {
         MemberState::Missing => (Tone::Warning, "missing"),
         MemberState::Failed => (Tone::Bad, "failed"),
         MemberState::Superseded => (Tone::Neutral, "superseded"),
+    }
+}
+
+/// A release's name with its number if that is known, as in "office, release 3".
+pub fn release(name: &ReleaseName, number: Option<ReleaseNumber>) -> String {
+    number.map_or_else(|| name.to_string(), |number| format!("{name}, release {number}"))
+}
+
+/// What started a job, unless it was an ordinary push.
+pub fn origin(origin: Origin) -> Option<&'static str> {
+    match origin {
+        Origin::Push => None,
+        Origin::Rollback => Some("a rollback"),
+        Origin::Assignment => Some("an assignment"),
     }
 }
 
@@ -145,4 +167,18 @@ pub fn significant(value: f64) -> String {
 pub fn natural_order(name: &str) -> (String, usize, String) {
     let stem = name.trim_end_matches(|c: char| c.is_ascii_digit());
     (stem.to_lowercase(), name.len(), name.to_owned())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_time_is_shown_to_the_nearest_second() {
+        const MINUTE: u64 = 1_800_000_000_000_000;
+        let shown = |micros| DisplayTime(Moment(micros)).to_string();
+        assert!(shown(MINUTE).ends_with(":00") && shown(MINUTE - 600_000).ends_with(":59"));
+        assert_eq!([shown(MINUTE - 1), shown(MINUTE + 499_999)], [shown(MINUTE), shown(MINUTE)]);
+        assert!(shown(u64::MAX).starts_with("9999"));
+    }
 }

@@ -1,0 +1,202 @@
+//! One peer in a report, and the counts of all of them.
+
+use fdist_proto::{Features, InstallStatus, SetAside, SetAsideReason, SleepMode};
+use serde::{Serialize, Serializer};
+
+use super::{
+    usage::{HostUsage, JobBounds},
+    words::{self, Tone},
+};
+use crate::model::job::{JobState, Member, MemberState};
+
+const UNCONFIRMED: &str = "it probably holds the release, but has not said so";
+
+#[derive(Debug, Serialize)]
+pub struct Counts {
+    pub peers: usize,
+    /// The peers that have the release, including those that held it before the job.
+    pub delivered: usize,
+    pub already_held: usize,
+    /// The peers that held the release before the job, and have run its install again.
+    pub reinstalled: usize,
+    pub superseded: usize,
+    /// The peers that could not be reached, without those that are unconfirmed.
+    pub missing: usize,
+    pub unconfirmed: usize,
+    pub failed: usize,
+    pub installed: usize,
+    pub install_failed: usize,
+    /// The peers that were awake for the job.
+    pub took_part: usize,
+    /// The peers that took part and really suspended before, between or after their windows.
+    pub slept: usize,
+}
+
+#[derive(Debug, Serialize)]
+pub struct PeerReport {
+    pub name: String,
+    pub state: PeerState,
+    pub error: Option<String>,
+    pub pilot: bool,
+    pub already_held: bool,
+    /// It held the release before the job, and is in the job to run its failed install again.
+    pub reinstall: bool,
+    pub sleep: SleepMode,
+    /// The protocol features that its fdistd lacked during the job.
+    pub missing_features: Features,
+    pub install: Option<InstallReport>,
+    pub set_aside: Vec<SetAsideReport>,
+    #[serde(flatten)]
+    pub usage: HostUsage,
+}
+
+/// The state of a peer's delivery, which is written to JSON as its name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PeerState {
+    Stored(MemberState),
+    /// It is stored as missing, but probably holds the release.
+    Unconfirmed,
+}
+
+#[derive(Debug, Serialize)]
+pub struct InstallReport {
+    /// Whether the on-delivery program succeeded. It is `None` while the program runs.
+    pub succeeded: Option<bool>,
+    pub status: String,
+    pub output: String,
+}
+
+#[derive(Debug, Serialize)]
+pub struct SetAsideReport {
+    /// Where it lies now.
+    pub path: String,
+    pub reason: &'static str,
+}
+
+impl PeerReport {
+    pub fn new(member: &Member, job: JobState, bounds: &JobBounds) -> Self {
+        let install = member.host.account.install.as_ref().map(|install| InstallReport {
+            succeeded: (install.status != InstallStatus::Running)
+                .then(|| install.status.succeeded()),
+            status: words::install_status(install.status),
+            output: install.output.clone(),
+        });
+        Self {
+            name: member.name.to_string(),
+            state: PeerState::of(member),
+            error: error(member, job),
+            pilot: member.pilot,
+            already_held: member.already_held,
+            reinstall: member.reinstall,
+            sleep: member.sleep,
+            missing_features: member.missing_features.clone(),
+            install,
+            set_aside: member.set_aside.iter().map(SetAsideReport::new).collect(),
+            usage: HostUsage::new(&member.host, bounds),
+        }
+    }
+
+    pub fn is(&self, state: MemberState) -> bool {
+        self.state == PeerState::Stored(state)
+    }
+
+    pub fn is_installing(&self) -> bool {
+        self.install.as_ref().is_some_and(|install| install.succeeded.is_none())
+    }
+
+    /// The state of the peer's install if it ran one, and otherwise the state of its delivery.
+    pub fn shown_state(&self) -> (Tone, &'static str) {
+        let Some(install) = &self.install else { return self.state.shown() };
+        match (install.succeeded, self.reinstall) {
+            (None, false) => (Tone::Neutral, "installing"),
+            (None, true) => (Tone::Neutral, "installing again"),
+            (Some(true), false) => (Tone::Good, "installed"),
+            (Some(true), true) => (Tone::Good, "installed again"),
+            (Some(false), false) => (Tone::Bad, "install failed"),
+            (Some(false), true) => (Tone::Bad, "install failed again"),
+        }
+    }
+
+    pub fn is_in_trouble(&self) -> bool {
+        self.shown_state().0 < Tone::Neutral
+    }
+
+    fn installed(&self) -> Option<bool> {
+        self.install.as_ref()?.succeeded
+    }
+}
+
+impl PeerState {
+    pub fn of(member: &Member) -> Self {
+        match member.state {
+            MemberState::Missing if member.unconfirmed => Self::Unconfirmed,
+            state => Self::Stored(state),
+        }
+    }
+
+    pub fn shown(self) -> (Tone, &'static str) {
+        match self {
+            Self::Stored(state) => words::member_state(state),
+            Self::Unconfirmed => (Tone::Warning, "unconfirmed"),
+        }
+    }
+}
+
+impl Serialize for PeerState {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.shown().1)
+    }
+}
+
+impl SetAsideReport {
+    fn new(item: &SetAside) -> Self {
+        let reason = match item.reason {
+            SetAsideReason::NotPublishedByFdist => "not-published-by-fdist",
+            SetAsideReason::Undeletable => "undeletable",
+        };
+        Self { path: item.path.clone(), reason }
+    }
+}
+
+impl Counts {
+    pub fn new(peers: &[PeerReport]) -> Self {
+        let count = |is: &dyn Fn(&PeerReport) -> bool| peers.iter().filter(|peer| is(peer)).count();
+        Self {
+            peers: peers.len(),
+            delivered: count(&|peer| peer.is(MemberState::Delivered)),
+            already_held: count(&|peer| peer.already_held),
+            reinstalled: count(&|peer| peer.reinstall && peer.install.is_some()),
+            superseded: count(&|peer| peer.is(MemberState::Superseded)),
+            missing: count(&|peer| peer.is(MemberState::Missing)),
+            unconfirmed: count(&|peer| peer.state == PeerState::Unconfirmed),
+            failed: count(&|peer| peer.is(MemberState::Failed)),
+            installed: count(&|peer| peer.installed() == Some(true)),
+            install_failed: count(&|peer| peer.installed() == Some(false)),
+            took_part: count(&|peer| peer.usage.wakeups > 0),
+            slept: count(&|peer| peer.usage.slept),
+        }
+    }
+}
+
+/// Why the member is missing, unconfirmed or failed, worded as "cause; next step".
+///
+/// The stored text of a missing member was written while the job could still serve it. Once the job
+/// is stopped, only its cause still holds.
+pub fn error(member: &Member, job: JobState) -> Option<String> {
+    let stored = member.error.as_deref();
+    let (usual_cause, next_step) = match (PeerState::of(member), job.was_stopped()) {
+        (PeerState::Unconfirmed, false) if stored.is_none() => {
+            (UNCONFIRMED, "it is asked when it next connects")
+        }
+        (PeerState::Unconfirmed, true) => {
+            (UNCONFIRMED, "once it is back, `fdist releases` shows what it holds")
+        }
+        (PeerState::Stored(MemberState::Missing), true) => (
+            "it could not be reached",
+            "this job has stopped and will send it nothing, so include it in the next push",
+        ),
+        _ => return stored.map(str::to_owned),
+    };
+    let cause = stored.and_then(|error| error.split("; ").next()).unwrap_or(usual_cause);
+    Some(format!("{cause}; {next_step}"))
+}
