@@ -9,7 +9,7 @@ use fdist_proto::PeerName;
 
 use super::{admin, exit::usage};
 use crate::{
-    config::fleet::{self, FleetRow},
+    config::fleet::{self, FleetRow, SERVER_NAME},
     model::{
         fleet::{Fleet, Host, SERVER},
         schedule::Scheme,
@@ -20,8 +20,6 @@ use crate::{
     },
     plan::{MAX_BLOCKS, MAX_PEERS, PlanRequest},
 };
-
-const SERVER_NAME: &str = "server";
 
 #[derive(clap::Args)]
 #[command(group(clap::ArgGroup::new("hosts").required(true)))]
@@ -143,6 +141,7 @@ impl FleetArgs {
             *numbers.entry(label).or_insert(next)
         };
         for row in rows {
+            let is_server = row.is_server();
             let upload = row.rate.unwrap_or(self.rate);
             let host = Host {
                 watts: row.watts.unwrap_or(self.watts),
@@ -155,7 +154,7 @@ impl FleetArgs {
                 zone: number(&mut zones, row.zone),
                 ..self.default_host()
             };
-            if row.name.as_str().eq_ignore_ascii_case(SERVER_NAME) {
+            if is_server {
                 described.fleet.hosts[SERVER] = host;
             } else {
                 described.fleet.hosts.push(host);

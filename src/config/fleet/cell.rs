@@ -4,6 +4,7 @@ use std::{fmt::Display, str::FromStr};
 
 use super::{
     ParseError,
+    escape::{GROUP_SEPARATORS, unescape, unguard},
     header::{Field, HeaderRow},
 };
 
@@ -20,7 +21,14 @@ impl Cells<'_> {
     pub fn text<T: FromStr<Err: Display>>(&self, field: Field) -> Result<Option<T>, ParseError> {
         let allows_placeholder = field == Field::Mac;
         self.read(field, allows_placeholder, |text| {
-            text.parse().map_err(|error: T::Err| error.to_string())
+            unescape(unguard(text)).parse().map_err(|error: T::Err| error.to_string())
+        })
+    }
+
+    pub fn groups(&self) -> Result<Option<Vec<String>>, ParseError> {
+        self.read(Field::Groups, false, |text| {
+            let groups = unguard(text).split(GROUP_SEPARATORS).map(str::trim);
+            Ok(groups.filter(|group| !group.is_empty()).map(unescape).collect())
         })
     }
 

@@ -21,11 +21,12 @@ pub(super) enum Field {
     Zone,
     Groups,
     Mac,
+    Role,
 }
 
 /// The headings of each field, in lower case and without spaces or punctuation. If a file has two
 /// columns for one field, the heading that is listed first here wins.
-const HEADINGS: [(Field, &str); 11] = [
+const HEADINGS: [(Field, &str); 12] = [
     (
         Field::Name,
         "name hostname computername machinename devicename host computer machine device peer node dnshostname fqdn",
@@ -40,6 +41,8 @@ const HEADINGS: [(Field, &str); 11] = [
     (Field::Zone, "zone switch subnet"),
     (Field::Groups, "group groups"),
     (Field::Mac, "mac macaddress macaddr physicaladdress hardwareaddress"),
+    // Inventories have a column `Role` of their own, which means something else.
+    (Field::Role, "fdistrole"),
 ];
 
 pub(super) struct HeaderRow {

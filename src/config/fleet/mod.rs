@@ -1,9 +1,12 @@
-//! Reads fleet files, which are CSV in the many forms that spreadsheets and inventories save.
+//! Reads fleet files, which are CSV in the many forms that spreadsheets and inventories save, and
+//! writes them in one.
 //!
 //! A value that could mean two things is refused, with its line and column. The cells of unknown
 //! columns are never shown, because exports can hold passwords.
 
 mod cell;
+mod escape;
+mod export;
 mod header;
 #[cfg(test)]
 mod tests;
@@ -13,13 +16,18 @@ use std::{
     fs::File,
     io::Read,
     path::{Path, PathBuf},
+    str::FromStr,
 };
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use fdist_proto::{Mac, PeerName};
 
+pub use self::export::write;
 use self::header::{Field, HeaderRow};
 use crate::model::units::{Joules, Rate, Seconds, Watts};
+
+/// The name of the coordinator's row.
+pub const SERVER_NAME: &str = "server";
 
 const MAX_FILE_BYTES: u64 = 128 << 20;
 /// What spreadsheets call a row of sums.
@@ -48,6 +56,14 @@ pub struct FleetRow {
     pub zone: Option<String>,
     pub groups: Option<Vec<String>>,
     pub mac: Option<Mac>,
+    pub role: Option<Role>,
+}
+
+/// What a row describes. An export says so, because a peer can have any name, even `server`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Coordinator,
+    Peer,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -69,6 +85,33 @@ enum ParseError {
     MixedEncodings(usize),
 }
 
+impl FleetRow {
+    pub fn is_server(&self) -> bool {
+        match self.role {
+            Some(role) => role == Role::Coordinator,
+            None => self.name.as_str().eq_ignore_ascii_case(SERVER_NAME),
+        }
+    }
+}
+
+impl Role {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Coordinator => "coordinator",
+            Self::Peer => "peer",
+        }
+    }
+}
+
+impl FromStr for Role {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let mut roles = [Self::Coordinator, Self::Peer].into_iter();
+        roles.find(|role| text.eq_ignore_ascii_case(role.name())).ok_or("write coordinator or peer")
+    }
+}
+
 pub fn read(path: &Path) -> Result<FleetFile, FleetFileError> {
     let mut bytes = Vec::new();
     let result = match File::open(path)
@@ -87,7 +130,6 @@ fn parse(bytes: &[u8]) -> Result<FleetFile, ParseError> {
     let text = decode(bytes)?.replace("\r\n", "\n").replace('\r', "\n");
     let header = HeaderRow::find(&text)?;
     let body = &text[header.body..];
-    let mut first_seen = BTreeMap::new();
     let mut rows = Vec::new();
     for record in records(body, header.delimiter) {
         // The position that the reader gives is before the empty lines that it skipped, so add
@@ -99,21 +141,37 @@ fn parse(bytes: &[u8]) -> Result<FleetFile, ParseError> {
         if record.iter().all(|cell| matches!(cell.trim(), "" | "```")) {
             continue;
         }
-        let row = read_row(&header, &record, line)?;
-        if let Some(first) = first_seen.insert(row.name.as_str().to_lowercase(), line) {
-            let message =
-                format!("{:?} is on line {first} already; remove or rename one", row.name.as_str());
-            return Err(header.cell_error(Field::Name, line, message));
-        }
-        rows.push(row);
+        rows.push(read_row(&header, &record, line)?);
     }
-    if let Some(FleetRow { line, name, .. }) = rows.last()
+    refuse_repeats(&header, &rows)?;
+    if let Some(FleetRow { line, name, role: None, .. }) = rows.last()
         && TOTALS.contains(&name.as_str().trim_end_matches(':').to_lowercase().as_str())
     {
         let message = "this looks like a row of totals; delete it, or move it up if it is a host";
         return Err(header.cell_error(Field::Name, *line, message.into()));
     }
     Ok(FleetFile { rows, unknown_columns: header.unknown })
+}
+
+/// Refuses a host that has two rows. Names that differ only in case are one host, unless both rows
+/// are marked as peers: an export gives each name exactly as it is enrolled.
+fn refuse_repeats(header: &HeaderRow, rows: &[FleetRow]) -> Result<(), ParseError> {
+    let mut seen = BTreeMap::<Option<String>, Vec<&FleetRow>>::new();
+    for row in rows {
+        let key = (!row.is_server()).then(|| row.name.as_str().to_lowercase());
+        let alike = seen.entry(key).or_default();
+        let is_other_peer = |other: &FleetRow| {
+            [row.role, other.role] == [Some(Role::Peer); 2] && row.name != other.name
+        };
+        if let Some(first) = alike.iter().find(|other| !is_other_peer(other)) {
+            let name = format!("{:?}", row.name.as_str());
+            let host = if row.role == Some(Role::Coordinator) { "the coordinator" } else { &name };
+            let message = format!("{host} is on line {} already; remove or rename one", first.line);
+            return Err(header.cell_error(Field::Name, row.line, message));
+        }
+        alike.push(row);
+    }
+    Ok(())
 }
 
 fn read_row(
@@ -134,13 +192,6 @@ fn read_row(
             "the row has no name; add one, or delete the row".into(),
         )
     };
-    let groups = |text: String| {
-        text.split([',', ';', '|'])
-            .map(str::trim)
-            .filter(|group| !group.is_empty())
-            .map(str::to_owned)
-            .collect()
-    };
     Ok(FleetRow {
         line,
         name: cells.text(Field::Name)?.ok_or_else(nameless)?,
@@ -152,8 +203,9 @@ fn read_row(
         switch_time: cells.quantity(Field::SwitchTime)?,
         site: cells.text(Field::Site)?,
         zone: cells.text(Field::Zone)?,
-        groups: cells.text(Field::Groups)?.map(groups),
+        groups: cells.groups()?,
         mac: cells.text(Field::Mac)?,
+        role: cells.text(Field::Role)?,
     })
 }
 

@@ -1,5 +1,10 @@
-use super::{FleetRow, parse};
-use crate::model::units::{Rate, Watts};
+use proptest::prelude::*;
+
+use super::{FleetRow, parse, write};
+use crate::model::{
+    roster::{self, Figures},
+    units::{Joules, Rate, Seconds, Watts},
+};
 
 const CLEAN: &str = "name,watts,rate,site,group,mac\nbüro-1,65.5,1Gbit,Köln,desks,00:1b:21:aa:bb:cc\nlab,1200,100Mbit,,,\n";
 
@@ -84,6 +89,13 @@ fn what_is_ambiguous_or_repeated_is_refused_with_its_place() {
         ("name,watts\n,65\n", "line 2, column 1", "no name"),
         ("name,watts\npc,NaN\n", "line 2, column 2", "not a power"),
         ("name,watts\npc,65\nTotal,65\n", "line 3, column 1", "row of totals"),
+        ("name,fdist_role\npc,desktop\n", "line 2, column 2", "write coordinator or peer"),
+        ("name,fdist_role\npc,peer\nPC,\n", "line 3, column 1", "line 2 already"),
+        (
+            "name,fdist_role\nserver,\nhub,coordinator\n",
+            "line 3, column 1",
+            "the coordinator is on",
+        ),
     ];
     for (text, place, cause) in cases {
         let error_message = error_message(text);
@@ -98,4 +110,71 @@ fn unknown_columns_are_named_once_and_their_cells_never_shown() {
     for broken in ["name,Password\n\"pc,hunter2\nother,hunter2\n", "pc,hunter2\n"] {
         assert!(!error_message(broken).contains("hunter2"));
     }
+}
+
+#[test]
+fn an_export_keeps_its_figures_and_tells_the_coordinator_from_peers_with_any_name() {
+    let figures = Figures {
+        watts: Watts(65.125),
+        sleep_watts: Watts(2.5),
+        block_joules: Joules(0.001),
+        switch_time: Seconds(0.25),
+        upload: Rate(94_125_000.0),
+        download: Rate(1e9),
+    };
+    let names = [None, Some("server"), Some("pc"), Some("PC"), Some("Total")];
+    let hosts = names.map(|name| roster::FleetRow { figures: Some(figures), ..host(name) });
+    let file = parse(&exported(&hosts)).unwrap();
+    assert_eq!(file.unknown_columns, [""; 0]);
+    let servers: Vec<_> = file.rows.iter().map(FleetRow::is_server).collect();
+    assert_eq!(servers, [true, false, false, false, false]);
+    let row = &file.rows[1];
+    assert_eq!([row.watts, row.sleep_watts], [figures.watts, figures.sleep_watts].map(Some));
+    assert_eq!([row.rate, row.download_rate], [figures.upload, figures.download].map(Some));
+    assert_eq!((row.block_joules, row.switch_time), (Some(Joules(0.001)), Some(Seconds(0.25))));
+}
+
+#[test]
+fn apostrophes_backslashes_and_roles_of_an_inventory_stay_as_they_are() {
+    let file = parse(b"name,site,group,Role\npc,'s-Hertogenbosch,CORP\\users,server\n").unwrap();
+    assert_eq!(file.rows[0].site.as_deref(), Some("'s-Hertogenbosch"));
+    assert_eq!(file.rows[0].groups, Some(vec![r"CORP\users".to_owned()]));
+    assert!(!file.rows[0].is_server());
+}
+
+proptest! {
+    #[test]
+    fn any_text_comes_back_from_an_export_and_is_no_formula(
+        name in awkward_text(),
+        site in awkward_text(),
+        groups in prop::collection::vec(awkward_text(), 1..4),
+    ) {
+        let (site, peer) = (Some(site), host(Some(&name)));
+        let bytes = exported(&[roster::FleetRow { site: site.clone(), groups: groups.clone(), ..peer }]);
+        let row = rows(&bytes).remove(0);
+        prop_assert_eq!((row.name.as_str(), row.site, row.groups), (&*name, site, Some(groups)));
+        for cell in &csv::Reader::from_reader(&bytes[..]).records().next().unwrap().unwrap() {
+            prop_assert!(!cell.trim().starts_with(['=', '+', '-', '@']), "{cell}");
+            prop_assert!(!cell.contains(char::is_control), "{cell}");
+        }
+    }
+}
+
+fn awkward_text() -> impl Strategy<Value = String> {
+    const PIECES: &[&str] = &[
+        "a", "ü", " ", "\u{a0}", "\t", "\n", "\r", "\x1b", "\"", "'", "=", "-", "@", ",", ";", "|",
+        "\\", "\\u{", "2c}",
+    ];
+    prop::collection::vec(prop::sample::select(PIECES), 1..6).prop_map(|pieces| pieces.concat())
+}
+
+fn host(name: Option<&str>) -> roster::FleetRow {
+    let name = name.map(|name| name.parse().unwrap());
+    roster::FleetRow { name, groups: Vec::new(), site: None, zone: None, mac: None, figures: None }
+}
+
+fn exported(hosts: &[roster::FleetRow]) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    write(&mut bytes, hosts).unwrap();
+    bytes
 }
