@@ -12,7 +12,10 @@ use fdist_proto::{JobId, Span};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use crate::{
-    model::admin::{AdminReply, AdminRequest},
+    model::{
+        admin::{AdminReply, AdminRequest, PeerChange},
+        roster::PeerView,
+    },
     net::admin::{Client, Error},
     report::{Report, jobs::JobLine, terminal},
 };
@@ -29,6 +32,42 @@ pub fn ask(state_dir: &Path, request: &AdminRequest) -> Result<AdminReply, Error
 /// The error for a reply of the wrong kind.
 pub fn unexpected() -> anyhow::Error {
     anyhow!("the coordinator's answer makes no sense; install the same version of fdist and fdistd")
+}
+
+/// Sends a request whose only answer is that it was done.
+pub fn order(state_dir: &Path, request: &AdminRequest) -> anyhow::Result<()> {
+    match ask(state_dir, request)? {
+        AdminReply::Done => Ok(()),
+        _ => Err(unexpected()),
+    }
+}
+
+/// Every peer, with the releases that it holds.
+pub fn peers(state_dir: &Path) -> anyhow::Result<Vec<PeerView>> {
+    match ask(state_dir, &AdminRequest::Peers)? {
+        AdminReply::Peers(peers) => Ok(peers),
+        _ => Err(unexpected()),
+    }
+}
+
+/// Every peer, for a caller that does not need their releases. An older coordinator refuses the
+/// faster request.
+pub fn brief_peers(state_dir: &Path) -> anyhow::Result<Vec<PeerView>> {
+    match ask(state_dir, &AdminRequest::PeersBrief) {
+        Ok(AdminReply::Peers(peers)) => Ok(peers),
+        Ok(_) => Err(unexpected()),
+        Err(Error::Refused { .. }) => peers(state_dir),
+        Err(error) => Err(error.into()),
+    }
+}
+
+/// Applies the changes. Returns how many peers they changed, and the names that match no peer.
+pub fn change(state_dir: &Path, changes: Vec<PeerChange>) -> anyhow::Result<(usize, Vec<String>)> {
+    let asked = changes.len();
+    match ask(state_dir, &AdminRequest::Change(changes))? {
+        AdminReply::Changed { unmatched } => Ok((asked.saturating_sub(unmatched.len()), unmatched)),
+        _ => Err(unexpected()),
+    }
 }
 
 /// The report of a job, by default the latest.

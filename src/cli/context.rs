@@ -21,7 +21,7 @@ impl Context {
         value: &impl Serialize,
         text: impl FnOnce(&mut dyn Write) -> io::Result<()>,
     ) -> io::Result<()> {
-        let mut out = BufWriter::new(io::stdout().lock());
+        let mut out = BufWriter::with_capacity(1 << 16, io::stdout().lock());
         let written = if self.json {
             let value = serde_json::to_writer_pretty(&mut out, value).map_err(io::Error::from);
             value.and_then(|()| writeln!(out))

@@ -17,14 +17,14 @@ use tokio::sync::oneshot;
 use super::{
     Context, admin,
     exit::{Exit, INTERRUPTED, usage},
-    push::{await_report, exit_for},
     upload::{self, Upload},
+    waiting::{await_report, exit_for},
 };
 use crate::{
     config::{CoordinatorConfig, HostConfig, Join, PeerConfig},
     host::service,
     model::{
-        admin::{AdminReply, AdminRequest, Push},
+        admin::{AdminReply, AdminRequest, Push, PushOptions},
         schedule::Scheme,
         units::{Bytes, Rate},
     },
@@ -94,10 +94,9 @@ pub fn run(Args { path, peers }: Args, context: &Context) -> anyhow::Result<Exit
         dry_run: false,
         user: None,
     };
-    let job =
-        admin::job_from(Upload { push, path: Some(path), signing_key: None }.submit(&state_dir)?)?
-            .job;
-    let (report, style) = (await_report(&state_dir, job)?, Style::for_stdout());
+    let upload = Upload { push, options: PushOptions::default(), path, signing_key: None };
+    let job = admin::job_from(upload.submit(&state_dir)?)?.job;
+    let (report, style) = (await_report(&state_dir, job, false)?, Style::for_stdout());
     drop(daemons);
     context.print(&report, |out| {
         text::write_timeline(out, &report, style)?;

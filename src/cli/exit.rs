@@ -17,6 +17,14 @@ pub enum Exit {
     Done = 0,
     Failed = 1,
     Undelivered = 3,
+    InstallFailed = 4,
+}
+
+impl Exit {
+    pub fn or_worse(self, other: Self) -> Self {
+        let worst_first = [Self::Failed, Self::InstallFailed, Self::Undelivered];
+        worst_first.into_iter().find(|exit| [self, other].contains(exit)).unwrap_or(Self::Done)
+    }
 }
 
 /// Marks an error as wrong usage or configuration, which exits with status 2.

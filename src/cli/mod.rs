@@ -5,6 +5,7 @@
 //! logs go to stderr.
 
 mod admin;
+mod assign;
 mod cancel;
 mod context;
 mod daemon;
@@ -13,17 +14,22 @@ mod doctor;
 mod exit;
 mod fleet;
 mod invite;
+mod job_args;
 mod jobs;
 mod manuals;
 mod nights;
 mod peers;
 mod plan;
 mod push;
+mod releases;
 mod report;
 mod rollback;
 mod simulate;
 mod status;
+mod unassign;
 mod upload;
+mod waiting;
+mod withdraw;
 
 #[cfg(test)]
 mod tests;
@@ -67,6 +73,10 @@ enum Command {
     Peers(peers::Args),
     Push(push::Args),
     Rollback(rollback::Args),
+    Releases(releases::Args),
+    Assign(assign::Args),
+    Unassign(unassign::Args),
+    Withdraw(withdraw::Args),
     Jobs(jobs::Args),
     Status(status::Args),
     Cancel(cancel::Args),
@@ -99,6 +109,10 @@ impl Command {
             Self::Peers(args) => peers::run(args, context),
             Self::Push(args) => push::run(args, context),
             Self::Rollback(args) => rollback::run(args, context),
+            Self::Releases(args) => releases::run(args, context),
+            Self::Assign(args) => assign::run(args, context),
+            Self::Unassign(args) => unassign::run(args, context),
+            Self::Withdraw(args) => withdraw::run(args, context),
             Self::Jobs(args) => jobs::run(args, context),
             Self::Status(args) => status::run(args, context),
             Self::Cancel(args) => cancel::run(args, context),

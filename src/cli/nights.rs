@@ -9,6 +9,7 @@ use jiff::{
 };
 
 use super::exit::usage;
+use crate::model::releases::Hours;
 
 /// For how many nights a job goes on looking for its missing peers.
 const NIGHTS: usize = 60;
@@ -28,6 +29,27 @@ struct TimeArgument {
 /// times, the job starts now.
 pub fn nights(at: Option<&str>, until: Option<&str>, now: Moment) -> Result<Vec<Window>> {
     nights_in(&TimeZone::system(), at, until, now).map_err(usage)
+}
+
+/// Returns the hours of an assignment. They hold on every day, so a date is left out. `--until`
+/// alone starts at the time of day of `now`.
+pub fn hours(at: Option<&str>, until: Option<&str>, now: Moment) -> Result<Hours> {
+    hours_in(&TimeZone::system(), at, until, now).map_err(usage)
+}
+
+fn hours_in(zone: &TimeZone, at: Option<&str>, until: Option<&str>, now: Moment) -> Result<Hours> {
+    let seconds = |time: Time| time.duration_since(Time::midnight()).as_secs() as u32;
+    let read = |flag, text| TimeArgument::parse(flag, text).map(|typed| seconds(typed.time));
+    let until = until.map(|text| read("--until", text)).transpose()?;
+    let at = match (at, until) {
+        (None, None) => return Ok(Hours::Any),
+        (Some(text), _) => read("--at", text)?,
+        (None, Some(_)) => {
+            seconds(zone.to_datetime(Timestamp::from_microsecond(now.0.try_into()?)?).time())
+        }
+    };
+    // The same time on two dates covers the whole day, so nothing has to stop.
+    Ok(Hours::Nightly { at, until: until.filter(|until| *until != at) })
 }
 
 fn nights_in(
@@ -187,6 +209,18 @@ mod tests {
         let open = windows("2027-01-08 17:00", Some("17:00:30"), None).unwrap();
         let start = Moment(1_799_424_030_000_000);
         assert_eq!(open, [Window { start, end: Moment(u64::MAX) }]);
+    }
+
+    #[test]
+    fn the_hours_of_an_assignment_are_times_of_day() {
+        let five_pm = Moment(1_799_424_000_000_000);
+        let hours = |at, until| hours_in(&zone(), at, until, five_pm).unwrap();
+        let nightly = |at, until| Hours::Nightly { at, until };
+        assert_eq!(hours(None, None), Hours::Any);
+        assert_eq!(hours(Some("2027-02-01 02:00:30"), None), nightly(7230, None));
+        assert_eq!(hours(Some("23:00"), Some("01:00")), nightly(82_800, Some(3600)));
+        assert_eq!(hours(None, Some("18:00")), nightly(61_200, Some(64_800)));
+        assert_eq!(hours(Some("02:00"), Some("2027-02-01 02:00")), nightly(7200, None));
     }
 
     #[test]

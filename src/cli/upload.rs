@@ -10,7 +10,7 @@ use fdist_proto::{Release, ReleaseName};
 
 use super::{admin, exit::usage};
 use crate::{
-    model::admin::{AdminReply, AdminRequest, Push},
+    model::admin::{AdminReply, AdminRequest, Push, PushOptions},
     net::admin::Client,
     store::{
         signature,
@@ -20,26 +20,27 @@ use crate::{
 
 pub struct Upload {
     pub push: Push,
-    /// The file or folder. It is `None` for a rollback, because the coordinator has kept that
-    /// release.
-    pub path: Option<PathBuf>,
+    pub options: PushOptions,
+    /// The file or folder.
+    pub path: PathBuf,
     pub signing_key: Option<PathBuf>,
 }
 
 impl Upload {
     /// Returns the coordinator's answer to [`AdminRequest::Commit`].
     pub fn submit(self, state_dir: &Path) -> anyhow::Result<AdminReply> {
-        let source = self.path.map(|path| Source::open(&path)).transpose().map_err(classify)?;
+        let source = Source::open(&self.path).map_err(classify)?;
         let name = self.push.name.clone();
         let mut client = Client::connect(state_dir)?;
-        if client.ask(&AdminRequest::Push(self.push))? != AdminReply::Ready {
+        // An older coordinator knows only the plain request.
+        let request = match self.options == PushOptions::default() {
+            true => AdminRequest::Push(self.push),
+            false => AdminRequest::PushWith(self.push, self.options),
+        };
+        if client.ask(&request)? != AdminReply::Ready {
             return Err(admin::unexpected());
         }
-        let release = match source {
-            Some(source) => stream(&source, &mut client)?,
-            None => snapshot(&mut client)?,
-        };
-        let release = Release { name, ..release };
+        let release = Release { name, ..stream(&source, &mut client)? };
         let signature = self.signing_key.map(|key| signature::sign(&release, &key));
         Ok(client
             .ask(&AdminRequest::Commit { signature: signature.transpose().map_err(usage)? })?)

@@ -13,11 +13,16 @@ mod usage;
 mod verify;
 
 // These modules are shared by several output formats.
+pub mod assignments;
 mod features;
 pub mod fleet;
+pub mod invites;
 pub mod jobs;
+pub mod releases;
+mod setbacks;
 mod summary;
 mod timeline;
+pub mod withdrawal;
 pub mod words;
 
 // These modules write the output formats.

@@ -125,6 +125,11 @@ impl Report {
         features::notices(self.peers.iter().map(|peer| (&*peer.name, &peer.missing_features)))
     }
 
+    /// The peers whose install has started, and has not been reported as ended.
+    pub fn installing(&self) -> Vec<&str> {
+        self.peers.iter().filter(|peer| peer.is_installing()).map(|peer| &*peer.name).collect()
+    }
+
     pub fn needing_attention(&self) -> usize {
         self.attention.iter().flat_map(|concern| &concern.peers).collect::<BTreeSet<_>>().len()
     }

@@ -13,7 +13,7 @@ use crate::model::{
     job::{
         HostRecord, JobRecord, JobSpec, JobState, Ledger, Member, MemberState, Origin, RoundRecord,
     },
-    releases::ReleaseNumber,
+    releases::{ReleaseNumber, ReleaseStatus, ReleaseView},
     schedule::Scheme,
     units::{Bytes, Joules, Seconds, Watts},
 };
@@ -99,6 +99,19 @@ pub fn summary(job: u64) -> JobSummary {
         unconfirmed: 0,
         install_failed: 0,
         origin: Origin::Push,
+    }
+}
+
+/// A kept release of `app`, which ada pushed.
+pub fn release_view(number: u32) -> ReleaseView {
+    let (name, hash) = ("app".parse().unwrap(), Hash::of(&number.to_le_bytes()));
+    ReleaseView {
+        number: ReleaseNumber(number),
+        release: Release { name, hash, ..chain(0).job.spec.release },
+        pushed_by: Some("ada".into()),
+        pushed_at: Some(START),
+        status: ReleaseStatus::Released,
+        kept: true,
     }
 }
 

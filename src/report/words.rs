@@ -2,13 +2,13 @@
 
 use std::fmt;
 
-use fdist_proto::{InstallStatus, Moment, ReleaseName};
+use fdist_proto::{InstallStatus, Moment, PeerName, ReleaseName};
 use jiff::{Timestamp, tz::TimeZone};
 use serde::{Serialize, Serializer};
 
 use crate::model::{
     job::{FaultKind, JobState, MemberState, Origin},
-    releases::ReleaseNumber,
+    releases::{CopyState, ReleaseNumber, ReleaseStatus},
 };
 
 pub const COORDINATOR: &str = "coordinator";
@@ -95,6 +95,24 @@ pub fn member_state(state: MemberState) -> (Tone, &'static str) {
     }
 }
 
+pub fn copy_state(state: CopyState) -> (Tone, &'static str) {
+    match state {
+        CopyState::Current => (Tone::Good, "current"),
+        CopyState::Behind => (Tone::Warning, "behind"),
+        CopyState::Unconfirmed => (Tone::Warning, "unconfirmed"),
+        CopyState::InstallFailed => (Tone::Bad, "install-failed"),
+    }
+}
+
+pub fn release_status(status: ReleaseStatus) -> (Tone, &'static str) {
+    match status {
+        ReleaseStatus::Pending => (Tone::Neutral, "pending"),
+        ReleaseStatus::Released => (Tone::Good, "released"),
+        ReleaseStatus::Halted => (Tone::Bad, "halted"),
+        ReleaseStatus::Cancelled => (Tone::Warning, "cancelled"),
+    }
+}
+
 /// A release's name with its number if that is known, as in "office, release 3".
 pub fn release(name: &ReleaseName, number: Option<ReleaseNumber>) -> String {
     number.map_or_else(|| name.to_string(), |number| format!("{name}, release {number}"))
@@ -161,6 +179,13 @@ pub fn some_of(names: &[impl AsRef<str>], most: usize) -> String {
 pub fn significant(value: f64) -> String {
     let decimals = if value > 0.0 { (2.0 - value.log10().floor()).clamp(0.0, 9.0) } else { 0.0 };
     format!("{value:.*}", decimals as usize)
+}
+
+/// The names in the order in which they are listed.
+pub fn sorted(names: &[PeerName]) -> Vec<String> {
+    let mut names: Vec<_> = names.iter().map(PeerName::to_string).collect();
+    names.sort_by_cached_key(|name| natural_order(name));
+    names
 }
 
 /// A key that sorts `pc9` before `pc10`.

@@ -31,7 +31,10 @@ fn an_export_sets_the_figures_of_the_peers_that_it_names() {
          peer1;hunter2;;Bonn;sw2;;001b.21aa.bbcd\r\n\
          stranger;hunter2;80;;;;\r\n",
     );
-    assert_eq!(json_with_status(&output, 0), json!({"changed": 2, "unmatched": ["stranger"]}));
+    assert_eq!(
+        json_with_status(&output, 0),
+        json!({"changed": 2, "unchanged": 0, "unmatched": ["stranger"]})
+    );
     let warnings = String::from_utf8_lossy(&output.stderr);
     assert!(warnings.contains("Password") && warnings.contains("1 row: stranger"), "{warnings}");
     assert!(!warnings.contains("hunter2"), "{warnings}");

@@ -76,7 +76,12 @@ impl Client {
         self.receive_within(match request {
             AdminRequest::Job { wait, .. } => Some(PATIENCE.saturating_add((*wait).into())),
             // These wait for work that grows with the release.
-            AdminRequest::Push(_) | AdminRequest::Commit { .. } => None,
+            AdminRequest::Push(_)
+            | AdminRequest::PushWith(..)
+            | AdminRequest::Commit { .. }
+            | AdminRequest::Rollback { .. }
+            | AdminRequest::Assign { .. }
+            | AdminRequest::Withdraw { .. } => None,
             _ => Some(PATIENCE),
         })
     }

@@ -1,0 +1,198 @@
+//! Which releases each name has, and how the peers stand with them. This is what `fdist releases`,
+//! the status page and the metrics show.
+//!
+//! Peers that stand alike stay in one group, so only the JSON does any work for each peer and name.
+
+mod json;
+#[cfg(test)]
+mod tests;
+mod text;
+
+use std::{cmp::Reverse, collections::BTreeMap};
+
+use fdist_proto::{Hash, PeerName, ReleaseName};
+use serde::Serialize;
+
+use super::{
+    assignments::AssignmentLine,
+    words::{self, DisplayTime, Tone, thousands},
+};
+use crate::model::{
+    releases::{
+        CopyState, NameView, PeerGroup, ReleaseNumber, ReleaseStatus, ReleaseView, ReleasesView,
+    },
+    units::Bytes,
+};
+
+pub struct ReleaseList {
+    /// The peers, sorted by name. A group refers to them by their index here.
+    peers: Vec<PeerName>,
+    pub names: Vec<NameLine>,
+}
+
+pub struct NameLine {
+    pub name: ReleaseName,
+    /// The releases, oldest first.
+    pub releases: Vec<ReleaseLine>,
+    pub assignments: Vec<AssignmentLine>,
+    pub counts: CopyCounts,
+    /// The groups, with the worst state first, and within a state the largest first.
+    pub groups: Vec<PeerGroup>,
+}
+
+#[derive(Serialize)]
+pub struct ReleaseLine {
+    pub number: ReleaseNumber,
+    pub hash: Hash,
+    pub size_bytes: Bytes,
+    pub signed: bool,
+    pub pushed_by: Option<String>,
+    pub pushed_at: Option<DisplayTime>,
+    pub status: ReleaseStatus,
+    /// Whether the coordinator still has its files.
+    pub kept: bool,
+}
+
+/// How many peers are in each state.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct CopyCounts {
+    pub current: usize,
+    pub behind: usize,
+    pub unconfirmed: usize,
+    pub install_failed: usize,
+}
+
+impl ReleaseList {
+    pub fn new(view: ReleasesView) -> Self {
+        let mut peers: Vec<_> = view.peers.into_iter().enumerate().collect();
+        peers.sort_by_cached_key(|(_, name)| words::natural_order(name.as_str()));
+        let mut new_index = vec![0; peers.len()];
+        for (new, (old, _)) in peers.iter().enumerate() {
+            new_index[*old] = new as u32;
+        }
+        let mut names: Vec<_> =
+            view.names.into_iter().map(|name| NameLine::new(name, &new_index)).collect();
+        names.sort_by_cached_key(|line| words::natural_order(line.name.as_str()));
+        Self { peers: peers.into_iter().map(|(_, name)| name).collect(), names }
+    }
+
+    /// The counts of all names together, so a peer counts once for each of its names.
+    pub fn totals(&self) -> CopyCounts {
+        CopyCounts::of(self.names.iter().flat_map(|line| &line.groups))
+    }
+
+    /// Lists the first `most` peers of a group, and counts the rest. The names are not escaped.
+    pub fn members(&self, group: &PeerGroup, most: usize) -> String {
+        let names = group.peers.iter().map(|&index| self.peers[index as usize].as_str());
+        words::some_of(&names.collect::<Vec<_>>(), most)
+    }
+}
+
+impl NameLine {
+    fn new(
+        NameView { name, releases, assignments, mut groups }: NameView,
+        new_index: &[u32],
+    ) -> Self {
+        for group in &mut groups {
+            let known = group.peers.iter().filter_map(|&old| new_index.get(old as usize));
+            group.peers = known.copied().collect();
+            group.peers.sort_unstable();
+        }
+        groups.sort_by_key(|PeerGroup { standing, peers }| {
+            (words::copy_state(standing.state).0, standing.state, Reverse(peers.len()))
+        });
+        Self {
+            name,
+            releases: releases.iter().map(ReleaseLine::new).collect(),
+            assignments: assignments.into_iter().map(AssignmentLine::from).collect(),
+            counts: CopyCounts::of(&groups),
+            groups,
+        }
+    }
+
+    /// How many peers last said that they hold each release.
+    pub fn holders(&self) -> BTreeMap<ReleaseNumber, usize> {
+        let mut holders = BTreeMap::new();
+        for group in &self.groups {
+            if let Some(release) = group.standing.release {
+                *holders.entry(release).or_default() += group.peers.len();
+            }
+        }
+        holders
+    }
+
+    /// Counts the peers by state, as in "7 current, 1 behind".
+    pub fn tally(&self) -> String {
+        let states = self.counts.by_state().into_iter().filter(|(_, peers)| *peers > 0);
+        let parts = states.map(|(state, peers)| format!("{} {}", thousands(peers), state.1));
+        parts.reduce(|a, b| format!("{a}, {b}")).unwrap_or_else(|| "on no peer".to_owned())
+    }
+}
+
+impl ReleaseLine {
+    pub fn new(view: &ReleaseView) -> Self {
+        Self {
+            number: view.number,
+            hash: view.release.hash,
+            size_bytes: Bytes(view.release.size),
+            signed: view.release.signature.is_some(),
+            pushed_by: view.pushed_by.clone(),
+            pushed_at: view.pushed_at.map(DisplayTime),
+            status: view.status,
+            kept: view.kept,
+        }
+    }
+
+    pub fn shown_status(&self) -> (Tone, String) {
+        let (tone, status) = words::release_status(self.status);
+        (tone, format!("{status}{}", if self.kept { "" } else { ", not kept" }))
+    }
+}
+
+impl CopyCounts {
+    fn of<'a>(groups: impl IntoIterator<Item = &'a PeerGroup>) -> Self {
+        let mut counts = Self::default();
+        for group in groups {
+            *match group.standing.state {
+                CopyState::Current => &mut counts.current,
+                CopyState::Behind => &mut counts.behind,
+                CopyState::Unconfirmed => &mut counts.unconfirmed,
+                CopyState::InstallFailed => &mut counts.install_failed,
+            } += group.peers.len();
+        }
+        counts
+    }
+
+    /// Each state as it is shown, with its count.
+    pub fn by_state(&self) -> [((Tone, &'static str), usize); 4] {
+        let counts = [
+            (CopyState::Current, self.current),
+            (CopyState::Behind, self.behind),
+            (CopyState::Unconfirmed, self.unconfirmed),
+            (CopyState::InstallFailed, self.install_failed),
+        ];
+        counts.map(|(state, peers)| (words::copy_state(state), peers))
+    }
+
+    /// The tone of the worst state that any peer is in.
+    pub fn tone(&self) -> Tone {
+        let present = self.by_state().into_iter().filter(|(_, peers)| *peers > 0);
+        present.map(|((tone, _), _)| tone).min().unwrap_or(Tone::Neutral)
+    }
+}
+
+/// What the peers of a group hold, what they should hold, and why they are not current.
+pub fn describe(group: &PeerGroup) -> String {
+    let standing = &group.standing;
+    let named = |number: Option<ReleaseNumber>, none: &str| {
+        number.map_or(none.to_owned(), |number| format!("release {number}"))
+    };
+    let mut text = format!("holding {}", named(standing.release, "no known release"));
+    if standing.wanted != standing.release {
+        text += &format!(", should hold {}", named(standing.wanted, "none"));
+    }
+    if let Some(reason) = &standing.reason {
+        text += &format!(": {reason}");
+    }
+    text
+}

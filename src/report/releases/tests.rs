@@ -1,0 +1,88 @@
+use fdist_proto::JobId;
+use serde_json::{json, to_value};
+
+use super::ReleaseList;
+use crate::{
+    model::releases::{
+        AssignmentView, CopyState, Hours, NameView, PeerGroup, ReleaseNumber, ReleaseStatus,
+        ReleaseView, ReleasesView, Standing,
+    },
+    report::{
+        terminal::Style,
+        test_ledger::{release_view, written},
+    },
+};
+
+#[test]
+fn the_json_has_a_row_for_each_peer_in_the_order_of_their_names() {
+    let json = to_value(ReleaseList::new(view(10, &["app"]))).unwrap();
+    let app = &json[0];
+    assert_eq!(
+        app["counts"],
+        json!({"current": 7, "behind": 1, "unconfirmed": 1, "install_failed": 1})
+    );
+    assert_eq!(
+        app["peers"][9],
+        json!({"name": "pc10", "state": "behind", "release": 1, "wanted": 2, "reason": "it is away"})
+    );
+    let states = [0, 7, 8].map(|index| &app["peers"][index]["state"]);
+    assert_eq!(states, ["current", "install-failed", "unconfirmed"]);
+    assert_eq!(app["releases"][1]["hash"], to_value(release_view(2).release.hash).unwrap());
+    assert_eq!(
+        (&app["releases"][1]["number"], &app["assignments"][0]["at"]),
+        (&json!(2), &json!("02:00"))
+    );
+}
+
+#[test]
+fn the_text_counts_the_peers_and_names_them_only_for_one_name() {
+    let list = ReleaseList::new(view(10, &["app"]));
+    let all = written(|out| list.write(out, Style::default()));
+    let one = written(|out| list.write_with_peers(out, Style::default()));
+    for text in [&all, &one] {
+        assert!(text.starts_with("app: 7 current, 1 behind, 1 unconfirmed, 1 install-failed"));
+        assert!(text.contains("1 released, not kept 1 MB 2027-"), "{text}");
+        assert!(text.contains("ada 9 Assigned release 2 to lab (at 02:00, in force)"), "{text}");
+    }
+    assert!(!all.contains("pc"), "{all}");
+    assert!(
+        one.contains("install-failed: 1 peer Which pc8 State holding release 2 Next fix"),
+        "{one}"
+    );
+    assert!(one.contains("Which pc10 State holding release 1, should hold release 2: it is away"));
+}
+
+/// Each name is current on all of the peers `pc1`, `pc2` and so on, except for the last three.
+fn view(peers: u32, names: &[&str]) -> ReleasesView {
+    let group = |state, release, reason: Option<&str>, peers: Vec<u32>| PeerGroup {
+        standing: Standing {
+            state,
+            release: Some(ReleaseNumber(release)),
+            wanted: Some(ReleaseNumber(2)),
+            reason: reason.map(str::to_owned),
+        },
+        peers,
+    };
+    let name = |name: &&str| NameView {
+        name: name.parse().unwrap(),
+        releases: vec![ReleaseView { kept: false, ..release_view(1) }, release_view(2)],
+        assignments: vec![AssignmentView {
+            name: name.parse().unwrap(),
+            target: Some("lab".into()),
+            release: ReleaseNumber(2),
+            hours: Hours::Nightly { at: 7200, until: None },
+            job: JobId(2),
+            status: ReleaseStatus::Released,
+        }],
+        groups: vec![
+            group(CopyState::Current, 2, None, (3..peers).collect()),
+            group(CopyState::Behind, 1, Some("it is away"), vec![0]),
+            group(CopyState::Unconfirmed, 2, None, vec![1]),
+            group(CopyState::InstallFailed, 2, None, vec![2]),
+        ],
+    };
+    ReleasesView {
+        peers: (1..=peers).rev().map(|index| format!("pc{index}").parse().unwrap()).collect(),
+        names: names.iter().map(name).collect(),
+    }
+}
