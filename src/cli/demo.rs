@@ -225,7 +225,6 @@ fn measure(source: &Source, name: &ReleaseName, scratch: &Path) -> anyhow::Resul
         return Err(usage(error));
     }
     let release = release?;
-    release_store.commit(&release)?;
     let size = fs::metadata(release_store.payload(&release, None, SLOWEST)?.path)?.len();
     fs::remove_dir_all(scratch)?;
     Ok((release.hash, Bytes(size)))

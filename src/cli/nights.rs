@@ -9,10 +9,8 @@ use jiff::{
 };
 
 use super::exit::usage;
+use crate::host::calendar::NIGHTS;
 use crate::model::releases::Hours;
-
-/// For how many nights a job goes on looking for its missing peers.
-const NIGHTS: usize = 60;
 
 /// A time as the administrator typed it.
 #[derive(Clone, Copy)]

@@ -51,6 +51,8 @@ pub struct CoordinatorConfig {
     pub patience: Span,
     /// How many releases of each name are kept.
     pub keep_releases: u64,
+    /// How many more releases of each name are kept while peers hold them or would go back to them.
+    pub keep_held: u64,
     /// How many ended jobs keep their ledgers.
     pub keep_jobs: u64,
     /// Caps on the payload rate into each site, by the site's name.
@@ -123,6 +125,7 @@ impl CoordinatorConfig {
             max_awake: 256,
             patience: Span::seconds(2),
             keep_releases: 3,
+            keep_held: 10,
             keep_jobs: 1000,
             site_rates: BTreeMap::new(),
             tariff: Tariff::default(),

@@ -1,6 +1,6 @@
 //! Bounds on what a peer reports, so that one peer's nonsense cannot wreck a plan or a total.
 
-use fdist_proto::{Account, Outcome, Profile};
+use fdist_proto::{Account, Outcome, Profile, SetAside};
 
 pub const MAX_WATTS: f64 = 5000.0;
 const MAX_BLOCK_JOULES: f64 = 100.0;
@@ -32,6 +32,12 @@ pub fn account(account: &mut Account) {
     }
     if let Some(install) = &mut account.install {
         text(&mut install.output);
+    }
+}
+
+pub fn set_aside(items: &mut [SetAside]) {
+    for item in items {
+        text(&mut item.path);
     }
 }
 

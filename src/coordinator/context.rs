@@ -1,20 +1,23 @@
-//! What all jobs share: the time, the settings, the roster, and the ways to reach a peer.
+//! What all jobs share: the time, the settings, the roster, the catalog, and the ways to
+//! reach a peer.
 
 use fdist_proto::{CoordinatorMessage, JobId, Moment, Order, PeerId, ToPeer};
 
 use super::{
     Settings,
+    catalog::{Copies, Names},
     io::{Action, StreamId},
     outbox::Outbox,
     roster::{Rejection, Roster},
     wake::Waker,
 };
-use crate::model::roster::PeerRecord;
 
 pub(super) struct Context {
     pub now: Moment,
     pub settings: Settings,
     pub roster: Roster,
+    pub names: Names,
+    pub copies: Copies,
     pub waker: Waker,
     pub outbox: Outbox,
     /// The last revision of any instructions. It starts at the time of day in microseconds, so that
@@ -23,11 +26,19 @@ pub(super) struct Context {
 }
 
 impl Context {
-    pub fn new(now: Moment, settings: Settings, peers: Vec<PeerRecord>) -> Self {
+    pub fn new(
+        now: Moment,
+        settings: Settings,
+        roster: Roster,
+        names: Names,
+        copies: Copies,
+    ) -> Self {
         Self {
             now,
             settings,
-            roster: Roster::new(peers),
+            roster,
+            names,
+            copies,
             waker: Waker::default(),
             outbox: Outbox::default(),
             revision: now.0,

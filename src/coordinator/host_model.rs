@@ -50,8 +50,7 @@ impl Places {
     }
 
     fn host(&mut self, profile: &Profile, overrides: &Overrides, learned: Learned) -> Host {
-        let subnet = || profile.interface.map(|interface| interface.subnet.to_string());
-        let zone = overrides.zone.clone().or(profile.zone.clone()).or_else(subnet);
+        let (site, zone) = site_and_zone(profile, overrides);
         let rate = |link: Option<u64>| {
             let declared = link.unwrap_or(UNKNOWN_LINK) as f64 * PAYLOAD_SHARE;
             let cap = profile.max_rate.map_or(f64::INFINITY, |cap| cap as f64);
@@ -68,7 +67,7 @@ impl Places {
             ),
             upload: rate(profile.link_rate),
             download: rate(profile.download_rate.or(profile.link_rate)),
-            site: number(&mut self.sites, overrides.site.clone().or(profile.site.clone())),
+            site: number(&mut self.sites, site),
             zone: number(&mut self.zones, zone),
             // A peer in `idle` mode never suspends. It is planned as if it did, so that the energy model
             // can be checked on it.
@@ -76,6 +75,16 @@ impl Places {
             can_relay: !profile.spare_battery && !learned.distrusted,
         }
     }
+}
+
+/// Where a host stands. A zone that nobody has declared is the subnet.
+pub(super) fn site_and_zone(
+    profile: &Profile,
+    overrides: &Overrides,
+) -> (Option<String>, Option<String>) {
+    let subnet = || profile.interface.map(|interface| interface.subnet.to_string());
+    let zone = overrides.zone.clone().or(profile.zone.clone()).or_else(subnet);
+    (overrides.site.clone().or(profile.site.clone()), zone)
 }
 
 /// Raises the rates of the peer and of the coordinator, if the peer's download was clearly faster.

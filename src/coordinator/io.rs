@@ -3,13 +3,16 @@
 use std::net::SocketAddr;
 
 use fdist_proto::{
-    Account, CoordinatorMessage, Features, Hash, Hello, JobId, Mac, Payload, PeerId, PeerMessage,
-    Release, Request, Span, Subnet, ToPeer,
+    CoordinatorMessage, Features, Hash, Hello, JobId, Mac, Payload, PeerId, PeerMessage, Release,
+    ReleaseName, Request, Span, Subnet, ToPeer,
 };
 
 use crate::{
     model::{
-        job::{JobRecord, Member},
+        admin::JobSummary,
+        catalog::NameRecord,
+        copy::CopyRecord,
+        job::{JobRecord, LateReport, Ledger, Member},
         roster::PeerRecord,
         units::Rate,
     },
@@ -69,16 +72,33 @@ pub enum Action {
         mac: Mac,
         subnet: Subnet,
     },
-    /// Makes the payload for peers that hold `base` and receive at `rate`.
-    Prepare {
-        job: JobId,
-        release: Release,
-        base: Option<Hash>,
-        rate: Rate,
-    },
+    Prepare(JobId, Box<PayloadRequest>),
     Upload(UploadAction),
     /// The job has ended, so its payloads may be closed. A partial job can run again later.
     Ended(JobId),
+    /// The files of a release, or the ledger of a job, may no longer be needed.
+    Prune,
+}
+
+/// Asks for the payload for peers that hold `base` and receive at `rate`.
+#[derive(Clone, Debug)]
+pub struct PayloadRequest {
+    pub release: Release,
+    pub base: Option<Hash>,
+    /// The release with the hash `base`, if its files are kept.
+    pub earlier: Option<Release>,
+    pub rate: Rate,
+}
+
+/// What a coordinator starts from.
+#[derive(Debug)]
+pub struct Stored {
+    pub peers: Vec<PeerRecord>,
+    pub names: Vec<NameRecord>,
+    pub copies: Vec<(PeerId, ReleaseName, CopyRecord)>,
+    /// The ledgers of the jobs that are not closed.
+    pub ledgers: Vec<Ledger>,
+    pub next_job: JobId,
 }
 
 /// What must be written to the database, in one transaction.
@@ -86,9 +106,15 @@ pub enum Action {
 pub struct Changes {
     pub peers: Vec<PeerRecord>,
     pub jobs: Vec<JobRecord>,
-    pub members: Vec<(JobId, PeerId, Member)>,
-    /// Accounts for jobs that are over, which the state machine no longer holds.
-    pub late_accounts: Vec<(JobId, PeerId, Account)>,
+    /// `None` stands for a peer that has left the job.
+    pub members: Vec<(JobId, PeerId, Option<Member>)>,
+    /// The jobs that can never run again.
+    pub closed: Vec<JobSummary>,
+    pub names: Vec<NameRecord>,
+    /// `None` stands for a copy of which nothing is left to know.
+    pub copies: Vec<(PeerId, ReleaseName, Option<CopyRecord>)>,
+    /// Reports on closed jobs that the state machine no longer holds.
+    pub late_reports: Vec<(JobId, PeerId, LateReport)>,
     /// Acknowledgements of accounts. They may be sent only once the rest is stored.
     pub acknowledgements: Vec<(StreamId, ToPeer)>,
 }

@@ -3,46 +3,51 @@
 //!
 //! A job runs in rounds. Before each round, a roll call finds out which peers are there and what they
 //! hold. The round is then one audited schedule for one cohort. At most one job moves bytes at any
-//! time. Only the ledgers and the roster are stored: after a restart, a roll call finds out the rest.
+//! time. The roster, the catalog and the ledgers are stored: after a restart, a roll call finds out
+//! the rest.
 
 mod admin;
+mod catalog;
 mod clamp;
 mod context;
 mod draft;
 mod host_model;
 mod io;
 mod job;
+mod jobs;
 mod outbox;
+mod reconcile;
 mod roster;
 mod round;
+mod targets;
 #[cfg(test)]
 mod tests;
 mod wake;
 
-use std::{collections::BTreeMap, net::SocketAddr};
+use std::{collections::BTreeMap, fmt, net::SocketAddr, sync::Arc};
 
 use fdist_proto::{
-    Features, FromPeer, Hello, JobId, Moment, Order, Outcome, PeerId, PeerMessage, Profile,
-    Request, Span, ToPeer,
+    Account, CoordinatorMessage, Features, FromPeer, Hello, JobId, Moment, Order, PeerId,
+    PeerMessage, Profile, Request, SetAsideList, Span, ToPeer, Window, Withdrawn,
 };
 
 pub use self::{
-    admin::AdminError,
+    admin::{AdminError, NewPush, NewRollback, PlannedJob},
+    catalog::{Import, retention::Limits as RetentionLimits},
     draft::live_request,
     host_model::PAYLOAD_SHARE,
-    io::{Action, Changes, Event, PreparedPayload, StreamId},
-    job::summary,
+    io::{Action, Changes, Event, PayloadRequest, PreparedPayload, Stored, StreamId},
 };
 use self::{
+    catalog::{Copies, Names, retention},
     context::Context,
-    job::{Job, Queue},
+    job::Job,
+    jobs::Jobs,
+    reconcile::Reconciler,
+    roster::Roster,
 };
 use crate::{
-    model::{
-        job::{JobRecord, JobState, Ledger},
-        roster::PeerRecord,
-        units::Rate,
-    },
+    model::{job::LateReport, releases::Hours, units::Rate},
     peer::{TransferId, UploadAction},
 };
 
@@ -56,32 +61,40 @@ pub struct Settings {
     pub max_awake: u64,
     /// Caps on the links into sites.
     pub site_rates: BTreeMap<String, Rate>,
+    pub retention: RetentionLimits,
+    pub calendar: Arc<dyn Calendar>,
+}
+
+/// Knows the time zone, which the state machine does not.
+pub trait Calendar: fmt::Debug + Send + Sync {
+    /// The nights of a job that keeps to these hours from `now` on.
+    fn nights(&self, hours: Hours, now: Moment) -> Vec<Window>;
 }
 
 pub struct Coordinator {
     context: Context,
-    /// The jobs that may yet do something.
-    jobs: BTreeMap<JobId, Job>,
-    /// The changes that belong neither to the roster nor to one of `jobs`.
+    jobs: Jobs,
+    reconciler: Reconciler,
+    /// The changes that belong neither to the context nor to one of the jobs.
     pending: Changes,
 }
 
 impl Coordinator {
-    /// Carries on with the stored peers, and with the ledgers of the jobs that can still run.
-    pub fn new(
-        now: Moment,
-        settings: Settings,
-        peers: Vec<PeerRecord>,
-        ledgers: Vec<Ledger>,
-    ) -> Self {
-        let mut context = Context::new(now, settings, peers);
+    pub fn new(now: Moment, settings: Settings, stored: Stored) -> Self {
+        let Stored { peers, names, copies, ledgers, next_job } = stored;
+        let mut context =
+            Context::new(now, settings, Roster::new(peers), Names::new(names), Copies::new(copies));
         // Without a dial, an idle peer would notice the restart only at its next keep-alive.
         for peer in context.roster.records().map(|record| record.id).collect::<Vec<_>>() {
             context.dial(peer);
         }
-        let jobs =
-            ledgers.into_iter().map(|ledger| (ledger.job.id, Job::restore(&mut context, ledger)));
-        let mut coordinator = Self { jobs: jobs.collect(), context, pending: Changes::default() };
+        let mut jobs = Jobs::restore(&mut context, ledgers, next_job);
+        // The limits may have changed, or the last run may have ended before it pruned.
+        for name in context.names.all().map(|record| record.name.clone()).collect::<Vec<_>>() {
+            jobs.apply_retention(&mut context, &name);
+        }
+        let (reconciler, pending) = Default::default();
+        let mut coordinator = Self { context, jobs, reconciler, pending };
         coordinator.advance();
         coordinator
     }
@@ -100,16 +113,16 @@ impl Coordinator {
             Event::Message { stream, peer, message } => match message {
                 PeerMessage::Base(message) => self.handle_message(stream, peer, message),
                 PeerMessage::ReleaseList(list) => {
-                    let intact = list.into_releases().into_iter().filter(|(_, it)| !it.altered);
-                    cx.roster.set_releases(peer, intact.map(|(name, it)| (name, it.hash)).collect())
+                    cx.copies.listed(&cx.names, peer, &list.into_releases());
+                    self.reconciler.request_removals(cx, peer);
                 }
+                PeerMessage::Withdrawn(withdrawn) => self.handle_withdrawn(peer, withdrawn),
+                PeerMessage::SetAside(list) => self.handle_set_aside(peer, list),
                 _ => {}
             },
             Event::Closed { peer, .. } => cx.roster.disconnected(now, peer),
             Event::Prepared { job, base, prepared } => {
                 self.with_job(job, |job, cx| job.handle_prepared(cx, base, prepared));
-                // A payload that cannot be made ends its job.
-                self.update_older(job);
             }
             Event::Asked { transfer, from, request } => {
                 self.handle_request(transfer, from, &request)
@@ -127,24 +140,35 @@ impl Coordinator {
 
     /// When [`Event::Tick`] is due.
     pub fn deadline(&self) -> Option<Moment> {
-        self.jobs.values().filter_map(Job::deadline).chain(self.context.waker.deadline()).min()
+        let deadlines =
+            [self.jobs.deadline(), self.reconciler.deadline(), self.context.waker.deadline()];
+        deadlines.into_iter().flatten().min()
     }
 
     pub fn has_changes(&self) -> bool {
-        self.context.roster.has_changes()
-            || self.jobs.values().any(Job::has_changes)
+        let Context { roster, names, copies, .. } = &self.context;
+        roster.has_changes()
+            || names.has_changes()
+            || copies.has_changes()
+            || self.jobs.all().any(Job::has_changes)
+            || !self.pending.late_reports.is_empty()
             || !self.pending.acknowledgements.is_empty()
     }
 
-    /// What has changed since the last call. After this call, jobs that are over are forgotten.
+    /// What has changed since the last call.
     pub fn take_changes(&mut self) -> Changes {
         let mut changes = std::mem::take(&mut self.pending);
         changes.peers = self.context.roster.take_changed();
-        for job in self.jobs.values_mut() {
-            job.take_changes(&mut changes);
-        }
-        self.jobs.retain(|_, job| !job.is_over());
+        changes.names = self.context.names.take_changed();
+        changes.copies = self.context.copies.take_changed();
+        self.jobs.take_changes(&mut changes);
         changes
+    }
+
+    /// All the changes that were taken are stored. Until then, closed jobs stay in memory, so that
+    /// they can be read although the disk is full.
+    pub fn stored(&mut self) {
+        self.jobs.forget_stored();
     }
 
     fn handle_hello(
@@ -156,6 +180,7 @@ impl Coordinator {
         hello: Hello,
     ) {
         let (cx, resumed_ago) = (&mut self.context, hello.resumed_ago);
+        let known_jobs = hello.jobs.clone();
         let reconnection = match cx.roster.connected(cx.now, stream, peer, address, features, hello)
         {
             Ok(reconnection) => reconnection,
@@ -165,16 +190,12 @@ impl Coordinator {
             cx.outbox.push(Action::Close(replaced));
         }
         let summoned = cx.waker.arrived(cx.now, peer, resumed_ago, &mut cx.roster);
-        // The newest job goes first, so that a peer that has missed several releases of one name
-        // fetches only the newest.
-        let (mut jobs, mut names) = (Vec::new(), Vec::new());
-        for (id, job) in self.jobs.iter_mut().rev() {
-            let name = job.ledger().job.spec.release.name.clone();
-            if job.handle_hello(cx, peer, &reconnection, names.contains(&name)) {
-                jobs.push(*id);
-                names.push(name);
-            }
+        cx.copies.greeted(peer, &known_jobs, reconnection.restarted.then_some(cx.now));
+        if let Some(name) = cx.roster.get(peer).map(|record| record.name.clone()) {
+            cx.send(peer, CoordinatorMessage::Name(name));
         }
+        self.reconciler.greet(cx, peer);
+        let jobs = self.jobs.greet(cx, peer, &reconnection);
         // The peer may fall silent after the welcome, so any roll call that its return starts must
         // reach it first.
         self.advance();
@@ -191,11 +212,11 @@ impl Coordinator {
                 cx.roster.left(cx.now, peer, farewell, back_in);
                 cx.waker.left(peer);
                 cx.outbox.push(Action::Close(stream));
-                for job in self.jobs.values_mut() {
+                for job in self.jobs.all_mut() {
                     job.handle_goodbye(cx, peer);
                 }
             }
-            FromPeer::Holding { job: id, holding } => match self.jobs.get_mut(&id) {
+            FromPeer::Holding { job: id, holding } => match self.jobs.get_mut(id) {
                 Some(job) => job.handle_holding(cx, peer, holding),
                 None => {
                     cx.order(peer, id, Order::Dismiss);
@@ -210,85 +231,79 @@ impl Coordinator {
             FromPeer::Account { job: id, serial, sent_at, mut account } => {
                 clamp::account(&mut account);
                 account.rebase(sent_at, cx.now);
-                if account.outcome == Some(Outcome::Published) {
-                    cx.roster.published(peer, id);
-                }
-                match self.jobs.get_mut(&id) {
-                    Some(job) => job.handle_account(cx, peer, *account),
-                    None => self.pending.late_accounts.push((id, peer, *account)),
-                }
+                self.handle_account(peer, id, account);
                 self.pending.acknowledgements.push((stream, ToPeer::Settled { job: id, serial }));
             }
         }
     }
 
+    fn handle_account(&mut self, peer: PeerId, id: JobId, account: Box<Account>) {
+        let cx = &mut self.context;
+        let published = cx.copies.accounted(&cx.names, peer, id, &account);
+        match self.jobs.get_mut(id) {
+            Some(job) => job.handle_account(cx, peer, *account),
+            None => self.pending.late_reports.push((id, peer, LateReport::Account(account))),
+        }
+        if let Some(name) = published {
+            self.reconciler.forget_request(peer, &name);
+            self.reconciler.request_removals(cx, peer);
+        }
+    }
+
+    fn handle_set_aside(
+        &mut self,
+        peer: PeerId,
+        SetAsideList { job: id, mut items }: SetAsideList,
+    ) {
+        clamp::set_aside(&mut items);
+        match self.jobs.get_mut(id) {
+            Some(job) => job.handle_set_aside(peer, items),
+            None => self.pending.late_reports.push((id, peer, LateReport::SetAside(items))),
+        }
+    }
+
+    fn handle_withdrawn(&mut self, peer: PeerId, Withdrawn { name, result }: Withdrawn) {
+        let cx = &mut self.context;
+        let Some(record) = cx.names.get(&name) else { return };
+        if result.is_ok() {
+            self.reconciler.forget_request(peer, &name);
+        }
+        cx.copies.edit(peer, &name, |copy| match result {
+            Ok(()) => {
+                copy.found(None);
+                copy.error = None;
+                retention::shorten(record, copy);
+            }
+            Err(mut failure) => {
+                clamp::text(&mut failure.detail);
+                copy.error = Some(failure.detail);
+            }
+        });
+    }
+
     fn handle_request(&mut self, transfer: TransferId, from: PeerId, request: &Request) {
         // A request can arrive just before the tick that starts its round.
         self.advance();
-        let may_send = self.queue_for(request.job).busy_until.is_none();
-        let (job, cx) = (self.jobs.get_mut(&request.job), &mut self.context);
+        let may_send = self.jobs.queue_for(self.context.now, request.job).busy_until.is_none();
+        let (job, cx) = (self.jobs.get_mut(request.job), &mut self.context);
         if !(may_send && job.is_some_and(|job| job.handle_request(cx, transfer, from, request))) {
             cx.outbox.push(Action::Upload(UploadAction::Refuse(transfer)));
         }
     }
 
     fn with_job(&mut self, id: JobId, work: impl FnOnce(&mut Job, &mut Context)) {
-        if let Some(job) = self.jobs.get_mut(&id) {
+        if let Some(job) = self.jobs.get_mut(id) {
             work(job, &mut self.context);
         }
     }
 
-    /// Lets every job do what is due. When a job gives up its turn or reopens another, all jobs
-    /// are asked again.
+    /// Lets the jobs and the reconciler do what is due, until neither gives the other more to do.
     fn advance(&mut self) {
-        let mut again = true;
-        while std::mem::take(&mut again) {
-            let active = self.jobs.iter().filter(|(_, job)| !job.ledger().job.state.has_ended());
-            for id in active.map(|(id, _)| *id).collect::<Vec<_>>() {
-                let queue = self.queue_for(id);
-                self.with_job(id, |job, cx| {
-                    let had_turn = job.has_turn();
-                    job.advance(cx, &queue);
-                    again |= had_turn && !job.has_turn();
-                });
-                again |= self.update_older(id);
-            }
+        let cx = &mut self.context;
+        self.jobs.advance(cx);
+        while self.reconciler.run(cx, &mut self.jobs) {
+            self.jobs.advance(cx);
         }
-        let Context { now, waker, roster, outbox, .. } = &mut self.context;
-        waker.tick(*now, roster, outbox);
-    }
-
-    /// What this job must know of the others to take its turn.
-    fn queue_for(&self, id: JobId) -> Queue {
-        let others = || self.jobs.iter().filter(|(other, _)| **other != id).map(|(_, job)| job);
-        let running = others().find(|job| job.has_turn());
-        let mut bookings: Vec<_> = others().filter_map(Job::booking).collect();
-        bookings.sort();
-        Queue {
-            busy_until: running.map(|job| job.booking().map_or(self.context.now, |it| it.end)),
-            bookings,
-        }
-    }
-
-    /// Brings the older jobs of the same name into line with this one, and says whether any of them
-    /// has got work from that.
-    fn update_older(&mut self, id: JobId) -> bool {
-        let Some(job) = self.jobs.get_mut(&id) else { return false };
-        // An older release must never overwrite this one, nor reach a peer that this job will serve.
-        let mut superseded = job.take_delivered();
-        let Ledger { job: JobRecord { spec, state, .. }, members } = job.ledger();
-        if matches!(state, JobState::Done | JobState::Partial) {
-            superseded = members.keys().copied().collect();
-        }
-        let (name, was_stopped) = (spec.release.name.clone(), state.was_stopped());
-        let mut reopened = false;
-        for (_, older) in self.jobs.range_mut(..id) {
-            if older.ledger().job.spec.release.name == name {
-                older.supersede(&mut self.context, &superseded);
-                // A missing peer that came back was left to this job, which now will not serve it.
-                reopened |= was_stopped && older.catch_up_connected(&mut self.context);
-            }
-        }
-        reopened
+        cx.waker.tick(cx.now, &cx.roster, &mut cx.outbox);
     }
 }

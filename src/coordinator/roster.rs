@@ -5,12 +5,10 @@ use std::{
     net::SocketAddr,
 };
 
-use fdist_proto::{
-    Farewell, Features, Hash, Hello, JobId, Moment, PeerId, Profile, Release, ReleaseName, Span,
-};
+use fdist_proto::{Farewell, Features, Hello, Moment, PeerId, Profile, Span};
 
 use super::{clamp, io::StreamId};
-use crate::model::roster::{Learned, PeerRecord, PeerView};
+use crate::model::roster::{Learned, PeerRecord};
 
 /// A silent peer counts as online for this long after it meant to be back.
 const OVERDUE: Span = Span::seconds(5);
@@ -101,17 +99,18 @@ impl Roster {
     }
 
     /// The peers that are not revoked.
-    pub fn records(&self) -> impl Iterator<Item = &PeerRecord> {
-        self.peers.values().map(|peer| &peer.record).filter(|record| !record.revoked)
+    pub fn records(&self) -> impl Iterator<Item = &PeerRecord> + Clone {
+        self.all().filter(|record| !record.revoked)
     }
 
-    pub fn views(&self, now: Moment) -> Vec<PeerView> {
-        let view = |peer: &Enrolled| PeerView {
-            record: peer.record.clone(),
-            online: self.is_online(now, peer.record.id),
-            failed_installs: Vec::new(),
-        };
-        self.peers.values().map(view).collect()
+    /// The peer that has this name and is not revoked.
+    pub fn named(&self, name: &str) -> Option<&PeerRecord> {
+        self.records().find(|record| record.name.as_str() == name)
+    }
+
+    /// All peers, including revoked ones.
+    pub fn all(&self) -> impl Iterator<Item = &PeerRecord> + Clone {
+        self.peers.values().map(|peer| &peer.record)
     }
 
     pub fn take_changed(&mut self) -> Vec<PeerRecord> {
@@ -146,46 +145,6 @@ impl Roster {
         record.address.into_iter().chain(own.filter(|own| Some(*own) != record.address)).collect()
     }
 
-    /// The release of this name that the peer last said it holds.
-    pub fn release(&self, id: PeerId, name: &ReleaseName) -> Option<Hash> {
-        self.get(id)?.releases.get(name).copied()
-    }
-
-    /// Records what the peer says that it holds under this name.
-    pub fn set_release(&mut self, id: PeerId, name: &ReleaseName, release: Option<Hash>) {
-        if self.release(id, name) != release {
-            self.edit(id, |record| {
-                match release {
-                    Some(hash) => record.releases.insert(name.clone(), hash),
-                    None => record.releases.remove(name),
-                };
-            });
-        }
-    }
-
-    /// Records all that the peer says that it holds. Most lists bring no news, and cost no write.
-    pub fn set_releases(&mut self, id: PeerId, releases: BTreeMap<ReleaseName, Hash>) {
-        if self.get(id).is_some_and(|record| record.releases != releases) {
-            self.edit(id, |record| record.releases = releases);
-        }
-    }
-
-    /// Records that the peer has been told to fetch the job's release.
-    pub fn instructed(&mut self, id: PeerId, job: JobId, release: &Release) {
-        if self.get(id).is_some_and(|record| !record.fetching.contains_key(&job)) {
-            let release = (release.name.clone(), release.hash);
-            self.edit(id, |record| record.fetching.extend([(job, release)]));
-        }
-    }
-
-    /// Records that the peer has published the job's release. Only the first report counts, because a
-    /// peer repeats its account even after a later job has replaced that release.
-    pub fn published(&mut self, id: PeerId, job: JobId) {
-        if self.get(id).is_some_and(|record| record.fetching.contains_key(&job)) {
-            self.edit(id, |record| record.releases.extend(record.fetching.remove(&job)));
-        }
-    }
-
     /// Takes in the hello on a new stream.
     pub fn connected(
         &mut self,
@@ -203,14 +162,12 @@ impl Roster {
         let restarted = peer.instances.admit(hello.instance, &mut peer.record.cloned)?;
         peer.presence = Presence::Connected(stream);
 
-        let Hello { mut version, profile, wall_clock, jobs, .. } = hello;
+        let Hello { mut version, profile, wall_clock, .. } = hello;
         clamp::label(&mut version);
         self.set_profile(id, profile);
         self.edit(id, |record| {
             record.version = Some(version);
             record.features = Some(features);
-            // A peer forgets a job only when it has nothing more to report on it.
-            record.fetching.retain(|job, _| jobs.contains(job));
             record.address = Some(address);
             record.last_seen = Some(now);
             record.clock_offset_seconds =
@@ -224,7 +181,7 @@ impl Roster {
         self.edit(id, |record| {
             // When a peer declares another rate, the rate that was learned of it no longer applies.
             let rates = |profile: &Profile| (profile.link_rate, profile.max_rate);
-            if record.profile.as_ref().map(rates) != Some(rates(&profile)) {
+            if record.profile.as_ref().is_some_and(|old| rates(old) != rates(&profile)) {
                 record.learned.rate = None;
             }
             record.profile = Some(profile);

@@ -1,21 +1,31 @@
 //! The state machine with scripted messages, for orders of events that real peers seldom produce.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
 use fdist_proto::{
     Account, CoordinatorMessage, Encoding, Features, FromPeer, Hash, Hello, Holding, JobId, Moment,
     Order, Outcome, Payload, PeerId, PeerMessage, Release, ReleaseKind, ReleaseList, Span, ToPeer,
+    Window,
 };
 
-use super::{Action, Coordinator, Event, PreparedPayload, Settings, StreamId};
+use super::{
+    Action, Calendar, Coordinator, Event, NewPush, PreparedPayload, RetentionLimits, Settings,
+    Stored, StreamId,
+};
 use crate::model::{
+    catalog::NameRecord,
+    copy::CopyRecord,
     job::{JobSpec, JobState, Ledger},
+    releases::Hours,
     roster::PeerRecord,
     tests::profile,
 };
 
 const NOW: Moment = Moment(1_000_000_000);
 const PEER: PeerId = PeerId(Hash([9; 32]));
+
+#[derive(Debug)]
+struct AnyTime;
 
 /// A coordinator with one peer.
 struct Fixture {
@@ -26,7 +36,7 @@ struct Fixture {
 
 #[test]
 fn a_second_machine_with_the_same_key_is_turned_away_and_a_restart_is_not() {
-    let mut fixture = Fixture::new(Vec::new());
+    let mut fixture = Fixture::new();
     let mut is_refused = |instance| {
         let actions = fixture.connect(instance, Features::all(), &[]);
         let refusal = |action: &Action| {
@@ -40,7 +50,7 @@ fn a_second_machine_with_the_same_key_is_turned_away_and_a_restart_is_not() {
 
 #[test]
 fn a_replaced_stream_is_closed_and_no_longer_speaks_for_its_peer() {
-    let mut fixture = Fixture::new(Vec::new());
+    let mut fixture = Fixture::new();
     fixture.connect(1, Features::all(), &[]);
     let old = fixture.stream;
     let actions = fixture.connect(1, Features::all(), &[]);
@@ -48,33 +58,34 @@ fn a_replaced_stream_is_closed_and_no_longer_speaks_for_its_peer() {
     fixture.handle(Event::Message { stream: old, peer: PEER, message: list_of(1) });
     fixture.handle(Event::Closed { stream: old, peer: PEER });
     assert_eq!(fixture.version(), None);
-    assert!(fixture.coordinator.peers(NOW)[0].online);
+    assert!(fixture.coordinator.peers(NOW, false)[0].online);
     fixture.say(list_of(1));
     assert_eq!(fixture.version(), Some(1));
 }
 
 #[test]
 fn an_account_of_a_forgotten_job_counts_once_and_never_undoes_a_later_release() {
-    let mut fixture = Fixture::new(Vec::new());
+    let mut fixture = Fixture::new();
     fixture.connect(1, Features::default(), &[]);
     fixture.instruct(1);
     fixture.cancel(1);
     fixture.report_published(1);
     assert_eq!(fixture.version(), Some(1));
-    assert_eq!(fixture.coordinator.take_changes().late_accounts.len(), 1);
+    assert_eq!(fixture.coordinator.take_changes().late_reports.len(), 1);
 
     fixture.instruct(2);
     fixture.report_published(2);
     fixture.report_published(1);
     assert_eq!(fixture.version(), Some(2));
-    assert!(fixture.record().fetching.is_empty());
+    assert!(fixture.copy().fetching.is_empty());
 }
 
 #[test]
 fn an_account_counts_even_if_a_restart_lost_the_record_of_its_instructions() {
-    let mut before = Fixture::new(Vec::new());
-    before.coordinator.submit(NOW, JobId(1), spec(1)).unwrap();
-    let mut fixture = Fixture::new(vec![before.coordinator.ledger(JobId(1)).unwrap().clone()]);
+    let mut before = Fixture::new();
+    before.push(NOW, spec(1));
+    let ledger = before.coordinator.ledger(JobId(1)).unwrap().clone();
+    let mut fixture = Fixture::restart(vec![ledger], before.coordinator.take_changes().names);
     fixture.cancel(1);
     fixture.connect(1, Features::default(), &[JobId(1)]);
     fixture.report_published(1);
@@ -83,20 +94,20 @@ fn an_account_counts_even_if_a_restart_lost_the_record_of_its_instructions() {
 
 #[test]
 fn nothing_is_kept_of_a_job_that_the_peer_has_forgotten() {
-    let mut fixture = Fixture::new(Vec::new());
+    let mut fixture = Fixture::new();
     fixture.connect(1, Features::all(), &[]);
     fixture.instruct(1);
     fixture.cancel(1);
     fixture.connect(1, Features::all(), &[JobId(1)]);
-    assert_eq!(fixture.record().fetching.len(), 1);
+    assert_eq!(fixture.copy().fetching.len(), 1);
     fixture.connect(1, Features::all(), &[]);
-    assert!(fixture.record().fetching.is_empty());
+    assert!(fixture.copy().fetching.is_empty());
 }
 
 #[test]
 fn a_job_notes_the_features_that_a_peer_lacks_when_it_is_served() {
-    let mut fixture = Fixture::new(Vec::new());
-    fixture.coordinator.submit(NOW, JobId(1), spec(1)).unwrap();
+    let mut fixture = Fixture::new();
+    fixture.push(NOW, spec(1));
     let mut missing_after = |features| {
         fixture.connect(1, features, &[]);
         fixture.coordinator.ledger(JobId(1)).unwrap().members[&PEER].missing_features.clone()
@@ -107,9 +118,9 @@ fn a_job_notes_the_features_that_a_peer_lacks_when_it_is_served() {
 
 #[test]
 fn an_answer_that_is_no_longer_needed_gets_an_order_all_the_same() {
-    let mut fixture = Fixture::new(Vec::new());
+    let mut fixture = Fixture::new();
     fixture.connect(1, Features::all(), &[]);
-    fixture.coordinator.submit(NOW, JobId(1), spec(1)).unwrap();
+    fixture.push(NOW, spec(1));
     fixture.report_published(1);
     for is_forgotten in [false, true] {
         assert_eq!(fixture.coordinator.ledger(JobId(1)).is_none(), is_forgotten);
@@ -117,17 +128,17 @@ fn an_answer_that_is_no_longer_needed_gets_an_order_all_the_same() {
             fixture.say(FromPeer::Holding { job: JobId(1), holding: Ok(Holding::default()) });
         let dismiss = ToPeer::Order { job: JobId(1), sent_at: NOW, order: Order::Dismiss }.into();
         assert!(matches!(&actions[..], [Action::Send(_, sent)] if *sent == dismiss), "{actions:?}");
-        fixture.coordinator.take_changes();
+        fixture.store();
     }
 }
 
 #[test]
 fn a_missing_peer_gets_the_older_release_if_the_newer_cannot_be_packed() {
-    let mut fixture = Fixture::new(Vec::new());
+    let mut fixture = Fixture::new();
     let (older, newer) = (JobId(1), JobId(2));
-    fixture.coordinator.submit(NOW - Span::seconds(10), older, spec(1)).unwrap();
+    fixture.push(NOW - Span::seconds(10), spec(1));
     fixture.handle(Event::Tick);
-    fixture.coordinator.submit(NOW, newer, spec(2)).unwrap();
+    fixture.push(NOW, spec(2));
     fixture.connect(1, Features::all(), &[]);
     fixture.say(FromPeer::Holding { job: newer, holding: Ok(Holding::default()) });
     let state = |fixture: &Fixture| fixture.coordinator.ledger(older).unwrap().job.state;
@@ -136,15 +147,44 @@ fn a_missing_peer_gets_the_older_release_if_the_newer_cannot_be_packed() {
     assert_eq!(state(&fixture), JobState::Running);
 }
 
+impl Calendar for AnyTime {
+    fn nights(&self, _: Hours, _: Moment) -> Vec<Window> {
+        Vec::new()
+    }
+}
+
 impl Fixture {
-    fn new(ledgers: Vec<Ledger>) -> Self {
-        let (patience, site_rates) = (Span::seconds(2), BTreeMap::new());
-        let settings = Settings { profile: profile(), patience, max_awake: 256, site_rates };
-        let peer = PeerRecord::new(PEER, "desktop".parse().unwrap(), Vec::new());
-        Self {
-            coordinator: Coordinator::new(NOW, settings, vec![peer], ledgers),
-            stream: StreamId(0),
-        }
+    fn new() -> Self {
+        Self::restart(Vec::new(), Vec::new())
+    }
+
+    fn restart(ledgers: Vec<Ledger>, names: Vec<NameRecord>) -> Self {
+        let settings = Settings {
+            profile: profile(),
+            patience: Span::seconds(2),
+            max_awake: 256,
+            site_rates: BTreeMap::new(),
+            retention: RetentionLimits { latest: 3, held: 10 },
+            calendar: Arc::new(AnyTime),
+        };
+        let peers = vec![PeerRecord::new(PEER, "desktop".parse().unwrap(), Vec::new())];
+        let next_job = JobId(ledgers.len() as u64 + 1);
+        let stored = Stored { peers, names, copies: Vec::new(), ledgers, next_job };
+        Self { coordinator: Coordinator::new(NOW, settings, stored), stream: StreamId(0) }
+    }
+
+    fn push(&mut self, now: Moment, spec: JobSpec) {
+        let push = NewPush { spec, user: None, assign: None, invited_groups: Vec::new() };
+        self.coordinator.push(now, push).unwrap();
+    }
+
+    fn store(&mut self) {
+        self.coordinator.take_changes();
+        self.coordinator.stored();
+    }
+
+    fn copy(&self) -> &CopyRecord {
+        self.coordinator.context.copies.get(PEER, &spec(1).release.name)
     }
 
     fn record(&self) -> &PeerRecord {
@@ -153,7 +193,7 @@ impl Fixture {
 
     /// The version that the coordinator says that the peer holds.
     fn version(&self) -> Option<u8> {
-        self.record().releases.values().next().map(|hash| hash.0[0])
+        self.copy().intact().map(|held| held.hash.0[0])
     }
 
     fn handle(&mut self, event: Event) -> Vec<Action> {
@@ -183,7 +223,7 @@ impl Fixture {
     fn instruct(&mut self, version: u8) {
         let (job, spec) = (JobId(version.into()), spec(version));
         let payload = Payload { root: spec.release.hash, size: 1000, encoding: Encoding::Plain };
-        self.coordinator.submit(NOW, job, spec).unwrap();
+        self.push(NOW, spec);
         self.say(FromPeer::Holding { job, holding: Ok(Holding::default()) });
         let prepared = Ok(PreparedPayload { payload, rebuild: Span::ZERO });
         self.handle(Event::Prepared { job, base: None, prepared });
@@ -192,7 +232,7 @@ impl Fixture {
     /// Cancels the job, and lets the state machine forget it.
     fn cancel(&mut self, job: u64) {
         self.coordinator.cancel(NOW, JobId(job)).unwrap();
-        self.coordinator.take_changes();
+        self.store();
         assert!(self.coordinator.ledger(JobId(job)).is_none());
     }
 

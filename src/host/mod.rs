@@ -4,6 +4,7 @@
 //! public because `fdist doctor` checks them.
 
 mod alarm;
+pub mod calendar;
 mod clock;
 pub mod hook;
 mod logind;

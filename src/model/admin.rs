@@ -11,7 +11,8 @@ use fdist_proto::{JobId, Moment, PeerName, Release, ReleaseName, Span, Window};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    job::{JobState, Ledger, Origin, Pilot},
+    copy::has_failed,
+    job::{JobState, Ledger, Member, MemberState, Origin, Pilot},
     releases::{AssignmentView, Hours, ReleaseNumber, ReleasesView, RollbackView, WithdrawalView},
     roster::{FleetRow, InviteView, Overrides, PeerView},
     schedule::Scheme,
@@ -184,4 +185,38 @@ pub struct Tariff {
     pub price_per_kwh: Option<f64>,
     pub currency: Option<String>,
     pub co2_grams_per_kwh: Option<f64>,
+}
+
+impl From<&Ledger> for JobSummary {
+    fn from(Ledger { job, members }: &Ledger) -> Self {
+        let count =
+            |is: &dyn Fn(&Member) -> bool| members.values().filter(|it| is(it)).count() as u64;
+        let in_state = |state| count(&|member| member.state == state);
+        let last_round = job.rounds.last().map(|round| round.planned.start);
+        let planned = last_round.or(job.spec.nights.first().map(|night| night.start));
+        let after_soak = job.soak_end.filter(|_| job.state == JobState::Scheduled);
+        let progress: f64 = members.values().map(|member| member.progress).sum();
+        Self {
+            job: job.id,
+            name: job.spec.release.name.clone(),
+            size: Bytes(job.spec.release.size),
+            state: job.state,
+            note: job.note.clone(),
+            submitted: job.submitted,
+            starts: planned.max(after_soak.and_then(|end| Some(job.spec.night_from(end)?.start))),
+            ended: job.ended,
+            peers: members.len() as u64,
+            delivered: in_state(MemberState::Delivered),
+            receiving: in_state(MemberState::Receiving),
+            missing: in_state(MemberState::Missing),
+            failed: in_state(MemberState::Failed),
+            progress: progress / members.len().max(1) as f64,
+            release: job.spec.number,
+            unconfirmed: count(&|member| member.unconfirmed),
+            install_failed: count(&|member| {
+                member.host.account.install.as_ref().is_some_and(|it| has_failed(it.status))
+            }),
+            origin: job.spec.origin,
+        }
+    }
 }

@@ -33,6 +33,15 @@ pub struct JobRecord {
     pub note: Option<String>,
     pub submitted: Moment,
     pub ended: Option<Moment>,
+    /// Whether it has had its first turn. Until then, its members follow its targets.
+    #[serde(default)]
+    pub begun: bool,
+    /// Once its pilots have passed, when the other members may follow.
+    #[serde(default)]
+    pub soak_end: Option<Moment>,
+    /// Whether it has begun, and its pilots and its soak are behind it.
+    #[serde(default)]
+    pub released: bool,
     /// The schedules that were run, in order. The first gives the job's scheme and block count.
     #[serde(default)]
     pub rounds: Vec<RoundRecord>,
@@ -191,6 +200,13 @@ pub struct HostRecord {
     pub account: Account,
 }
 
+/// What a peer says of a job that is over.
+#[derive(Clone, Debug, PartialEq)]
+pub enum LateReport {
+    Account(Box<Account>),
+    SetAside(Vec<SetAside>),
+}
+
 /// Something that went wrong, and who is to blame.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Fault {
@@ -260,17 +276,48 @@ impl Ledger {
         self.members.values().all(|member| served.contains(&member.state))
     }
 
-    /// Takes in an account that arrives when the job is over. A peer may have published just as the
+    /// Whether any member may yet be served.
+    pub fn is_open(&self) -> bool {
+        let mut members = self.members.values();
+        self.job.state.is_open(members.any(|member| member.state == MemberState::Missing))
+    }
+
+    /// Takes in a report that arrives when the job is over. A peer may have published just as the
     /// job was cancelled or its last night ended, and then holds the release all the same.
-    pub fn add_late_account(&mut self, peer: PeerId, account: Account) {
+    pub fn add_late_report(&mut self, peer: PeerId, report: LateReport) {
         let Some(member) = self.members.get_mut(&peer) else { return };
+        let account = match report {
+            LateReport::SetAside(items) => return member.set_aside = items,
+            LateReport::Account(account) => *account,
+        };
         let published = account.outcome == Some(Outcome::Published);
         member.host.account = account;
         if published {
             (member.state, member.error, member.progress) = (MemberState::Delivered, None, 1.0);
+            member.unconfirmed = false;
             if self.job.state == JobState::Partial && self.all_served() {
                 self.job.state = JobState::Done;
             }
+        }
+    }
+}
+
+impl JobRecord {
+    /// A job that has just been submitted.
+    pub fn new(id: JobId, spec: JobSpec, submitted: Moment, server: HostRecord) -> Self {
+        Self {
+            id,
+            spec,
+            state: JobState::Queued,
+            note: None,
+            submitted,
+            ended: None,
+            begun: false,
+            soak_end: None,
+            released: false,
+            rounds: Vec::new(),
+            faults: Vec::new(),
+            server,
         }
     }
 }
@@ -328,8 +375,10 @@ impl Fault {
 }
 
 impl JobState {
-    /// The states from which a job can still run. A starting coordinator loads the jobs in them.
-    pub const OPEN: [Self; 4] = [Self::Queued, Self::Scheduled, Self::Running, Self::Partial];
+    /// Whether a job in this state can still run. Once it cannot, it is closed for good.
+    pub fn is_open(self, has_missing_members: bool) -> bool {
+        !self.has_ended() || self == Self::Partial && has_missing_members
+    }
 
     /// Whether a waiting `push` returns. A `Partial` job runs again when a missing peer is back.
     pub fn has_ended(self) -> bool {

@@ -4,6 +4,8 @@
 //! essential reads with a default, and a new field must have one. A stored key never changes.
 
 pub mod admin;
+pub mod catalog;
+pub mod copy;
 pub mod fleet;
 pub mod job;
 pub mod releases;

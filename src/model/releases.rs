@@ -54,7 +54,7 @@ pub struct ReleaseView {
 }
 
 /// What became of a release's pushes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum ReleaseStatus {
     /// Its job has not started, or has not got past its pilots.
@@ -152,6 +152,12 @@ pub struct WithdrawalView {
     pub failed: Vec<(PeerName, String)>,
     /// Whether the coordinator has deleted its own copies too.
     pub deleted: bool,
+}
+
+impl ReleaseStatus {
+    pub fn was_stopped(self) -> bool {
+        matches!(self, Self::Halted | Self::Cancelled)
+    }
 }
 
 impl fmt::Display for ReleaseNumber {

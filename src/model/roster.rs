@@ -2,9 +2,7 @@
 
 use std::{collections::BTreeMap, net::SocketAddr};
 
-use fdist_proto::{
-    Features, Hash, JobId, Mac, Moment, PeerId, PeerName, Profile, ReleaseName, Span,
-};
+use fdist_proto::{Features, Hash, Mac, Moment, PeerId, PeerName, Profile, ReleaseName, Span};
 use serde::{Deserialize, Serialize};
 
 use super::units::{Joules, Rate, Seconds, Watts};
@@ -37,13 +35,10 @@ pub struct PeerRecord {
     pub clock_offset_seconds: f64,
     #[serde(default)]
     pub learned: Learned,
-    /// The releases that it last said it holds.
+    /// The intact releases that it last said it holds. The catalog stores them: this field is filled
+    /// only in a record of version 1, and in the answer to the administrator.
     #[serde(default)]
     pub releases: BTreeMap<ReleaseName, Hash>,
-    /// By job, the releases that it was told to fetch and may yet report as published. Such a report
-    /// can come when the job is long over, and must still change `releases`.
-    #[serde(default)]
-    pub fetching: BTreeMap<JobId, (ReleaseName, Hash)>,
 }
 
 /// The administrator's figures, which win over the peer's own.
@@ -138,7 +133,6 @@ impl PeerRecord {
             clock_offset_seconds: 0.0,
             learned: Learned::default(),
             releases: BTreeMap::new(),
-            fetching: BTreeMap::new(),
         }
     }
 }

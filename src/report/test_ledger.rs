@@ -61,6 +61,9 @@ pub fn chain(peers: u64) -> Ledger {
     };
     let (targets, nights) = (Vec::new(), Vec::new());
     let job = JobRecord {
+        begun: true,
+        released: true,
+        soak_end: None,
         id: JobId(7),
         spec: JobSpec { targets, nights, ..JobSpec::new(release) },
         state: JobState::Done,

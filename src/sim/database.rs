@@ -1,27 +1,42 @@
 //! The simulated coordinator's database, which is all that survives its restart.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use fdist_proto::{JobId, PeerId};
+use fdist_proto::{JobId, PeerId, ReleaseName};
 
 use crate::{
-    coordinator::Changes,
-    model::{
-        job::{JobState, Ledger},
-        roster::PeerRecord,
-    },
+    coordinator::{Changes, Stored},
+    model::{catalog::NameRecord, copy::CopyRecord, job::Ledger, roster::PeerRecord},
 };
 
+#[derive(Default)]
 pub struct Database {
     pub peers: BTreeMap<PeerId, PeerRecord>,
+    pub names: BTreeMap<ReleaseName, NameRecord>,
+    pub copies: BTreeMap<(PeerId, ReleaseName), CopyRecord>,
     pub ledgers: BTreeMap<JobId, Ledger>,
+    pub closed: BTreeSet<JobId>,
 }
 
 impl Database {
-    /// The ledgers that a starting coordinator loads.
-    pub fn open_ledgers(&self) -> Vec<Ledger> {
-        let is_open = |ledger: &&Ledger| JobState::OPEN.contains(&ledger.job.state);
-        self.ledgers.values().filter(is_open).cloned().collect()
+    /// What a starting coordinator loads.
+    pub fn load(&self) -> Stored {
+        let open = self.ledgers.values().filter(|ledger| !self.closed.contains(&ledger.job.id));
+        let copies = self.copies.iter().map(|((peer, name), it)| (*peer, name.clone(), it.clone()));
+        Stored {
+            peers: self.peers.values().cloned().collect(),
+            names: self.names.values().cloned().collect(),
+            copies: copies.collect(),
+            ledgers: open.cloned().collect(),
+            next_job: JobId(self.ledgers.len() as u64 + 1),
+        }
+    }
+
+    /// The intact releases that the peer last said it holds.
+    #[cfg(test)]
+    pub fn held_by(&self, peer: PeerId) -> BTreeMap<ReleaseName, fdist_proto::Hash> {
+        let copies = self.copies.iter().filter(|((owner, _), _)| *owner == peer);
+        copies.filter_map(|((_, name), copy)| Some((name.clone(), copy.intact()?.hash))).collect()
     }
 
     pub fn all_jobs_ended(&self) -> bool {
@@ -29,6 +44,14 @@ impl Database {
     }
 
     pub fn store(&mut self, changes: Changes) {
+        self.names.extend(changes.names.into_iter().map(|record| (record.name.clone(), record)));
+        self.closed.extend(changes.closed.iter().map(|summary| summary.job));
+        for (peer, name, copy) in changes.copies {
+            match copy {
+                Some(copy) => self.copies.insert((peer, name), copy),
+                None => self.copies.remove(&(peer, name)),
+            };
+        }
         self.peers.extend(changes.peers.into_iter().map(|record| (record.id, record)));
         for job in changes.jobs {
             let members = self.ledgers.remove(&job.id).map(|it| it.members).unwrap_or_default();
@@ -36,12 +59,15 @@ impl Database {
         }
         for (job, peer, member) in changes.members {
             if let Some(ledger) = self.ledgers.get_mut(&job) {
-                ledger.members.insert(peer, member);
+                match member {
+                    Some(member) => ledger.members.insert(peer, member),
+                    None => ledger.members.remove(&peer),
+                };
             }
         }
-        for (job, peer, account) in changes.late_accounts {
+        for (job, peer, report) in changes.late_reports {
             if let Some(ledger) = self.ledgers.get_mut(&job) {
-                ledger.add_late_account(peer, account);
+                ledger.add_late_report(peer, report);
             }
         }
     }

@@ -7,6 +7,7 @@
 
 mod agenda;
 mod bandwidth;
+mod calendar;
 mod daemon;
 mod database;
 mod disk;

@@ -1,6 +1,6 @@
 //! The simulated coordinator: its state machine, its database, and its ends of the control streams.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
 use fdist_proto::{
     Encoding, Features, FromPeer, Hash, JobId, Moment, Payload, PeerMessage, Release, SleepMode,
@@ -9,12 +9,16 @@ use fdist_proto::{
 
 use super::{
     agenda::{Agenda, Event, FlowEvent, HANDSHAKE, LATENCY, MachineEvent, ServerEvent, Timer},
+    calendar::Utc,
     database::Database,
     hosts::{self, host_of, peer_id},
     scenario::Scenario,
 };
 use crate::{
-    coordinator::{self, Action, AdminError, Coordinator, PreparedPayload, Settings, StreamId},
+    coordinator::{
+        self, Action, AdminError, Coordinator, NewPush, PayloadRequest, PreparedPayload,
+        RetentionLimits, Settings, StreamId,
+    },
     model::{
         fleet::{HostIndex, SERVER},
         job::JobSpec,
@@ -28,6 +32,7 @@ const COMMIT_TIME: Span = Span::millis(2);
 const NOTICE_KILL: Span = Span::seconds(1);
 /// A full release is this many times as large as a delta.
 const DELTA_RATIO: u64 = 10;
+const RETENTION: RetentionLimits = RetentionLimits { latest: 3, held: 10 };
 
 pub struct Server<'a> {
     scenario: &'a Scenario,
@@ -51,7 +56,7 @@ impl<'a> Server<'a> {
             let (id, setup) = (peer_id(host), scenario.peer(host));
             (id, PeerRecord::new(id, setup.name.clone(), setup.groups.clone()))
         });
-        let database = Database { peers: peers.collect(), ledgers: BTreeMap::new() };
+        let database = Database { peers: peers.collect(), ..Database::default() };
         Self { scenario, database, process: None, streams_opened: 0 }
     }
 
@@ -68,8 +73,8 @@ impl<'a> Server<'a> {
     }
 
     pub fn submit(&mut self, agenda: &mut Agenda, spec: JobSpec) -> Result<JobId, AdminError> {
-        let job = JobId(self.database.ledgers.len() as u64 + 1);
-        self.administer(agenda, |coordinator, now| coordinator.submit(now, job, spec)).map(|()| job)
+        let push = NewPush { spec, user: None, assign: None, invited_groups: Vec::new() };
+        self.administer(agenda, |coordinator, now| coordinator.push(now, push))
     }
 
     /// Makes one of the administrator's calls, and stores its result at once, as the runtime does
@@ -113,6 +118,7 @@ impl<'a> Server<'a> {
                     );
                 }
                 self.database.store(changes);
+                process.coordinator.stored();
             }
             ServerEvent::Message(stream, message) => {
                 process.receive(self.scenario, now, stream, message)
@@ -135,10 +141,11 @@ impl<'a> Server<'a> {
                 patience: *patience,
                 max_awake: *max_awake,
                 site_rates: BTreeMap::new(),
+                retention: RETENTION,
+                calendar: Arc::new(Utc),
             };
-            let peers = self.database.peers.values().cloned().collect();
             Process {
-                coordinator: Coordinator::new(now, settings, peers, self.database.open_ledgers()),
+                coordinator: Coordinator::new(now, settings, self.database.load()),
                 streams: BTreeMap::new(),
                 timer: Timer::default(),
                 committing: false,
@@ -208,14 +215,17 @@ impl Process {
             Action::Wake { mac, .. } => {
                 agenda.push(Event::Machine(hosts::host_with(mac), MachineEvent::MagicPacket));
             }
-            Action::Prepare { job, release, base, .. } => {
-                let prepared =
-                    PreparedPayload { payload: payload(&release, base), rebuild: scenario.rebuild };
+            Action::Prepare(job, request) => {
+                let PayloadRequest { release, base, earlier, .. } = *request;
+                let prepared = PreparedPayload {
+                    payload: payload(&release, earlier.map(|it| it.hash)),
+                    rebuild: scenario.rebuild,
+                };
                 let event = coordinator::Event::Prepared { job, base, prepared: Ok(prepared) };
                 agenda.push(Event::Server(ServerEvent::Input(event)));
             }
             Action::Upload(action) => agenda.push(Event::Flow(FlowEvent::Upload(SERVER, action))),
-            Action::Ended(_) => {}
+            Action::Ended(_) | Action::Prune => {}
         }
     }
 }

@@ -5,6 +5,7 @@ use std::{
     fs::{self, Permissions},
     os::unix::fs::{PermissionsExt, symlink},
     path::{Path, PathBuf},
+    sync::Mutex,
 };
 
 use fdist_proto::{Failure, Hash, Payload, Release, ReleaseName};
@@ -30,6 +31,7 @@ pub struct Fixture {
     pub release_store: ReleaseStore,
     pub destination: Destination,
     dir: TempDir,
+    pushed: Mutex<Vec<Release>>,
 }
 
 impl Fixture {
@@ -38,7 +40,12 @@ impl Fixture {
         // which is slow on a busy disk.
         let dir = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
         let release_store = ReleaseStore::open(&dir.path().join("library")).unwrap();
-        Self { release_store, destination: open_destination(dir.path()), dir }
+        Self {
+            release_store,
+            destination: open_destination(dir.path()),
+            dir,
+            pushed: Mutex::default(),
+        }
     }
 
     pub fn dir(&self) -> &Path {
@@ -76,13 +83,15 @@ impl Fixture {
 
     pub fn push(&self, path: &Path) -> Release {
         let release = self.ingest(path);
-        self.release_store.commit(&release).unwrap();
+        self.release_store.unpin(&release);
+        self.pushed.lock().unwrap().push(release.clone());
         release
     }
 
     /// A copy of the payload for `base`, as a peer would have received it.
     pub fn receive(&self, release: &Release, base: Option<Hash>) -> (Payload, PathBuf) {
-        let prepared = self.release_store.payload(release, base, SLOW).unwrap();
+        let base = self.pushed.lock().unwrap().iter().find(|it| Some(it.hash) == base).cloned();
+        let prepared = self.release_store.payload(release, base.as_ref(), SLOW).unwrap();
         let (bytes, path) = (fs::read(prepared.path).unwrap(), self.new_path());
         fs::write(&path, &bytes).unwrap();
         let size = bytes.len() as u64;

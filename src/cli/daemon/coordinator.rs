@@ -52,6 +52,10 @@ pub struct Args {
     /// Releases to keep of each name, for deltas and rollbacks [default: 3]
     #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..))]
     keep_releases: Option<u64>,
+    /// Further releases to keep of each name while peers hold them or would go back to them
+    /// [default: 10]
+    #[arg(long, value_name = "N")]
+    keep_held: Option<u64>,
     /// Ended jobs to keep the reports of [default: 1000]
     #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..))]
     keep_jobs: Option<u64>,
@@ -99,6 +103,7 @@ impl Args {
             max_awake: self.max_awake.unwrap_or(default.max_awake),
             patience: self.patience.unwrap_or(default.patience),
             keep_releases: self.keep_releases.unwrap_or(default.keep_releases),
+            keep_held: self.keep_held.unwrap_or(default.keep_held),
             keep_jobs: self.keep_jobs.unwrap_or(default.keep_jobs),
             site_rates: self.site_rate.into_iter().collect(),
             tariff: Tariff {

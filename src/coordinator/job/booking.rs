@@ -53,7 +53,7 @@ pub fn book_round(
         round.lower_bound = if newcomers.hosts.len() == fleet.hosts.len() {
             plan.lower_bound
         } else {
-            plan::plan(&newcomers, &PlanRequest::new(size)).map_or(Joules(0.0), |it| it.lower_bound)
+            lower_bound(&newcomers, size)
         };
         let baselines = plan::baselines(&newcomers, size);
         (round.serial, round.parallel) = (baselines.serial, baselines.parallel);
@@ -81,6 +81,24 @@ pub fn book_latecomer(ledger: &mut TrackedLedger, peer: PeerId, host: &Host, win
         }
         round.peers += 1;
     }
+}
+
+/// Corrects the last round's totals after peers have left it before its start. `rest` is the server
+/// and the peers that remain.
+pub fn rebook_round(ledger: &mut TrackedLedger, rest: &Fleet) {
+    if rest.peers().is_empty() {
+        return ledger.unbook_last_round();
+    }
+    if let Some(round) = ledger.job_mut().rounds.last_mut() {
+        round.peers = rest.peers().len() as u64;
+        round.lower_bound = lower_bound(rest, round.payload);
+        let baselines = plan::baselines(rest, round.payload);
+        (round.serial, round.parallel) = (baselines.serial, baselines.parallel);
+    }
+}
+
+fn lower_bound(fleet: &Fleet, size: Bytes) -> Joules {
+    plan::plan(fleet, &PlanRequest::new(size)).map_or(Joules(0.0), |plan| plan.lower_bound)
 }
 
 /// Marks the member as planned. If this is its first round, returns its record for the prediction.

@@ -7,11 +7,11 @@ use std::{
     collections::{BTreeMap, BTreeSet},
 };
 
-use fdist_proto::{Hash, Holding, PeerId};
+use fdist_proto::{Hash, Holding, PeerId, Release};
 
 use super::retries::{Retries, Role};
 use crate::{
-    coordinator::{PreparedPayload, context::Context, host_model::Places},
+    coordinator::{PayloadRequest, PreparedPayload, context::Context, host_model::Places},
     model::units::Rate,
 };
 
@@ -66,8 +66,9 @@ impl Cohorts {
     pub fn missing_payloads(
         &self,
         cx: &Context,
+        release: &Release,
         members: &BTreeSet<PeerId>,
-    ) -> BTreeMap<Base, Rate> {
+    ) -> Vec<PayloadRequest> {
         let mut places = Places::default();
         let server = places.server(&cx.settings, cx.roster.server);
         let mut rates = BTreeMap::<Base, Vec<f64>>::new();
@@ -80,7 +81,10 @@ impl Cohorts {
         }
         let median = |(base, mut rates): (Base, Vec<f64>)| {
             rates.sort_by(f64::total_cmp);
-            (base, Rate(rates[rates.len() / 2]))
+            let name = cx.names.get(&release.name);
+            let earlier = base.and_then(|hash| name?.kept_with_hash(hash)).cloned();
+            let rate = Rate(rates[rates.len() / 2]);
+            PayloadRequest { release: release.clone(), base, earlier, rate }
         };
         rates.into_iter().map(median).collect()
     }

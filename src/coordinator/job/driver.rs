@@ -11,7 +11,7 @@ use crate::{
         host_model::Places,
         round::{Finding, Round},
     },
-    model::job::MemberState,
+    model::{fleet::Fleet, job::MemberState},
     peer::Uploads,
 };
 
@@ -71,7 +71,7 @@ impl RoundDriver {
             let release = members.ledger.release();
             if let Some(instructions) = self.round.instructions(peer, release, &cx.roster) {
                 if members.ledger.state_of(peer) != Some(MemberState::Delivered) {
-                    cx.roster.instructed(peer, members.ledger.job().id, release);
+                    members.expect_publish(cx, peer);
                 }
                 members.order(cx, peer, Order::Instruct(Box::new(instructions)));
             }
@@ -100,6 +100,15 @@ impl RoundDriver {
             return true;
         }
         false
+    }
+
+    /// Books the round anew for the peers that it still has. It must not have begun.
+    pub fn rebook(&mut self, cx: &Context, members: &mut Members) {
+        let server = self.places.server(&cx.settings, cx.roster.server);
+        let peers = self.round.active_peers();
+        let hosts = peers.filter_map(|peer| planning::host_of(cx, members, &mut self.places, peer));
+        let rest = Fleet { hosts: [server].into_iter().chain(hosts).collect() };
+        booking::rebook_round(&mut members.ledger, &rest);
     }
 
     /// Ends the round. Returns the members that it leaves unfinished, which are waiting again.

@@ -1,6 +1,6 @@
 //! A job's ledger in memory, which keeps track of the rows that must be stored.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use fdist_proto::{
     Features, JobId, Moment, Party, PeerId, Release, SleepMode, Span, TransferRecord, Window,
@@ -9,6 +9,7 @@ use fdist_proto::{
 use crate::{
     coordinator::{Changes, context::Context, host_model::Places},
     model::{
+        admin::JobSummary,
         job::{
             Fault, FaultKind, HostRecord, JobRecord, JobSpec, JobState, Ledger, Member, MemberState,
         },
@@ -24,52 +25,22 @@ const SAME_WINDOW_PAUSE: Span = Span::millis(50);
 
 pub struct TrackedLedger {
     ledger: Ledger,
-    /// The members whose state is `Waiting`.
+    /// The members whose state is `Waiting`, and those whose state is `Missing`.
     waiting: BTreeSet<PeerId>,
+    missing: BTreeSet<PeerId>,
+    /// Whether the database has been told that the job is closed.
+    closed: bool,
     job_changed: bool,
     changed_members: BTreeSet<PeerId>,
 }
 
 impl TrackedLedger {
-    /// A new job in which every target is waiting.
-    pub fn new(
-        cx: &Context,
-        id: JobId,
-        spec: JobSpec,
-        targets: &[PeerId],
-        pilots: &BTreeSet<PeerId>,
-    ) -> Self {
-        let mut places = Places::default();
-        let server = HostRecord::new(&places.server(&cx.settings, cx.roster.server));
-        let members = targets.iter().filter_map(|peer| cx.roster.get(*peer)).map(|record| {
-            let member = Member {
-                name: record.name.clone(),
-                state: MemberState::Waiting,
-                error: None,
-                pilot: pilots.contains(&record.id),
-                sleep: record.profile.as_ref().map_or(SleepMode::Idle, |profile| profile.sleep),
-                missing_features: missing_features(record),
-                already_held: false,
-                reinstall: false,
-                unconfirmed: false,
-                set_aside: Vec::new(),
-                progress: 0.0,
-                host: places.peer(record).as_ref().map(HostRecord::new).unwrap_or_default(),
-            };
-            (record.id, member)
-        });
-        let job = JobRecord {
-            id,
-            spec,
-            state: JobState::Queued,
-            note: None,
-            submitted: cx.now,
-            ended: None,
-            rounds: Vec::new(),
-            faults: Vec::new(),
-            server,
-        };
-        Self { job_changed: true, ..Self::track(Ledger { job, members: members.collect() }) }
+    /// A new job without members.
+    pub fn new(cx: &Context, id: JobId, spec: JobSpec) -> Self {
+        let server = HostRecord::new(&Places::default().server(&cx.settings, cx.roster.server));
+        let ledger =
+            Ledger { job: JobRecord::new(id, spec, cx.now, server), members: BTreeMap::new() };
+        Self { job_changed: true, ..Self::track(ledger) }
     }
 
     /// A stored job after a restart. Its round is lost, so the members in it wait for the next.
@@ -78,15 +49,9 @@ impl TrackedLedger {
         for member in members.values_mut().filter(|member| member.state.is_in_round()) {
             member.state = MemberState::Waiting;
         }
-        // A round that had not begun will be planned again, so its predictions are removed.
-        if let Some(unbegun) = job.rounds.pop_if(|round| round.planned.start > now) {
-            for host in members.values_mut().map(|member| &mut member.host).chain([&mut job.server])
-            {
-                host.planned.retain(|window| window.start < unbegun.planned.start);
-                if host.planned.is_empty() {
-                    host.active_slots = 0.0;
-                }
-            }
+        // A round that had not begun will be planned again.
+        if job.rounds.last().is_some_and(|round| round.planned.start > now) {
+            unbook_last_round(job, members);
         }
         if job.state == JobState::Running {
             job.faults.push(Fault::without_cost(now, FaultKind::Restart, Party::Coordinator));
@@ -124,9 +89,32 @@ impl TrackedLedger {
 
     /// Whether any member may yet be served.
     pub fn is_open(&self) -> bool {
-        let (state, mut members) = (self.job().state, self.ledger.members.values());
-        !state.has_ended()
-            || state == JobState::Partial && members.any(|it| it.state == MemberState::Missing)
+        self.job().state.is_open(!self.missing.is_empty())
+    }
+
+    /// Adds a member, which waits for a round.
+    pub fn add_member(&mut self, record: &PeerRecord) {
+        let host = Places::default().peer(record).as_ref().map(HostRecord::new);
+        let sleep = record.profile.as_ref().map_or(SleepMode::Idle, |profile| profile.sleep);
+        let member = Member {
+            missing_features: missing_features(record),
+            ..Member::new(record.name.clone(), sleep, host.unwrap_or_default())
+        };
+        self.ledger.members.insert(record.id, member);
+        self.set_state(record.id, MemberState::Waiting, None);
+    }
+
+    pub fn remove_member(&mut self, peer: PeerId) {
+        self.set_state(peer, MemberState::Superseded, None);
+        self.ledger.members.remove(&peer);
+    }
+
+    /// Removes the last round and its predictions. It must not have begun.
+    pub fn unbook_last_round(&mut self) {
+        let Ledger { job, members } = &mut self.ledger;
+        unbook_last_round(job, members);
+        self.job_changed = true;
+        self.changed_members.extend(members.keys());
     }
 
     /// The job's own row, which is marked to be stored.
@@ -148,13 +136,25 @@ impl TrackedLedger {
         }
     }
 
+    /// The job has its turn, or needs none. If its gate is open, its release is released.
+    pub fn begin(&mut self, gate_is_open: bool) {
+        if !self.job().begun || gate_is_open && !self.job().released {
+            let job = self.job_mut();
+            (job.begun, job.released) = (true, job.released || gate_is_open);
+        }
+    }
+
     pub fn set_state(&mut self, peer: PeerId, state: MemberState, error: Option<String>) {
         let Some(member) = self.member_mut(peer) else { return };
-        (member.state, member.error) = (state, error);
-        if state == MemberState::Waiting {
-            self.waiting.insert(peer);
-        } else {
-            self.waiting.remove(&peer);
+        (member.state, member.error, member.unconfirmed) = (state, error, false);
+        let sets =
+            [(MemberState::Waiting, &mut self.waiting), (MemberState::Missing, &mut self.missing)];
+        for (own_state, set) in sets {
+            if state == own_state {
+                set.insert(peer);
+            } else {
+                set.remove(&peer);
+            }
         }
     }
 
@@ -214,24 +214,52 @@ impl TrackedLedger {
     }
 
     pub fn has_changes(&self) -> bool {
-        self.job_changed || !self.changed_members.is_empty()
+        self.job_changed || !self.changed_members.is_empty() || !self.is_open() && !self.closed
     }
 
     pub fn take_changes(&mut self, changes: &mut Changes) {
+        if self.has_changes() && !self.is_open() {
+            self.closed = true;
+            changes.closed.push(JobSummary::from(&self.ledger));
+        }
         let Ledger { job, members } = &self.ledger;
         if std::mem::take(&mut self.job_changed) {
             changes.jobs.push(job.clone());
         }
         for peer in std::mem::take(&mut self.changed_members) {
-            changes.members.push((job.id, peer, members[&peer].clone()));
+            changes.members.push((job.id, peer, members.get(&peer).cloned()));
         }
     }
 
     /// Marks the waiting members to be stored, and the job's row if there are any.
     fn track(ledger: Ledger) -> Self {
-        let waiting = ledger.members.iter().filter(|(_, it)| it.state == MemberState::Waiting);
-        let waiting: BTreeSet<PeerId> = waiting.map(|(peer, _)| *peer).collect();
-        Self { job_changed: !waiting.is_empty(), changed_members: waiting.clone(), waiting, ledger }
+        let in_state = |state| -> BTreeSet<PeerId> {
+            ledger
+                .members
+                .iter()
+                .filter(|(_, it)| it.state == state)
+                .map(|(peer, _)| *peer)
+                .collect()
+        };
+        let (waiting, missing) = (in_state(MemberState::Waiting), in_state(MemberState::Missing));
+        Self {
+            job_changed: !waiting.is_empty(),
+            changed_members: waiting.clone(),
+            closed: false,
+            waiting,
+            missing,
+            ledger,
+        }
+    }
+}
+
+fn unbook_last_round(job: &mut JobRecord, members: &mut BTreeMap<PeerId, Member>) {
+    let Some(round) = job.rounds.pop() else { return };
+    for host in members.values_mut().map(|member| &mut member.host).chain([&mut job.server]) {
+        host.planned.retain(|window| window.start < round.planned.start);
+        if host.planned.is_empty() {
+            host.active_slots = 0.0;
+        }
     }
 }
 

@@ -2,24 +2,35 @@
 
 use std::collections::BTreeSet;
 
-use fdist_proto::{Failure, FailureKind, Holding, Moment, Order, Party, PeerId, Release, Span};
+use fdist_proto::{Failure, FailureKind, Holding, InstallStatus, Moment, Order, Party, PeerId};
 
 use super::{
-    alarms::{self, Alarms},
+    alarms::{self, Alarms, SHORTEST_STANDBY},
     cohorts::Cohorts,
     ledger::TrackedLedger,
     retries::{Retries, Retry, Role},
 };
 use crate::{
-    coordinator::{Action, clamp, context::Context, round::Removal, wake},
-    model::job::{Fault, FaultKind, JobState, MemberState},
+    coordinator::{
+        Action,
+        catalog::standing::{self, Wanted},
+        clamp,
+        context::Context,
+        round::Removal,
+        wake,
+    },
+    model::{
+        copy::{Arrival, CopyRecord},
+        job::{Fault, FaultKind, JobRecord, JobState, Ledger, MemberState, Origin},
+    },
 };
-
-/// How long a peer that is woken only to be asked has to answer, beyond its usual time to wake.
-const ANSWER_WAIT: Span = Span::seconds(10);
 
 const UNREACHED: &str = "it could not be reached; it catches up when it is back. If it is on, check \
     `systemctl status fdistd` and `fdist doctor` there";
+const NOT_ASKED: &str = "it last said that it holds this release, so it was not woken; it is asked \
+    when it next connects";
+const LEFT_WITH_EVERYTHING: &str = "it had received everything when it went out of reach; it says \
+    whether it has published when it next connects";
 const KEEPS_FAILING: &str =
     "its transfers keep failing; check its link, firewall and disk with `fdist doctor`";
 
@@ -72,15 +83,21 @@ impl Members {
         }
     }
 
-    /// Takes a waiting member's answer to the offer. If it holds the release, it is delivered.
+    /// Takes a waiting member's answer to the offer. It is delivered if it holds the release, and has
+    /// no install left to run.
     pub fn answered(&mut self, cx: &mut Context, peer: PeerId, holding: Holding) {
-        let release = self.ledger.release();
-        cx.roster.set_release(peer, &release.name, holding.release);
-        if holding.release != Some(release.hash) {
-            return self.cohorts.set_holding(peer, holding);
+        cx.copies.answered(&cx.names, peer, self.ledger.release(), holding.release);
+        let copy = self.copy(cx, peer);
+        if holding.release != Some(self.ledger.release().hash) || copy.install_failed() {
+            return self.add_to_cohort(cx, peer, holding);
+        }
+        if copy.install == Some(InstallStatus::Running) && copy.published_by.is_some() {
+            // An earlier job is installing this release, and its result decides.
+            self.retries.wait_until(peer, cx.now + SHORTEST_STANDBY);
+            return self.stand_by(cx, peer, None);
         }
         if let Some(member) = self.ledger.member_mut(peer) {
-            member.already_held = member.host.planned.is_empty();
+            (member.already_held, member.reinstall) = (member.host.planned.is_empty(), false);
         }
         self.deliver(cx, peer);
         self.order(cx, peer, Order::Dismiss);
@@ -88,10 +105,8 @@ impl Members {
 
     /// Decides what becomes of the waiting members that have not answered the roll call.
     pub fn unanswered(&mut self, cx: &mut Context, peers: BTreeSet<PeerId>) {
-        let Release { name, hash, .. } = self.ledger.release().clone();
         let night = self.ledger.job().spec.night_from(cx.now);
         let night_start = night.map(|night| night.start).filter(|start| *start > cx.now);
-        let mut to_wake = Vec::new();
         for peer in peers {
             let later = self.alarms.get(peer).filter(|at| *at > cx.now).max(night_start);
             let wakeable = cx.roster.get(peer).and_then(wake::target).is_some();
@@ -101,18 +116,34 @@ impl Members {
             }
             cx.disconnect(peer);
             // What a peer last said may choose its delta, but only a new answer makes it delivered.
-            let release = cx.roster.release(peer, &name);
-            if wakeable && release != Some(hash) {
-                self.cohorts.set_holding(peer, Holding { release, partial: None });
+            let is_complete = self.is_probably_complete(cx, peer);
+            if wakeable && !is_complete {
+                self.assume_last_holding(cx, peer);
             } else if let Some(later) = later {
                 self.retries.wait_until(peer, later);
-            } else if wakeable && self.retries.may_wake(peer) {
-                to_wake.push(peer);
+            } else if is_complete {
+                self.set_unconfirmed(cx, peer, NOT_ASKED);
             } else {
                 self.ledger.set_state(peer, MemberState::Missing, Some(UNREACHED.to_owned()));
             }
         }
-        self.wake_to_ask(cx, &to_wake);
+    }
+
+    /// Whether the member last said that it holds the release and has installed it, and cannot have
+    /// published another since. Waking it would then most likely be for nothing.
+    pub fn is_probably_complete(&self, cx: &Context, peer: PeerId) -> bool {
+        let (copy, Some(number)) = (self.copy(cx, peer), self.ledger.job().spec.number) else {
+            return false;
+        };
+        let may_have_another =
+            copy.unconfirmed && copy.fetching.values().any(|it| it.release != number);
+        copy.is_complete(number) && !may_have_another
+    }
+
+    /// Plans for the member as if it had answered with what it last said.
+    pub fn assume_last_holding(&mut self, cx: &Context, peer: PeerId) {
+        let release = self.copy(cx, peer).intact().map(|held| held.hash);
+        self.add_to_cohort(cx, peer, Holding { release, partial: None });
     }
 
     /// The peer has said that it holds the job's release.
@@ -122,8 +153,7 @@ impl Members {
             member.progress = 1.0;
         }
         self.newly_delivered.push(peer);
-        let release = self.ledger.release();
-        cx.roster.set_release(peer, &release.name, Some(release.hash));
+        self.edit_copy(cx, peer, |copy| copy.error = None);
         self.finish_if_all_served(cx);
     }
 
@@ -161,6 +191,13 @@ impl Members {
         state: MemberState,
         error: Option<String>,
     ) {
+        if state == MemberState::Failed {
+            let now = cx.now;
+            self.edit_copy(cx, peer, |copy| {
+                copy.error.clone_from(&error);
+                copy.repairs.failed(now);
+            });
+        }
         self.ledger.set_state(peer, state, error);
         self.order(cx, peer, Order::Dismiss);
     }
@@ -186,11 +223,7 @@ impl Members {
                 let error = format!("{KEEPS_FAILING}, then push again");
                 self.dismiss(cx, peer, MemberState::Failed, Some(error));
             }
-            (_, Removal::Vanished) => {
-                self.ledger.set_state(peer, MemberState::Missing, Some(UNREACHED.to_owned()));
-                cx.disconnect(peer);
-                cx.waker.wake(peer, self.ledger.job().id, cx.now);
-            }
+            (_, Removal::Vanished) => self.vanished(cx, peer),
             (retry, _) => {
                 let error = (retry == Retry::AfterPause).then(|| KEEPS_FAILING.to_owned());
                 self.ledger.set_state(peer, MemberState::Waiting, error);
@@ -207,17 +240,75 @@ impl Members {
         }
     }
 
-    /// Wakes peers that should hold the release already, so that they can confirm it. No more than
-    /// `max_awake` are woken at once; the others are left to the next roll call.
-    fn wake_to_ask(&mut self, cx: &mut Context, peers: &[PeerId]) {
-        let records = peers.iter().filter_map(|peer| self.ledger.member(*peer));
-        let wake_time = records.map(|member| member.host.switch_time).max().unwrap_or_default();
-        for (place, peer) in (0..).zip(peers) {
-            if place < cx.settings.max_awake {
-                cx.waker.wake(*peer, self.ledger.job().id, cx.now);
-                self.retries.woken(*peer);
+    /// The peer is about to be told to fetch the job's release.
+    pub fn expect_publish(&self, cx: &mut Context, peer: PeerId) {
+        let JobRecord { id, spec, .. } = self.ledger.job();
+        let Some(release) = spec.number else { return };
+        // What an assignment delivers belongs to the push that released it, and is undone with that.
+        let push = match (spec.origin, standing::wanted_of(cx, &spec.release.name, peer)) {
+            (Origin::Assignment, Wanted::Release { push, release: wanted }) => {
+                (wanted == release).then_some(push)
             }
-            self.retries.wait_until(*peer, cx.now + wake_time + ANSWER_WAIT);
+            (Origin::Assignment, _) => None,
+            _ => Some(*id),
+        };
+        cx.copies.instructed(peer, &spec.release.name, *id, Arrival { push, release });
+    }
+
+    /// The job has been stopped. A member that is out of touch may have published all the same.
+    pub fn doubt_absent(&self, cx: &mut Context) {
+        let Ledger { job, members } = self.ledger.get();
+        for (peer, member) in members.iter().filter(|(_, member)| member.state.is_undecided()) {
+            let was_due = member.host.planned.first().is_some_and(|window| window.start <= cx.now);
+            if was_due && cx.roster.stream(*peer).is_none() {
+                self.edit_copy(cx, *peer, |copy| {
+                    copy.unconfirmed |= copy.fetching.contains_key(&job.id);
+                });
+            }
         }
+    }
+
+    fn copy<'a>(&self, cx: &'a Context, peer: PeerId) -> &'a CopyRecord {
+        cx.copies.get(peer, &self.ledger.release().name)
+    }
+
+    fn edit_copy(&self, cx: &mut Context, peer: PeerId, change: impl FnOnce(&mut CopyRecord)) {
+        cx.copies.edit(peer, &self.ledger.release().name, change);
+    }
+
+    /// Puts the member into the cohort of what it holds. If that is the job's own release, it needs
+    /// only another install, and its payload is the release's delta against itself.
+    fn add_to_cohort(&mut self, cx: &Context, peer: PeerId, holding: Holding) {
+        let held = self.copy(cx, peer).intact_release();
+        let reinstall = held.is_some() && held == self.ledger.job().spec.number;
+        let reinstall = reinstall && self.copy(cx, peer).install_failed();
+        if self.ledger.member(peer).is_some_and(|member| member.reinstall != reinstall)
+            && let Some(member) = self.ledger.member_mut(peer)
+        {
+            member.reinstall = reinstall;
+        }
+        self.cohorts.set_holding(peer, holding);
+    }
+
+    /// Marks a member as missing although it probably holds the release.
+    fn set_unconfirmed(&mut self, cx: &mut Context, peer: PeerId, reason: &str) {
+        self.ledger.set_state(peer, MemberState::Missing, Some(reason.to_owned()));
+        if let Some(member) = self.ledger.member_mut(peer) {
+            member.unconfirmed = true;
+        }
+        self.edit_copy(cx, peer, |copy| copy.unconfirmed = true);
+    }
+
+    /// The member has vanished from a round, and may have finished without the coordinator.
+    fn vanished(&mut self, cx: &mut Context, peer: PeerId) {
+        let progress = self.ledger.member(peer).map_or(0.0, |member| member.progress);
+        if progress >= 1.0 {
+            self.set_unconfirmed(cx, peer, LEFT_WITH_EVERYTHING);
+        } else {
+            self.ledger.set_state(peer, MemberState::Missing, Some(UNREACHED.to_owned()));
+            self.edit_copy(cx, peer, |copy| copy.unconfirmed |= progress > 0.0);
+        }
+        cx.disconnect(peer);
+        cx.waker.wake(peer, self.ledger.job().id, cx.now);
     }
 }

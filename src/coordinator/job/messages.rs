@@ -2,7 +2,7 @@
 
 use fdist_proto::{
     Account, Activity, Failure, FailureKind, Holding, Order, Outcome, Party, PeerId, Request,
-    Status, TroubleKind,
+    SetAside, Status, TroubleKind,
 };
 
 use super::{Job, Phase, cohorts::Base};
@@ -39,10 +39,11 @@ impl Job {
             self.members.returned(cx, peer);
         }
         self.members.retries.connected(peer);
-        if self.ledger().job.state == JobState::Queued {
-            // It cannot be asked while another job has the turn, which is not its fault.
-            self.members.retries.forget_wakes(peer);
-        }
+        self.brief(cx, peer)
+    }
+
+    /// Sends a member the orders that fit the job's phase, and says whether there are any.
+    pub(super) fn brief(&mut self, cx: &mut Context, peer: PeerId) -> bool {
         match (&self.phase, self.members.ledger.state_of(peer)) {
             (Phase::Running(driver), _) if driver.round.is_active(peer) => {
                 driver.instruct(cx, &self.members, peer);
@@ -156,6 +157,12 @@ impl Job {
         }
     }
 
+    pub fn handle_set_aside(&mut self, peer: PeerId, items: Vec<SetAside>) {
+        if let Some(member) = self.members.ledger.member_mut(peer) {
+            member.set_aside = items;
+        }
+    }
+
     pub fn handle_prepared(
         &mut self,
         cx: &mut Context,
@@ -203,7 +210,7 @@ impl Job {
 
     fn fail_member(&mut self, cx: &mut Context, peer: PeerId, failure: Failure) {
         let error = self.members.record_failure(cx, peer, failure);
-        self.drop_member(cx, peer, MemberState::Failed, Some(error));
+        self.fail(cx, peer, error);
     }
 
     /// Takes a peer whose delta did not apply out of the round, so that it gets the full release. If

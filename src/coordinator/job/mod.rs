@@ -14,6 +14,7 @@ mod alarms;
 mod booking;
 mod cohorts;
 mod driver;
+mod idle;
 mod ledger;
 mod members;
 mod messages;
@@ -22,22 +23,16 @@ mod planning;
 mod preview;
 mod retries;
 mod roll_call;
-mod summary;
 
 use std::collections::BTreeSet;
 
-use fdist_proto::{JobId, Moment, Order, PeerId, Window};
+use fdist_proto::{JobId, Moment, Order, PeerId, PeerName, Window};
 
+pub use self::preview::Preview;
 use self::{
-    alarms::{Alarms, SHORTEST_STANDBY},
-    cohorts::Base,
-    driver::RoundDriver,
-    ledger::TrackedLedger,
-    members::Members,
-    pilot::PilotGate,
-    roll_call::RollCall,
+    alarms::Alarms, cohorts::Base, driver::RoundDriver, idle::Step, ledger::TrackedLedger,
+    members::Members, pilot::PilotGate, roll_call::RollCall,
 };
-pub use self::{preview::Preview, summary::summary};
 use super::{Action, Changes, context::Context, round::Round};
 use crate::{
     model::job::{JobSpec, JobState, Ledger, MemberState},
@@ -81,18 +76,23 @@ const IDLE: Phase = Phase::Idle { next_call: None };
 
 impl Job {
     pub fn new(cx: &Context, id: JobId, targets: &[PeerId], spec: JobSpec) -> Self {
-        let pilots = pilot::choose(cx, targets, &spec);
-        Self::with(TrackedLedger::new(cx, id, spec, targets, &pilots), Alarms::default())
+        let mut ledger = TrackedLedger::new(cx, id, spec);
+        for record in targets.iter().filter_map(|peer| cx.roster.get(*peer)) {
+            ledger.add_member(record);
+        }
+        pilot::appoint(cx, &mut ledger, 0);
+        Self::with(ledger, Alarms::default())
     }
 
     /// Carries on with a stored job after a restart.
     pub fn restore(cx: &mut Context, ledger: Ledger) -> Self {
-        // Instructions may have gone out just before the restart, when nothing of them was stored yet.
-        for (peer, _) in ledger.members.iter().filter(|(_, member)| member.state.is_undecided()) {
-            cx.roster.instructed(*peer, ledger.job.id, &ledger.job.spec.release);
-        }
         let alarms = Alarms::restore(cx.now, &ledger);
-        Self::with(TrackedLedger::restore(cx.now, ledger), alarms)
+        let job = Self::with(TrackedLedger::restore(cx.now, ledger), alarms);
+        // Instructions may have gone out just before the restart, when nothing of them was stored yet.
+        for (peer, _) in job.ledger().members.iter().filter(|(_, it)| it.state.is_undecided()) {
+            job.members.expect_publish(cx, *peer);
+        }
+        job
     }
 
     pub fn ledger(&self) -> &Ledger {
@@ -148,7 +148,7 @@ impl Job {
         while !self.ledger().job.state.has_ended() {
             let before = std::mem::discriminant(&self.phase);
             match &self.phase {
-                Phase::Idle { .. } => self.start_roll_call(cx, queue),
+                Phase::Idle { .. } => self.leave_idle(cx, queue),
                 Phase::RollCall(roll_call) if roll_call.is_over(cx.now) => self.end_roll_call(cx),
                 Phase::Preparing { outstanding } if outstanding.is_empty() => {
                     self.start_round(cx, queue);
@@ -162,8 +162,34 @@ impl Job {
         }
     }
 
-    pub fn cancel(&mut self, cx: &mut Context) {
-        self.end(cx, JobState::Cancelled, None);
+    /// Lets peers that have become targets wait for a round.
+    pub fn add_members(&mut self, cx: &mut Context, peers: &[PeerId]) {
+        for peer in peers {
+            if let Some(record) = cx.roster.get(*peer) {
+                self.members.ledger.add_member(record);
+                self.brief(cx, *peer);
+            }
+        }
+    }
+
+    /// Takes peers that are no longer targets out of a job that has not begun, as if they had never
+    /// been in it.
+    pub fn remove_members(&mut self, cx: &mut Context, peers: &[PeerId]) {
+        let were_booked =
+            peers.iter().any(|peer| self.round().is_some_and(|it| it.is_active(*peer)));
+        for peer in peers {
+            self.drop_member(cx, *peer, MemberState::Superseded, None);
+            self.members.ledger.remove_member(*peer);
+        }
+        if let (Phase::Running(driver), true) = (&mut self.phase, were_booked) {
+            driver.rebook(cx, &mut self.members);
+        }
+    }
+
+    pub fn rename_member(&mut self, peer: PeerId, name: &PeerName) {
+        if let Some(member) = self.members.ledger.member_mut(peer) {
+            member.name = name.clone();
+        }
     }
 
     /// These peers have a newer release of this name, or a newer job will bring it to them.
@@ -190,9 +216,10 @@ impl Job {
         self.members.ledger.waiting().len() > waiting
     }
 
-    pub fn revoke(&mut self, cx: &mut Context, peer: PeerId) {
+    /// Gives up on a member, unless the job has served it. In either case it leaves the round.
+    pub fn fail(&mut self, cx: &mut Context, peer: PeerId, error: String) {
         if self.members.ledger.state_of(peer).is_some_and(MemberState::is_undecided) {
-            self.drop_member(cx, peer, MemberState::Failed, Some("it was revoked".to_owned()));
+            self.drop_member(cx, peer, MemberState::Failed, Some(error));
         } else {
             self.update_round(cx, |round, now| round.remove(now, peer));
         }
@@ -210,58 +237,41 @@ impl Job {
     }
 
     /// Starts a roll call if one is due, and ends the job if none ever will be.
-    fn start_roll_call(&mut self, cx: &mut Context, queue: &Queue) {
+    fn leave_idle(&mut self, cx: &mut Context, queue: &Queue) {
         self.phase = IDLE;
         if self.uploads.has_streams() {
             return;
         }
-        let members = &mut self.members;
-        let night = members.ledger.job().spec.night_from(cx.now);
-        let Some(night) = night.filter(|_| !members.ledger.waiting().is_empty()) else {
-            for peer in members.ledger.waiting().clone() {
-                members.out_of_nights(cx, peer);
+        match idle::next_step(cx, &mut self.members, &mut self.gate, queue) {
+            Step::End(state, note) => self.end(cx, state, note),
+            Step::Wait { state, until } => {
+                self.has_turn = false;
+                self.members.ledger.set_job_state(state);
+                self.phase = Phase::Idle { next_call: until };
             }
-            let state =
-                if members.ledger.get().all_served() { JobState::Done } else { JobState::Partial };
-            return self.end(cx, state, None);
-        };
-        let night_has_begun = night.start <= cx.now;
-        if let Some(busy_until) = queue.busy_until.filter(|_| night_has_begun) {
-            self.has_turn = false;
-            members.ledger.set_job_state(JobState::Queued);
-            if members.alarms.expect_turn(cx.now, busy_until.max(cx.now + SHORTEST_STANDBY)) {
-                members.stand_by_all(cx, None);
+            Step::RollCall { due, takes_turn: true } => {
+                self.take_turn();
+                self.start_roll_call(cx, due);
             }
-            return;
+            Step::RollCall { due, takes_turn: false } => {
+                self.has_turn = false;
+                self.members.ledger.set_job_state(JobState::Scheduled);
+                self.start_roll_call(cx, due);
+            }
         }
-        if let Err(reason) = self.gate.update(cx, members.ledger.get()) {
-            return self.end(cx, JobState::Halted, Some(reason));
-        }
-        let admitted =
-            || members.ledger.waiting().iter().copied().filter(|it| self.gate.admits(*it));
-        let first_due =
-            admitted().map(|peer| members.retries.not_before(peer).unwrap_or(cx.now)).min();
-        // If nobody is admitted, a pilot is still installing. It may go offline without any event, so
-        // the gate is looked at again shortly.
-        let next_call = first_due.unwrap_or(cx.now + SHORTEST_STANDBY);
-        if next_call > cx.now {
-            self.has_turn = false;
-            members.ledger.set_job_state(JobState::Scheduled);
-            self.phase = Phase::Idle { next_call: Some(next_call) };
-            return;
-        }
-        let due: BTreeSet<_> =
-            admitted().filter(|it| members.retries.is_due(cx.now, *it)).collect();
-        self.has_turn = night_has_begun;
-        members.ledger.set_job_state(if self.has_turn {
-            JobState::Running
-        } else {
-            JobState::Scheduled
-        });
-        members.alarms.turn_came();
-        members.cohorts.forget_holdings();
+    }
+
+    fn take_turn(&mut self) {
+        self.has_turn = true;
+        self.members.ledger.set_job_state(JobState::Running);
+        self.members.ledger.begin(self.gate.is_open());
+    }
+
+    fn start_roll_call(&mut self, cx: &mut Context, due: BTreeSet<PeerId>) {
+        self.members.alarms.turn_came();
+        self.members.cohorts.forget_holdings();
         for peer in &due {
-            if !members.offer(cx, *peer) {
+            if !self.members.offer(cx, *peer) {
                 cx.dial(*peer);
             }
         }
@@ -278,12 +288,12 @@ impl Job {
     /// Asks the runtime for the payloads that are needed and not made yet, and returns their bases.
     fn request_payloads(&self, cx: &mut Context) -> BTreeSet<Base> {
         let Members { ledger, cohorts, .. } = &self.members;
-        let missing = cohorts.missing_payloads(cx, ledger.waiting());
-        for (&base, &rate) in &missing {
-            let (job, release) = (ledger.job().id, ledger.release().clone());
-            cx.outbox.push(Action::Prepare { job, release, base, rate });
+        let missing = cohorts.missing_payloads(cx, ledger.release(), ledger.waiting());
+        let bases = missing.iter().map(|request| request.base).collect();
+        for request in missing {
+            cx.outbox.push(Action::Prepare(ledger.job().id, Box::new(request)));
         }
-        missing.into_keys().collect()
+        bases
     }
 
     fn start_round(&mut self, cx: &mut Context, queue: &Queue) {
@@ -323,8 +333,7 @@ impl Job {
             }
             _ => {
                 round.check(cx.now);
-                self.has_turn = true;
-                self.members.ledger.set_job_state(JobState::Running);
+                self.take_turn();
             }
         }
         self.sync_round(cx);
@@ -375,6 +384,10 @@ impl Job {
         state: MemberState,
         error: Option<String>,
     ) {
+        // A participant that is silent until its window must learn that it need not wake.
+        if self.round().is_some_and(|it| it.is_active(peer)) && cx.roster.stream(peer).is_none() {
+            cx.dial(peer);
+        }
         self.members.dismiss(cx, peer, state, error);
         if let Phase::RollCall(roll_call) = &mut self.phase {
             roll_call.excuse(peer);
@@ -382,7 +395,8 @@ impl Job {
         self.update_round(cx, |round, now| round.remove(now, peer));
     }
 
-    fn end(&mut self, cx: &mut Context, state: JobState, note: Option<String>) {
+    /// Ends the job. If it is not `Partial`, that is for good.
+    pub fn end(&mut self, cx: &mut Context, state: JobState, note: Option<String>) {
         // Participants that are silent until their windows must learn that they need not wake.
         for peer in self.round().into_iter().flat_map(Round::active_peers) {
             if cx.roster.stream(peer).is_none() {
@@ -392,6 +406,9 @@ impl Job {
         self.close_round(cx);
         for peer in self.members.ledger.waiting() {
             self.members.order(cx, *peer, Order::Dismiss);
+        }
+        if state.was_stopped() {
+            self.members.doubt_absent(cx);
         }
         self.has_turn = false;
         self.members.cohorts.forget_payloads();

@@ -4,102 +4,161 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use fdist_proto::{InstallStatus, Moment, PeerId, Span};
 
+use super::ledger::TrackedLedger;
 use crate::{
     coordinator::context::Context,
-    model::job::{JobSpec, Ledger, Member, MemberState, PilotSize},
+    model::job::{Ledger, Member, MemberState, PilotSize},
 };
 
 /// A pilot that is installing counts as failed only after this long offline. It needs a moment to
 /// reconnect when the coordinator restarts, or when its install restarts the network.
 const OFFLINE_GRACE: Span = Span::seconds(30);
 
+const SOAKING: &str = "its pilots have passed, and the others wait for the end of the soak; \
+    `fdist cancel` stops the rollout";
+
 pub enum PilotGate {
-    /// The job has no pilots, or they have passed. The gate never closes again.
-    Open,
     /// Only the pilots may be served.
     Closed {
         pilots: BTreeSet<PeerId>,
-        pass_percent: f64,
         /// Since when each pilot that is installing has been offline.
         offline_since: BTreeMap<PeerId, Moment>,
     },
+    /// The pilots have passed, and the others wait until `end`.
+    Soaking { end: Moment },
+    /// The job has no pilots, or they and the soak are behind it. The gate never closes again.
+    Open,
 }
 
-/// Picks the pilots of a new job. It prefers peers that lack the release, because only they would
-/// really try it, and of those the ones that are online. Among equals it follows the order of their
-/// keys, which is as good as a random order and the same each time.
-pub fn choose(cx: &Context, targets: &[PeerId], spec: &JobSpec) -> BTreeSet<PeerId> {
-    let count = match spec.pilot.map(|pilot| pilot.size) {
-        None => return BTreeSet::new(),
-        Some(PilotSize::Peers(count)) => count as usize,
+/// Makes waiting members pilots, until there are enough with the `present` ones, and returns them.
+///
+/// It prefers peers that would really try the release: first those whose install of it has failed,
+/// and then those that lack it. Peers that are online come before the others. Among equals it
+/// follows the order of their keys, which is as good as a random order and the same each time.
+pub fn appoint(cx: &Context, ledger: &mut TrackedLedger, present: usize) -> Vec<PeerId> {
+    let Ledger { job, members } = ledger.get();
+    let wanted = match job.spec.pilot.map(|pilot| pilot.size) {
+        None => 0,
+        Some(PilotSize::Peers(count)) => (count as usize).max(1),
         Some(PilotSize::Percent(percent)) => {
-            (targets.len() as f64 * percent / 100.0).ceil() as usize
+            (members.len() as f64 * percent / 100.0).ceil() as usize
         }
     };
-    let holds = |peer| cx.roster.release(peer, &spec.release.name) == Some(spec.release.hash);
-    let mut ranked = targets.to_vec();
-    ranked.sort_by_key(|peer| (holds(*peer), !cx.roster.is_online(cx.now, *peer), *peer));
-    ranked.into_iter().take(count.max(1)).collect()
+    if present >= wanted {
+        return Vec::new();
+    }
+    let mut ranked: Vec<_> =
+        ledger.waiting().iter().filter(|it| !members[it].pilot).copied().collect();
+    ranked.sort_by_cached_key(|peer| {
+        let copy = cx.copies.get(*peer, &job.spec.release.name);
+        let is_complete = job.spec.number.is_some_and(|number| copy.is_complete(number));
+        let lacks = copy.intact_release().is_none_or(|held| Some(held) != job.spec.number);
+        (is_complete, !cx.roster.is_online(cx.now, *peer), lacks, *peer)
+    });
+    ranked.truncate(wanted - present);
+    for peer in &ranked {
+        if let Some(member) = ledger.member_mut(*peer) {
+            member.pilot = true;
+        }
+    }
+    ranked
 }
 
 impl PilotGate {
     /// The gate of a new job or of a stored one. It had opened if anyone but a pilot was planned for.
-    pub fn new(ledger: &Ledger) -> Self {
-        let had_opened = ledger.members.values().any(|it| !it.pilot && !it.host.planned.is_empty());
-        let Some(pilot) = ledger.job.spec.pilot.filter(|_| !had_opened) else { return Self::Open };
-        let pilots = ledger.members.iter().filter(|(_, member)| member.pilot);
-        Self::Closed {
-            pilots: pilots.map(|(peer, _)| *peer).collect(),
-            pass_percent: pilot.pass_percent,
-            offline_since: BTreeMap::new(),
+    pub fn new(Ledger { job, members }: &Ledger) -> Self {
+        let had_opened = members.values().any(|it| !it.pilot && !it.host.planned.is_empty());
+        if job.spec.pilot.is_none() || job.released || had_opened {
+            return Self::Open;
         }
+        if let Some(end) = job.soak_end {
+            return Self::Soaking { end };
+        }
+        let pilots = members.iter().filter(|(_, member)| member.pilot).map(|(peer, _)| *peer);
+        Self::Closed { pilots: pilots.collect(), offline_since: BTreeMap::new() }
     }
 
     pub fn admits(&self, peer: PeerId) -> bool {
         match self {
-            Self::Open => true,
             Self::Closed { pilots, .. } => pilots.contains(&peer),
+            Self::Soaking { .. } => false,
+            Self::Open => true,
         }
     }
 
-    /// Opens the gate once every pilot has finished, if enough of them succeeded. If too few did, it
-    /// returns the reason for halting the job.
-    pub fn update(&mut self, cx: &Context, ledger: &Ledger) -> Result<(), String> {
-        let Self::Closed { pilots, pass_percent, offline_since } = self else { return Ok(()) };
-        offline_since.retain(|peer, _| !cx.roster.is_online(cx.now, *peer));
-        let (mut total, mut passed, mut unfinished) = (0_u32, 0_u32, false);
-        for (peer, member) in pilots.iter().map(|peer| (*peer, &ledger.members[peer])) {
-            match (member.state, install_status(member)) {
-                (MemberState::Superseded, _) => continue,
-                (MemberState::Waiting | MemberState::Planned | MemberState::Receiving, _) => {
-                    unfinished = true;
-                }
-                (_, Some(InstallStatus::Running)) => {
-                    unfinished |= cx.roster.is_online(cx.now, peer)
-                        || cx.now < *offline_since.entry(peer).or_insert(cx.now) + OFFLINE_GRACE;
-                }
-                (MemberState::Delivered, status) if status.is_none_or(InstallStatus::succeeded) => {
-                    passed += 1;
-                }
-                _ => {}
+    pub fn is_open(&self) -> bool {
+        matches!(self, Self::Open)
+    }
+
+    pub fn has_passed(&self) -> bool {
+        !matches!(self, Self::Closed { .. })
+    }
+
+    pub fn soak_end(&self) -> Option<Moment> {
+        if let Self::Soaking { end } = self { Some(*end) } else { None }
+    }
+
+    /// Starts the soak once every pilot has finished, if enough of them succeeded, and opens the gate
+    /// after it. If too few did, it returns the reason for halting the job.
+    pub fn update(&mut self, cx: &Context, ledger: &mut TrackedLedger) -> Result<(), String> {
+        if let Self::Closed { pilots, offline_since } = self {
+            // A pilot that has left the job, or that cannot try the release, is replaced.
+            pilots.retain(|peer| ledger.member(*peer).is_some_and(counts_as_pilot));
+            pilots.extend(appoint(cx, ledger, pilots.len()));
+            let Some(passed) = count_passes(cx, ledger.get(), pilots, offline_since) else {
+                return Ok(());
+            };
+            let (job, total) = (ledger.job_mut(), pilots.len() as u32);
+            let pass_percent = job.spec.pilot.map_or(0.0, |pilot| pilot.pass_percent);
+            if f64::from(passed) * 100.0 < pass_percent * f64::from(total) {
+                return Err(format!(
+                    "only {passed} of {total} pilots delivered and installed, short of \
+                     {pass_percent}%, so nobody else was served; `fdist report {}` shows why",
+                    job.id
+                ));
             }
-            total += 1;
+            let end = cx.now + job.spec.soak;
+            (job.soak_end, job.note) = (Some(end), Some(SOAKING.to_owned()));
+            *self = Self::Soaking { end };
         }
-        if unfinished {
-            return Ok(());
+        if self.soak_end().is_some_and(|end| end <= cx.now) {
+            ledger.job_mut().note = None;
+            *self = Self::Open;
         }
-        if f64::from(passed) * 100.0 < *pass_percent * f64::from(total) {
-            return Err(format!(
-                "only {passed} of {total} pilots delivered and installed, short of {pass_percent}%, \
-                 so nobody else was served; `fdist report {}` shows why",
-                ledger.job.id
-            ));
-        }
-        *self = Self::Open;
         Ok(())
     }
 }
 
-fn install_status(member: &Member) -> Option<InstallStatus> {
-    member.host.account.install.as_ref().map(|install| install.status)
+/// A pilot that has received everything counts even if it is unconfirmed: the release may be the
+/// reason why it has gone silent.
+fn counts_as_pilot(member: &Member) -> bool {
+    member.state != MemberState::Superseded
+        && !(member.unconfirmed && member.host.planned.is_empty())
+}
+
+/// How many pilots have delivered and installed, or `None` while any is unfinished.
+fn count_passes(
+    cx: &Context,
+    ledger: &Ledger,
+    pilots: &BTreeSet<PeerId>,
+    offline_since: &mut BTreeMap<PeerId, Moment>,
+) -> Option<u32> {
+    offline_since.retain(|peer, _| !cx.roster.is_online(cx.now, *peer));
+    let (mut passed, mut unfinished) = (0, false);
+    for (peer, member) in pilots.iter().map(|peer| (*peer, &ledger.members[peer])) {
+        match (member.state, member.host.account.install.as_ref().map(|install| install.status)) {
+            (MemberState::Waiting | MemberState::Planned | MemberState::Receiving, _) => {
+                unfinished = true;
+            }
+            (_, Some(InstallStatus::Running)) => {
+                unfinished |= cx.roster.is_online(cx.now, peer)
+                    || cx.now < *offline_since.entry(peer).or_insert(cx.now) + OFFLINE_GRACE;
+            }
+            (MemberState::Delivered, status) if status.is_none_or(InstallStatus::succeeded) => {
+                passed += 1;
+            }
+            _ => {}
+        }
+    }
+    (!unfinished).then_some(passed)
 }

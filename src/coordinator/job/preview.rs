@@ -2,18 +2,15 @@
 
 use std::collections::BTreeMap;
 
-use fdist_proto::{Holding, JobId, PeerId, Window};
+use fdist_proto::{JobId, PeerId, Window};
 
 use super::{
     alarms::Alarms, booking, cohorts::Base, ledger::TrackedLedger, members::Members, pilot,
     planning,
 };
 use crate::{
-    coordinator::{PreparedPayload, context::Context},
-    model::{
-        job::{JobSpec, Ledger, MemberState},
-        units::Rate,
-    },
+    coordinator::{PayloadRequest, PreparedPayload, context::Context},
+    model::job::{JobSpec, Ledger, MemberState},
     plan::PlanError,
 };
 
@@ -21,13 +18,14 @@ pub struct Preview(Members);
 
 impl Preview {
     pub fn new(cx: &Context, targets: &[PeerId], spec: JobSpec) -> Self {
-        let (pilots, wanted) = (pilot::choose(cx, targets, &spec), spec.release.clone());
-        let ledger = TrackedLedger::new(cx, JobId(0), spec, targets, &pilots);
-        let mut members = Members::new(ledger, Alarms::default());
+        let mut members = Members::new(TrackedLedger::new(cx, JobId(0), spec), Alarms::default());
+        for record in targets.iter().filter_map(|peer| cx.roster.get(*peer)) {
+            members.ledger.add_member(record);
+        }
+        pilot::appoint(cx, &mut members.ledger, 0);
         for peer in targets {
-            let release = cx.roster.release(*peer, &wanted.name);
-            if release != Some(wanted.hash) {
-                members.cohorts.set_holding(*peer, Holding { release, partial: None });
+            if !members.is_probably_complete(cx, *peer) {
+                members.assume_last_holding(cx, *peer);
             } else if let Some(member) = members.ledger.member_mut(*peer) {
                 member.already_held = true;
                 members.ledger.set_state(*peer, MemberState::Delivered, None);
@@ -36,9 +34,10 @@ impl Preview {
         Self(members)
     }
 
-    /// The payloads that [`Self::plan`] needs, each with the rate of its cohort.
-    pub fn cohorts(&self, cx: &Context) -> BTreeMap<Base, Rate> {
-        self.0.cohorts.missing_payloads(cx, self.0.ledger.waiting())
+    /// The payloads that [`Self::plan`] needs.
+    pub fn payloads(&self, cx: &Context) -> Vec<PayloadRequest> {
+        let Members { ledger, cohorts, .. } = &self.0;
+        cohorts.missing_payloads(cx, ledger.release(), ledger.waiting())
     }
 
     /// The ledger with a round for every cohort, one after another.

@@ -10,8 +10,6 @@ const LEAF_AFTER: u32 = 2;
 const PAUSE_AFTER: u32 = 5;
 const PAUSE: Span = Span::seconds(60);
 const GIVE_UP_AFTER: u32 = 10;
-/// A peer is woken at most this often in one job only to ask what it holds.
-const MAX_WAKES: u32 = 2;
 
 #[derive(Default)]
 pub struct Retries(BTreeMap<PeerId, Attempts>);
@@ -39,8 +37,6 @@ pub enum Retry {
 struct Attempts {
     failures: u32,
     role: Role,
-    /// How often it was woken only to be asked.
-    wakes: u32,
     /// No roll call asks the member before this time.
     not_before: Option<Moment>,
 }
@@ -56,20 +52,6 @@ impl Retries {
 
     pub fn is_due(&self, now: Moment, peer: PeerId) -> bool {
         self.not_before(peer).is_none_or(|at| at <= now)
-    }
-
-    pub fn may_wake(&self, peer: PeerId) -> bool {
-        self.0.get(&peer).is_none_or(|attempts| attempts.wakes < MAX_WAKES)
-    }
-
-    pub fn woken(&mut self, peer: PeerId) {
-        self.0.entry(peer).or_default().wakes += 1;
-    }
-
-    pub fn forget_wakes(&mut self, peer: PeerId) {
-        if let Some(attempts) = self.0.get_mut(&peer) {
-            attempts.wakes = 0;
-        }
     }
 
     pub fn restrict(&mut self, peer: PeerId, role: Role) {

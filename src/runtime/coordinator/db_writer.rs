@@ -2,12 +2,13 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use fdist_proto::{Account, JobId, PeerId, ToPeer};
+use fdist_proto::{JobId, PeerId, ToPeer};
 use tokio::sync::{Mutex, oneshot};
 use tracing::error;
 
 use crate::{
     coordinator::{Changes, Coordinator, StreamId},
+    model::job::LateReport,
     runtime::task::{self, blocking},
     store::db::{self, Db, DbError},
 };
@@ -24,19 +25,27 @@ pub struct DbWriter {
     writing: Option<tokio::task::JoinHandle<Transaction>>,
     /// The changes of a failed transaction, which are added to the next one.
     unsaved: Option<Transaction>,
+    /// Why the last transaction failed, if it did.
+    error: Option<String>,
 }
 
 #[derive(Default)]
 struct Transaction {
     records: db::Records,
-    late_accounts: Vec<(JobId, PeerId, Account)>,
+    late_reports: Vec<(JobId, PeerId, LateReport)>,
     acknowledgements: Vec<(StreamId, ToPeer)>,
-    failed: bool,
+    /// Why it could not be stored the last time.
+    error: Option<String>,
 }
 
 impl DbWriter {
     pub fn new(db: SharedDb) -> Self {
-        Self { db, waiting: Vec::new(), writing: None, unsaved: None }
+        Self { db, waiting: Vec::new(), writing: None, unsaved: None, error: None }
+    }
+
+    /// Why the database cannot be written, if that is so.
+    pub fn error(&self) -> Option<String> {
+        self.error.clone()
     }
 
     /// Answers once all that the state machine holds now is stored.
@@ -62,35 +71,36 @@ impl DbWriter {
             })
             .await;
             if let Err(error) = &result
-                && !transaction.failed
+                && transaction.error.is_none()
             {
                 error!("the job goes on, but a restart now would lose its progress: {error}");
             }
-            transaction.failed = result.is_err();
+            transaction.error = result.clone().err();
             for reply in waiting {
                 // This fails only if the caller has stopped waiting.
                 let _ = reply.send(result.clone());
             }
-            if transaction.failed {
+            if transaction.error.is_some() {
                 tokio::time::sleep(RETRY).await;
             }
             transaction
         }));
     }
 
-    /// Waits for the transaction under way, and returns the acknowledgements that may now be sent.
-    /// It is cancel-safe.
-    pub async fn written(&mut self) -> Vec<(StreamId, ToPeer)> {
+    /// Waits for the transaction under way, and returns the acknowledgements that may now be sent,
+    /// or `None` if it has failed. It is cancel-safe.
+    pub async fn written(&mut self) -> Option<Vec<(StreamId, ToPeer)>> {
         let Some(writing) = &mut self.writing else { return std::future::pending().await };
         let mut transaction = task::output(writing.await).await;
         self.writing = None;
-        if transaction.failed {
+        self.error.clone_from(&transaction.error);
+        if self.error.is_some() {
             // A peer that gets no acknowledgement sends its account again.
             transaction.acknowledgements.clear();
             self.unsaved = Some(transaction);
-            return Vec::new();
+            return None;
         }
-        transaction.acknowledgements
+        Some(transaction.acknowledgements)
     }
 
     /// Stores all that is left.
@@ -109,25 +119,30 @@ impl Transaction {
         merge(&mut records.peers, changes.peers, |peer| peer.id);
         merge(&mut records.jobs, changes.jobs, |job| job.id);
         merge(&mut records.members, changes.members, |(job, peer, _)| (*job, *peer));
-        merge(&mut self.late_accounts, changes.late_accounts, |(job, peer, _)| (*job, *peer));
+        merge(&mut records.closed, changes.closed, |summary| summary.job);
+        merge(&mut records.names, changes.names, |record| record.name.clone());
+        merge(&mut records.copies, changes.copies, |(peer, name, _)| (*peer, name.clone()));
+        merge(&mut self.late_reports, changes.late_reports, |(job, peer, report)| {
+            (*job, *peer, matches!(report, LateReport::Account(_)))
+        });
         self.acknowledgements.extend(changes.acknowledgements);
     }
 
     fn store(&self, db: &mut Db) -> Result<(), DbError> {
-        let db::Records { peers, jobs, members } = &self.records;
-        if !(peers.is_empty() && jobs.is_empty() && members.is_empty()) {
+        if self.records != db::Records::default() {
             db.save(&self.records)?;
         }
         let mut late = db::Records::default();
-        for accounts in self.late_accounts.chunk_by(|a, b| a.0 == b.0) {
-            let Some(mut ledger) = db.ledger(accounts[0].0)? else { continue };
+        for reports in self.late_reports.chunk_by(|a, b| a.0 == b.0) {
+            let Some(mut ledger) = db.ledger(reports[0].0)? else { continue };
             let state = ledger.job.state;
-            for (job, peer, account) in accounts {
-                ledger.add_late_account(*peer, account.clone());
+            for (job, peer, report) in reports {
+                ledger.add_late_report(*peer, report.clone());
                 if let Some(member) = ledger.members.get(peer) {
-                    late.members.push((*job, *peer, member.clone()));
+                    late.members.push((*job, *peer, Some(member.clone())));
                 }
             }
+            late.closed.push((&ledger).into());
             if ledger.job.state != state {
                 late.jobs.push(ledger.job);
             }

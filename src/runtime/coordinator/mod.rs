@@ -1,14 +1,16 @@
 //! The coordinator daemon's loop.
 
 mod admin_server;
+mod calendar;
 mod control;
 mod db_writer;
+mod load;
 mod payload_builder;
 mod startup;
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use fdist_proto::{Hash, JobId, Moment, PeerId, Refusal};
+use fdist_proto::{Hash, JobId, Moment, PeerId, Refusal, ToPeer};
 use tokio::sync::{mpsc, oneshot};
 use tracing::{debug, info, warn};
 
@@ -26,7 +28,7 @@ use super::{
 };
 use crate::{
     config::CoordinatorConfig,
-    coordinator::{Action, Coordinator, Event, PreparedPayload},
+    coordinator::{Action, Coordinator, Event, PreparedPayload, StreamId},
     host::{Timer, network, service},
     model::job::{JobRecord, JobState},
     net::{Accepted, Connection, PendingEnrolment, admin},
@@ -51,9 +53,15 @@ struct Daemon {
 pub enum Input {
     Event(Event),
     Dialled(PeerId, Option<Connection>),
-    Prepared { job: JobId, base: Option<Hash>, result: Result<(PreparedPayload, Spool), String> },
+    Prepared {
+        job: JobId,
+        base: Option<Hash>,
+        result: Result<(PreparedPayload, Spool), String>,
+    },
     Call(Call),
     Flush(FlushReply),
+    /// Asks why the database cannot be written, if that is so.
+    Health(oneshot::Sender<Option<String>>),
 }
 
 type Call = Box<dyn FnOnce(&mut Coordinator, Moment) + Send>;
@@ -101,11 +109,7 @@ pub async fn run(config: CoordinatorConfig, mut stop: Stopped) -> Result<(), Run
             }
             Some(accepted) = endpoint.accept() => daemon.receive(accepted),
             event = daemon.uploader.next() => daemon.upload(event),
-            acknowledgements = daemon.db_writer.written() => {
-                for (stream, acknowledgement) in acknowledgements {
-                    daemon.control.send(stream, acknowledgement.into());
-                }
-            }
+            acknowledgements = daemon.db_writer.written() => daemon.written(acknowledgements),
         }
     }
     service::stopping();
@@ -142,6 +146,16 @@ impl Daemon {
             }
             Input::Call(call) => call(&mut self.coordinator, self.admin_server.clock.now()),
             Input::Flush(reply) => self.db_writer.flush(reply),
+            Input::Health(reply) => drop(reply.send(self.db_writer.error())),
+        }
+    }
+
+    /// A transaction has ended. One that has failed brings no acknowledgements.
+    fn written(&mut self, acknowledgements: Option<Vec<(StreamId, ToPeer)>>) {
+        let Some(acknowledgements) = acknowledgements else { return };
+        self.coordinator.stored();
+        for (stream, acknowledgement) in acknowledgements {
+            self.control.send(stream, acknowledgement.into());
         }
     }
 
@@ -188,12 +202,12 @@ impl Daemon {
                 Ok(()) => debug!(%mac, "sent a magic packet"),
                 Err(error) => debug!(%mac, "{error}"),
             },
-            Action::Prepare { job, release, base, rate } => {
+            Action::Prepare(job, request) => {
                 let (payload_builder, inputs) =
                     (self.admin_server.payload_builder.clone(), self.admin_server.inputs.clone());
                 tokio::spawn(async move {
-                    let result =
-                        blocking(move || payload_builder.prepare(&release, base, rate)).await;
+                    let base = request.base;
+                    let result = blocking(move || payload_builder.prepare(&request)).await;
                     drop(inputs.send(Input::Prepared { job, base, result }).await);
                 });
             }
@@ -204,6 +218,7 @@ impl Daemon {
                 self.payloads.retain(|(of, _), _| *of != job);
                 self.admin_server.job_ended();
             }
+            Action::Prune => self.admin_server.prune_soon(),
         }
     }
 
@@ -215,7 +230,7 @@ impl Daemon {
             warn!(job = %job.id, ?blame, "fault: {:?}", fault.kind);
         }
         if before.map(|(state, _)| state) != Some(job.state) {
-            info!(job = %job.id, note = job.note.as_deref(), "{:?}", job.state);
+            info!(job = %job.id, release = ?job.spec.release.name.as_str(), note = job.note.as_deref(), "{:?}", job.state);
         }
         if job.state.has_ended() {
             self.logged.remove(&job.id);
@@ -231,11 +246,11 @@ async fn enrol(admin_server: Arc<AdminServer>, enrolment: PendingEnrolment) {
     let mut db = admin_server.db.clone().lock_owned().await;
     match blocking(move || db.admit(id, invitation.as_ref(), now)).await {
         Ok(Admission::Known) => {}
-        Ok(Admission::New(record)) => {
+        Ok(Admission::New { record, replaces }) => {
             info!(name = ?record.name.as_str(), address = %enrolment.address, "enrolled a peer");
             let (known, is_known) = oneshot::channel::<()>();
-            let introduce: Call = Box::new(move |coordinator, _| {
-                coordinator.enrolled(*record, formerly);
+            let introduce: Call = Box::new(move |coordinator, now| {
+                coordinator.enrolled(now, *record, formerly, replaces);
                 drop(known);
             });
             drop(admin_server.inputs.send(Input::Call(introduce)).await);

@@ -5,11 +5,10 @@ use std::{
     sync::{Arc, Mutex, PoisonError},
 };
 
-use fdist_proto::{Hash, Payload, Release, Span};
+use fdist_proto::{Payload, Span};
 
 use crate::{
-    coordinator::PreparedPayload,
-    model::units::Rate,
+    coordinator::{PayloadRequest, PreparedPayload},
     store::{ReleaseStore, spool::Spool},
 };
 
@@ -29,12 +28,12 @@ impl PayloadBuilder {
     /// Builds the payload and opens it for serving. It blocks. The error is for the administrator.
     pub fn prepare(
         &self,
-        release: &Release,
-        base: Option<Hash>,
-        rate: Rate,
+        PayloadRequest { release, earlier, rate, .. }: &PayloadRequest,
     ) -> Result<(PreparedPayload, Spool), String> {
-        let prepared =
-            self.release_store.payload(release, base, rate).map_err(|error| error.to_string())?;
+        let prepared = self
+            .release_store
+            .payload(release, earlier.as_ref(), *rate)
+            .map_err(|error| error.to_string())?;
         let mut tree = prepared.path.clone().into_os_string();
         tree.push(".tree");
         let _guard = self.seal_lock.lock().unwrap_or_else(PoisonError::into_inner);

@@ -5,10 +5,13 @@ use std::{net::SocketAddr, sync::Arc};
 use fdist_proto::SleepMode;
 use tokio::sync::{Mutex, mpsc};
 
-use super::{Input, admin_server::AdminServer, payload_builder::PayloadBuilder};
+use super::{
+    Input, admin_server::AdminServer, calendar::LocalCalendar, load::load,
+    payload_builder::PayloadBuilder,
+};
 use crate::{
     config::{COORDINATOR_PORT, CoordinatorConfig},
-    coordinator::{Coordinator, Settings},
+    coordinator::{Coordinator, RetentionLimits, Settings},
     host::Clock,
     net::{Authority, Credentials, Endpoint, Listen, Options},
     power::Abilities,
@@ -35,11 +38,10 @@ pub fn start(config: CoordinatorConfig, inputs: mpsc::Sender<Input>) -> Result<S
     let state = StateDir::open(&config.state_dir, Access::Private)?;
     let authority: Option<Authority> = state.load(AUTHORITY_FILE)?;
     // The database is made before the CA, so if only the CA is there, the database was lost.
-    let db = if authority.is_some() { Db::reopen(&state)? } else { Db::open(&state)? };
-    let peers = db.peers()?;
+    let mut db = if authority.is_some() { Db::reopen(&state)? } else { Db::open(&state)? };
     let authority = match authority {
         Some(authority) => authority,
-        None if !peers.is_empty() => {
+        None if !db.peers()?.is_empty() => {
             return Err(RunError::AuthorityLost(state.path().join(AUTHORITY_FILE)));
         }
         None => {
@@ -66,11 +68,19 @@ pub fn start(config: CoordinatorConfig, inputs: mpsc::Sender<Input>) -> Result<S
         patience: config.patience,
         max_awake: config.max_awake,
         site_rates: config.site_rates.clone(),
+        retention: RetentionLimits {
+            latest: config.keep_releases as usize,
+            held: config.keep_held as usize,
+        },
+        calendar: Arc::new(LocalCalendar(clock.clone())),
     };
-    let coordinator = Coordinator::new(clock.now(), settings, peers, db.open_ledgers()?);
+    let release_store = ReleaseStore::open(&state.path().join("library"))?;
+    let stored = load(&mut db, &release_store)?;
+    let coordinator = Coordinator::new(clock.now(), settings, stored);
     let admin_server = AdminServer {
-        next_job: db.next_job_id()?.into(),
-        payload_builder: PayloadBuilder::new(ReleaseStore::open(&state.path().join("library"))?),
+        prune_lock: Default::default(),
+        prune_is_due: Default::default(),
+        payload_builder: PayloadBuilder::new(release_store),
         db: Arc::new(Mutex::new(db)),
         authority: Arc::new(authority),
         ended_jobs: Default::default(),

@@ -48,8 +48,7 @@ fn check_peer(night: &Night, peer: PeerId) -> Result<(), String> {
     require(spools.is_empty() || !machine.is_reachable(), || {
         format!("it still has the spools of {spools:?}")
     })?;
-    let (mut said, mut held) =
-        (night.world.database().peers[&peer].releases.clone(), machine.disk.releases());
+    let (mut said, mut held) = (night.world.database().held_by(peer), machine.disk.releases());
     for name in unknowable(night, peer).map(|change| &change.name) {
         said.remove(name);
         held.remove(name);
@@ -108,9 +107,13 @@ fn check_member(
     let installing = member.host.account.install.as_ref().map(|install| install.status);
     require(installing != Some(InstallStatus::Running), || "its install has no result".into())?;
     let out_of_nights = job.spec.night_from(night.world.now()).is_none();
-    require(is_served(member.state) || job.state.was_stopped() || out_of_nights, || {
-        "it was never served".into()
-    })
+    let is_held_back = member.error.as_ref().is_some_and(|error| {
+        error.contains("have halted its release") || error.contains("`fdist rollback --release`")
+    });
+    require(
+        is_served(member.state) || job.state.was_stopped() || out_of_nights || is_held_back,
+        || "it was never served".into(),
+    )
 }
 
 /// The changes that the coordinator cannot know of: a copy that someone deleted, and a release that

@@ -84,7 +84,7 @@ fn a_release_that_is_published_just_as_its_job_is_cancelled_is_on_record() {
     let night = Night::play(&scenario, steps);
     assert_eq!(versions(&night), [Some(1)]);
     assert_eq!(states(&night, 1), (JobState::Cancelled, vec![Delivered]));
-    assert_eq!(night.world.database().peers[&peer_id(1)].releases.len(), 1);
+    assert_eq!(night.world.database().held_by(peer_id(1)).len(), 1);
 }
 
 #[test]
@@ -93,34 +93,28 @@ fn a_rollback_reaches_a_sleeper_that_could_not_report_the_bad_release() {
     let app = |version| scenario.job("app", version);
     let unplug = Strike(1, Defect::Unplugged(Span::seconds(1)));
     let bad_push = [Push(app(2)), AwaitPublish(1, PATIENTLY), unplug, CloseLid(1), Cancel];
-    let steps = [&[Push(app(1)), A_MINUTE][..], &bad_push, &[A_MINUTE, Rollback(app(0))]];
+    let steps = [&[Push(app(1)), A_MINUTE][..], &bad_push, &[A_MINUTE, Rollback(app(0), None)]];
     let night = Night::play(&scenario, steps.concat());
     assert_eq!(versions(&night), [Some(1)]);
     assert_eq!(states(&night, 3), (JobState::Done, vec![Delivered]));
 }
 
 #[test]
-fn sleepers_that_should_hold_a_release_are_woken_and_asked_and_go_back_to_sleep() {
-    let scenario = Scenario { max_awake: 2, ..wakeable(5) };
+fn sleepers_that_should_hold_a_release_are_not_woken_and_are_asked_when_they_connect() {
+    let scenario = wakeable(5);
     let (push, delete) = (Push(scenario.job("app", 1)), Delete(4, "app".parse().unwrap()));
-    let night =
+    let mut night =
         Night::play(&scenario, [push.clone(), A_MINUTE, OwnersLeave, A_MINUTE, delete, push]);
+    let ledger = &night.world.database().ledgers[&JobId(2)];
+    assert_eq!(states(&night, 2), (JobState::Partial, vec![Missing; 5]));
+    assert!(ledger.members.values().all(|member| member.unconfirmed));
+    assert!(night.world.machines.iter().all(|it| it.connected_at < ledger.job.submitted));
+    night.morning();
     assert_eq!(versions(&night), [Some(1); 5]);
     let members = night.world.database().ledgers[&JobId(2)].members.values();
     let held: Vec<bool> = members.map(|member| member.already_held).collect();
     assert_eq!(held, [true, true, true, false, true]);
-    assert!(all_asleep(&night));
-}
-
-#[test]
-fn a_sleeper_that_does_not_wake_is_missing_whatever_it_last_held() {
-    let scenario = wakeable(2);
-    let push = Push(scenario.job("app", 1));
-    let steps = [push.clone(), A_MINUTE, OwnersLeave, A_MINUTE, Strike(2, Defect::Dies), push];
-    let mut night = Night::play(&scenario, steps);
-    assert_eq!(states(&night, 2), (JobState::Partial, vec![Delivered, Missing]));
-    night.morning();
-    assert_eq!(states(&night, 2), (JobState::Done, vec![Delivered, Delivered]));
+    assert_eq!(states(&night, 2), (JobState::Done, vec![Delivered; 5]));
 }
 
 #[test]
@@ -188,18 +182,6 @@ fn a_sleeper_is_not_woken_for_a_booked_release_that_a_newer_one_has_replaced() {
 }
 
 #[test]
-fn a_sleeper_that_is_woken_to_confirm_while_other_jobs_run_is_not_called_missing() {
-    let scenario = wakeable(2);
-    let for_peer =
-        |peer: &str, name| JobSpec { targets: vec![peer.to_owned()], ..scenario.job(name, 1) };
-    let again = Push(for_peer("peer0", "app"));
-    let others = ["b", "c", "d"].map(|name| Push(for_peer("peer1", name)));
-    let steps = [&[again.clone(), A_MINUTE, OwnersLeave, A_MINUTE, again][..], &others];
-    let night = Night::play(&scenario, steps.concat());
-    assert_eq!(states(&night, 2), (JobState::Done, vec![Delivered]));
-}
-
-#[test]
 fn a_job_is_done_if_its_last_peer_publishes_as_its_last_night_ends() {
     let scenario = Scenario { rebuild: Span::seconds(30), ..equal(1) };
     let only_night = Window { start: Moment(0), end: Moment(0) + Span::seconds(20) };
@@ -260,7 +242,7 @@ fn a_deleted_copy_is_noticed_when_a_peer_that_lists_its_releases_connects() {
         [Push(scenario.job("app", 1)), A_MINUTE, OwnersLeave, A_MINUTE, delete(1), delete(2)];
     let mut night = Night::play(&scenario, steps);
     night.morning();
-    let said = |host| night.world.database().peers[&peer_id(host)].releases.len();
+    let said = |host| night.world.database().held_by(peer_id(host)).len();
     assert_eq!((said(1), said(2)), (0, 1));
 }
 
@@ -269,11 +251,11 @@ fn the_checks_notice_a_coordinator_that_is_wrong() {
     let scenario = equal(1);
     let play = || Night::play(&scenario, [Push(scenario.job("app", 1))]);
     let mut night = play();
-    night.world.server.database.peers.get_mut(&peer_id(1)).unwrap().releases.clear();
+    night.world.server.database.copies.clear();
     assert!(check(&night).unwrap_err().contains("the coordinator says {}"));
 
     let mut night = play();
-    night.world.server.database.peers.get_mut(&peer_id(1)).unwrap().releases.clear();
+    night.world.server.database.copies.clear();
     night.world.machines[0].disk.history.clear();
     assert!(check(&night).unwrap_err().contains("called delivered, but never held"));
 }

@@ -122,7 +122,7 @@ fn script(random: &mut Rng, scenario: &Scenario) -> Vec<Step> {
         steps.push(Step::Wait(Span(random.u64(..longest_pause))));
         steps.push(match random.u8(..20) {
             0..6 => Step::Push(job(random, scenario)),
-            6..8 => Step::Rollback(job(random, scenario)),
+            6..8 => Step::Rollback(job(random, scenario), None),
             8..11 => Step::Cancel,
             11..13 => Step::KillCoordinator(Span::millis(random.u64(..100_000))),
             13..15 => Step::Strike(host, defect(random)),

@@ -1,16 +1,20 @@
 //! A whole night as a script: what the administrator does, and what happens to the machines, and when.
 
-use fdist_proto::{Moment, Release, ReleaseName, Span, Window};
+use fdist_proto::{JobId, Moment, ReleaseName, Span, Window};
 
 use crate::{
+    coordinator::{Coordinator, NewPush, NewRollback},
     model::{
+        admin::PeerChange,
         fleet::HostIndex,
         job::{JobSpec, JobState},
+        releases::{Hours, ReleaseNumber, RollbackView},
     },
     sim::{
         Defect, Scenario,
         agenda::{Event, MachineEvent, ServerEvent},
         disk::Change,
+        hosts::peer_id,
         world::World,
     },
 };
@@ -26,8 +30,16 @@ const MORNINGS: usize = 3;
 pub enum Step {
     /// The job's `nights` count from the moment of the push.
     Push(JobSpec),
-    /// Pushes the release that came before the latest one of the job's name, in place of the job's own.
-    Rollback(JobSpec),
+    /// As `Push`, and assigns the release to the job's targets.
+    Assign(JobSpec, Hours),
+    /// Rolls the job's name back, to the release with this number if one is given. The job's own
+    /// release is ignored.
+    Rollback(JobSpec, Option<u32>),
+    /// Ends the assignments of the job's name to the job's targets.
+    Unassign(JobSpec),
+    /// Withdraws the job's name from the job's targets.
+    Withdraw(JobSpec),
+    SetGroups(HostIndex, Vec<String>),
     /// Cancels the latest job that has not been cancelled.
     Cancel,
     /// Lets time pass until the host next changes a release, but for no longer than the given time.
@@ -48,15 +60,18 @@ pub struct Night<'a> {
     pub world: World<'a>,
     /// When the coordinator was killed.
     pub kills: Vec<Moment>,
-    /// The releases in the order in which they were last pushed, as the release store keeps them.
-    pushed: Vec<Release>,
+    /// Each withdrawal: its name, the peers that it covered, and the latest job at the time.
+    pub withdrawals: Vec<(ReleaseName, Vec<HostIndex>, JobId)>,
+    /// What the last rollback chose, or why it was refused.
+    pub rollback: Option<Result<RollbackView, String>>,
 }
 
 impl<'a> Night<'a> {
     /// Plays the steps, and lets the jobs end.
     pub fn play(scenario: &'a Scenario, steps: impl IntoIterator<Item = Step>) -> Self {
+        let (kills, withdrawals, rollback) = Default::default();
         let mut night =
-            Self { scenario, world: World::new(scenario), kills: Vec::new(), pushed: Vec::new() };
+            Self { scenario, world: World::new(scenario), kills, withdrawals, rollback };
         night.world.tell_all(night.world.now() + Span::seconds(1), || MachineEvent::NightBegins);
         for step in steps {
             night.take(step);
@@ -86,12 +101,17 @@ impl<'a> Night<'a> {
         tracing::trace!("{step:?}");
         let (now, world) = (self.world.now(), &mut self.world);
         match step {
-            Step::Push(spec) => self.push(spec),
-            Step::Rollback(spec) => {
-                let mut of_name = self.pushed.iter().filter(|it| it.name == spec.release.name);
-                if let Some(release) = of_name.nth_back(1).cloned() {
-                    self.push(JobSpec { release, ..spec });
-                }
+            Step::Push(spec) => self.push(spec, None),
+            Step::Assign(spec, hours) => self.push(spec, Some(hours)),
+            Step::Rollback(spec, release) => self.roll_back(spec, release.map(ReleaseNumber)),
+            Step::Unassign(JobSpec { release, targets, .. }) => {
+                let _refused = self.ask(|it, now| it.unassign(now, &release.name, &targets));
+            }
+            Step::Withdraw(spec) => self.withdraw(spec),
+            Step::SetGroups(host, groups) => {
+                let name = self.scenario.peer(host).name.to_string();
+                let change = PeerChange { name, groups: Some(groups), ..PeerChange::default() };
+                self.ask(|it, now| it.change(now, vec![change]));
             }
             Step::Cancel => {
                 let mut jobs = world.database().ledgers.values().map(|ledger| &ledger.job);
@@ -126,13 +146,53 @@ impl<'a> Night<'a> {
         }
     }
 
-    fn push(&mut self, mut spec: JobSpec) {
+    /// Asks the coordinator, as the administrator would.
+    pub fn ask<T>(&mut self, call: impl FnOnce(&mut Coordinator, Moment) -> T) -> T {
+        self.world.server.administer(&mut self.world.agenda, call)
+    }
+
+    fn push(&mut self, spec: JobSpec, assign: Option<Hours>) {
+        let push = NewPush {
+            spec: self.starting_now(spec),
+            user: None,
+            assign,
+            invited_groups: Vec::new(),
+        };
+        // A group can have lost its last peer, and then the push is refused.
+        let _refused = self.ask(|it, now| it.push(now, push));
+    }
+
+    fn roll_back(&mut self, spec: JobSpec, release: Option<ReleaseNumber>) {
+        let spec = self.starting_now(spec);
+        let request = NewRollback {
+            name: spec.release.name.clone(),
+            targets: spec.targets.clone(),
+            release,
+            has_pilot: spec.pilot.is_some(),
+            spec: Box::new(move |release| JobSpec { release, ..spec.clone() }),
+        };
+        let result = self.ask(|it, now| it.rollback(now, &request));
+        self.rollback = Some(result.map(|(view, _)| view).map_err(|error| error.to_string()));
+    }
+
+    fn withdraw(&mut self, JobSpec { release, targets, .. }: JobSpec) {
+        if self.ask(|it, now| it.withdraw(now, &release.name, &targets)).is_ok() {
+            let database = self.world.database();
+            let is_meant = |host: &HostIndex| {
+                let peer = &database.peers[&peer_id(*host)];
+                let means = |it: &String| peer.groups.contains(it) || peer.name.as_str() == it;
+                targets.is_empty() || targets.iter().any(means)
+            };
+            let hosts = self.scenario.fleet.peers().filter(is_meant).collect();
+            self.withdrawals.push((release.name, hosts, JobId(database.ledgers.len() as u64)));
+        }
+    }
+
+    fn starting_now(&self, mut spec: JobSpec) -> JobSpec {
         let now = self.world.now();
         for Window { start, end } in &mut spec.nights {
             (*start, *end) = (now + (*start - Moment(0)), now + (*end - Moment(0)));
         }
-        self.pushed.retain(|release| *release != spec.release);
-        self.pushed.push(spec.release.clone());
-        self.world.submit(spec).expect("scripts name only peers and groups that exist");
+        spec
     }
 }

@@ -1,4 +1,4 @@
-//! The coordinator's SQLite database: invites, peers and the ledgers of jobs.
+//! The coordinator's SQLite database: invites, peers, the catalog and the ledgers of jobs.
 //!
 //! Every method blocks, and every write is one transaction that is on the disk when it returns.
 
@@ -24,7 +24,7 @@ use super::state::{StateDir, private_file};
 const FILE: &str = "coordinator.db";
 
 /// One step for each version of the schema. A step that has shipped never changes.
-const MIGRATIONS: &[M<'static>] = &[M::up(include_str!("1.sql"))];
+const MIGRATIONS: &[M<'static>] = &[M::up(include_str!("1.sql")), M::up(include_str!("2.sql"))];
 
 #[derive(Debug)]
 pub struct Db {

@@ -1,8 +1,6 @@
-//! Stores peers, jobs and the members of jobs, each as one row.
+//! Stores peers, jobs, the members of jobs and the catalog, each record as one row.
 
-use std::collections::BTreeMap;
-
-use fdist_proto::{JobId, PeerId};
+use fdist_proto::{JobId, PeerId, ReleaseName};
 use rusqlite::{
     Connection, OptionalExtension, ToSql, params,
     types::{FromSql, FromSqlError, FromSqlResult, ToSqlOutput, ValueRef},
@@ -11,49 +9,48 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use super::{Db, DbError};
 use crate::model::{
-    job::{JobRecord, JobState, Ledger, Member, MemberState},
+    admin::JobSummary,
+    catalog::NameRecord,
+    copy::CopyRecord,
+    job::{JobRecord, Ledger, Member},
     roster::PeerRecord,
 };
 
-/// Records to store in one transaction. Each replaces any earlier version of itself.
+/// Records to store in one transaction. Each replaces any earlier version of itself, and `None`
+/// deletes that.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Records {
     pub peers: Vec<PeerRecord>,
     pub jobs: Vec<JobRecord>,
     /// The job of each member must be in `jobs`, or have been stored before.
-    pub members: Vec<(JobId, PeerId, Member)>,
+    pub members: Vec<(JobId, PeerId, Option<Member>)>,
+    /// The jobs that can never run again.
+    pub closed: Vec<JobSummary>,
+    pub names: Vec<NameRecord>,
+    pub copies: Vec<(PeerId, ReleaseName, Option<CopyRecord>)>,
 }
-
-/// How many of one job's members are in each state.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct MemberCounts(Vec<(MemberState, u64)>);
 
 /// A column that holds a value's JSON.
 pub(super) struct Json<T>(pub T);
 
 /// A column for a value whose JSON is a single string. It holds that string without the quotes.
-struct JsonString<T>(T);
+pub(super) struct JsonString<T>(pub T);
 
 impl Db {
     /// Stores all of `changes`, or nothing.
     pub fn save(&mut self, changes: &Records) -> Result<(), DbError> {
+        self.write(|sql| save(sql, changes))
+    }
+
+    /// Whether the catalog has yet to be made from the jobs of version 1.
+    pub fn needs_import(&self) -> Result<bool, DbError> {
+        self.read(|sql| sql.prepare("SELECT 1 FROM pending_import")?.exists([]))
+    }
+
+    /// As [`Self::save`], and ends the need for an import in the same transaction.
+    pub fn save_import(&mut self, changes: &Records) -> Result<(), DbError> {
         self.write(|sql| {
-            for peer in &changes.peers {
-                save_peer(sql, peer)?;
-            }
-            for job in &changes.jobs {
-                sql.prepare_cached(
-                    "INSERT INTO jobs VALUES (?1, ?2, ?3)
-                     ON CONFLICT DO UPDATE SET state = ?2, record = ?3",
-                )?
-                .execute(params![job.id.0, JsonString(job.state), Json(job)])?;
-            }
-            for (job, peer, member) in &changes.members {
-                sql.prepare_cached("INSERT OR REPLACE INTO members VALUES (?, ?, ?, ?)")?.execute(
-                    params![job.0, JsonString(peer), JsonString(member.state), Json(member)],
-                )?;
-            }
-            Ok(())
+            save(sql, changes).and_then(|()| sql.execute_batch("DELETE FROM pending_import"))
         })
     }
 
@@ -82,47 +79,89 @@ impl Db {
         })
     }
 
-    /// The ledgers of the jobs that can still run, oldest first.
+    /// The ledgers of the jobs that are not closed, oldest first.
     pub fn open_ledgers(&self) -> Result<Vec<Ledger>, DbError> {
+        let query =
+            "SELECT record FROM jobs WHERE id NOT IN (SELECT job FROM closed_jobs) ORDER BY id";
         self.read(|sql| {
-            sql.prepare("SELECT record FROM jobs WHERE state IN (?, ?, ?, ?) ORDER BY id")?
-                .query_map(rusqlite::params_from_iter(JobState::OPEN.map(JsonString)), |row| {
-                    row.get(0)
-                })?
-                .map(|record| record.and_then(|Json(job)| with_members(sql, job)))
-                .collect()
+            records(sql, query)?.into_iter().map(|job| with_members(sql, job)).collect()
         })
     }
 
-    /// Counts each job's members by state. It reads only an index, so it is fast. A job without
-    /// members has no entry.
-    pub fn member_counts(&self) -> Result<BTreeMap<JobId, MemberCounts>, DbError> {
+    /// The closed jobs, oldest first.
+    pub fn closed_jobs(&self) -> Result<Vec<JobSummary>, DbError> {
+        self.read(|sql| records(sql, "SELECT summary FROM closed_jobs ORDER BY job"))
+    }
+
+    pub fn names(&self) -> Result<Vec<NameRecord>, DbError> {
+        self.read(|sql| records(sql, "SELECT record FROM names"))
+    }
+
+    pub fn copies(&self) -> Result<Vec<(PeerId, ReleaseName, CopyRecord)>, DbError> {
         self.read(|sql| {
-            let mut counts = BTreeMap::<_, MemberCounts>::new();
-            let mut query =
-                sql.prepare("SELECT job, state, count(*) FROM members GROUP BY 1, 2")?;
-            for row in query.query_map([], |row| row.try_into())? {
-                let (job, JsonString(state), count) = row?;
-                counts.entry(JobId(job)).or_default().0.push((state, count));
-            }
-            Ok(counts)
+            let mut query = sql.prepare("SELECT peer, name, record FROM copies")?;
+            let rows = query.query_map([], |row| {
+                row.try_into()
+                    .map(|(JsonString(peer), JsonString(name), Json(it))| (peer, name, it))
+            })?;
+            rows.collect()
         })
     }
 
-    /// Deletes the jobs that can never run again, except for the latest `keep` of them.
+    /// Deletes the closed jobs, except for the latest `keep` of them.
     pub fn prune_jobs(&mut self, keep: u64) -> Result<(), DbError> {
-        let [a, b, c, d] = JobState::OPEN.map(JsonString);
         let delete = "DELETE FROM jobs WHERE id IN (
-            SELECT id FROM jobs WHERE state NOT IN (?, ?, ?, ?) ORDER BY id DESC LIMIT -1 OFFSET ?)";
-        self.write(|sql| sql.execute(delete, params![a, b, c, d, integer(keep)]))?;
+            SELECT job FROM closed_jobs ORDER BY job DESC LIMIT -1 OFFSET ?)";
+        self.write(|sql| sql.execute(delete, [integer(keep)]))?;
         Ok(())
     }
 }
 
-impl MemberCounts {
-    pub fn of(&self, state: MemberState) -> u64 {
-        self.0.iter().find(|(counted, _)| *counted == state).map_or(0, |(_, count)| *count)
+fn save(sql: &Connection, changes: &Records) -> rusqlite::Result<()> {
+    let run = |statement, row: &[&dyn ToSql]| sql.prepare_cached(statement)?.execute(row);
+    for peer in &changes.peers {
+        save_peer(sql, peer)?;
     }
+    for job in &changes.jobs {
+        run(
+            "INSERT INTO jobs VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET state = ?2, record = ?3",
+            params![job.id.0, JsonString(job.state), Json(job)],
+        )?;
+    }
+    for (job, peer, member) in &changes.members {
+        let peer = JsonString(peer);
+        match member {
+            // A closed job can be pruned while the state machine still holds it.
+            Some(member) => run(
+                "INSERT OR REPLACE INTO members SELECT id, ?2, ?3, ?4 FROM jobs WHERE id = ?1",
+                params![job.0, peer, JsonString(member.state), Json(member)],
+            ),
+            None => run("DELETE FROM members WHERE job = ? AND peer = ?", params![job.0, peer]),
+        }?;
+    }
+    for summary in &changes.closed {
+        run(
+            "INSERT OR REPLACE INTO closed_jobs SELECT id, ?2 FROM jobs WHERE id = ?1",
+            params![summary.job.0, Json(summary)],
+        )?;
+    }
+    for record in &changes.names {
+        run(
+            "INSERT OR REPLACE INTO names VALUES (?, ?)",
+            params![record.name.as_str(), Json(record)],
+        )?;
+    }
+    for (peer, name, copy) in &changes.copies {
+        let (peer, name) = (JsonString(peer), name.as_str());
+        match copy {
+            Some(copy) => run(
+                "INSERT OR REPLACE INTO copies VALUES (?, ?, ?)",
+                params![peer, name, Json(copy)],
+            ),
+            None => run("DELETE FROM copies WHERE peer = ? AND name = ?", params![peer, name]),
+        }?;
+    }
+    Ok(())
 }
 
 pub(super) fn save_peer(sql: &Connection, peer: &PeerRecord) -> rusqlite::Result<()> {

@@ -8,6 +8,7 @@ use tempfile::TempDir;
 use super::*;
 use crate::{
     model::{
+        admin::JobSummary,
         job::{HostRecord, JobRecord, JobSpec, JobState, Member, MemberState},
         units::Watts,
     },
@@ -20,11 +21,11 @@ const EXPIRY: Moment = Moment(1000);
 #[test]
 fn an_invite_admits_as_many_new_keys_as_it_has_uses() {
     let (_folder, mut db) = invited(2);
-    let Admission::New(first) = admit(&mut db, 1, "a") else { panic!("refused") };
+    let Admission::New { record: first, .. } = admit(&mut db, 1, "a") else { panic!("refused") };
     assert_eq!((first.id, &first.groups[..]), (id(1), &["lab".to_owned()][..]));
     assert_eq!(admit(&mut db, 1, "a"), Admission::Known, "a retry");
     assert_eq!(admit(&mut db, 2, "a"), Admission::Refused(Refusal::NameTaken));
-    assert!(matches!(admit(&mut db, 2, "b"), Admission::New(_)));
+    assert!(matches!(admit(&mut db, 2, "b"), Admission::New { .. }));
     assert_eq!(admit(&mut db, 3, "c"), Admission::Refused(Refusal::TokenUsed));
     assert_eq!(admit(&mut db, 2, "b"), Admission::Known, "a retry of the last use");
     assert_eq!(db.peers().unwrap().len(), 2);
@@ -43,12 +44,12 @@ fn late_unknown_and_revoked_applicants_are_refused() {
         assert_eq!(db.admit(id(1), invitation, now).unwrap(), Admission::Refused(refusal));
     }
 
-    let Admission::New(mut peer) = admit(&mut db, 1, "a") else { panic!("refused") };
+    let Admission::New { record: mut peer, .. } = admit(&mut db, 1, "a") else { panic!("refused") };
     assert_eq!(db.admit(id(1), None, EXPIRY).unwrap(), Admission::Known, "a renewal");
     peer.revoked = true;
     db.save(&Records { peers: vec![*peer], ..Records::default() }).unwrap();
     assert_eq!(admit(&mut db, 1, "a"), Admission::Refused(Refusal::Revoked));
-    assert!(matches!(admit(&mut db, 2, "a"), Admission::New(_)), "the name is free again");
+    assert!(matches!(admit(&mut db, 2, "a"), Admission::New { .. }), "the name is free again");
 }
 
 #[test]
@@ -70,25 +71,60 @@ fn ledgers_come_back_and_pruning_spares_the_open_ones() {
         (1, 2, MemberState::Delivered),
         (2, 1, MemberState::Delivered),
     ];
-    let members = members.map(|(job, peer, state)| (JobId(job), id(peer), member(state))).into();
+    let members =
+        members.map(|(job, peer, state)| (JobId(job), id(peer), Some(member(state)))).into();
     db.save(&Records { jobs, members, ..Records::default() }).unwrap();
     let jobs = vec![job(1, JobState::Partial), job(3, JobState::Cancelled)];
-    db.save(&Records { jobs, ..Records::default() }).unwrap();
+    let closed =
+        [2, 3].map(|job| JobSummary::from(&db.ledger(JobId(job)).unwrap().unwrap())).to_vec();
+    let members = vec![(JobId(1), id(2), None)];
+    db.save(&Records { jobs, members, closed: closed.clone(), ..Records::default() }).unwrap();
     drop(db);
 
     let mut db = open(&folder).unwrap();
     let ledger = db.ledger(JobId(1)).unwrap().unwrap();
-    assert_eq!(ledger.members[&id(1)], member(MemberState::Missing));
+    assert_eq!(ledger.members, [(id(1), member(MemberState::Missing))].into());
     assert_eq!(db.open_ledgers().unwrap(), [ledger]);
     assert_eq!(db.ledger(JobId(u64::MAX)).unwrap(), None);
-    let counts = &db.member_counts().unwrap()[&JobId(1)];
-    assert_eq!((counts.of(MemberState::Missing), counts.of(MemberState::Failed)), (1, 0));
+    assert_eq!(db.closed_jobs().unwrap(), closed);
 
     db.prune_jobs(1).unwrap();
     assert_eq!(db.jobs().unwrap(), [job(1, JobState::Partial), job(3, JobState::Cancelled)]);
-    assert_eq!(db.member_counts().unwrap().len(), 1);
+    let members = vec![(JobId(2), id(1), Some(member(MemberState::Delivered)))];
+    db.save(&Records { members, closed: closed.clone(), ..Records::default() }).unwrap();
+    assert_eq!(db.closed_jobs().unwrap(), closed[1..], "news of a pruned job is dropped");
     db.prune_jobs(0).unwrap();
     assert_eq!(db.next_job_id().unwrap(), JobId(4));
+}
+
+#[test]
+fn a_replacement_takes_over_the_name_and_the_groups_once() {
+    let (_folder, mut db) = invited(1);
+    admit(&mut db, 1, "a");
+    let mut replace = |secret: u8| {
+        let (secret, groups, replaces) = (Secret([secret; 16]), Vec::new(), Some(id(1)));
+        let invite =
+            Invite { secret_hash: secret.hash(), uses: 1, expires: EXPIRY, groups, replaces };
+        db.add_invite(&invite).unwrap();
+        Invitation { secret, name: "localhost".parse().unwrap() }
+    };
+    let (first, second) = (replace(1), replace(2));
+    let invites = db.invites(Moment(0)).unwrap();
+    assert_eq!((invites.len(), invites[0].replaces.as_ref().unwrap().as_str()), (2, "a"));
+    assert_eq!(db.invites(EXPIRY).unwrap(), []);
+
+    let Admission::New { record, replaces } = db.admit(id(2), Some(&first), Moment(0)).unwrap()
+    else {
+        panic!("refused")
+    };
+    assert_eq!((record.name.as_str(), &record.groups[0][..], replaces), ("a", "lab", Some(id(1))));
+    assert_eq!(db.admit(id(1), None, Moment(0)).unwrap(), Admission::Refused(Refusal::Revoked));
+    let again = |db: &mut Db| db.admit(id(3), Some(&second), Moment(0)).unwrap();
+    assert_eq!(again(&mut db), Admission::Refused(Refusal::NameTaken));
+
+    let unused = db.invites(Moment(0)).unwrap().remove(0).id;
+    assert!(!db.revoke_invite(&unused[..4]).unwrap() && db.revoke_invite(&unused).unwrap());
+    assert_eq!(again(&mut db), Admission::Refused(Refusal::TokenUnknown));
 }
 
 #[test]
@@ -114,7 +150,7 @@ fn a_damaged_or_newer_database_is_refused_and_kept() {
         (patched(0, b"not a database"), "is damaged"),
         (patched(4096, &[0xff; 64]), "is damaged"),
         (sound[..6000].to_vec(), "is damaged"),
-        (patched(60, &[0, 0, 0, 2]), "has version 2"),
+        (patched(60, &[0, 0, 0, 3]), "has version 3"),
     ] {
         fs::write(&path, &bytes).unwrap();
         let message = open(&folder).unwrap_err().to_string();
@@ -131,7 +167,14 @@ fn invited(uses: u64) -> (TempDir, Db) {
     let folder = tempfile::tempdir().unwrap();
     let mut db = Db::open(&StateDir::open(folder.path(), Access::Private).unwrap()).unwrap();
     let groups = vec!["lab".into()];
-    db.add_invite(&Invite { secret_hash: SECRET.hash(), uses, expires: EXPIRY, groups }).unwrap();
+    db.add_invite(&Invite {
+        secret_hash: SECRET.hash(),
+        uses,
+        expires: EXPIRY,
+        groups,
+        replaces: None,
+    })
+    .unwrap();
     (folder, db)
 }
 
@@ -153,17 +196,7 @@ fn job(id: u64, state: JobState) -> JobRecord {
         signature: None,
     };
     let spec = JobSpec::new(release);
-    JobRecord {
-        id: JobId(id),
-        spec,
-        state,
-        note: None,
-        submitted: Moment(5),
-        ended: None,
-        rounds: vec![],
-        faults: vec![],
-        server: HostRecord::default(),
-    }
+    JobRecord { state, ..JobRecord::new(JobId(id), spec, Moment(5), HostRecord::default()) }
 }
 
 fn member(state: MemberState) -> Member {

@@ -1,9 +1,8 @@
-//! The coordinator's releases: snapshots, the history of each name, and payloads.
+//! The coordinator's releases: snapshots and payloads. Which releases there are is in its catalog.
 //!
 //! ```text
 //! blobs/HASH            a file, a folder's manifest or a folder's content, named by its hash
 //! packs/RELEASE-BASE    a cache
-//! history/*.json        the releases of one name, oldest first
 //! drafts/               files being written; emptied on opening
 //! ```
 //!
@@ -11,8 +10,9 @@
 //! files named `PATH.*` beside it, and they are deleted with it. Every method blocks the calling
 //! thread.
 
-mod history;
 mod payload;
+mod prune;
+mod version_1;
 
 #[cfg(test)]
 mod tests;
@@ -36,15 +36,14 @@ use super::{
 
 const BLOBS: &str = "blobs";
 const PACKS: &str = "packs";
-const HISTORY: &str = "history";
 const DRAFTS: &str = "drafts";
 
 #[derive(Clone, Debug)]
 pub struct ReleaseStore {
     dir: PathBuf,
-    /// The releases that were ingested but are neither committed nor abandoned yet. `prune` keeps
-    /// them. The lock also serialises all changes to histories and blobs.
-    pending: Arc<Mutex<Vec<Release>>>,
+    /// The releases whose pushes are still under way, which `prune` keeps. The lock also serialises
+    /// all changes to blobs.
+    pinned: Arc<Mutex<Vec<Release>>>,
 }
 
 /// Why the release store could not do something.
@@ -66,8 +65,8 @@ impl ReleaseStore {
     /// Opens the store, and creates `dir` if need be. The caller must make sure that no other
     /// process uses it.
     pub fn open(dir: &Path) -> Result<Self, ReleaseStoreError> {
-        let store = Self { dir: dir.into(), pending: Arc::default() };
-        for folder in [BLOBS, PACKS, HISTORY, DRAFTS] {
+        let store = Self { dir: dir.into(), pinned: Arc::default() };
+        for folder in [BLOBS, PACKS, DRAFTS] {
             fs::create_dir_all(dir.join(folder)).map_err(store.cannot_write())?;
         }
         store.delete_unwanted(DRAFTS, |_| false)?;
@@ -76,7 +75,7 @@ impl ReleaseStore {
 
     /// Reads exactly one stream of [`Source::send`](super::source::Source::send), and stores it.
     ///
-    /// The caller must then call either [`Self::commit`] or [`Self::abandon`].
+    /// It is pinned until the caller calls [`Self::unpin`].
     pub fn ingest(
         &self,
         name: ReleaseName,
@@ -102,18 +101,21 @@ impl ReleaseStore {
         for (draft, _) in &drafts {
             draft.as_file().sync_all().map_err(self.cannot_write())?;
         }
-        let mut pending = self.lock();
+        let mut pinned = self.lock();
         for (draft, hash) in drafts {
             self.keep(draft, &self.blob(hash))?;
         }
         let release = Release { name, kind, hash, size, signature: None };
-        pending.push(release.clone());
+        pinned.push(release.clone());
         Ok(release)
     }
 
-    /// Gives up an ingested release, as after a dry run. The next [`Self::prune`] deletes it.
-    pub fn abandon(&self, release: &Release) {
-        remove_pending(&mut self.lock(), release);
+    /// Lets [`Self::prune`] delete an ingested release. Concurrent pushes of it each have their own pin.
+    pub fn unpin(&self, release: &Release) {
+        let mut pinned = self.lock();
+        if let Some(index) = pinned.iter().position(|other| other == release) {
+            pinned.swap_remove(index);
+        }
     }
 
     fn receive_content(
@@ -187,25 +189,12 @@ impl ReleaseStore {
     }
 
     fn lock(&self) -> MutexGuard<'_, Vec<Release>> {
-        self.pending.lock().unwrap_or_else(PoisonError::into_inner)
+        self.pinned.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn cannot_write(&self) -> impl Fn(io::Error) -> ReleaseStoreError {
         |error| ReleaseStoreError::Write(self.dir.clone(), error)
     }
-}
-
-/// Removes one entry for `release` from the pending list. Concurrent pushes of it each have their
-/// own.
-fn remove_pending(pending: &mut Vec<Release>, release: &Release) {
-    if let Some(index) = pending.iter().position(|other| is_same_release(other, release)) {
-        pending.swap_remove(index);
-    }
-}
-
-/// Whether two releases are equal, apart from their signatures.
-fn is_same_release(one: &Release, other: &Release) -> bool {
-    (&one.name, one.kind, one.hash) == (&other.name, other.kind, other.hash)
 }
 
 fn receiving(error: io::Error) -> ReleaseStoreError {

@@ -36,12 +36,12 @@ pub struct PayloadFile {
 }
 
 impl ReleaseStore {
-    /// The payload for peers that hold `base` and receive at `rate`. A base that is not in the
-    /// history of the release's name counts as none.
+    /// The payload for peers that hold `base` and receive at `rate`. A base whose files are gone
+    /// counts as none.
     pub fn payload(
         &self,
         release: &Release,
-        base: Option<Hash>,
+        base: Option<&Release>,
         rate: Rate,
     ) -> Result<PayloadFile, ReleaseStoreError> {
         let target = self.snapshot(release)?;
@@ -65,7 +65,7 @@ impl ReleaseStore {
             None => None,
         };
         let pack = match delta {
-            Some(path) => Some((path, base)),
+            Some(path) => Some((path, base.map(|base| base.hash))),
             None if pack_is_faster(share * target.size as f64) => {
                 self.whole_pack(release, &target)?.map(|path| (path, None))
             }
@@ -90,21 +90,20 @@ impl ReleaseStore {
         self.write_pack(plan, target, None, path)
     }
 
-    /// Builds the pack against `base`. Returns `None` if the base is unknown, unreadable or clearly
+    /// Builds the pack against `base`. Returns `None` if the base is unreadable or clearly
     /// of no use.
     fn delta(
         &self,
         release: &Release,
         target: &Snapshot,
-        base: Hash,
+        base: &Release,
         compressed_share: f64,
     ) -> Result<Option<PathBuf>, ReleaseStoreError> {
-        let path = self.pack_path(release, Some(base));
+        let path = self.pack_path(release, Some(base.hash));
         if path.exists() {
             return Ok(Some(path));
         }
-        let known = self.history(&release.name)?.into_iter().rfind(|known| known.hash == base);
-        let Some(base) = known.and_then(|known| self.snapshot(&known).ok()) else {
+        let Ok(base) = self.snapshot(base) else {
             return Ok(None);
         };
         // The error may be in either release. If it is in the target, building the whole pack will

@@ -1,6 +1,6 @@
 use std::fs;
 
-use fdist_proto::{Encoding, Hash, Release};
+use fdist_proto::{Encoding, Hash};
 
 use super::{ReleaseStore, ReleaseStoreError};
 use crate::{
@@ -56,7 +56,7 @@ fn data_that_does_not_compress_is_sent_as_it_is_and_no_pack_is_kept() {
     let unrelated = fixture.push_file(&noise(1, 100_000));
     let (small, large) =
         (fixture.push_file(&noise(2, 100_000)), fixture.push_file(&noise(3, 4_300_000)));
-    let base = Some(unrelated.hash);
+    let base = Some(&unrelated);
     for (release, base) in [(&large, None), (&large, base), (&small, base)] {
         let prepared = fixture.release_store.payload(release, base, SLOW).unwrap();
         assert_eq!(prepared.encoding, Encoding::Plain);
@@ -69,27 +69,28 @@ fn data_that_does_not_compress_is_sent_as_it_is_and_no_pack_is_kept() {
 fn the_whole_file_is_sent_where_rebuilding_would_take_longer() {
     let fixture = Fixture::new();
     let text = prose(1, 1_000_000);
-    let base = Some(fixture.push_file(&text).hash);
+    let earlier = fixture.push_file(&text);
+    let (base, delta) = (Some(&earlier), Encoding::Pack { base: Some(earlier.hash) });
     let release = fixture.push_file(&text[1..]);
     let encoding =
         |base, rate| fixture.release_store.payload(&release, base, rate).unwrap().encoding;
     assert_eq!(encoding(None, GIGABIT), Encoding::Pack { base: None });
-    assert_eq!(encoding(base, GIGABIT), Encoding::Pack { base });
+    assert_eq!(encoding(base, GIGABIT), delta);
     assert_eq!(encoding(None, Rate(2e9)), Encoding::Plain);
-    assert_eq!(encoding(base, Rate(2e9)), Encoding::Pack { base });
+    assert_eq!(encoding(base, Rate(2e9)), delta);
     assert_eq!(encoding(base, Rate(40e9)), Encoding::Plain);
 }
 
 #[test]
-fn an_unknown_or_lost_base_counts_as_none() {
+fn a_lost_base_counts_as_none() {
     let fixture = Fixture::new();
-    let lost = fixture.push_file(b"lost").hash;
-    fs::remove_file(fixture.release_store.blob(lost)).unwrap();
+    let lost = fixture.push_file(b"lost");
+    assert!(!fixture.release_store.lacks(&lost));
+    fs::remove_file(fixture.release_store.blob(lost.hash)).unwrap();
+    assert!(fixture.release_store.lacks(&lost));
     let release = fixture.push_tree(&files([("a", b"one")]));
-    for base in [lost, Hash::of(b"unknown")] {
-        let prepared = fixture.release_store.payload(&release, Some(base), SLOW).unwrap();
-        assert_eq!(prepared.encoding, Encoding::Pack { base: None });
-    }
+    let prepared = fixture.release_store.payload(&release, Some(&lost), SLOW).unwrap();
+    assert_eq!(prepared.encoding, Encoding::Pack { base: None });
 }
 
 #[test]
@@ -103,23 +104,7 @@ fn a_corrupt_snapshot_is_not_packed_and_the_next_push_repairs_it() {
 }
 
 #[test]
-fn previous_is_the_release_before_the_latest_with_its_signature() {
-    let fixture = Fixture::new();
-    let previous = || fixture.release_store.previous(&name()).unwrap();
-    let first = Release { signature: Some("signed".into()), ..fixture.push_file(b"1") };
-    fixture.release_store.commit(&first).unwrap();
-    assert_eq!(previous(), None);
-    let second = fixture.push_file(b"2");
-    fixture.push_file(b"2");
-    assert_eq!(previous().as_ref(), Some(&first));
-    fixture.push_file(b"1");
-    assert_eq!(previous().as_ref(), Some(&second));
-    fixture.release_store.commit(&second).unwrap();
-    assert_eq!(previous(), Some(first));
-}
-
-#[test]
-fn prune_keeps_the_latest_and_the_pinned_and_deletes_sidecars_too() {
+fn prune_keeps_what_it_is_told_to_and_deletes_sidecars_too() {
     let fixture = Fixture::new();
     let releases = [b"1", b"2", b"3", b"4"].map(|bytes| fixture.push_tree(&files([("a", bytes)])));
     let packs = releases.each_ref().map(|release| {
@@ -127,44 +112,46 @@ fn prune_keeps_the_latest_and_the_pinned_and_deletes_sidecars_too() {
         fs::write(path.with_extension("tree"), b"").unwrap();
         path
     });
-    fixture.release_store.prune(2, &releases[..1]).unwrap();
+    let kept = [(0, true), (2, false), (3, true)].map(|(at, packs)| (releases[at].clone(), packs));
+    fixture.release_store.prune(&kept).unwrap();
     assert_eq!(packs.each_ref().map(|path| path.exists()), [true, false, false, true]);
     assert_eq!(fixture.names_in("library/packs").len(), 4);
     let usable = |release| fixture.release_store.payload(release, None, SLOW).is_ok();
     assert_eq!(releases.each_ref().map(usable), [true, false, true, true]);
 
-    fixture.release_store.prune(0, &[]).unwrap();
+    fixture.release_store.prune(&kept[2..]).unwrap();
     assert_eq!(fixture.names_in("library/blobs").len(), 2, "one manifest and one content");
-    assert_eq!(fixture.release_store.previous(&name()).unwrap(), None);
 }
 
 #[test]
-fn prune_spares_a_push_in_progress_until_it_is_abandoned() {
+fn prune_spares_a_push_in_progress_until_it_is_unpinned() {
     let fixture = Fixture::new();
     let source = fixture.new_path();
     fs::write(&source, b"dry run").unwrap();
     let release = fixture.ingest(&source);
-    fixture.release_store.prune(1, &[]).unwrap();
+    fixture.release_store.prune(&[]).unwrap();
     assert_eq!(fixture.names_in("library/blobs"), [release.hash.to_string()]);
-    fixture.release_store.abandon(&release);
-    fixture.release_store.prune(1, &[]).unwrap();
+    fixture.release_store.unpin(&release);
+    fixture.release_store.prune(&[]).unwrap();
     assert!(fixture.names_in("library/blobs").is_empty());
 }
 
 #[test]
-fn a_history_of_version_one_is_read_and_nothing_is_deleted_past_an_unreadable_one() {
+fn a_history_of_version_one_is_read_unless_it_is_newer_or_damaged() {
     let fixture = Fixture::new();
-    let hash = fixture.push_file(b"1").hash;
-    let path = document::path(&fixture.dir().join("library/history"), &name());
+    assert_eq!(fixture.release_store.releases_of_version_1().unwrap(), []);
+    let (hash, folder) = (Hash::of(b"1"), fixture.dir().join("library/history"));
+    fs::create_dir(&folder).unwrap();
+    let path = document::path(&folder, &name());
     let release = format!(
         r#"{{"name":"app","kind":{{"File":{{"mode":420}}}},"hash":"{hash}","size":1,"signature":null}}"#
     );
     fs::write(&path, format!(r#"{{"version":1,"releases":[{release}]}}"#)).unwrap();
-    assert_eq!(fixture.release_store.history(&name()).unwrap()[0].hash, hash);
+    assert_eq!(fixture.release_store.releases_of_version_1().unwrap()[0].hash, hash);
 
     for (text, advice) in [(r#"{"version":2}"#, "upgrade fdist"), ("{", "is damaged")] {
         fs::write(&path, text).unwrap();
-        assert!(fixture.release_store.prune(1, &[]).unwrap_err().to_string().contains(advice));
-        assert!(fixture.release_store.blob(hash).exists());
+        let error = fixture.release_store.releases_of_version_1().unwrap_err();
+        assert!(error.to_string().contains(advice));
     }
 }

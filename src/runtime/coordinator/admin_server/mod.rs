@@ -2,27 +2,32 @@
 //! disk, and on the loop that owns the state machine.
 
 mod push;
+mod take_back;
 
 use std::{
+    collections::BTreeMap,
     net::{Ipv4Addr, SocketAddr},
     path::PathBuf,
-    sync::{Arc, Condvar, Mutex, PoisonError},
+    sync::{
+        Arc, Condvar, Mutex, PoisonError,
+        atomic::{AtomicBool, Ordering},
+    },
     thread,
     time::{Duration, Instant},
 };
 
-use fdist_proto::{HostPort, JobId, Moment, Span};
+use fdist_proto::{HostPort, JobId, Moment, PeerId, Span};
 use tokio::sync::{mpsc, oneshot};
 use tracing::{debug, warn};
 
 use super::{Input, db_writer::SharedDb, payload_builder::PayloadBuilder};
 use crate::{
     config::CoordinatorConfig,
-    coordinator::{AdminError, Coordinator, summary},
+    coordinator::{AdminError, Coordinator},
     host::Clock,
     model::{
-        admin::{AdminReply, AdminRequest, JobSummary},
-        job::{Ledger, MemberState},
+        admin::{AdminReply, AdminRequest, JobSummary, PushOptions},
+        job::Ledger,
     },
     net::{Authority, admin},
     runtime::profile,
@@ -39,9 +44,10 @@ pub struct AdminServer {
     pub db: SharedDb,
     pub payload_builder: PayloadBuilder,
     pub inputs: mpsc::Sender<Input>,
-    /// The next job's number. Its lock is held from storing a release until its job exists, and
-    /// while pruning, so that such a release is not pruned.
-    pub next_job: Mutex<JobId>,
+    /// Held from reading which releases are kept until the others are deleted.
+    pub prune_lock: Mutex<()>,
+    /// Whether a prune has been asked for and has not begun.
+    pub prune_is_due: AtomicBool,
     /// Counts the jobs that have ended.
     pub ended_jobs: (Mutex<u64>, Condvar),
 }
@@ -85,18 +91,32 @@ impl AdminServer {
         self.try_answer(request).unwrap_or_else(AdminReply::from)
     }
 
-    pub fn job_ended(self: &Arc<Self>) {
+    pub fn job_ended(&self) {
         *self.ended_jobs.0.lock().unwrap_or_else(PoisonError::into_inner) += 1;
         self.ended_jobs.1.notify_all();
-        let admin_server = self.clone();
-        tokio::task::spawn_blocking(move || admin_server.prune());
+    }
+
+    /// Prunes in the background. Requests that come meanwhile share one more run.
+    pub fn prune_soon(self: &Arc<Self>) {
+        if !self.prune_is_due.swap(true, Ordering::SeqCst) {
+            let admin_server = self.clone();
+            tokio::task::spawn_blocking(move || admin_server.prune());
+        }
     }
 
     fn serve(&self, mut connection: admin::AdminConnection) {
         let result = (|| {
             while let Some(request) = connection.read_request()? {
                 match request {
-                    AdminRequest::Push(push) => self.push(push, &mut connection)?,
+                    AdminRequest::Push(push) if push.rollback => {
+                        self.rollback_for_version_1(&push, &mut connection)?;
+                    }
+                    AdminRequest::Push(push) => {
+                        self.push(push, PushOptions::default(), &mut connection)?
+                    }
+                    AdminRequest::PushWith(push, options) => {
+                        self.push(push, options, &mut connection)?
+                    }
                     request => {
                         let reply = self.answer(request);
                         // A stopping coordinator closes the connection and sends no refusal, since
@@ -117,39 +137,65 @@ impl AdminServer {
 
     fn try_answer(&self, request: AdminRequest) -> Result<AdminReply, RequestError> {
         Ok(match request {
-            AdminRequest::Invite { uses, ttl, groups } => {
-                let token = self.authority.invite(self.addresses())?;
-                let invite = Invite {
-                    secret_hash: token.secret().hash(),
-                    uses,
-                    expires: self.clock.now() + ttl,
-                    groups,
-                };
-                self.db.blocking_lock().add_invite(&invite)?;
-                AdminReply::Token(token.reveal())
+            AdminRequest::Invite { uses, ttl, groups } => self.invite(uses, ttl, groups, None)?,
+            AdminRequest::InviteReplacement { name, ttl } => {
+                let peer = self.change(move |coordinator, _| coordinator.peer_named(&name))?;
+                self.invite(1, ttl, Vec::new(), Some(peer))?
             }
-            AdminRequest::Peers => {
-                AdminReply::Peers(self.call(|coordinator, now| coordinator.peers(now))?)
+            AdminRequest::Invites => {
+                AdminReply::Invites(self.db.blocking_lock().invites(self.clock.now())?)
             }
+            AdminRequest::RevokeInvite { id } => self.revoke_invite(&id)?,
+            AdminRequest::Peers => AdminReply::Peers(self.call(|it, now| it.peers(now, true))?),
+            AdminRequest::PeersBrief => {
+                AdminReply::Peers(self.call(|it, now| it.peers(now, false))?)
+            }
+            AdminRequest::Fleet => AdminReply::Fleet(self.call(|it, _| it.fleet())?),
             AdminRequest::Change(changes) => AdminReply::Changed {
-                unmatched: self.change(|coordinator, _| Ok(coordinator.change(changes)))?,
+                unmatched: self.change(|coordinator, now| Ok(coordinator.change(now, changes)))?,
             },
+            AdminRequest::Rename { name, to } => {
+                self.change(move |it, _| it.rename(&name, to)).map(|()| AdminReply::Done)?
+            }
             AdminRequest::Revoke { name } => self
                 .change(move |coordinator, now| coordinator.revoke(now, &name))
                 .map(|()| AdminReply::Done)?,
             AdminRequest::Jobs => AdminReply::Jobs(self.jobs()?),
             AdminRequest::Job { job, wait } => {
-                AdminReply::Job(self.await_end(self.resolve(job), wait.min(LONGEST_WAIT))?)
+                AdminReply::Job(self.await_end(self.resolve(job)?, wait.min(LONGEST_WAIT))?)
             }
             AdminRequest::Ledger { job } => {
-                AdminReply::Ledger(Box::new(self.read_ledger(self.resolve(job), Ledger::clone)?))
+                AdminReply::Ledger(Box::new(self.read_ledger(self.resolve(job)?, Ledger::clone)?))
             }
             AdminRequest::Cancel { job } => {
                 self.change(move |coordinator, now| coordinator.cancel(now, job))?;
                 AdminReply::Job(self.read_ledger(job, summarise)?)
             }
             AdminRequest::Tariff => AdminReply::Tariff(self.config.tariff.clone()),
-            _ => {
+            AdminRequest::Rollback { push, release, soak } => {
+                AdminReply::Rollback(self.rollback(&push, release, soak)?)
+            }
+            AdminRequest::Assign { push, release, hours } => {
+                AdminReply::Job(self.assign(push, release, hours)?)
+            }
+            AdminRequest::Unassign { name, targets } => AdminReply::Assignments(
+                self.change(move |it, now| it.unassign(now, &name, &targets))?,
+            ),
+            AdminRequest::Assignments => {
+                AdminReply::Assignments(self.call(|it, _| it.assignments())?)
+            }
+            AdminRequest::Withdraw { name, targets } => {
+                AdminReply::Withdrawal(self.withdraw(name, targets)?)
+            }
+            AdminRequest::Releases { name } => {
+                let view = self.call(move |it, _| it.releases(name.as_ref()))?;
+                AdminReply::Releases(view.map_err(RequestError::refusal)?)
+            }
+            AdminRequest::Health => {
+                let (reply, answer) = oneshot::channel();
+                AdminReply::Health { unsaved: self.wait_for(Input::Health(reply), answer)? }
+            }
+            AdminRequest::Push(_) | AdminRequest::PushWith(..) | AdminRequest::Commit { .. } => {
                 return Err(RequestError::usage("that request is out of turn"));
             }
         })
@@ -172,7 +218,7 @@ impl AdminServer {
         &self,
         work: impl FnOnce(&mut Coordinator, Moment) -> Result<T, AdminError> + Send + 'static,
     ) -> Result<T, RequestError> {
-        let done = self.call(work)?.map_err(RequestError::usage)?;
+        let done = self.call(work)?.map_err(RequestError::refusal)?;
         self.flush().map(|()| done)
     }
 
@@ -189,10 +235,8 @@ impl AdminServer {
         })
     }
 
-    fn resolve(&self, job: Option<JobId>) -> JobId {
-        job.unwrap_or_else(|| {
-            JobId(self.next_job.lock().unwrap_or_else(PoisonError::into_inner).0 - 1)
-        })
+    fn resolve(&self, job: Option<JobId>) -> Result<JobId, RequestError> {
+        job.map_or_else(|| self.call(|coordinator, _| coordinator.latest_job()), Ok)
     }
 
     /// Reads a job's ledger from the state machine, or else from the database.
@@ -204,7 +248,6 @@ impl AdminServer {
         if let Some(found) = self.call(move |coordinator, _| coordinator.ledger(job).map(read))? {
             return Ok(found);
         }
-        self.flush()?;
         self.db.blocking_lock().ledger(job)?.as_ref().map(read).ok_or_else(|| match job {
             JobId(0) => {
                 RequestError::usage("there is no job yet; start one with `fdist push PATH`")
@@ -228,28 +271,38 @@ impl AdminServer {
         }
     }
 
+    /// The state machine is asked first, because it forgets a job only once that is stored.
     fn jobs(&self) -> Result<Vec<JobSummary>, RequestError> {
-        use MemberState::{Delivered, Failed, Missing, Planned, Receiving, Superseded, Waiting};
-        self.flush()?;
-        let (jobs, counts) = {
-            let db = self.db.blocking_lock();
-            (db.jobs()?, db.member_counts()?)
-        };
-        let stored = jobs.iter().map(|job| {
-            let members = [Waiting, Planned, Receiving, Delivered, Missing, Failed, Superseded]
-                .map(|state| {
-                    let count = counts.get(&job.id).map_or(0, |counts| counts.of(state));
-                    (state, count, if state == Delivered { count as f64 } else { 0.0 })
-                });
-            summary(job, members)
-        });
-        let stored: Vec<_> = stored.collect();
-        self.call(|coordinator, _| {
-            stored
-                .into_iter()
-                .map(|job| coordinator.ledger(job.job).map_or(job, summarise))
-                .collect()
-        })
+        let in_memory = self.call(|coordinator, _| coordinator.summaries())?;
+        let closed = self.db.blocking_lock().closed_jobs()?;
+        let jobs: BTreeMap<_, _> =
+            closed.into_iter().chain(in_memory).map(|it| (it.job, it)).collect();
+        Ok(jobs.into_values().collect())
+    }
+
+    fn invite(
+        &self,
+        uses: u64,
+        ttl: Span,
+        groups: Vec<String>,
+        replaces: Option<PeerId>,
+    ) -> Result<AdminReply, RequestError> {
+        let token = self.authority.invite(self.addresses())?;
+        let (secret_hash, expires) = (token.secret().hash(), self.clock.now() + ttl);
+        self.db.blocking_lock().add_invite(&Invite {
+            secret_hash,
+            uses,
+            expires,
+            groups,
+            replaces,
+        })?;
+        Ok(AdminReply::Token(token.reveal()))
+    }
+
+    fn revoke_invite(&self, id: &str) -> Result<AdminReply, RequestError> {
+        let unknown = || format!("no invite has the id {id:?}; `fdist invite list` lists them");
+        let was_known = self.db.blocking_lock().revoke_invite(id)?;
+        was_known.then_some(AdminReply::Done).ok_or_else(|| RequestError::usage(unknown()))
     }
 
     fn addresses(&self) -> Vec<HostPort> {
@@ -264,12 +317,15 @@ impl AdminServer {
     }
 
     fn prune(&self) {
-        let _no_new_job = self.next_job.lock().unwrap_or_else(PoisonError::into_inner);
+        let _one_at_a_time = self.prune_lock.lock().unwrap_or_else(PoisonError::into_inner);
+        self.prune_is_due.store(false, Ordering::SeqCst);
         let prune = || {
-            let in_use = self.call(|coordinator, _| coordinator.releases_in_use())?;
-            self.payload_builder
-                .release_store
-                .prune(self.config.keep_releases as usize, &in_use)?;
+            let kept = self.call(|coordinator, _| coordinator.kept_releases())?;
+            // The database should know first that the files go. If it cannot be written, they go
+            // all the same, which may give it room.
+            let stored = self.flush();
+            self.payload_builder.release_store.prune(&kept)?;
+            stored?;
             Ok::<(), RequestError>(self.db.blocking_lock().prune_jobs(self.config.keep_jobs)?)
         };
         if let Err(error) = prune()
@@ -291,10 +347,14 @@ impl AcceptThread {
 }
 
 fn summarise(ledger: &Ledger) -> JobSummary {
-    summary(&ledger.job, ledger.members.values().map(|member| (member.state, 1, member.progress)))
+    ledger.into()
 }
 
 impl RequestError {
+    fn refusal(error: AdminError) -> Self {
+        Self { message: error.to_string(), usage: !matches!(error, AdminError::NoPeers) }
+    }
+
     fn usage(message: impl ToString) -> Self {
         Self { message: message.to_string(), usage: true }
     }

@@ -8,17 +8,19 @@ use std::{
     time::{Duration, Instant},
 };
 
-use fdist_proto::{JobId, Moment, Release, Window};
+use fdist_proto::{JobId, Release, Span};
 use tracing::info;
 
 use super::{AdminServer, RequestError, summarise};
 use crate::{
-    coordinator::AdminError,
+    coordinator::{Coordinator, NewPush, PlannedJob},
     model::{
-        admin::{AdminReply, AdminRequest, JobSummary, Push},
+        admin::{AdminReply, AdminRequest, JobSummary, Push, PushOptions},
         job::{JobSpec, Ledger},
+        releases::{Hours, ReleaseNumber},
     },
     net::admin::{self, AdminConnection},
+    runtime::coordinator::calendar,
 };
 
 /// How long the answer to a push for later waits for the plan, which says whether it fits.
@@ -29,17 +31,17 @@ impl AdminServer {
     pub(super) fn push(
         &self,
         push: Push,
+        options: PushOptions,
         connection: &mut AdminConnection,
     ) -> Result<(), admin::Error> {
-        let kept = match self.check(&push) {
-            Ok(kept) => kept,
+        // What can be refused is refused before any byte is sent.
+        let invited_groups = match self.check_targets(&push, options.assign) {
+            Ok(invited_groups) => invited_groups,
             Err(error) => return connection.reply(&error.into()),
         };
         connection.reply(&AdminReply::Ready)?;
         let release_store = &self.payload_builder.release_store;
-        let release = match kept
-            .map_or_else(|| release_store.ingest(push.name.clone(), connection.reader()), Ok)
-        {
+        let release = match release_store.ingest(push.name.clone(), connection.reader()) {
             Ok(release) => release,
             Err(error) => {
                 // The rest of the release's stream cannot be read as requests, so the connection ends here.
@@ -47,112 +49,133 @@ impl AdminServer {
                 return Err(admin::Error::Broken);
             }
         };
-        let ingested = !push.rollback;
-        let mut committed = false;
-        let result = connection.reply(&AdminReply::Snapshot(release.clone())).and_then(|()| {
-            let Some(AdminRequest::Commit { signature }) = connection.read_request()? else {
-                return Err(admin::Error::Broken);
-            };
-            let dry_run = push.dry_run;
-            let spec = self.spec(
-                push,
-                Release { signature: signature.or(release.signature.clone()), ..release.clone() },
-            );
-            let reply = if dry_run {
-                self.preview(spec).map(|ledger| AdminReply::Ledger(Box::new(ledger)))
+        let mut is_in_use = false;
+        let result = await_commit(connection, &release).and_then(|signature| {
+            let spec = self.spec(&push, options.soak)(Release { signature, ..release.clone() });
+            let new = NewPush { spec, user: push.user, assign: options.assign, invited_groups };
+            let reply = if push.dry_run {
+                self.dry_run(new).map(|ledger| AdminReply::Ledger(Box::new(ledger)))
             } else {
-                self.submit(spec, &mut committed).map(AdminReply::Job)
+                self.submit(new).inspect(|_| is_in_use = true).map(AdminReply::Job)
             };
             connection.reply(&reply.unwrap_or_else(AdminReply::from))
         });
-        if ingested && !committed {
-            release_store.abandon(&release);
+        // A prune that has read the kept releases before this push must end before the pin does.
+        let pruning = self.prune_lock.lock().unwrap_or_else(PoisonError::into_inner);
+        release_store.unpin(&release);
+        drop(pruning);
+        if !is_in_use {
             self.prune();
         }
         result
     }
 
-    /// Refuses what can be refused before any byte is sent, and finds the release of a rollback.
-    fn check(&self, push: &Push) -> Result<Option<Release>, RequestError> {
-        let targets = push.targets.clone();
-        self.call(move |coordinator, _| coordinator.targets(&targets))?.map_err(request_error)?;
-        if !push.rollback {
-            return Ok(None);
-        }
-        let none = || {
-            RequestError::usage(format!(
-                "no earlier release called {:?} is kept; push the one that you want",
-                push.name.as_str()
-            ))
-        };
-        self.payload_builder.release_store.previous(&push.name)?.ok_or_else(none).map(Some)
+    /// An assignment is a push of a release that is kept.
+    pub(super) fn assign(
+        &self,
+        push: Push,
+        number: Option<ReleaseNumber>,
+        hours: Hours,
+    ) -> Result<JobSummary, RequestError> {
+        let invited_groups = self.check_targets(&push, Some(hours))?;
+        let spec = self.spec(&push, Span::ZERO);
+        let job = self.call(move |coordinator, now| {
+            let spec = spec(coordinator.assignable(&push.name, number)?);
+            coordinator
+                .push(now, NewPush { spec, user: push.user, assign: Some(hours), invited_groups })
+        })?;
+        let job = job.map_err(RequestError::refusal)?;
+        self.store_jobs(&[job])?;
+        self.await_plan(job)
     }
 
-    fn spec(&self, push: Push, release: Release) -> JobSpec {
-        let (wall, now) = (self.clock.wall(), self.clock.now());
-        let on_our_clock = |night: Window| match night.rebased(wall, now) {
-            moved if night.end == Moment(u64::MAX) => Window { end: night.end, ..moved },
-            moved => moved,
-        };
-        let Push { targets, scheme, blocks, nights, pilot, .. } = push;
-        JobSpec {
-            targets,
-            scheme,
-            blocks,
-            nights: nights.into_iter().map(on_our_clock).collect(),
-            pilot,
-            ..JobSpec::new(release)
+    /// Gives the job that the request means for a release.
+    pub(super) fn spec(
+        &self,
+        push: &Push,
+        soak: Span,
+    ) -> impl Fn(Release) -> JobSpec + Send + use<> {
+        let nights = calendar::rebased(push.nights.clone(), self.clock.wall(), self.clock.now());
+        let Push { targets, scheme, blocks, pilot, .. } = push.clone();
+        move |release| {
+            let (targets, nights) = (targets.clone(), nights.clone());
+            JobSpec { targets, scheme, blocks, nights, pilot, soak, ..JobSpec::new(release) }
         }
     }
 
-    fn preview(&self, spec: JobSpec) -> Result<Ledger, RequestError> {
-        let asked = spec.clone();
-        let mut payloads = BTreeMap::new();
-        for (base, rate) in
-            self.call(move |coordinator, _| coordinator.cohorts(&asked))?.map_err(request_error)?
-        {
-            payloads.insert(
-                base,
-                self.payload_builder
-                    .prepare(&spec.release, base, rate)
-                    .map_err(RequestError::failure)?
-                    .0,
-            );
+    /// The ledger that the job would start with. It makes the payloads, to learn their sizes.
+    pub(super) fn preview(&self, job: PlannedJob) -> Result<Ledger, RequestError> {
+        let (asked, mut payloads) = (job.clone(), BTreeMap::new());
+        for request in self.call(move |coordinator, _| coordinator.payloads(&asked))? {
+            let (prepared, _) =
+                self.payload_builder.prepare(&request).map_err(RequestError::failure)?;
+            payloads.insert(request.base, prepared);
         }
-        self.call(move |coordinator, now| coordinator.preview(now, &spec, payloads))?
-            .map_err(request_error)
+        let ledger = self.call(move |coordinator, now| coordinator.preview(now, job, payloads))?;
+        ledger.map_err(RequestError::refusal)
     }
 
-    fn submit(&self, spec: JobSpec, committed: &mut bool) -> Result<JobSummary, RequestError> {
-        let (name, for_later) = (spec.release.name.clone(), !spec.nights.is_empty());
-        let mut next_job = self.next_job.lock().unwrap_or_else(PoisonError::into_inner);
-        let job = *next_job;
-        self.payload_builder.release_store.commit(&spec.release)?;
-        *committed = true;
-        self.call(move |coordinator, now| coordinator.submit(now, job, spec))?
-            .map_err(request_error)?;
-        *next_job = JobId(job.0 + 1);
-        drop(next_job);
-        if let Err(error) = self.flush() {
-            // The job could not be stored, so it is cancelled: a restart would forget it.
-            drop(self.call(move |coordinator, now| coordinator.cancel(now, job)));
-            return Err(error);
+    /// Stores new jobs. If that fails they are cancelled, because a restart would forget them.
+    pub(super) fn store_jobs(&self, jobs: &[JobId]) -> Result<(), RequestError> {
+        let stored = self.flush();
+        for &job in jobs {
+            if stored.is_ok() {
+                info!(%job, "submitted");
+            } else {
+                drop(self.call(move |coordinator, now| coordinator.cancel(now, job)));
+            }
         }
-        info!(%job, release = ?name.as_str(), "submitted");
+        stored
+    }
+
+    /// The job's summary. For a job that runs later, this waits for the plan.
+    pub(super) fn await_plan(&self, job: JobId) -> Result<JobSummary, RequestError> {
         let deadline = Instant::now() + PLAN_WAIT;
-        while for_later
-            && Instant::now() < deadline
-            && self.call(move |coordinator, _| coordinator.is_planning(job))?
-        {
+        let is_planning_ahead = move |coordinator: &mut Coordinator, _| {
+            coordinator.is_planning(job)
+                && coordinator.ledger(job).is_some_and(|it| !it.job.spec.nights.is_empty())
+        };
+        while Instant::now() < deadline && self.call(is_planning_ahead)? {
             thread::sleep(PLAN_POLL);
         }
         self.read_ledger(job, summarise)
     }
+
+    /// Returns the groups that invites name, which an assignment may target too.
+    fn check_targets(
+        &self,
+        push: &Push,
+        assign: Option<Hours>,
+    ) -> Result<Vec<String>, RequestError> {
+        let invites = self.db.blocking_lock().invites(self.clock.now())?;
+        let groups: Vec<_> = invites.into_iter().flat_map(|invite| invite.groups).collect();
+        let (targets, invited) = (push.targets.clone(), assign.map(|_| groups.clone()));
+        let checked =
+            self.call(move |coordinator, _| coordinator.targets(&targets, invited.as_deref()))?;
+        checked.map(|_| groups).map_err(RequestError::refusal)
+    }
+
+    fn dry_run(&self, push: NewPush) -> Result<Ledger, RequestError> {
+        let planned = self.call(move |coordinator, _| coordinator.plan_push(&push))?;
+        self.preview(planned.map_err(RequestError::refusal)?.1)
+    }
+
+    fn submit(&self, push: NewPush) -> Result<JobSummary, RequestError> {
+        let job = self.call(move |coordinator, now| coordinator.push(now, push))?;
+        let job = job.map_err(RequestError::refusal)?;
+        self.store_jobs(&[job])?;
+        self.await_plan(job)
+    }
 }
 
-fn request_error(error: AdminError) -> RequestError {
-    match error {
-        AdminError::NoPeers => RequestError::failure(error),
-        _ => RequestError::usage(error),
+/// Shows the command the release, and returns the signature that it commits with.
+pub(super) fn await_commit(
+    connection: &mut AdminConnection,
+    release: &Release,
+) -> Result<Option<String>, admin::Error> {
+    connection.reply(&AdminReply::Snapshot(release.clone()))?;
+    match connection.read_request()? {
+        Some(AdminRequest::Commit { signature }) => Ok(signature),
+        _ => Err(admin::Error::Broken),
     }
 }

@@ -1,0 +1,289 @@
+//! `fdist rollback`: turns the catalog's choice into jobs, stops the pushes that it undoes, and moves
+//! their assignments.
+
+use std::collections::BTreeSet;
+
+use fdist_proto::{JobId, Moment, PeerId, PeerName, Release, ReleaseName};
+
+use super::{AdminError, PlannedJob, covered, known_name};
+use crate::{
+    coordinator::{
+        Coordinator,
+        catalog::{
+            rollback::{self, Choice, Stuck},
+            views,
+        },
+        context::Context,
+        jobs::Jobs,
+    },
+    model::{
+        catalog::{Assignment, NameRecord, Target},
+        job::{JobSpec, JobState, Origin},
+        releases::{ReleaseNumber, Return, RollbackView},
+    },
+};
+
+/// What the administrator asks of a rollback.
+pub struct NewRollback {
+    pub name: ReleaseName,
+    pub targets: Vec<String>,
+    /// Without it, the coordinator chooses.
+    pub release: Option<ReleaseNumber>,
+    pub has_pilot: bool,
+    /// Gives the job that delivers one release.
+    pub spec: Box<dyn Fn(Release) -> JobSpec + Send>,
+}
+
+/// All that a rollback would do.
+struct Plan {
+    targets: Vec<Target>,
+    choice: Choice,
+    jobs: Vec<PlannedJob>,
+    /// The assignments that it ends, each with the release that is assigned in its place.
+    moves: Vec<(Assignment, Option<ReleaseNumber>)>,
+    view: RollbackView,
+}
+
+impl Coordinator {
+    /// What the rollback would do, with a job for each of the view's returns.
+    pub fn plan_rollback(
+        &self,
+        request: &NewRollback,
+    ) -> Result<(RollbackView, Vec<PlannedJob>), AdminError> {
+        let targets = self.targets(&request.targets, None)?;
+        plan(&self.context, &self.jobs, request, targets).map(|plan| (plan.view, plan.jobs))
+    }
+
+    /// Starts the rollback, and returns a job for each of the view's returns.
+    pub fn rollback(
+        &mut self,
+        now: Moment,
+        request: &NewRollback,
+    ) -> Result<(RollbackView, Vec<JobId>), AdminError> {
+        self.context.now = now;
+        let (name, targets) = (&request.name, self.targets(&request.targets, None)?);
+        let Plan { targets, choice, mut jobs, moves, view } =
+            plan(&self.context, &self.jobs, request, targets)?;
+        let first = JobId(self.jobs.latest().0 + 1);
+        stop_undone(&mut self.context, &mut self.jobs, name, &targets, &choice, first);
+
+        // The stuck peers fail in the first job, so that its report and its exit status tell of them.
+        if let Some(job) = jobs.first_mut() {
+            job.peers.extend(choice.stuck.keys());
+        }
+        let started: Vec<_> = (jobs.into_iter())
+            .map(|job| (job.spec.number, self.start_job(job, &targets, Some(first))))
+            .collect();
+        let cx = &mut self.context;
+        for (peer, stuck) in &choice.stuck {
+            cx.copies.edit(*peer, name, |copy| copy.pushes.retain(|push| *push != first));
+            if let Some(job) = self.jobs.get_mut(first) {
+                job.fail(cx, *peer, advice(*stuck));
+            }
+        }
+        let record = cx.names.edit(name);
+        for (old, release) in moves {
+            // An earlier assignment to the same target may just have been moved too.
+            record
+                .assignments
+                .retain(|it| *it != old && (it.target != old.target || it.job < first));
+            let job = started.iter().find(|(number, _)| *number == release).map(|(_, job)| *job);
+            record.assignments.extend(job.map(|job| Assignment { job, ..old }));
+        }
+        self.advance();
+        Ok((view, started.into_iter().map(|(_, job)| job).collect()))
+    }
+}
+
+fn plan(
+    cx: &Context,
+    jobs: &Jobs,
+    request: &NewRollback,
+    targets: Vec<Target>,
+) -> Result<Plan, AdminError> {
+    let record = known_name(cx, &request.name)?;
+    let mut choice = choose(cx, jobs, record, request, &targets)?;
+    let moves = moved_assignments(cx, record, &targets, &choice, request.release);
+    // A peer that held nothing before follows its assignment, as a newcomer would.
+    let follows = |peer: &PeerId| {
+        let peer = cx.roster.get(*peer)?;
+        moves.iter().rfind(|(assignment, _)| assignment.target.covers(peer))?.1
+    };
+    let followers: Vec<_> =
+        choice.stuck.keys().filter_map(|it| Some((*it, follows(it)?))).collect();
+    for (peer, release) in followers {
+        choice.stuck.remove(&peer);
+        choice.returns.insert(peer, release);
+    }
+
+    let (mut planned, mut returns) = (Vec::new(), Vec::new());
+    for (number, peers) in choice.by_release() {
+        let Some(release) = views::release(record, number) else { continue };
+        let spec = (request.spec)(release.release.clone());
+        let names = peers.iter().filter_map(|peer| name_of(cx, *peer)).collect();
+        returns.push(Return { release, peers: names, job: None, plan: None });
+        let spec = JobSpec { number: Some(number), origin: Origin::Rollback, ..spec };
+        planned.push(PlannedJob { spec, peers });
+    }
+    let stuck =
+        choice.stuck.iter().filter_map(|(it, stuck)| Some((name_of(cx, *it)?, advice(*stuck))));
+    let view = RollbackView {
+        undone: choice.undone.iter().copied().collect(),
+        completes: choice.completes,
+        returns,
+        stuck: stuck.collect(),
+        unchanged: choice.unchanged,
+        notes: notes(jobs, record, &choice, &moves),
+    };
+    Ok(Plan { targets, choice, jobs: planned, moves, view })
+}
+
+/// A choice in which at least one peer returns to a release.
+fn choose(
+    cx: &Context,
+    jobs: &Jobs,
+    record: &NameRecord,
+    request: &NewRollback,
+    targets: &[Target],
+) -> Result<Choice, AdminError> {
+    let (name, peers) = (|| record.name.clone(), covered(cx, targets));
+    if let Some(number) = request.release {
+        record.kept(number).ok_or_else(|| AdminError::NotKept(name(), number))?;
+        if record.is_halted(number) && !request.has_pilot {
+            return Err(AdminError::Halted(name(), number));
+        }
+        let choice = rollback::to_release(record, &cx.copies, &peers, number);
+        return if choice.returns.is_empty() {
+            Err(AdminError::NotHeld(name()))
+        } else {
+            Ok(choice)
+        };
+    }
+    let may_publish = |peer, id| {
+        let running = jobs.get(id).filter(|job| job.has_turn());
+        let member = running.and_then(|job| job.ledger().members.get(&peer));
+        member.is_some_and(|member| member.state.is_in_round())
+    };
+    let choice = rollback::undo_latest(record, &cx.copies, &peers, may_publish);
+    if !choice.returns.is_empty() {
+        return Ok(choice);
+    }
+    let reason = match (choice.undone.last(), choice.stuck.values().next()) {
+        (None, _) => "no push of it has changed any of these peers".to_owned(),
+        (Some(job), None) => format!(
+            "job {job} was the last to change these peers, and they hold the last release that may \
+             be returned to"
+        ),
+        (Some(job), Some(Stuck::NothingBefore)) => format!(
+            "the peers that job {job} changed held none before, apart from halted or cancelled ones"
+        ),
+        (Some(job), Some(Stuck::NotKept(number))) => {
+            format!("release {number}, which the peers held before job {job}, is no longer kept")
+        }
+    };
+    Err(AdminError::NoRollback(name(), reason))
+}
+
+/// An assignment is moved if the rollback speaks for its whole target. It goes to the release that
+/// most of the peers which it covers return to.
+fn moved_assignments(
+    cx: &Context,
+    record: &NameRecord,
+    targets: &[Target],
+    choice: &Choice,
+    named: Option<ReleaseNumber>,
+) -> Vec<(Assignment, Option<ReleaseNumber>)> {
+    let by_release = choice.by_release();
+    let is_moved = |assignment: &&Assignment| {
+        assignment.target.is_within(targets)
+            && (named.is_some() || choice.undone.contains(&assignment.job))
+    };
+    let with_release = |assignment: &Assignment| {
+        let is_covered =
+            |peer: &&PeerId| cx.roster.get(**peer).is_some_and(|it| assignment.target.covers(it));
+        let counts = by_release
+            .iter()
+            .map(|(release, peers)| (peers.iter().filter(is_covered).count(), *release));
+        let most = counts.filter(|(peers, _)| *peers > 0).max().map(|(_, release)| release);
+        (assignment.clone(), named.or(most))
+    };
+    record.assignments.iter().filter(is_moved).map(with_release).collect()
+}
+
+fn notes(
+    jobs: &Jobs,
+    record: &NameRecord,
+    choice: &Choice,
+    moves: &[(Assignment, Option<ReleaseNumber>)],
+) -> Vec<String> {
+    let whom = |target: &Target| target.text().map_or("every peer".into(), |it| format!("{it:?}"));
+    let mut notes = BTreeSet::new();
+    for assignment in &record.assignments {
+        let target = whom(&assignment.target);
+        notes.extend(match moves.iter().find(|(old, _)| old == assignment) {
+            Some((_, Some(release))) => Some(format!("The assignment to {target} moves to release {release}.")),
+            Some((_, None)) => Some(format!("The assignment of job {} to {target} ends.", assignment.job)),
+            None => choice.undone.contains(&assignment.job).then(|| {
+                format!(
+                    "The release of job {} stays assigned to {target}, so a machine that joins later \
+                     gets it; change that with `fdist assign`.",
+                    assignment.job
+                )
+            }),
+        });
+    }
+    for job in jobs.all().filter(|job| job.is_open()).map(|job| job.ledger()) {
+        let (id, spec) = (job.job.id, &job.job.spec);
+        let waits = |peer| job.members.get(peer).is_some_and(|it| it.state.is_undecided());
+        let is_other = spec.release.name == record.name && spec.origin != Origin::Assignment;
+        if is_other && !choice.undone.contains(&id) && choice.returns.keys().any(waits) {
+            notes.insert(format!("Job {id} will no longer serve the peers that go back."));
+        }
+    }
+    notes.into_iter().collect()
+}
+
+/// No job may go on to deliver what the rollback takes back, even while the rollback is queued.
+fn stop_undone(
+    cx: &mut Context,
+    jobs: &mut Jobs,
+    name: &ReleaseName,
+    targets: &[Target],
+    choice: &Choice,
+    rollback: JobId,
+) {
+    let peers: BTreeSet<_> = covered(cx, targets).iter().map(|peer| peer.id).collect();
+    let (everyone, returning): (Vec<_>, Vec<_>) =
+        (peers.iter().copied().collect(), choice.returns.keys().copied().collect());
+    for job in jobs.of_name(name) {
+        let ledger = job.ledger();
+        if !choice.undone.contains(&ledger.job.id) {
+            job.supersede(cx, &returning);
+        } else if !ledger.job.state.has_ended()
+            && ledger.members.keys().all(|it| peers.contains(it))
+        {
+            job.end(cx, JobState::Cancelled, Some(format!("job {rollback} rolls it back")));
+        } else {
+            job.supersede(cx, &everyone);
+        }
+    }
+    for peer in everyone {
+        cx.copies.edit(peer, name, |copy| copy.undone.extend(&choice.undone));
+    }
+}
+
+fn advice(stuck: Stuck) -> String {
+    let cause = match stuck {
+        Stuck::NothingBefore => "it held no release before that it could return to".to_owned(),
+        Stuck::NotKept(number) => {
+            format!("release {number}, which it held before, is no longer kept")
+        }
+    };
+    format!(
+        "{cause}; choose one with `fdist rollback --release`, or remove it with `fdist withdraw`"
+    )
+}
+
+fn name_of(cx: &Context, peer: PeerId) -> Option<PeerName> {
+    cx.roster.get(peer).map(|record| record.name.clone())
+}

@@ -1,0 +1,162 @@
+//! The choice of a rollback: which pushes it undoes, and which release each peer returns to.
+
+use std::{
+    cmp::Reverse,
+    collections::{BTreeMap, BTreeSet},
+};
+
+use fdist_proto::{JobId, PeerId};
+
+use super::{Copies, standing};
+use crate::model::{
+    catalog::NameRecord,
+    copy::{Arrival, CopyRecord},
+    releases::ReleaseNumber,
+    roster::PeerRecord,
+};
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Choice {
+    pub undone: BTreeSet<JobId>,
+    /// The earlier rollback that this one completes.
+    pub completes: Option<JobId>,
+    pub returns: BTreeMap<PeerId, ReleaseNumber>,
+    pub stuck: BTreeMap<PeerId, Stuck>,
+    /// The targets that hold the name, and are left as they are.
+    pub unchanged: u64,
+}
+
+/// Why a peer that was changed cannot go back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stuck {
+    /// It held nothing before, or only releases that were halted or cancelled.
+    NothingBefore,
+    NotKept(ReleaseNumber),
+}
+
+/// One of a rollback's targets, with its copy.
+type Target<'a> = (&'a PeerRecord, &'a CopyRecord);
+
+/// Undoes the latest push that changed any of the targets, and the stopped ones just before it.
+/// A push also counts if it may have changed a peer that has not said so yet. `may_publish` says
+/// whether a peer is in a job's running round.
+pub fn undo_latest(
+    name: &NameRecord,
+    copies: &Copies,
+    peers: &[&PeerRecord],
+    may_publish: impl Fn(PeerId, JobId) -> bool,
+) -> Choice {
+    let targets = with_copies(name, copies, peers);
+    let unheard = |(peer, copy): &Target| -> Vec<JobId> {
+        let fetching = copy.fetching.iter();
+        let in_doubt = fetching.filter(|(job, _)| copy.unconfirmed || may_publish(peer.id, **job));
+        in_doubt.filter_map(|(_, arrival)| arrival.push).collect()
+    };
+    let heard = targets.iter().flat_map(|(_, copy)| &copy.history).filter_map(|it| it.push);
+    let changes: BTreeSet<_> =
+        heard.chain(targets.iter().flat_map(unheard)).map(|job| name.command_of(job)).collect();
+    let mut earlier = changes.into_iter().rev();
+    let Some(latest) = earlier.next() else { return Choice::default() };
+    if let Some(choice) = complete(name, &targets, latest) {
+        return choice;
+    }
+    let commands: BTreeSet<_> =
+        earlier.take_while(|job| name.was_stopped(*job)).chain([latest]).collect();
+    let jobs = name.pushes.keys().filter(|job| commands.contains(&name.command_of(**job)));
+    let mut choice = Choice { undone: jobs.copied().collect(), ..Choice::default() };
+    for (peer, copy) in targets {
+        let (was_changed, earlier) = before(name, copy, &choice.undone);
+        let is_in_doubt = unheard(&(peer, copy)).iter().any(|job| choice.undone.contains(job));
+        match earlier {
+            Some(earlier) if is_in_doubt || was_changed && !copy.is_complete(earlier) => {
+                choice.send(name, peer.id, earlier);
+            }
+            None if was_changed && copy.held.is_some() => {
+                choice.stuck.insert(peer.id, Stuck::NothingBefore);
+            }
+            _ => choice.unchanged += u64::from(copy.held.is_some()),
+        }
+    }
+    choice
+}
+
+/// Sends the release to every target that holds the name or should hold it.
+pub fn to_release(
+    name: &NameRecord,
+    copies: &Copies,
+    peers: &[&PeerRecord],
+    release: ReleaseNumber,
+) -> Choice {
+    let targets = with_copies(name, copies, peers).into_iter();
+    let concerned = targets.filter(|(peer, copy)| {
+        standing::wanted(name, peer, copy) != standing::Wanted::Nothing
+            && standing::standing(name, peer, copy).is_some()
+    });
+    Choice { returns: concerned.map(|(peer, _)| (peer.id, release)).collect(), ..Choice::default() }
+}
+
+impl Choice {
+    /// The peers by the release that they return to, with the most peers first.
+    pub fn by_release(&self) -> Vec<(ReleaseNumber, Vec<PeerId>)> {
+        let mut groups = BTreeMap::<_, Vec<_>>::new();
+        for (peer, release) in &self.returns {
+            groups.entry(*release).or_default().push(*peer);
+        }
+        let mut groups: Vec<_> = groups.into_iter().collect();
+        groups.sort_by_key(|(release, peers)| Reverse((peers.len(), *release)));
+        groups
+    }
+
+    fn send(&mut self, name: &NameRecord, peer: PeerId, release: ReleaseNumber) {
+        if name.kept(release).is_some() {
+            self.returns.insert(peer, release);
+        } else {
+            self.stuck.insert(peer, Stuck::NotKept(release));
+        }
+    }
+}
+
+/// If `latest` is a rollback that has left targets behind, the choice is to finish it. Undoing it
+/// would answer the administrator's second try by bringing the bad release back.
+fn complete(name: &NameRecord, targets: &[Target], latest: JobId) -> Option<Choice> {
+    name.pushes.get(&latest)?.rollback?;
+    let mut choice = Choice { completes: Some(latest), ..Choice::default() };
+    for (peer, copy) in targets.iter().filter(|(_, copy)| copy.held.is_some()) {
+        let last_push = copy.history.last().and_then(|arrival| arrival.push);
+        if let Some(job) = last_push.filter(|job| copy.undone.contains(job)) {
+            choice.undone.insert(job);
+            match before(name, copy, &copy.undone).1 {
+                Some(earlier) => choice.send(name, peer.id, earlier),
+                None => drop(choice.stuck.insert(peer.id, Stuck::NothingBefore)),
+            }
+        } else if let Some(release) = copy.intact_release().filter(|it| !name.is_halted(*it))
+            && copy.install_failed()
+            && last_push.is_some_and(|job| name.command_of(job) == latest)
+        {
+            choice.send(name, peer.id, release);
+        } else {
+            choice.unchanged += 1;
+        }
+    }
+    (!choice.returns.is_empty() || !choice.stuck.is_empty()).then_some(choice)
+}
+
+/// Whether the peer got what it holds from these pushes, and its last trusted release before them.
+fn before(
+    name: &NameRecord,
+    copy: &CopyRecord,
+    pushes: &BTreeSet<JobId>,
+) -> (bool, Option<ReleaseNumber>) {
+    let is_theirs = |arrival: &&Arrival| arrival.push.is_some_and(|job| pushes.contains(&job));
+    let mut earlier = copy.history.iter().rev().skip_while(is_theirs);
+    let trusted = earlier.find(|arrival| standing::is_trusted(name, **arrival));
+    (copy.history.last().as_ref().is_some_and(is_theirs), trusted.map(|arrival| arrival.release))
+}
+
+fn with_copies<'a>(
+    name: &NameRecord,
+    copies: &'a Copies,
+    peers: &[&'a PeerRecord],
+) -> Vec<Target<'a>> {
+    peers.iter().map(|peer| (*peer, copies.get(peer.id, &name.name))).collect()
+}

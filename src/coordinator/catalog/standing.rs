@@ -1,0 +1,134 @@
+//! What a peer should hold under a name, and how its copy stands against that.
+//!
+//! One rule decides: of the pushes, assignments and withdrawals that cover a peer, the latest that
+//! still stands wins.
+
+use fdist_proto::{InstallStatus, JobId, PeerId, ReleaseName};
+
+use crate::coordinator::context::Context;
+use crate::model::{
+    catalog::NameRecord,
+    copy::{Arrival, CopyRecord},
+    releases::{CopyState, ReleaseNumber, ReleaseStatus, Standing},
+    roster::PeerRecord,
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Wanted {
+    /// Nothing has been decided for the peer.
+    Anything,
+    /// The name was withdrawn from it.
+    Nothing,
+    Release {
+        push: JobId,
+        release: ReleaseNumber,
+    },
+}
+
+pub fn wanted(name: &NameRecord, peer: &PeerRecord, copy: &CopyRecord) -> Wanted {
+    let pushed = copy.pushes.iter().map(|job| (*job, true));
+    let assigned = name.assignments_for(peer).map(|assignment| (assignment.job, false));
+    // A rollback can send a peer to one release and move its group's assignment to another. The
+    // peer's own job then wins.
+    let latest = (pushed.chain(assigned))
+        .filter(|(job, _)| stands(name, copy, *job))
+        .max_by_key(|(job, is_own)| (name.command_of(*job), *is_own));
+    match latest {
+        Some((push, _)) => Wanted::Release { push, release: name.pushes[&push].release },
+        None if copy.withdrawn_after.is_some() => Wanted::Nothing,
+        None => Wanted::Anything,
+    }
+}
+
+/// As [`wanted`], for a caller that has looked up neither the name nor the peer.
+pub fn wanted_of(cx: &Context, name: &ReleaseName, peer: PeerId) -> Wanted {
+    let known = cx.names.get(name).zip(cx.roster.get(peer));
+    known.map_or(Wanted::Anything, |(record, it)| wanted(record, it, cx.copies.get(peer, name)))
+}
+
+/// Returns `None` if the peer neither holds the name nor should.
+pub fn standing(name: &NameRecord, peer: &PeerRecord, copy: &CopyRecord) -> Option<Standing> {
+    let wanted = wanted(name, peer, copy);
+    if copy.held.is_none() && wanted.release().is_none() {
+        return None;
+    }
+    let (state, reason) = match shortfall(name, copy, wanted) {
+        _ if copy.install_failed() && wanted != Wanted::Nothing => {
+            (CopyState::InstallFailed, copy.install.map(install_failure))
+        }
+        Some(reason) => (CopyState::Behind, Some(copy.error.as_deref().unwrap_or(reason))),
+        None if copy.unconfirmed => {
+            (CopyState::Unconfirmed, Some("it is asked when it next connects"))
+        }
+        None if copy.install == Some(InstallStatus::Running) => {
+            (CopyState::Unconfirmed, Some("its on-delivery program has not ended yet"))
+        }
+        None => (CopyState::Current, None),
+    };
+    let (release, wanted) = (copy.intact_release(), wanted.release());
+    Some(Standing { state, release, wanted, reason: reason.map(str::to_owned) })
+}
+
+/// Whether a rollback may return a peer to this entry of its history.
+pub fn is_trusted(name: &NameRecord, arrival: Arrival) -> bool {
+    let push = arrival.push.and_then(|job| Some((job, name.pushes.get(&job)?)));
+    match (name.status(arrival.release), push) {
+        (ReleaseStatus::Halted | ReleaseStatus::Cancelled, _) => false,
+        // An earlier push of the release, say to a test group, does not make up for a cancelled one.
+        (_, Some((job, push))) if push.status.was_stopped() && push.rollback.is_none() => {
+            name.pushes_of(arrival.release).any(|(later, _)| later > job && name.is_released(later))
+        }
+        _ => true,
+    }
+}
+
+impl Wanted {
+    pub fn release(self) -> Option<ReleaseNumber> {
+        match self {
+            Self::Release { release, .. } => Some(release),
+            Self::Anything | Self::Nothing => None,
+        }
+    }
+}
+
+/// A peer keeps a release that it got in good faith: one whose push was cancelled after its pilots,
+/// or that was halted only in a later push. It is just not sent such a release.
+fn stands(name: &NameRecord, copy: &CopyRecord, job: JobId) -> bool {
+    let Some(push) = name.pushes.get(&job) else { return false };
+    let holds = copy.intact_release() == Some(push.release);
+    let stands = match push.status {
+        ReleaseStatus::Pending => true,
+        ReleaseStatus::Released => holds || !name.is_halted(push.release),
+        ReleaseStatus::Cancelled => holds && push.was_released,
+        ReleaseStatus::Halted => false,
+    };
+    stands && Some(job) > copy.withdrawn_after && !copy.undone.contains(&job)
+}
+
+/// Why the peer does not hold what it should, if that is so.
+fn shortfall(name: &NameRecord, copy: &CopyRecord, wanted: Wanted) -> Option<&'static str> {
+    let is_taken_back = |job: JobId| name.was_stopped(job) || copy.undone.contains(&job);
+    let last_push = copy.history.last().and_then(|arrival| arrival.push);
+    Some(match (wanted, copy.held) {
+        (Wanted::Nothing, _) => "the name was withdrawn, and it has yet to remove its copy",
+        (_, Some(held)) if held.altered => "its copy was altered or deleted",
+        (_, Some(held)) if held.release.is_some() && held.release == wanted.release() => {
+            return None;
+        }
+        (_, Some(_)) if last_push.is_some_and(is_taken_back) => {
+            "it holds a release whose push was halted, cancelled or rolled back"
+        }
+        (Wanted::Anything, _) => return None,
+        _ if copy.unconfirmed => "it was last heard of while it fetched a release",
+        (_, None) if !copy.history.is_empty() => "its copy was deleted",
+        _ => "it has yet to get the release",
+    })
+}
+
+fn install_failure(status: InstallStatus) -> &'static str {
+    match status {
+        InstallStatus::TimedOut => "its on-delivery program ran past its time limit",
+        InstallStatus::Lost => "its on-delivery program was cut off, or could not be started",
+        _ => "its on-delivery program failed",
+    }
+}

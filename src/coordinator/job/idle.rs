@@ -1,0 +1,83 @@
+//! What a job does next when it is between rounds: end, wait, or call the roll.
+
+use std::collections::BTreeSet;
+
+use fdist_proto::{Moment, PeerId};
+
+use super::{Queue, alarms::SHORTEST_STANDBY, members::Members, pilot::PilotGate};
+use crate::{coordinator::context::Context, model::job::JobState};
+
+pub enum Step {
+    End(JobState, Option<String>),
+    /// Without `until`, the job waits for another job.
+    Wait {
+        state: JobState,
+        until: Option<Moment>,
+    },
+    /// A roll call ahead of the job's night books a round, and does not take the turn.
+    RollCall {
+        due: BTreeSet<PeerId>,
+        takes_turn: bool,
+    },
+}
+
+pub fn next_step(
+    cx: &mut Context,
+    members: &mut Members,
+    gate: &mut PilotGate,
+    queue: &Queue,
+) -> Step {
+    let night = members.ledger.job().spec.night_from(cx.now);
+    if let Err(reason) = gate.update(cx, &mut members.ledger) {
+        return Step::End(JobState::Halted, Some(reason));
+    }
+    let Some(night) = night else {
+        for peer in members.ledger.waiting().clone() {
+            members.out_of_nights(cx, peer);
+        }
+        if gate.is_open() && members.ledger.job().begun {
+            members.ledger.begin(true);
+        }
+        return end(members);
+    };
+    let night_has_begun = night.start <= cx.now;
+    if members.ledger.waiting().is_empty() && gate.has_passed() {
+        if !night_has_begun && !members.ledger.job().begun {
+            // Other peers may yet become its targets.
+            return Step::Wait { state: JobState::Scheduled, until: Some(night.start) };
+        }
+        members.ledger.begin(true);
+        return end(members);
+    }
+    if let Some(busy_until) = queue.busy_until.filter(|_| night_has_begun) {
+        let turn = busy_until.max(cx.now + SHORTEST_STANDBY);
+        announce_turn(cx, members, turn.max(gate.soak_end().unwrap_or(turn)));
+        return Step::Wait { state: JobState::Queued, until: None };
+    }
+    let admitted = || members.ledger.waiting().iter().copied().filter(|peer| gate.admits(*peer));
+    let due: BTreeSet<_> = admitted().filter(|it| members.retries.is_due(cx.now, *it)).collect();
+    if !due.is_empty() {
+        return Step::RollCall { due, takes_turn: night_has_begun };
+    }
+    let first_due = admitted().filter_map(|peer| members.retries.not_before(peer)).min();
+    if let Some(soak_end) = gate.soak_end() {
+        announce_turn(cx, members, soak_end);
+    }
+    // If nothing else is awaited, a pilot is still installing. It may go offline without any event,
+    // so the gate is looked at again shortly.
+    let until = first_due.into_iter().chain(gate.soak_end()).min();
+    Step::Wait { state: JobState::Scheduled, until: until.or(Some(cx.now + SHORTEST_STANDBY)) }
+}
+
+fn end(members: &Members) -> Step {
+    let ledger = members.ledger.get();
+    let note = ledger.members.is_empty().then(|| "its targets had no peer when it started".into());
+    Step::End(if ledger.all_served() { JobState::Done } else { JobState::Partial }, note)
+}
+
+/// Tells the waiting members when to be awake, if that is news.
+fn announce_turn(cx: &mut Context, members: &mut Members, turn: Moment) {
+    if members.alarms.expect_turn(cx.now, turn) {
+        members.stand_by_all(cx, None);
+    }
+}
