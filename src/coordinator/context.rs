@@ -1,11 +1,14 @@
 //! What all jobs share: the time, the settings, the roster, the catalog, and the ways to
 //! reach a peer.
 
-use fdist_proto::{CoordinatorMessage, JobId, Moment, Order, PeerId, ToPeer};
+use fdist_proto::{CoordinatorMessage, JobId, Moment, Order, PeerId, ReleaseName, ToPeer};
 
 use super::{
     Settings,
-    catalog::{Copies, Names},
+    catalog::{
+        Copies, Names,
+        standing::{self, Wanted},
+    },
     io::{Action, StreamId},
     outbox::Outbox,
     roster::{Rejection, Roster},
@@ -43,6 +46,13 @@ impl Context {
             outbox: Outbox::default(),
             revision: now.0,
         }
+    }
+
+    /// What the peer should hold under the name.
+    pub fn wanted(&self, name: &ReleaseName, peer: PeerId) -> Wanted {
+        let known = self.names.get(name).zip(self.roster.get(peer));
+        let copy = self.copies.get(peer, name);
+        known.map_or(Wanted::Anything, |(name, peer)| standing::wanted(name, peer, copy))
     }
 
     pub fn next_revision(&mut self) -> u64 {

@@ -138,7 +138,14 @@ impl Jobs {
     pub fn apply_retention(&mut self, cx: &mut Context, name: &ReleaseName) {
         let in_jobs: BTreeSet<_> =
             self.of_name(name).filter_map(|job| job.ledger().job.spec.number).collect();
-        retention::apply(cx, name, &in_jobs);
+        retention::apply(
+            &mut cx.names,
+            &mut cx.copies,
+            &cx.roster,
+            cx.settings.retention,
+            name,
+            &in_jobs,
+        );
         cx.outbox.push(Action::Prune);
     }
 

@@ -96,7 +96,7 @@ impl Reconciler {
         if copy.withdrawn_after.is_none() || copy.held.is_none() {
             return;
         }
-        if standing::wanted_of(cx, name, peer) != Wanted::Nothing {
+        if cx.wanted(name, peer) != Wanted::Nothing {
             return self.forget_request(peer, name);
         }
         if cx.roster.get(peer).is_some_and(can_withdraw)

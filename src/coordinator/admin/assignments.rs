@@ -8,10 +8,7 @@ use super::{AdminError, covered, known_name, parse_targets};
 use crate::{
     coordinator::{
         Coordinator,
-        catalog::{
-            standing::{self, Wanted},
-            views,
-        },
+        catalog::{standing::Wanted, views},
         reconcile, targets,
     },
     model::{
@@ -139,7 +136,7 @@ impl Coordinator {
             let (copy, peer_name) = (cx.copies.get(peer.id, name), peer.name.clone());
             if copy.held.is_none() {
                 view.removed.push(peer_name);
-            } else if standing::wanted_of(cx, name, peer.id) != Wanted::Nothing {
+            } else if cx.wanted(name, peer.id) != Wanted::Nothing {
                 view.failed
                     .push((peer_name, "it was pushed the name again; withdraw it again".into()));
             } else if !reconcile::can_withdraw(peer) {

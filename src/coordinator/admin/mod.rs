@@ -35,7 +35,7 @@ pub enum AdminError {
     NameTaken(String),
     #[error("job {0} has ended, or there is none; `fdist jobs` lists them")]
     NotOpen(JobId),
-    #[error("no release is called {name:?}; `fdist releases` lists them", name = .0.as_str())]
+    #[error("no release is called {name:?}; push the one that you want, or see `fdist releases`", name = .0.as_str())]
     UnknownName(ReleaseName),
     #[error(
         "release {1} of {name:?} is not kept; `fdist releases` lists those that are, or push its files again",

@@ -131,7 +131,8 @@ impl Coordinator {
     }
 
     pub fn releases(&self, name: Option<&ReleaseName>) -> Result<ReleasesView, AdminError> {
-        match (views::releases(&self.context, name), name) {
+        let cx = &self.context;
+        match (views::releases(&cx.names, &cx.copies, &cx.roster, name), name) {
             (view, Some(name)) if view.names.is_empty() => {
                 Err(AdminError::UnknownName(name.clone()))
             }

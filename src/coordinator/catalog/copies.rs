@@ -7,7 +7,7 @@ use fdist_proto::{
     ReleaseName,
 };
 
-use super::{Names, retention};
+use super::{Names, history};
 use crate::model::copy::{Arrival, CopyRecord, Held};
 
 pub struct Copies {
@@ -104,7 +104,7 @@ impl Copies {
                 copy.found(Some(Held { hash: listed.hash, release, altered: listed.altered }));
                 // A copy that was published by version 1 has no result on the peer.
                 copy.install = listed.install.or(before.1.filter(|_| before.0 == release));
-                retention::shorten_history(record, copy);
+                history::shorten(record, copy);
             });
         }
     }
@@ -128,7 +128,7 @@ impl Copies {
                 }
             };
             copy.found(Some(held));
-            retention::shorten_history(Some(record), copy);
+            history::shorten(Some(record), copy);
         });
     }
 
@@ -161,7 +161,7 @@ impl Copies {
                 && let Some(published) = record.releases.get(&arrival.release)
             {
                 copy.published(job, arrival, published.release.hash);
-                retention::shorten_history(Some(record), copy);
+                history::shorten(Some(record), copy);
             }
             copy.install = account.install.as_ref().map(|install| install.status);
         });

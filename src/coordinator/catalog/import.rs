@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 
 use fdist_proto::{Hash, Outcome, Release, ReleaseName};
 
-use super::{Copies, Names, retention};
+use super::{Copies, Names, history};
 use crate::{
     coordinator::Changes,
     model::{
@@ -69,7 +69,7 @@ impl Import {
                         altered: false,
                     }));
                 }
-                retention::shorten_history(Some(record), copy);
+                history::shorten(Some(record), copy);
             });
         }
         ledger.job.spec.number = Some(number);

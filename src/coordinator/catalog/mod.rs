@@ -5,12 +5,14 @@
 //! | module | answers |
 //! |---|---|
 //! | [`standing`] | what a peer should hold, and how it stands |
+//! | [`history`] | which of its earlier releases a peer may return to |
 //! | [`rollback`] | which peers go back to which release |
 //! | [`retention`] | which releases and records are still needed |
 //! | [`views`] | all of that, as the administrator sees it |
 //! | [`Import`] | what the jobs of a version 1 database imply |
 
 mod copies;
+mod history;
 mod import;
 mod names;
 pub mod retention;

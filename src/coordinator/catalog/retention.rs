@@ -7,9 +7,9 @@ use std::{
 
 use fdist_proto::{JobId, ReleaseName};
 
-use super::{Copies, Names, standing};
+use super::{Copies, Names, history, standing};
 use crate::{
-    coordinator::{context::Context, roster::Roster},
+    coordinator::roster::Roster,
     model::{
         catalog::{Assignment, NameRecord},
         copy::CopyRecord,
@@ -17,8 +17,6 @@ use crate::{
     },
 };
 
-/// A peer's history keeps this many of its latest releases, and as many of its latest trusted ones.
-const HISTORY: usize = 3;
 /// A copy remembers this many of the released pushes that were meant for it. The earlier ones count
 /// again if the later ones are cancelled or rolled back.
 const PUSHES: usize = 3;
@@ -33,35 +31,26 @@ pub struct Limits {
 }
 
 /// Drops what is no longer needed of the name. `in_jobs` are the releases of its open jobs.
-pub fn apply(cx: &mut Context, name: &ReleaseName, in_jobs: &BTreeSet<ReleaseNumber>) {
-    let Context { names, copies, roster, settings, .. } = cx;
+pub fn apply(
+    names: &mut Names,
+    copies: &mut Copies,
+    roster: &Roster,
+    limits: Limits,
+    name: &ReleaseName,
+    in_jobs: &BTreeSet<ReleaseNumber>,
+) {
     let Some(mut record) = names.get(name).cloned() else { return };
     drop_replaced_assignments(&mut record);
     for peer in copies.of_name(name).map(|(peer, _)| peer).collect::<Vec<_>>() {
         copies.edit(peer, name, |copy| shorten(&record, copy));
     }
-    let mut kept = worth_keeping(&record, copies, roster, settings.retention);
+    let mut kept = worth_keeping(&record, copies, roster, limits);
     kept.extend(in_jobs);
     for (number, release) in &mut record.releases {
         release.kept &= kept.contains(number);
     }
     drop_unused_records(&mut record, copies);
     store_if_changed(names, record);
-}
-
-/// Keeps the history bounded, but never loses what a rollback would return to.
-pub fn shorten_history(name: Option<&NameRecord>, copy: &mut CopyRecord) {
-    if copy.history.len() <= HISTORY {
-        return;
-    }
-    let (mut entries, mut trusted) = (0, 0);
-    copy.history.reverse();
-    copy.history.retain(|arrival| {
-        let is_trusted = name.is_some_and(|name| standing::is_trusted(name, *arrival));
-        (entries, trusted) = (entries + 1, trusted + usize::from(is_trusted));
-        entries <= HISTORY || is_trusted && trusted <= HISTORY
-    });
-    copy.history.reverse();
 }
 
 /// Drops what no longer bears on a copy.
@@ -120,7 +109,7 @@ fn worth_keeping(
         let copy = copies.get(peer.id, &name.name);
         let held = copy.held.and_then(|held| held.release);
         let mut earlier = copy.history.iter().rev().skip(1);
-        let previous = earlier.find(|it| standing::is_trusted(name, **it)).map(|it| it.release);
+        let previous = earlier.find(|it| history::is_trusted(name, **it)).map(|it| it.release);
         let wanted = standing::wanted(name, peer, copy).release();
         // A peer that was told to fetch a release may hold it, although it has not said so yet.
         let fetching = copy.fetching.values().map(|it| it.release).next_back();

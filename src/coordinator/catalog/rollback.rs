@@ -7,7 +7,7 @@ use std::{
 
 use fdist_proto::{JobId, PeerId};
 
-use super::{Copies, standing};
+use super::{Copies, history, standing};
 use crate::model::{
     catalog::NameRecord,
     copy::{Arrival, CopyRecord},
@@ -60,10 +60,7 @@ pub fn undo_latest(
     if let Some(choice) = complete(name, &targets, latest) {
         return choice;
     }
-    let commands: BTreeSet<_> =
-        earlier.take_while(|job| name.was_stopped(*job)).chain([latest]).collect();
-    let jobs = name.pushes.keys().filter(|job| commands.contains(&name.command_of(**job)));
-    let mut choice = Choice { undone: jobs.copied().collect(), ..Choice::default() };
+    let mut choice = Choice { undone: undone_with(name, latest, earlier), ..Choice::default() };
     for (peer, copy) in targets {
         let (was_changed, earlier) = before(name, copy, &choice.undone);
         let is_in_doubt = unheard(&(peer, copy)).iter().any(|job| choice.undone.contains(job));
@@ -116,6 +113,36 @@ impl Choice {
     }
 }
 
+/// The pushes that are undone together with `latest`. `earlier` are the other commands that have
+/// changed a target, the newest first.
+fn undone_with(
+    name: &NameRecord,
+    latest: JobId,
+    earlier: impl Iterator<Item = JobId>,
+) -> BTreeSet<JobId> {
+    // The same push typed again, to reach the peers that it had missed, is one rollout.
+    let is_first_try = |job: &JobId| {
+        let both = name.pushes.get(job).zip(name.pushes.get(&latest));
+        both.is_some_and(|(first, again)| {
+            (first.release, &first.targets) == (again.release, &again.targets)
+                && first.rollback.or(again.rollback).is_none()
+        })
+    };
+    let commands: BTreeSet<_> = earlier
+        .take_while(|job| name.was_stopped(*job) || is_first_try(job))
+        .chain([latest])
+        .collect();
+    // A later push or assignment of an undone release has changed no target yet, and must not.
+    let mut releases = BTreeSet::new();
+    let undone = name.pushes.iter().filter(|(job, push)| {
+        if commands.contains(&name.command_of(**job)) {
+            releases.insert(push.release);
+        }
+        releases.contains(&push.release)
+    });
+    undone.map(|(job, _)| *job).collect()
+}
+
 /// If `latest` is a rollback that has left targets behind, the choice is to finish it. Undoing it
 /// would answer the administrator's second try by bringing the bad release back.
 fn complete(name: &NameRecord, targets: &[Target], latest: JobId) -> Option<Choice> {
@@ -149,7 +176,7 @@ fn before(
 ) -> (bool, Option<ReleaseNumber>) {
     let is_theirs = |arrival: &&Arrival| arrival.push.is_some_and(|job| pushes.contains(&job));
     let mut earlier = copy.history.iter().rev().skip_while(is_theirs);
-    let trusted = earlier.find(|arrival| standing::is_trusted(name, **arrival));
+    let trusted = earlier.find(|arrival| history::is_trusted(name, **arrival));
     (copy.history.last().as_ref().is_some_and(is_theirs), trusted.map(|arrival| arrival.release))
 }
 

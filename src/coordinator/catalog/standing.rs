@@ -3,12 +3,11 @@
 //! One rule decides: of the pushes, assignments and withdrawals that cover a peer, the latest that
 //! still stands wins.
 
-use fdist_proto::{InstallStatus, JobId, PeerId, ReleaseName};
+use fdist_proto::{InstallStatus, JobId};
 
-use crate::coordinator::context::Context;
 use crate::model::{
     catalog::NameRecord,
-    copy::{Arrival, CopyRecord},
+    copy::CopyRecord,
     releases::{CopyState, ReleaseNumber, ReleaseStatus, Standing},
     roster::PeerRecord,
 };
@@ -40,12 +39,6 @@ pub fn wanted(name: &NameRecord, peer: &PeerRecord, copy: &CopyRecord) -> Wanted
     }
 }
 
-/// As [`wanted`], for a caller that has looked up neither the name nor the peer.
-pub fn wanted_of(cx: &Context, name: &ReleaseName, peer: PeerId) -> Wanted {
-    let known = cx.names.get(name).zip(cx.roster.get(peer));
-    known.map_or(Wanted::Anything, |(record, it)| wanted(record, it, cx.copies.get(peer, name)))
-}
-
 /// Returns `None` if the peer neither holds the name nor should.
 pub fn standing(name: &NameRecord, peer: &PeerRecord, copy: &CopyRecord) -> Option<Standing> {
     let wanted = wanted(name, peer, copy);
@@ -67,19 +60,6 @@ pub fn standing(name: &NameRecord, peer: &PeerRecord, copy: &CopyRecord) -> Opti
     };
     let (release, wanted) = (copy.intact_release(), wanted.release());
     Some(Standing { state, release, wanted, reason: reason.map(str::to_owned) })
-}
-
-/// Whether a rollback may return a peer to this entry of its history.
-pub fn is_trusted(name: &NameRecord, arrival: Arrival) -> bool {
-    let push = arrival.push.and_then(|job| Some((job, name.pushes.get(&job)?)));
-    match (name.status(arrival.release), push) {
-        (ReleaseStatus::Halted | ReleaseStatus::Cancelled, _) => false,
-        // An earlier push of the release, say to a test group, does not make up for a cancelled one.
-        (_, Some((job, push))) if push.status.was_stopped() && push.rollback.is_none() => {
-            name.pushes_of(arrival.release).any(|(later, _)| later > job && name.is_released(later))
-        }
-        _ => true,
-    }
 }
 
 impl Wanted {

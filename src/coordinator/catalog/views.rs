@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use fdist_proto::ReleaseName;
 
-use super::standing;
+use super::{Copies, Names, standing};
 use crate::{
-    coordinator::context::Context,
+    coordinator::roster::Roster,
     model::{
         catalog::{Assignment, NameRecord},
         releases::{
@@ -17,11 +17,16 @@ use crate::{
 };
 
 /// The names of which anything is kept or held, or only the one that is asked for.
-pub fn releases(cx: &Context, only: Option<&ReleaseName>) -> ReleasesView {
-    let asked = cx.names.all().filter(|record| only.is_none_or(|name| record.name == *name));
-    let mut names: Vec<_> = asked.map(|record| name(cx, record)).collect();
+pub fn releases(
+    names: &Names,
+    copies: &Copies,
+    roster: &Roster,
+    only: Option<&ReleaseName>,
+) -> ReleasesView {
+    let asked = names.all().filter(|record| only.is_none_or(|name| record.name == *name));
+    let mut names: Vec<_> = asked.map(|record| name(copies, roster, record)).collect();
     names.retain(|view| !view.releases.is_empty() || !view.groups.is_empty());
-    ReleasesView { peers: cx.roster.records().map(|peer| peer.name.clone()).collect(), names }
+    ReleasesView { peers: roster.records().map(|peer| peer.name.clone()).collect(), names }
 }
 
 pub fn release(name: &NameRecord, number: ReleaseNumber) -> Option<ReleaseView> {
@@ -61,10 +66,10 @@ pub fn assignments(name: &NameRecord) -> Vec<AssignmentView> {
     views.into_iter().map(|(_, view)| view).collect()
 }
 
-fn name(cx: &Context, record: &NameRecord) -> NameView {
+fn name(copies: &Copies, roster: &Roster, record: &NameRecord) -> NameView {
     let mut groups = BTreeMap::<_, Vec<u32>>::new();
-    for (index, peer) in (0..).zip(cx.roster.records()) {
-        let copy = cx.copies.get(peer.id, &record.name);
+    for (index, peer) in (0..).zip(roster.records()) {
+        let copy = copies.get(peer.id, &record.name);
         if let Some(standing) = standing::standing(record, peer, copy) {
             groups.entry(standing).or_default().push(index);
         }

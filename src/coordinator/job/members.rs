@@ -12,12 +12,7 @@ use super::{
 };
 use crate::{
     coordinator::{
-        Action,
-        catalog::standing::{self, Wanted},
-        clamp,
-        context::Context,
-        round::Removal,
-        wake,
+        Action, catalog::standing::Wanted, clamp, context::Context, round::Removal, wake,
     },
     model::{
         copy::{Arrival, CopyRecord},
@@ -245,7 +240,7 @@ impl Members {
         let JobRecord { id, spec, .. } = self.ledger.job();
         let Some(release) = spec.number else { return };
         // What an assignment delivers belongs to the push that released it, and is undone with that.
-        let push = match (spec.origin, standing::wanted_of(cx, &spec.release.name, peer)) {
+        let push = match (spec.origin, cx.wanted(&spec.release.name, peer)) {
             (Origin::Assignment, Wanted::Release { push, release: wanted }) => {
                 (wanted == release).then_some(push)
             }
