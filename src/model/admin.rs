@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     copy::has_failed,
     job::{JobState, Ledger, Member, MemberState, Origin, Pilot},
-    releases::{AssignmentView, Hours, ReleaseNumber, ReleasesView, RollbackView, WithdrawalView},
+    releases::{AssignmentView, Hours, ReleaseNumber, ReleaseView, ReleasesView},
     roster::{FleetRow, InviteView, Overrides, PeerView},
     schedule::Scheme,
     units::Bytes,
@@ -177,6 +177,47 @@ pub struct JobSummary {
     pub install_failed: u64,
     #[serde(default)]
     pub origin: Origin,
+}
+
+/// What a rollback has chosen.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct RollbackView {
+    /// The jobs that it undoes, oldest first. There are none if the release was named.
+    pub undone: Vec<JobId>,
+    /// The earlier rollback that it completes, if that had left peers behind.
+    pub completes: Option<JobId>,
+    /// One for each release that peers return to, with the most peers first. There is at least one.
+    pub returns: Vec<Return>,
+    /// The peers that have nothing to return to, each with the cause and the next step. They are
+    /// failed members of the first job.
+    pub stuck: Vec<(PeerName, String)>,
+    /// How many targets hold the name and are left as they are.
+    pub unchanged: u64,
+    /// Further consequences, each as a whole sentence.
+    pub notes: Vec<String>,
+}
+
+/// The peers that go back to one release.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Return {
+    pub release: ReleaseView,
+    pub peers: Vec<PeerName>,
+    /// Its job, unless this is a dry run.
+    pub job: Option<JobSummary>,
+    /// In a dry run, a ledger that holds only the plan.
+    pub plan: Option<Box<Ledger>>,
+}
+
+/// How far the peers of a withdrawal have come.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct WithdrawalView {
+    pub removed: Vec<PeerName>,
+    /// They remove it when they next connect, or when an install of it has ended.
+    pub pending: Vec<PeerName>,
+    /// They cannot remove it, each with the cause and the next step.
+    pub failed: Vec<(PeerName, String)>,
+    /// Whether the coordinator has deleted its own copies too.
+    pub deleted: bool,
 }
 
 /// What a kilowatt-hour costs, as far as the coordinator's configuration says.

@@ -1,12 +1,10 @@
-//! What the administrator is shown of releases: which are kept, who holds them, who is assigned
-//! them, and what a rollback or a withdrawal does.
+//! What the administrator is shown of releases: which are kept, who holds them, and who is
+//! assigned them.
 
 use std::fmt;
 
 use fdist_proto::{JobId, Moment, PeerName, Release, ReleaseName};
 use serde::{Deserialize, Serialize};
-
-use super::{admin::JobSummary, job::Ledger};
 
 /// The releases of one name are numbered from 1, in the order in which they were first pushed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -111,47 +109,6 @@ pub enum CopyState {
     Unconfirmed,
     /// Its on-delivery program failed or was cut off on the release that it holds.
     InstallFailed,
-}
-
-/// What a rollback has chosen.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct RollbackView {
-    /// The jobs that it undoes, oldest first. There are none if the release was named.
-    pub undone: Vec<JobId>,
-    /// The earlier rollback that it completes, if that had left peers behind.
-    pub completes: Option<JobId>,
-    /// One for each release that peers return to, with the most peers first. There is at least one.
-    pub returns: Vec<Return>,
-    /// The peers that have nothing to return to, each with the cause and the next step. They are
-    /// failed members of the first job.
-    pub stuck: Vec<(PeerName, String)>,
-    /// How many targets hold the name and are left as they are.
-    pub unchanged: u64,
-    /// Further consequences, each as a whole sentence.
-    pub notes: Vec<String>,
-}
-
-/// The peers that go back to one release.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Return {
-    pub release: ReleaseView,
-    pub peers: Vec<PeerName>,
-    /// Its job, unless this is a dry run.
-    pub job: Option<JobSummary>,
-    /// In a dry run, a ledger that holds only the plan.
-    pub plan: Option<Box<Ledger>>,
-}
-
-/// How far the peers of a withdrawal have come.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct WithdrawalView {
-    pub removed: Vec<PeerName>,
-    /// They remove it when they next connect, or when an install of it has ended.
-    pub pending: Vec<PeerName>,
-    /// They cannot remove it, each with the cause and the next step.
-    pub failed: Vec<(PeerName, String)>,
-    /// Whether the coordinator has deleted its own copies too.
-    pub deleted: bool,
 }
 
 impl ReleaseStatus {

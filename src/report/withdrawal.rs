@@ -10,7 +10,7 @@ use super::{
     terminal::{hanging, paragraph},
     words::{self, count, some_of},
 };
-use crate::model::releases::WithdrawalView;
+use crate::model::admin::WithdrawalView;
 
 const MOST_NAMES: usize = 8;
 

@@ -12,10 +12,11 @@ use crate::{
         reconcile, targets,
     },
     model::{
+        admin::WithdrawalView,
         catalog::Target,
         copy::CopyRecord,
         job::JobState,
-        releases::{AssignmentView, ReleaseNumber, WithdrawalView},
+        releases::{AssignmentView, ReleaseNumber},
     },
 };
 

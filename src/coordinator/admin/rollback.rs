@@ -17,9 +17,10 @@ use crate::{
         jobs::Jobs,
     },
     model::{
+        admin::{Return, RollbackView},
         catalog::{Assignment, NameRecord, Target},
         job::{JobSpec, JobState, Origin},
-        releases::{ReleaseNumber, Return, RollbackView},
+        releases::ReleaseNumber,
     },
 };
 

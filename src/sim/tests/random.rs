@@ -13,6 +13,7 @@ use super::{
 use crate::{
     model::{
         job::{JobSpec, Pilot, PilotSize},
+        releases::Hours,
         schedule::Scheme,
         units::{Bytes, Rate, Seconds, Watts},
     },
@@ -20,6 +21,7 @@ use crate::{
 };
 
 const NAMES: [&str; 2] = ["app", "data"];
+const GROUPS: [&str; 2] = ["test", "prod"];
 const VERSIONS: Range<u64> = 1..4;
 /// Installs of this version fail on about half of the peers.
 const BAD_VERSION: u64 = 3;
@@ -95,7 +97,7 @@ fn scenario(random: &mut Rng, seed: u64) -> Scenario {
     let bad: BTreeSet<_> = NAMES.map(|name| scenario.job(name, BAD_VERSION).release.hash).into();
     let (installs, defects) = (random.bool(), random.bool());
     for peer in &mut scenario.peers {
-        peer.groups = vec![pick(random, &["test", "prod"]).to_owned()];
+        peer.groups = vec![pick(random, &GROUPS).to_owned()];
         peer.features = if random.u8(..3) == 0 { Features::default() } else { Features::all() };
         peer.sleep = pick(random, &[SleepMode::Idle, SleepMode::Restore, SleepMode::Suspend]);
         peer.wake_on_lan = random.bool();
@@ -111,7 +113,11 @@ fn scenario(random: &mut Rng, seed: u64) -> Scenario {
 }
 
 fn script(random: &mut Rng, scenario: &Scenario) -> Vec<Step> {
-    let mut steps = vec![Step::Push(job(random, scenario))];
+    let mut steps = vec![if random.bool() {
+        Step::Push(job(random, scenario))
+    } else {
+        assignment(random, scenario)
+    }];
     for _ in 0..random.usize(..=14) {
         let host = random.usize(scenario.fleet.peers());
         // Faults hide in the moments just after a publish, which a random pause would seldom hit.
@@ -120,15 +126,23 @@ fn script(random: &mut Rng, scenario: &Scenario) -> Vec<Step> {
         }
         let longest_pause = pick(random, &[1, 2000, 100_000, 10_000_000, 400_000_000]);
         steps.push(Step::Wait(Span(random.u64(..longest_pause))));
-        steps.push(match random.u8(..20) {
+        steps.push(match random.u8(..30) {
             0..6 => Step::Push(job(random, scenario)),
-            6..8 => Step::Rollback(job(random, scenario), None),
-            8..11 => Step::Cancel,
-            11..13 => Step::KillCoordinator(Span::millis(random.u64(..100_000))),
-            13..15 => Step::Strike(host, defect(random)),
-            15..18 => Step::OwnersLeave,
-            18 => Step::CloseLid(host),
-            _ => Step::Delete(host, pick(random, &NAMES).parse().unwrap()),
+            6..9 => assignment(random, scenario),
+            9..12 => Step::Rollback(job(random, scenario), None),
+            12 => Step::Rollback(job(random, scenario), Some(random.u32(1..4))),
+            13..16 => Step::Cancel,
+            16..18 => Step::KillCoordinator(Span::millis(random.u64(..100_000))),
+            18..20 => Step::Strike(host, defect(random)),
+            20..23 => Step::OwnersLeave,
+            23 => Step::CloseLid(host),
+            24 | 25 => Step::Delete(host, pick(random, &NAMES).parse().unwrap()),
+            26 | 27 => {
+                let groups = GROUPS.into_iter().filter(|_| random.bool()).map(str::to_owned);
+                Step::SetGroups(host, groups.collect())
+            }
+            28 => Step::Unassign(job(random, scenario)),
+            _ => Step::Withdraw(job(random, scenario)),
         });
     }
     steps
@@ -157,7 +171,15 @@ fn job(random: &mut Rng, scenario: &Scenario) -> JobSpec {
         size: pick(random, &[PilotSize::Peers(1), PilotSize::Percent(30.0)]),
         pass_percent: pick(random, &[100.0, 50.0]),
     });
+    spec.soak =
+        Span::seconds(if spec.pilot.is_some() { pick(random, &[0, 0, 20, 900]) } else { 0 });
     spec
+}
+
+fn assignment(random: &mut Rng, scenario: &Scenario) -> Step {
+    // The simulated evening is at 08:00 of its day.
+    let nightly = Hours::Nightly { at: 8 * 3600 + 1800, until: Some(11 * 3600) };
+    Step::Assign(job(random, scenario), pick(random, &[Hours::Any, Hours::Any, nightly]))
 }
 
 fn defect(random: &mut Rng) -> Defect {

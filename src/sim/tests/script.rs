@@ -5,10 +5,10 @@ use fdist_proto::{JobId, Moment, ReleaseName, Span, Window};
 use crate::{
     coordinator::{Coordinator, NewPush, NewRollback},
     model::{
-        admin::PeerChange,
+        admin::{PeerChange, RollbackView},
         fleet::HostIndex,
         job::{JobSpec, JobState},
-        releases::{Hours, ReleaseNumber, RollbackView},
+        releases::{Hours, ReleaseNumber},
     },
     sim::{
         Defect, Scenario,

@@ -11,8 +11,8 @@ use super::{AdminServer, RequestError, push::await_commit};
 use crate::{
     coordinator::NewRollback,
     model::{
-        admin::{AdminReply, Push},
-        releases::{ReleaseNumber, RollbackView, WithdrawalView},
+        admin::{AdminReply, Push, RollbackView, WithdrawalView},
+        releases::ReleaseNumber,
     },
     net::admin::{self, AdminConnection},
 };
