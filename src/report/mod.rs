@@ -19,6 +19,7 @@ pub mod fleet;
 pub mod invites;
 pub mod jobs;
 pub mod releases;
+pub mod rollback;
 mod setbacks;
 mod summary;
 mod timeline;

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use crate::{
     released::{new, old},
     steps::mixed_fleet,
-    support::{Fleet, Programs, ask_socket, finish, text, wait_until},
+    support::{Fleet, Programs, ask_socket, assert_refused, finish, text, wait_until},
 };
 
 /// The JSON that each command printed, by a name for that command.
@@ -17,9 +17,12 @@ type Outputs = BTreeMap<&'static str, Value>;
 #[ignore = "builds the released version"]
 fn every_command_works_with_either_coordinator_and_keeps_its_json_keys() {
     let (old, new) = (old(), new());
-    let released = run_with_coordinator(&old, &old);
+    let mut released = run_with_coordinator(&old, &old);
     for (command, coordinator) in [(&new, &new), (&old, &new), (&new, &old)] {
         let outputs = run_with_coordinator(command, coordinator);
+        if refuses_rollback(command, coordinator) {
+            released.remove("rollback");
+        }
         assert_keep_keys(&released, &outputs, &format!("{command:?} with {coordinator:?}"));
     }
 }
@@ -64,7 +67,13 @@ fn run_with_coordinator(command: &Programs, coordinator: &Programs) -> Outputs {
     run("push --dry-run", &[0], &["push", first, "--dry-run"]);
     run("push", &[0], &["push", first, "--to", "lab"]);
     run("push --pilot", &[0], &["push", second, "--to", "lab", "--pilot", "1"]);
-    run("rollback", &[0], &["rollback", "app", "--to", "lab"]);
+    let rollback = ["rollback", "app", "--to", "lab"];
+    if refuses_rollback(command, coordinator) {
+        assert_refused(&fleet.run(&rollback), 2, "upgrade fdistd, and restart the coordinator");
+        fleet.json(&["push", first, "--to", "lab"]);
+    } else {
+        run("rollback", &[0], &rollback);
+    }
     run("push with a failing install", &[0, 1, 3], &["push", first, "--to", "broken"]);
     run("push --detach", &[0], &["push", second, "--detach", "--at", "2100-01-01 02:00"]);
     run("status", &[0], &["status", "1"]);
@@ -85,6 +94,12 @@ fn run_with_coordinator(command: &Programs, coordinator: &Programs) -> Outputs {
     let push = fleet.fdist(&["push", second, "--to", "lab"]);
     outputs.insert("push with a failing peer", json_of(push, &[1, 3]));
     outputs
+}
+
+/// The old coordinator would choose the wrong release, so the new command asks in a way that it
+/// refuses.
+fn refuses_rollback(command: &Programs, coordinator: &Programs) -> bool {
+    *command == new() && *coordinator == old()
 }
 
 fn run_alone(programs: &Programs) -> Outputs {

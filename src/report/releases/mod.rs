@@ -81,6 +81,16 @@ impl ReleaseList {
         CopyCounts::of(self.names.iter().flat_map(|line| &line.groups))
     }
 
+    /// Selects at most `most` names to show. If there are more, those in the worst state come first.
+    pub fn notable(&self, most: usize) -> Vec<&NameLine> {
+        let mut names: Vec<_> = self.names.iter().collect();
+        if names.len() > most {
+            names.sort_by_key(|line| line.counts.tone());
+            names.truncate(most);
+        }
+        names
+    }
+
     /// Lists the first `most` peers of a group, and counts the rest. The names are not escaped.
     pub fn members(&self, group: &PeerGroup, most: usize) -> String {
         let names = group.peers.iter().map(|&index| self.peers[index as usize].as_str());
@@ -141,6 +151,13 @@ impl ReleaseLine {
             status: view.status,
             kept: view.kept,
         }
+    }
+
+    /// Who pushed it and when, as far as that is known, as in "by ada on 2027-01-09 16:20".
+    pub fn pushed(&self) -> Option<String> {
+        let by = self.pushed_by.as_ref().map(|user| format!("by {user}"));
+        let on = self.pushed_at.map(|at| format!("on {at:.16}"));
+        by.into_iter().chain(on).reduce(|by, on| format!("{by} {on}"))
     }
 
     pub fn shown_status(&self) -> (Tone, String) {
