@@ -13,6 +13,9 @@ tests:
       - { series: 'fdist_last_job_peers{state="missing"}', values: 5x200 }
       - { series: 'fdist_last_job_peers{state="failed"}', values: 0x200 }
       - { series: fdist_last_job_failed_installs, values: 0x200 }
+      - { series: 'fdist_release_copies{state="current"}', values: 95x200 }
+      - { series: 'fdist_release_copies{state="install-failed"}', values: 0x200 }
+      - { series: fdist_database_unwritable, values: 0x200 }
       - { series: fdist_running_job_progress_ratio, values: 0+0.005x200 }
       - { series: 'fdist_last_job_energy_joules{figure="predicted"}', values: 100x200 }
       - { series: 'fdist_last_job_energy_joules{figure="reported"}', values: 110x200 }
@@ -29,6 +32,8 @@ tests:
       - { series: 'fdist_last_job_peers{state="missing"}', values: 20x200 }
       - { series: 'fdist_last_job_peers{state="failed"}', values: 10x200 }
       - { series: fdist_last_job_failed_installs, values: 2x200 }
+      - { series: 'fdist_release_copies{state="install-failed"}', values: 2x200 }
+      - { series: fdist_database_unwritable, values: 1x200 }
       - { series: fdist_running_job_progress_ratio, values: 0.5x200 }
       - { series: 'fdist_last_job_energy_joules{figure="predicted"}', values: 100x200 }
       - { series: 'fdist_last_job_energy_joules{figure="reported"}', values: 160x200 }
@@ -36,4 +41,4 @@ tests:
     promql_expr_test:
       - expr: count(ALERTS{alertstate="firing"})
         eval_time: 13h
-        exp_samples: [{ labels: "{}", value: 8 }]
+        exp_samples: [{ labels: "{}", value: 10 }]

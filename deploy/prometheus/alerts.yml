@@ -12,6 +12,15 @@ groups:
           summary: The coordinator does not answer
           description: No job can start. Read `journalctl -u fdistd-coordinator`.
 
+      - alert: FdistDatabaseUnwritable
+        expr: fdist_database_unwritable == 1
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: The coordinator cannot save its changes
+          description: "`/healthz` gives the cause. Check the disk of its state folder for space."
+
       - alert: FdistJobFailed
         expr: fdist_last_job_state{state=~"failed|halted"} == 1
         labels:
@@ -34,7 +43,17 @@ groups:
           severity: warning
         annotations:
           summary: "Installs of the last release that failed: {{ $value }}"
-          description: "`fdist report` shows their last lines of output."
+          description: "`fdist report` shows their output."
+
+      # The alert above ends with the next job of any name. This one lasts until the install works.
+      - alert: FdistInstallsStillFailed
+        expr: fdist_release_copies{state="install-failed"} > 0
+        for: 1h
+        labels:
+          severity: warning
+        annotations:
+          summary: "Installs that failed and have not succeeded since: {{ $value }}"
+          description: "`fdist releases` names them. Fix the cause and push again."
 
       # A few laptops are always away, and catch up by themselves.
       - alert: FdistManyPeersMissing

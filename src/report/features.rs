@@ -65,6 +65,7 @@ mod tests {
         report::{
             fleet::PeerList,
             html,
+            overview::Overview,
             terminal::Style,
             test_ledger::{chain, id, peer, report},
             text,
@@ -94,7 +95,7 @@ mod tests {
         assert_eq!(json[0]["missing_features"], json!([]));
         assert!(json[1]["missing_features"].as_array().unwrap().contains(&json!("release-list")));
         assert_eq!(json[2]["missing_features"], json!([]));
-        for shown in list_outputs(&list) {
+        for shown in list_outputs(list) {
             assert!(shown.contains("without the features release-list, withdraw"), "{shown}");
             assert!(shown.contains(", is on 1 peer: pc2. Delivery"), "{shown}");
             assert!(shown.contains("next push of that name; "), "{shown}");
@@ -130,7 +131,7 @@ mod tests {
     #[test]
     fn a_fleet_that_is_up_to_date_gets_no_notice() {
         let list = PeerList::new([view(1, Some(Features::all())), view(2, None)]);
-        for shown in list_outputs(&list).into_iter().chain(report_outputs(&report(&chain(2)))) {
+        for shown in list_outputs(list).into_iter().chain(report_outputs(&report(&chain(2)))) {
             assert!(!shown.to_lowercase().contains("older fdistd"), "{shown}");
         }
     }
@@ -146,8 +147,7 @@ mod tests {
             (1..=10_000).map(|index| view(index, Some(Features::default()))).collect();
         peers[0].record.name = HOSTILE.parse().unwrap();
 
-        let (list, report) =
-            (list_outputs(&PeerList::new(peers)), report_outputs(&report(&ledger)));
+        let (list, report) = (list_outputs(PeerList::new(peers)), report_outputs(&report(&ledger)));
         for shown in list.iter().chain(&report) {
             let (_, notice) = shown.split_once(", is on 10,000 peers: ").unwrap();
             let (names, _) = notice.split_once(" and 9,992 more.").unwrap();
@@ -168,10 +168,10 @@ mod tests {
     }
 
     /// The text of `fdist peers`, and the overview page.
-    fn list_outputs(list: &PeerList) -> [String; 2] {
+    fn list_outputs(list: PeerList) -> [String; 2] {
         let mut out = Vec::new();
         list.write(&mut out, 100, Style::default()).unwrap();
-        [unwrapped(&out), html::overview(list, &[]).unwrap()]
+        [unwrapped(&out), html::overview(&Overview { roll: list, ..Overview::default() }).unwrap()]
     }
 
     /// The text of a report, the text of a dry run, and the report's page.

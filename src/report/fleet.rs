@@ -24,7 +24,7 @@ const NOTABLE_CLOCK_OFFSET: Seconds = Seconds(300.0);
 const MOST_NAMES: usize = 8;
 
 /// The enrolled peers, sorted by name.
-#[derive(Serialize)]
+#[derive(Default, Serialize)]
 pub struct PeerList(pub Vec<PeerLine>);
 
 /// One peer in the JSON of `fdist peers`. Where the administrator has set a value, it replaces the

@@ -1,4 +1,5 @@
-//! The two pages: a job's report, which is self-contained, and the overview of fleet and jobs.
+//! The pages: a job's report, which is self-contained, the overview of fleet, releases and jobs,
+//! and the releases of one name.
 //!
 //! The templates escape every value. Text from users and peers also passes the `text` or `prose`
 //! filter, which spells out control characters.
@@ -10,11 +11,13 @@ use super::{
     drawing::Drawing,
     fleet::PeerList,
     jobs::JobLine,
+    overview::Overview,
+    releases::{self, NameLine, ReleaseList},
     summary::EnergyFigure,
     timeline::Timeline,
     words::{self, Tone},
 };
-use crate::model::job::JobState;
+use crate::model::{job::JobState, releases::CopyState};
 
 /// The script that refreshes the overview page, which loads it as `live.js`.
 pub const LIVE_SCRIPT: &str = include_str!("templates/live.js");
@@ -24,6 +27,10 @@ const MOST_LANES: usize = 48;
 const MOST_PEERS: usize = 50;
 const MOST_JOBS: usize = 30;
 const MOST_CONCERNS: usize = 12;
+const MOST_NAMES: usize = 60;
+const MOST_RELEASES: usize = 30;
+const MOST_ASSIGNMENTS: usize = 50;
+const MOST_GROUPS: usize = 30;
 /// A baseline can be thousands of times the job's own energy, so its bar is cut off at this
 /// multiple.
 const LONGEST_BAR: f64 = 4.0;
@@ -40,9 +47,13 @@ pub fn report(report: &Report) -> askama::Result<String> {
     page.render()
 }
 
-/// Renders the overview page. `jobs` must be sorted oldest first.
-pub fn overview(roll: &PeerList, jobs: &[JobLine]) -> askama::Result<String> {
-    Overview { roll, jobs }.render()
+pub fn overview(Overview { roll, jobs, releases, unsaved }: &Overview) -> askama::Result<String> {
+    OverviewPage { roll, jobs, list: releases, unsaved: unsaved.as_deref() }.render()
+}
+
+/// Renders the page of one of the list's names.
+pub fn release(list: &ReleaseList, line: &NameLine) -> askama::Result<String> {
+    ReleasePage { list, line }.render()
 }
 
 #[derive(Template)]
@@ -57,9 +68,18 @@ struct ReportPage<'a> {
 
 #[derive(Template)]
 #[template(path = "overview.html")]
-struct Overview<'a> {
+struct OverviewPage<'a> {
     roll: &'a PeerList,
     jobs: &'a [JobLine],
+    list: &'a ReleaseList,
+    unsaved: Option<&'a str>,
+}
+
+#[derive(Template)]
+#[template(path = "release.html")]
+struct ReleasePage<'a> {
+    list: &'a ReleaseList,
+    line: &'a NameLine,
 }
 
 struct Bar {
@@ -69,7 +89,7 @@ struct Bar {
     times: Option<String>,
 }
 
-impl Overview<'_> {
+impl OverviewPage<'_> {
     fn unfinished(&self) -> impl Iterator<Item = &JobLine> {
         self.jobs.iter().filter(|job| !job.state.has_ended()).take(MOST_JOBS)
     }
@@ -120,6 +140,16 @@ mod filters {
     #[askama::filter_fn]
     pub fn text(value: impl Display, _: &dyn Values) -> Result<String> {
         Ok(plain(&value.to_string()))
+    }
+
+    /// Encodes a name as one segment of a URL's path.
+    #[askama::filter_fn]
+    pub fn segment(value: impl Display, _: &dyn Values) -> Result<String> {
+        let encode = |byte: u8| match byte.is_ascii_alphanumeric() || b"-._".contains(&byte) {
+            true => char::from(byte).to_string(),
+            false => format!("%{byte:02X}"),
+        };
+        Ok(value.to_string().bytes().map(encode).collect())
     }
 
     /// Escapes like `text`, and also marks up what stands between backticks as code.

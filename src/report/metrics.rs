@@ -13,6 +13,8 @@ use super::{
     Report,
     fleet::{PeerLine, PeerList},
     jobs::JobLine,
+    overview::Overview,
+    releases::ReleaseList,
     words,
 };
 use crate::model::job::JobState;
@@ -33,16 +35,15 @@ const JOB_STATES: [JobState; 8] = [
 type Gauge = gauge::Gauge<f64, AtomicU64>;
 
 /// Encodes all metrics as text. `last` is the report of the job that ended last.
-pub fn encode(
-    fleet: &PeerList,
-    jobs: &[JobLine],
-    last: Option<&Report>,
-) -> Result<String, fmt::Error> {
+pub fn encode(overview: &Overview, last: Option<&Report>) -> Result<String, fmt::Error> {
     let mut gauges = Gauges(Registry::with_prefix("fdist"));
     let version = [(env!("CARGO_PKG_VERSION"), 1.0)];
     gauges.by("version", "build_info", "The coordinator's version", version);
-    gauges.of_fleet(fleet);
-    gauges.of_jobs(jobs);
+    let unsaved = f64::from(overview.unsaved.is_some());
+    gauges.one("database_unwritable", "1 while the coordinator cannot save its changes", unsaved);
+    gauges.of_fleet(&overview.roll);
+    gauges.of_releases(&overview.releases);
+    gauges.of_jobs(&overview.jobs);
     if let Some(report) = last {
         gauges.of_last_job(report);
     }
@@ -64,6 +65,17 @@ impl Gauges {
             ("clock", count(PeerLine::has_wrong_clock)),
         ];
         self.by("problem", "peer_problems", "Peers that need an administrator", problems);
+    }
+
+    fn of_releases(&mut self, list: &ReleaseList) {
+        let releases = list.names.iter().flat_map(|line| &line.releases);
+        let kept = releases.filter(|release| release.kept).count();
+        let assignments: usize = list.names.iter().map(|line| line.assignments.len()).sum();
+        let states = list.totals().by_state().map(|((_, state), peers)| (state, peers as f64));
+        self.one("release_names", "Names that `fdist releases` lists", list.names.len() as f64);
+        self.one("kept_releases", "Releases whose files the coordinator has", kept as f64);
+        self.one("assignments", "Assignments, one for each name and target", assignments as f64);
+        self.by("state", "release_copies", "Peers by state, summed over all names", states);
     }
 
     fn of_jobs(&mut self, jobs: &[JobLine]) {

@@ -18,6 +18,7 @@ mod features;
 pub mod fleet;
 pub mod invites;
 pub mod jobs;
+pub mod overview;
 pub mod releases;
 pub mod rollback;
 mod setbacks;

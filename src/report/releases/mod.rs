@@ -24,6 +24,7 @@ use crate::model::{
     units::Bytes,
 };
 
+#[derive(Default)]
 pub struct ReleaseList {
     /// The peers, sorted by name. A group refers to them by their index here.
     peers: Vec<PeerName>,
@@ -129,6 +130,11 @@ impl NameLine {
             }
         }
         holders
+    }
+
+    /// The newest release that has got past its pilots.
+    pub fn latest_released(&self) -> Option<&ReleaseLine> {
+        self.releases.iter().rfind(|release| release.status == ReleaseStatus::Released)
     }
 
     /// Counts the peers by state, as in "7 current, 1 behind".

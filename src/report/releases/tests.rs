@@ -8,6 +8,8 @@ use crate::{
         ReleaseView, ReleasesView, Standing,
     },
     report::{
+        html, metrics,
+        overview::Overview,
         terminal::Style,
         test_ledger::{release_view, written},
     },
@@ -50,6 +52,34 @@ fn the_text_counts_the_peers_and_names_them_only_for_one_name() {
         "{one}"
     );
     assert!(one.contains("Which pc10 State holding release 1, should hold release 2: it is away"));
+}
+
+#[test]
+fn the_pages_and_metrics_of_a_large_fleet_are_small_and_inert() {
+    let mut names: Vec<_> = (1..50).map(|index| format!("name{index}")).collect();
+    names.push("\"><img>?#\x1b".to_owned());
+    let releases =
+        ReleaseList::new(view(10_000, &names.iter().map(|it| &**it).collect::<Vec<_>>()));
+    let page = html::release(&releases, &releases.names[0]).unwrap();
+    assert!(page.contains("9,997 current, 1 behind") && page.contains("<dd>pc9998</dd>"), "{page}");
+
+    let overview =
+        Overview { releases, unsaved: Some("<img> is full".into()), ..Overview::default() };
+    let status = html::overview(&overview).unwrap();
+    assert!(status.contains(r#"href="releases/%22%3E%3Cimg%3E%3F%23%1B""#), "{status}");
+    assert!(status.contains("Changes are not being saved") && status.contains("name49"));
+    for page in [page, status] {
+        assert!(page.len() < 50_000 && !page.contains("<img") && !page.contains('\x1b'), "{page}");
+    }
+    let metrics = metrics::encode(&overview, None).unwrap();
+    for series in [
+        "fdist_release_copies{state=\"current\"} 499850.0",
+        "fdist_release_copies{state=\"install-failed\"} 50.0",
+        "fdist_kept_releases 50.0",
+        "fdist_database_unwritable 1.0",
+    ] {
+        assert!(metrics.contains(series) && !metrics.contains("img"), "{metrics}");
+    }
 }
 
 /// Each name is current on all of the peers `pc1`, `pc2` and so on, except for the last three.

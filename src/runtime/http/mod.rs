@@ -4,6 +4,7 @@
 //! not, and a slow page never holds up a job. It has no login.
 
 mod limited_listener;
+mod pages;
 
 use std::{
     io,
@@ -19,16 +20,16 @@ use axum::{
     response::{IntoResponse, Response},
     routing::get,
 };
-use fdist_proto::JobId;
+use fdist_proto::{JobId, ReleaseName};
 use tokio::{net::TcpListener, sync::Semaphore};
 
 use crate::{
-    model::admin::{AdminReply, AdminRequest},
-    net::admin::{self, Client},
-    report::{Report, fleet::PeerList, html, jobs::JobLine, metrics},
+    net::admin::Client,
+    report::{html, metrics},
     runtime::task::blocking,
 };
 use limited_listener::LimitedListener;
+use pages::Page;
 
 /// This bounds memory, since rendering a page takes a copy of the roster or of a ledger.
 const PAGES_AT_ONCE: usize = 2;
@@ -54,47 +55,34 @@ pub struct BindError(SocketAddr, io::Error);
 pub async fn start(address: SocketAddr, state_dir: &Path) -> Result<(), BindError> {
     let listener = TcpListener::bind(address).await.map_err(|error| BindError(address, error))?;
     tracing::info!("serving http://{}/", listener.local_addr().unwrap_or(address));
-    let pages =
-        Pages { state_dir: state_dir.to_owned(), permits: Semaphore::new(PAGES_AT_ONCE).into() };
+    let site =
+        Site { state_dir: state_dir.to_owned(), permits: Semaphore::new(PAGES_AT_ONCE).into() };
     let routes = Router::new()
-        .route("/", get(|State(pages): State<Pages>| pages.answer(HTML, overview)))
+        .route("/", get(|State(site): State<Site>| site.answer(HTML, pages::overview)))
         .route("/jobs/{job}", get(job))
+        .route("/releases/{name}", get(release))
         .route(
             "/metrics",
-            get(|State(pages): State<Pages>| pages.answer(metrics::CONTENT_TYPE, gauges)),
+            get(|State(site): State<Site>| site.answer(metrics::CONTENT_TYPE, pages::metrics)),
         )
-        .route("/healthz", get(|State(pages): State<Pages>| pages.answer(TEXT, health)))
+        .route("/healthz", get(|State(site): State<Site>| site.answer(TEXT, pages::health)))
         .route(
             "/live.js",
             get(async || respond(StatusCode::OK, "text/javascript", html::LIVE_SCRIPT)),
         )
         .fallback(async || respond(StatusCode::NOT_FOUND, TEXT, "no such page; start at /\n"))
-        .with_state(pages);
+        .with_state(site);
     tokio::spawn(axum::serve(LimitedListener::new(listener), routes).into_future());
     Ok(())
 }
 
 #[derive(Clone)]
-struct Pages {
+struct Site {
     state_dir: PathBuf,
     permits: Arc<Semaphore>,
 }
 
-#[derive(Debug, thiserror::Error)]
-enum PageError {
-    #[error(transparent)]
-    Admin(#[from] admin::Error),
-    #[error("the coordinator gave an answer of the wrong kind")]
-    Unexpected,
-    #[error(transparent)]
-    Template(#[from] askama::Error),
-    #[error(transparent)]
-    Metrics(#[from] std::fmt::Error),
-}
-
-type Page = Result<String, PageError>;
-
-impl Pages {
+impl Site {
     async fn answer(
         self,
         content_type: &'static str,
@@ -107,7 +95,7 @@ impl Pages {
         });
         match page.await {
             Ok(page) => respond(StatusCode::OK, content_type, page),
-            Err(error @ PageError::Admin(admin::Error::Refused { .. })) => {
+            Err(error) if error.is_not_found() => {
                 respond(StatusCode::NOT_FOUND, TEXT, format!("{error}\n"))
             }
             Err(error) => respond(StatusCode::SERVICE_UNAVAILABLE, TEXT, format!("{error}\n")),
@@ -115,51 +103,12 @@ impl Pages {
     }
 }
 
-async fn job(State(pages): State<Pages>, UrlPath(job): UrlPath<u64>) -> Response {
-    pages.answer(HTML, move |client| Ok(html::report(&report(client, JobId(job))?)?)).await
+async fn job(State(site): State<Site>, UrlPath(job): UrlPath<u64>) -> Response {
+    site.answer(HTML, move |client| pages::job(client, JobId(job))).await
 }
 
-fn overview(client: &mut Client) -> Page {
-    Ok(html::overview(&roll(client)?, &jobs(client)?)?)
-}
-
-fn gauges(client: &mut Client) -> Page {
-    let jobs = jobs(client)?;
-    let last = JobLine::last_ended(&jobs).map(|last| report(client, last.job)).transpose()?;
-    Ok(metrics::encode(&roll(client)?, &jobs, last.as_ref())?)
-}
-
-/// Healthy means that the coordinator's own loop answers.
-fn health(client: &mut Client) -> Page {
-    jobs(client).map(|_| "ok\n".to_owned())
-}
-
-fn roll(client: &mut Client) -> Result<PeerList, PageError> {
-    match client.ask(&AdminRequest::Peers)? {
-        AdminReply::Peers(peers) => {
-            Ok(PeerList::new(peers.into_iter().filter(|it| !it.record.revoked)))
-        }
-        _ => Err(PageError::Unexpected),
-    }
-}
-
-fn jobs(client: &mut Client) -> Result<Vec<JobLine>, PageError> {
-    match client.ask(&AdminRequest::Jobs)? {
-        AdminReply::Jobs(jobs) => Ok(jobs.into_iter().map(JobLine::from).collect()),
-        _ => Err(PageError::Unexpected),
-    }
-}
-
-fn report(client: &mut Client, job: JobId) -> Result<Report, PageError> {
-    match (
-        client.ask(&AdminRequest::Ledger { job: Some(job) })?,
-        client.ask(&AdminRequest::Tariff)?,
-    ) {
-        (AdminReply::Ledger(ledger), AdminReply::Tariff(tariff)) => {
-            Ok(Report::new(&ledger, &tariff))
-        }
-        _ => Err(PageError::Unexpected),
-    }
+async fn release(State(site): State<Site>, UrlPath(name): UrlPath<ReleaseName>) -> Response {
+    site.answer(HTML, move |client| pages::release(client, name)).await
 }
 
 fn respond(status: StatusCode, content_type: &'static str, body: impl IntoResponse) -> Response {

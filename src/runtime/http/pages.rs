@@ -1,0 +1,119 @@
+//! The content of each page, from the coordinator's answers. Every function here blocks.
+
+use fdist_proto::{JobId, ReleaseName};
+
+use crate::{
+    model::admin::{AdminReply, AdminRequest},
+    net::admin::{self, Client},
+    report::{
+        Report, fleet::PeerList, html, jobs::JobLine, metrics, overview::Overview,
+        releases::ReleaseList, terminal::plain,
+    },
+};
+
+pub type Page = Result<String, PageError>;
+
+#[derive(Debug, thiserror::Error)]
+pub enum PageError {
+    #[error(transparent)]
+    Admin(#[from] admin::Error),
+    #[error("the coordinator gave an answer of the wrong kind")]
+    Unexpected,
+    #[error("no release has that name; the status page lists them")]
+    UnknownName,
+    #[error(transparent)]
+    Template(#[from] askama::Error),
+    #[error(transparent)]
+    Metrics(#[from] std::fmt::Error),
+}
+
+impl PageError {
+    /// Whether the page does not exist. Any other error is a fault of the coordinator.
+    pub fn is_not_found(&self) -> bool {
+        matches!(self, Self::UnknownName | Self::Admin(admin::Error::Refused { usage: true, .. }))
+    }
+}
+
+pub fn overview(client: &mut Client) -> Page {
+    Ok(html::overview(&gather(client)?)?)
+}
+
+pub fn job(client: &mut Client, job: JobId) -> Page {
+    Ok(html::report(&report(client, job)?)?)
+}
+
+pub fn release(client: &mut Client, name: ReleaseName) -> Page {
+    let list = releases(client, Some(name))?;
+    Ok(html::release(&list, list.names.first().ok_or(PageError::UnknownName)?)?)
+}
+
+pub fn metrics(client: &mut Client) -> Page {
+    let overview = gather(client)?;
+    let last = match JobLine::last_ended(&overview.jobs).map(|last| report(client, last.job)) {
+        // The job may have been cleared away since it was listed.
+        Some(Err(error)) if error.is_not_found() => None,
+        last => last.transpose()?,
+    };
+    Ok(metrics::encode(&overview, last.as_ref())?)
+}
+
+/// Healthy means that the coordinator's own loop answers. A full disk is no reason to restart it,
+/// which would lose what it has not stored.
+pub fn health(client: &mut Client) -> Page {
+    Ok(match unsaved(client)? {
+        None => "ok\n".to_owned(),
+        Some(cause) => format!("ok, but changes are not being saved: {}\n", plain(&cause)),
+    })
+}
+
+fn gather(client: &mut Client) -> Result<Overview, PageError> {
+    let (AdminReply::Peers(peers), AdminReply::Jobs(jobs)) =
+        (client.ask(&AdminRequest::PeersBrief)?, client.ask(&AdminRequest::Jobs)?)
+    else {
+        return Err(PageError::Unexpected);
+    };
+    Ok(Overview {
+        roll: PeerList::new(peers.into_iter().filter(|it| !it.record.revoked)),
+        jobs: jobs.into_iter().map(JobLine::from).collect(),
+        releases: releases(client, None)?,
+        unsaved: unsaved(client)?,
+    })
+}
+
+fn releases(client: &mut Client, name: Option<ReleaseName>) -> Result<ReleaseList, PageError> {
+    match client.ask(&AdminRequest::Releases { name })? {
+        AdminReply::Releases(view) => Ok(ReleaseList::new(view)),
+        _ => Err(PageError::Unexpected),
+    }
+}
+
+fn unsaved(client: &mut Client) -> Result<Option<String>, PageError> {
+    match client.ask(&AdminRequest::Health)? {
+        AdminReply::Health { unsaved } => Ok(unsaved),
+        _ => Err(PageError::Unexpected),
+    }
+}
+
+fn report(client: &mut Client, job: JobId) -> Result<Report, PageError> {
+    match (
+        client.ask(&AdminRequest::Ledger { job: Some(job) })?,
+        client.ask(&AdminRequest::Tariff)?,
+    ) {
+        (AdminReply::Ledger(ledger), AdminReply::Tariff(tariff)) => {
+            Ok(Report::new(&ledger, &tariff))
+        }
+        _ => Err(PageError::Unexpected),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_wrong_request_is_a_missing_page() {
+        let refusal =
+            |usage| PageError::from(admin::Error::Refused { message: "no".into(), usage });
+        assert!(refusal(true).is_not_found() && !refusal(false).is_not_found());
+    }
+}
