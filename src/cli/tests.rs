@@ -1,6 +1,6 @@
-//! Checks the help texts of both programs.
+//! Checks the help texts of both programs, and the flags that depend on each other.
 
-use clap::{Command, CommandFactory};
+use clap::{Command, CommandFactory, error::ErrorKind};
 
 use super::{Fdist, Fdistd};
 
@@ -9,6 +9,24 @@ fn every_help_has_an_example_that_the_program_accepts() {
     for program in [Fdist::command(), Fdistd::command()] {
         program.clone().debug_assert();
         check_examples(&program, &program);
+    }
+}
+
+#[test]
+fn a_flag_that_would_have_no_effect_is_refused() {
+    for line in [
+        "fdist push app --soak 1h",
+        "fdist rollback app --soak 1h",
+        "fdist push app --require-install --detach",
+        "fdist status --require-install",
+        "fdist assign --to lab",
+        "fdist assign --release 2",
+        "fdist invite --replace pc --uses 2",
+        "fdist invite --replace pc --group lab",
+    ] {
+        let kind = Fdist::command().try_get_matches_from(words(line)).unwrap_err().kind();
+        let kinds = [ErrorKind::MissingRequiredArgument, ErrorKind::ArgumentConflict];
+        assert!(kinds.contains(&kind), "{line}: {kind}");
     }
 }
 

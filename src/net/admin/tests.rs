@@ -6,6 +6,8 @@ use super::*;
 
 const UPGRADE_COMMAND: &str = "upgrade the fdist command";
 const UPGRADE_COORDINATOR: &str = "upgrade fdistd, and restart the coordinator";
+const REQUESTS: &str = concat!(include_str!("requests-1.jsonl"), include_str!("requests-2.jsonl"));
+const REPLIES: &str = concat!(include_str!("replies-1.jsonl"), include_str!("replies-2.jsonl"));
 
 #[test]
 fn a_stream_passes_between_two_lines_in_a_folder_with_a_long_path() {
@@ -84,11 +86,11 @@ fn unknown_fields_of_a_reply_are_ignored() {
     assert_eq!(reply, Some(AdminReply::Changed { unmatched: Vec::new() }));
 }
 
-/// A coordinator of the first release ignores a field that it does not know. A request that gained
+/// An older coordinator ignores a field that it does not know. A request that gained
 /// one would seem to succeed there, so a new option needs a new variant.
 #[test]
-fn the_requests_of_the_first_release_are_written_exactly_as_it_wrote_them() {
-    for line in include_str!("requests-1.jsonl").split_inclusive('\n') {
+fn the_requests_of_every_release_are_written_exactly_as_it_wrote_them() {
+    for line in REQUESTS.split_inclusive('\n') {
         let request: AdminRequest =
             read_line(line.as_bytes(), u64::MAX, Side::Coordinator).unwrap().unwrap();
         let mut written = Vec::new();
@@ -99,8 +101,8 @@ fn the_requests_of_the_first_release_are_written_exactly_as_it_wrote_them() {
 
 /// This fails if a reply gains a field without a default, or loses one that old commands need.
 #[test]
-fn the_replies_of_the_first_release_are_read_and_keep_all_their_fields() {
-    for line in include_str!("replies-1.jsonl").split_inclusive('\n') {
+fn the_replies_of_every_release_are_read_and_keep_all_their_fields() {
+    for line in REPLIES.split_inclusive('\n') {
         let reply: AdminReply =
             read_line(line.as_bytes(), u64::MAX, Side::Command).unwrap().unwrap();
         let old: Value = serde_json::from_str(line).unwrap();
