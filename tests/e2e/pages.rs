@@ -5,8 +5,7 @@
 
 use std::{
     fs::{self, File},
-    io::{Read, Write},
-    net::{TcpListener, TcpStream},
+    net::TcpListener,
     os::unix::fs::PermissionsExt,
     process::Command,
 };
@@ -14,7 +13,7 @@ use std::{
 use serde_json::json;
 use ssh_key::{PublicKey, public::Ed25519PublicKey};
 
-use crate::support::{Browser, Fleet, fdistd, finish, row, text, wait_until};
+use crate::support::{Browser, Fleet, fdistd, finish, http::get, row, text, wait_until};
 
 const HOSTILE: &str = "=<img src=x onerror=alert(1)>\x1b[2J";
 
@@ -26,17 +25,23 @@ fn hostile_names_and_output_stay_text_wherever_they_are_shown() {
     assert_eq!(row(&report, "wary")["state"], "failed");
     assert!(row(&report, HOSTILE)["install"]["output"].as_str().unwrap().contains(HOSTILE));
 
-    let page = fleet.path("report.html");
-    let commands: [&[&str]; 4] =
-        [&["peers"], &["jobs"], &["status"], &["report", "--timeline", "--html", text(&page)]];
+    let (page, metrics) = (fleet.path("report.html"), get(&address, "/metrics").1);
+    let commands: [&[&str]; 7] = [
+        &["peers"],
+        &["jobs"],
+        &["status"],
+        &["report", "--timeline", "--html", text(&page)],
+        &["releases"],
+        &["releases", HOSTILE],
+        &["assign", HOSTILE, "--to", "well"],
+    ];
     for command in commands {
         let shown = String::from_utf8(fleet.run(command).stdout).unwrap();
         assert!(shown.contains("=<img") && !shown.contains('\x1b'), "{shown}");
         assert!(shown.lines().all(|line| line.chars().count() <= 80), "{shown}");
     }
-    for page in
-        [fs::read_to_string(page).unwrap(), get(&address, "/").1, get(&address, "/jobs/1").1]
-    {
+    let served = ["/", "/jobs/1", &release_path(&address)].map(|path| get(&address, path).1);
+    for page in served.into_iter().chain([fs::read_to_string(page).unwrap()]) {
         assert!(page.contains("img src=x") && !page.contains("<img") && !page.contains('\x1b'));
     }
     let table = fleet.run(&["report", "--csv", "1"]).stdout;
@@ -44,7 +49,6 @@ fn hostile_names_and_output_stay_text_wherever_they_are_shown() {
     assert_eq!(rows.len(), 3);
     assert!(rows.iter().flatten().all(|cell| !cell.starts_with('=') && !cell.contains('\x1b')));
 
-    let metrics = get(&address, "/metrics").1;
     for series in [
         "fdist_last_job_peers{state=\"delivered\"} 2",
         "fdist_last_job_peers{state=\"failed\"} 1",
@@ -60,7 +64,30 @@ fn the_server_answers_for_an_empty_fleet_and_knows_what_it_lacks() {
     assert_eq!(get(&address, "/healthz"), (200, "ok\n".to_owned()));
     assert!(get(&address, "/").1.contains("No job has run yet"));
     assert!(get(&address, "/metrics").1.contains("fdist_peers{state=\"online\"} 0"));
-    assert_eq!(["/jobs/1", "/jobs/x", "/admin"].map(|path| get(&address, path).0), [404, 400, 404]);
+    assert!(get(&address, "/metrics").1.contains("fdist_database_unwritable 0"));
+    let paths = ["/jobs/1", "/jobs/x", "/admin", "/releases/app", "/releases/a%2Fb"];
+    assert_eq!(paths.map(|path| get(&address, path).0), [404, 400, 404, 404, 400]);
+}
+
+#[test]
+fn a_failed_install_stays_on_the_pages_and_in_the_metrics_after_another_job() {
+    let (fleet, address) = job_with_failures();
+    fleet.push(&fleet.file("other", 10), &["--to", "well"]);
+    let metrics = get(&address, "/metrics").1;
+    for series in [
+        "fdist_last_job_failed_installs 0",
+        "fdist_release_names 2",
+        "fdist_release_copies{state=\"current\"} 2",
+        "fdist_release_copies{state=\"behind\"} 1",
+        "fdist_release_copies{state=\"install-failed\"} 1",
+    ] {
+        assert!(metrics.contains(series), "{series} in {metrics}");
+    }
+    let status = get(&address, "/").1;
+    assert!(status.contains("1 install failed") && status.contains("online, install failed"));
+    let release = get(&address, &release_path(&address)).1;
+    assert!(release.contains("1 current, 1 behind, 1 install-failed"), "{release}");
+    assert!(release.contains("<dd>wary</dd>"), "{release}");
 }
 
 #[test]
@@ -95,15 +122,17 @@ fn promtool_accepts_the_metrics_and_the_alerts_that_use_them() {
 
 #[test]
 #[ignore = "needs chromium"]
-fn in_a_browser_both_pages_fit_stay_inert_and_follow_the_jobs() {
+fn in_a_browser_the_pages_fit_stay_inert_and_follow_the_jobs() {
     let (mut fleet, address) = job_with_failures();
     let file = fleet.path("report.html");
     fleet.json(&["report", "--html", text(&file)]);
     let mut browser = Browser::start(&fleet.path("browser"));
 
-    for (url, expected) in
-        [(format!("file://{}", text(&file)), "wary"), (format!("http://{address}/"), "1 failed")]
-    {
+    for (url, expected) in [
+        (format!("file://{}", text(&file)), "wary"),
+        (format!("http://{address}{}", release_path(&address)), "1 behind"),
+        (format!("http://{address}/"), "1 failed"),
+    ] {
         browser.open(&url);
         assert!(browser.shows("=<img src=x onerror=alert(1)>") && browser.shows(expected));
         assert_eq!(browser.evaluate("document.images.length"), 0);
@@ -131,10 +160,7 @@ fn in_a_browser_both_pages_fit_stay_inert_and_follow_the_jobs() {
 
 fn fleet_with_http() -> (Fleet, String) {
     let fleet = Fleet::empty(&["--http", "127.0.0.1:0"]);
-    let address =
-        || Some(fleet.coordinator.log().split_once("http://")?.1.split_once('/')?.0.to_owned());
-    wait_until("the log names the address", || address().is_some());
-    let address = address().unwrap();
+    let address = fleet.http_address();
     (fleet, address)
 }
 
@@ -156,10 +182,9 @@ fn job_with_failures() -> (Fleet, String) {
     (fleet, address)
 }
 
-fn get(address: &str, path: &str) -> (u16, String) {
-    let (mut stream, mut response) = (TcpStream::connect(address).unwrap(), String::new());
-    write!(stream, "GET {path} HTTP/1.0\r\n\r\n").unwrap();
-    stream.read_to_string(&mut response).unwrap();
-    let (head, body) = response.split_once("\r\n\r\n").unwrap();
-    (head.split(' ').nth(1).unwrap().parse().unwrap(), body.to_owned())
+/// Where the status page's link to its first name leads.
+fn release_path(address: &str) -> String {
+    let status = get(address, "/").1;
+    let (_, link) = status.split_once("href=\"releases/").unwrap();
+    format!("/releases/{}", link.split('"').next().unwrap())
 }

@@ -8,6 +8,7 @@ pub mod client;
 mod clock;
 mod daemon;
 mod files;
+pub mod http;
 mod programs;
 pub mod trees;
 pub mod underway;
