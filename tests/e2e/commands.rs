@@ -16,7 +16,12 @@ use crate::support::{Fleet, assert_refused, fdist, finish, json_with_status, lis
 fn without_a_coordinator_every_command_says_how_to_start_one() {
     let folder = tempfile::tempdir().unwrap();
     let push = ["push", env!("CARGO_MANIFEST_PATH")];
-    let commands: [&[&str]; 8] = [
+    let commands: [&[&str]; 13] = [
+        &["releases"],
+        &["assign"],
+        &["unassign", "app"],
+        &["withdraw", "app"],
+        &["peers", "--csv"],
         &["invite"],
         &["peers"],
         &push,
@@ -40,7 +45,13 @@ fn each_wrong_request_gets_one_line_with_the_next_step_and_makes_no_job() {
     assert_refused(&fleet.run(&["push", file]), 1, "fdist invite");
 
     fleet.add_peers(1, &[]);
-    let cases: [(&[&str], &str); 9] = [
+    let cases: [(&[&str], &str); 15] = [
+        (&["assign", "app"], "push"),
+        (&["withdraw", "app"], "fdist releases"),
+        (&["peers", "rename", "nobody", "pc"], "fdist peers"),
+        (&["peers", "--csv", "--json"], "leave out --json"),
+        (&["invite", "--replace", "nobody"], "fdist peers"),
+        (&["invite", "--uses", "2", "list"], "leave them out"),
         (&["push", missing], "check the path"),
         (&["push", file, "--to", "nobody"], "fdist peers"),
         (&["push", file, "--at", "25:00"], "--at"),
@@ -112,8 +123,10 @@ fn a_waiting_push_outlasts_a_restart_and_learns_that_its_job_was_cancelled() {
 fn a_closed_pipe_changes_nothing() {
     let fleet = Fleet::start(1, &[]);
     let file = fleet.file("app", 1000);
-    let commands: [&[&str]; 6] = [
+    let commands: [&[&str]; 8] = [
         &["push", text(&file)],
+        &["releases", "app"],
+        &["peers", "--csv"],
         &["invite"],
         &["peers", "--json"],
         &["jobs"],
