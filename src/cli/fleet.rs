@@ -158,7 +158,10 @@ impl FleetArgs {
                 described.fleet.hosts[SERVER] = host;
             } else {
                 described.fleet.hosts.push(host);
-                described.names.push(row.name);
+                // A list of transfers must tell a peer that is called "server" from the server.
+                let distinct =
+                    "server (peer)".parse().ok().filter(|_| row.name.as_str() == SERVER_NAME);
+                described.names.push(distinct.unwrap_or(row.name));
             }
         }
     }

@@ -77,8 +77,15 @@ impl HeaderRow {
             body += line.len();
             for delimiter in *b",;\t|" {
                 let header = Self::read(line, number, body, delimiter);
+                // The rows of an export hold the word `peer`, which must not pass for its header.
+                let has = |field| header.columns.contains_key(&field);
+                if best.is_none() && has(Field::Role) && !has(Field::Name) {
+                    return Err(ParseError::File(
+                        "its header has no column `name`; add one".into(),
+                    ));
+                }
                 let better = |best: &Self| header.is_better_than(best);
-                if header.columns.contains_key(&Field::Name) && best.as_ref().is_none_or(better) {
+                if has(Field::Name) && best.as_ref().is_none_or(better) {
                     best = Some(header);
                 }
             }

@@ -89,6 +89,7 @@ fn what_is_ambiguous_or_repeated_is_refused_with_its_place() {
         ("name,watts\n,65\n", "line 2, column 1", "no name"),
         ("name,watts\npc,NaN\n", "line 2, column 2", "not a power"),
         ("name,watts\npc,65\nTotal,65\n", "line 3, column 1", "row of totals"),
+        ("watts,fdist_role\n65,peer\n70,peer\n", "its header", "no column `name`"),
         ("name,fdist_role\npc,desktop\n", "line 2, column 2", "write coordinator or peer"),
         ("name,fdist_role\npc,peer\nPC,\n", "line 3, column 1", "line 2 already"),
         (
