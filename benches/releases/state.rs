@@ -82,7 +82,11 @@ fn write_jobs(db: &Connection, mut job: Value, mut member: Value, size: Size) ->
         db.execute("INSERT INTO jobs VALUES (?, 'partial', ?)", params![number, job.to_string()])?;
 
         for peer in (0..size.peers).filter(|peer| group.is_none_or(|it| it == peer / GROUP_SIZE)) {
-            let state = if peer % ONE_IN == 0 { "failed" } else { "delivered" };
+            let (state, outcome) = match peer % ONE_IN {
+                0 => ("failed", None),
+                _ => ("delivered", Some("Published")),
+            };
+            member["part"]["account"]["outcome"] = json!(outcome);
             (member["name"], member["state"]) = (json!(format!("peer{peer}")), json!(state));
             let row = params![number, id(peer), state, member.to_string()];
             db.prepare_cached("INSERT INTO members VALUES (?, ?, ?, ?)")?.execute(row)?;

@@ -46,7 +46,7 @@ fn each_wrong_request_gets_one_line_with_the_next_step_and_makes_no_job() {
 
     fleet.add_peers(1, &[]);
     let cases: [(&[&str], &str); 15] = [
-        (&["assign", "app"], "push"),
+        (&["assign", "app"], "fdist releases"),
         (&["withdraw", "app"], "fdist releases"),
         (&["peers", "rename", "nobody", "pc"], "fdist peers"),
         (&["peers", "--csv", "--json"], "leave out --json"),
