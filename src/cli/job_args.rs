@@ -1,6 +1,6 @@
 //! The flags that `push`, `rollback` and `assign` share, and the request that they make.
 
-use std::{env, time::Duration};
+use std::{env, fs, time::Duration};
 
 use fdist_proto::{ReleaseName, Span};
 
@@ -102,7 +102,17 @@ impl JobArgs {
 fn user(variable: impl Fn(&str) -> Option<String>) -> String {
     let mut names = ["SUDO_USER", "LOGNAME", "USER"].into_iter().filter_map(variable);
     let name = names.find(|name| !name.is_empty());
-    name.unwrap_or_else(|| format!("uid {}", rustix::process::getuid().as_raw()))
+    name.unwrap_or_else(|| {
+        let accounts = fs::read_to_string("/etc/passwd").unwrap_or_default();
+        account_name(&accounts, rustix::process::getuid().as_raw())
+    })
+}
+
+/// The name that `/etc/passwd` gives the uid, or else the uid itself.
+fn account_name(accounts: &str, uid: u32) -> String {
+    let uid = uid.to_string();
+    let account = accounts.lines().find(|line| line.split(':').nth(2) == Some(&uid));
+    account.and_then(|line| line.split(':').next()).map_or(format!("uid {uid}"), str::to_owned)
 }
 
 fn pilot_size(text: &str) -> Result<PilotSize, &'static str> {
@@ -128,7 +138,8 @@ mod tests {
             user(|variable| Some(if variable == "SUDO_USER" { sudo } else { "root" }.to_owned()))
         };
         assert_eq!([with_sudo("ada"), with_sudo("")], ["ada", "root"]);
-        assert_eq!(user(|_| None), format!("uid {}", rustix::process::getuid().as_raw()));
+        let accounts = "root:x:0:0::/root:/bin/sh\nada:x:1000:7::/home/ada:/bin/sh\n";
+        assert_eq!([1000, 7].map(|uid| account_name(accounts, uid)), ["ada", "uid 7"]);
     }
 
     #[test]

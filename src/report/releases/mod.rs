@@ -132,9 +132,10 @@ impl NameLine {
         holders
     }
 
-    /// The newest release that has got past its pilots.
-    pub fn latest_released(&self) -> Option<&ReleaseLine> {
-        self.releases.iter().rfind(|release| release.status == ReleaseStatus::Released)
+    /// The release that the most peers hold. After a rollback that is not the newest.
+    pub fn most_held(&self) -> Option<&ReleaseLine> {
+        let (number, _) = self.holders().into_iter().max_by_key(|(_, peers)| *peers)?;
+        self.releases.iter().find(|release| release.number == number)
     }
 
     /// Counts the peers by state, as in "7 current, 1 behind".

@@ -68,6 +68,7 @@ fn the_pages_and_metrics_of_a_large_fleet_are_small_and_inert() {
     let status = html::overview(&overview).unwrap();
     assert!(status.contains(r#"href="releases/%22%3E%3Cimg%3E%3F%23%1B""#), "{status}");
     assert!(status.contains("Changes are not being saved") && status.contains("name49"));
+    assert_eq!(status.matches("release 2<small>by ada on 2027-").count(), 50);
     for page in [page, status] {
         assert!(page.len() < 50_000 && !page.contains("<img") && !page.contains('\x1b'), "{page}");
     }

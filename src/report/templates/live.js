@@ -2,6 +2,7 @@
 let shown;
 
 async function refresh() {
+  const start = performance.now();
   try {
     if (!document.hidden) {
       const response = await fetch(location.href, { signal: AbortSignal.timeout(10000) });
@@ -17,7 +18,9 @@ async function refresh() {
   } catch {
     document.body.classList.add("stale");
   }
-  setTimeout(refresh, document.querySelector(".unfinished") ? 1000 : 3000);
+  // The page of a large fleet is work for the coordinator, so a slow one is asked for less often.
+  const rest = Math.min(10 * (performance.now() - start), 15000);
+  setTimeout(refresh, Math.max(rest, document.querySelector(".unfinished") ? 1000 : 3000));
 }
 
 setTimeout(refresh, 1000);
