@@ -1,6 +1,7 @@
 //! The administrator's commands: what they print, how they refuse, and how they exit.
 
 use std::{
+    fs,
     io::{self, BufRead, BufReader, Read},
     process::{Child, ChildStderr, Stdio},
     thread,
@@ -10,7 +11,9 @@ use std::{
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::json;
 
-use crate::support::{Fleet, assert_refused, fdist, finish, json_with_status, list, row, text};
+use crate::support::{
+    Fleet, assert_refused, fdist, finish, json_with_status, list, row, text, wait_until,
+};
 
 #[test]
 fn without_a_coordinator_every_command_says_how_to_start_one() {
@@ -56,7 +59,7 @@ fn each_wrong_request_gets_one_line_with_the_next_step_and_makes_no_job() {
         (&["push", file, "--to", "nobody"], "fdist peers"),
         (&["push", file, "--at", "25:00"], "--at"),
         (&["push", file, "--sign", missing], "missing"),
-        (&["rollback", "app"], "push the one that you want"),
+        (&["rollback", "app"], "fdist releases"),
         (&["status"], "fdist push"),
         (&["report", "9"], "fdist jobs"),
         (&["cancel", "9"], "fdist jobs"),
@@ -117,6 +120,24 @@ fn a_waiting_push_outlasts_a_restart_and_learns_that_its_job_was_cancelled() {
     push.stdout.take().unwrap().read_to_string(&mut report).unwrap();
     assert!(report.starts_with("Job 1: Cancelled"), "{report}");
     assert_eq!(push.wait().unwrap().code(), Some(1));
+}
+
+#[test]
+fn require_install_waits_for_an_install_that_outlasts_its_job() {
+    let mut fleet = Fleet::empty(&["--patience", "2s"]);
+    let script = r#"while [ -e "$0" ] && [ ! -e "$0.go" ]; do sleep 0.05; done; exit 1"#;
+    fleet.add_peers(1, &["--on-delivery", text(&fleet.script("hook", script))]);
+    let job = fleet.detach(&fleet.file("app", 10), &[]);
+    fleet.await_report(&job, "it installs", |report| row(report, "peer0")["install"].is_object());
+    fleet.peers[0].daemon.signal(Signal::STOP);
+    wait_until("the job ends without it", || fleet.json(&["status"])["state"] == "done");
+
+    let mut status = fleet.fdist(&["status", "--follow", "--require-install", "--json"]);
+    let mut status = status.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    await_line(BufReader::new(status.stderr.take().unwrap()), "Waiting for the install on peer0");
+    fs::write(fleet.path("hook.go"), "").unwrap();
+    fleet.peers[0].daemon.signal(Signal::CONT);
+    assert_eq!(json_with_status(&status.wait_with_output().unwrap(), 4)["install_failed"], 1);
 }
 
 #[test]

@@ -91,6 +91,27 @@ fn a_failed_install_stays_on_the_pages_and_in_the_metrics_after_another_job() {
 }
 
 #[test]
+fn a_database_that_cannot_be_written_is_reported_while_every_page_answers() {
+    let (mut fleet, address) = fleet_with_http();
+    fleet.add_peers(1, &[]);
+    fleet.push(&fleet.file("app", 10), &[]);
+    let lock = rusqlite::Connection::open(fleet.state_dir().join("coordinator.db")).unwrap();
+    lock.execute_batch("BEGIN IMMEDIATE").unwrap();
+    assert_eq!(fleet.run(&["peers", "set", "peer0", "--watts", "45"]).status.code(), Some(1));
+    wait_until("the health check knows", || get(&address, "/healthz").1 != "ok\n");
+    for (path, shown) in [
+        ("/healthz", "ok, but changes are not being saved: "),
+        ("/", "Changes are not being saved"),
+        ("/metrics", "fdist_database_unwritable 1"),
+    ] {
+        let (status, page) = get(&address, path);
+        assert!(status == 200 && page.contains(shown), "{path}: {status} {page}");
+    }
+    drop(lock);
+    wait_until("it saves again", || get(&address, "/healthz") == (200, "ok\n".to_owned()));
+}
+
+#[test]
 fn an_http_address_that_is_public_or_taken_stops_the_coordinator_with_the_cause() {
     let (folder, taken) = (tempfile::tempdir().unwrap(), TcpListener::bind("127.0.0.1:0").unwrap());
     let taken = taken.local_addr().unwrap().to_string();
