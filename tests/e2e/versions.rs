@@ -5,8 +5,8 @@
 use std::{net::SocketAddr, time::Duration};
 
 use fdist_proto::{
-    EnrolReply, EnrolRequest, FromPeer, Hash, JobId, Moment, Order, Purpose, Refusal, Release,
-    ReleaseKind, Request, ToPeer, chunk_count, codec,
+    EnrolReply, EnrolRequest, Feature, FromPeer, Hash, JobId, Moment, Order, Purpose, Refusal,
+    Release, ReleaseKind, Request, ToPeer, chunk_count, codec,
 };
 use serde_json::json;
 use tokio::{task::spawn_blocking, time::timeout};
@@ -34,7 +34,9 @@ async fn a_coordinator_skips_unknown_frames_and_features_on_every_kind_of_stream
     let mut newer = stranger.enrolled("newer").await.unwrap();
 
     // A second announcement, which the client adds by itself, is skipped like an unknown frame.
-    newer.preamble = [features(&["teleport", "release-list"]), unknown_frames()].concat();
+    let known = Feature::ALL.iter().map(|feature| feature.name());
+    let announced: Vec<_> = ["teleport"].into_iter().chain(known).collect();
+    newer.preamble = [features(&announced), unknown_frames()].concat();
     let mut control = newer.hello(client::profile()).await.unwrap();
     assert_eq!(control.next_frame().await.unwrap().0, FEATURES_KIND);
     assert!(matches!(control.next().await.unwrap(), ToPeer::Welcome { .. }));
