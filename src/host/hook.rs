@@ -1,6 +1,6 @@
 //! Runs the peer's on-delivery program.
 //!
-//! The program gets no input and a process group of its own, and only the end of its output is
+//! The program gets no input and a process group of its own, and only a few lines of its output are
 //! kept. When it ends, runs out of time or is no longer awaited, the whole group is killed.
 
 use std::{
@@ -21,8 +21,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-const KEPT_BYTES: usize = 2048;
-const KEPT_LINES: usize = 20;
+use super::install_output::InstallOutput;
 
 /// The default capacity of a pipe.
 const READ_BYTES: usize = 64 << 10;
@@ -43,8 +42,10 @@ pub async fn run(program: &Path, published_path: &Path, time_limit: Duration) ->
 
 async fn supervise(program: &Path, argument: &Path, time_limit: Duration) -> io::Result<Install> {
     let (reader, writer) = io::pipe()?;
-    let mut output =
-        OutputTail { pipe: pipe::Receiver::from_owned_fd(reader.into())?, kept: Vec::new() };
+    let mut output = OutputReader {
+        pipe: pipe::Receiver::from_owned_fd(reader.into())?,
+        kept: InstallOutput::default(),
+    };
     let child = Command::new(program)
         .arg(argument)
         .env_remove("NOTIFY_SOCKET")
@@ -59,7 +60,7 @@ async fn supervise(program: &Path, argument: &Path, time_limit: Duration) -> io:
         never = output.follow() => match never {},
     };
     drop(group);
-    Ok(Install { status, output: output.finish() })
+    Ok(Install { status, output: output.finish(status) })
 }
 
 /// A process group, which is killed when this is dropped.
@@ -100,37 +101,30 @@ impl Drop for ProcessGroup {
     }
 }
 
-/// Keeps the last bytes that came out of a pipe.
-struct OutputTail {
+/// Reads the output from a pipe.
+struct OutputReader {
     pipe: pipe::Receiver,
-    kept: Vec<u8>,
+    kept: InstallOutput,
 }
 
-impl OutputTail {
+impl OutputReader {
     async fn follow(&mut self) -> Infallible {
         let mut buffer = vec![0; READ_BYTES];
         while let Ok(length @ 1..) = self.pipe.read(&mut buffer).await {
-            self.keep(&buffer[..length]);
+            self.kept.push(&buffer[..length]);
             sleep(READ_PAUSE).await;
         }
         future::pending().await
     }
 
-    /// Reads what is in the pipe now, and returns the last lines. It does not wait for the pipe to
+    /// Reads what is in the pipe now, and returns the kept lines. It does not wait for the pipe to
     /// close, because a process that left the group may hold it open for ever.
-    fn finish(mut self) -> String {
+    fn finish(mut self, status: InstallStatus) -> String {
         let mut buffer = vec![0; READ_BYTES];
         if let Ok(length) = rustix::io::read(&self.pipe, &mut buffer[..]) {
-            self.keep(&buffer[..length]);
+            self.kept.push(&buffer[..length]);
         }
-        let text = String::from_utf8_lossy(&self.kept);
-        let lines = Vec::from_iter(text.trim_end().lines());
-        lines[lines.len().saturating_sub(KEPT_LINES)..].join("\n")
-    }
-
-    fn keep(&mut self, bytes: &[u8]) {
-        self.kept.extend_from_slice(bytes);
-        self.kept.drain(..self.kept.len().saturating_sub(KEPT_BYTES));
+        self.kept.finish(!status.succeeded())
     }
 }
 
@@ -164,9 +158,10 @@ mod tests {
 
     #[tokio::test]
     async fn only_the_end_of_much_output_is_kept() {
-        let lines = Vec::from_iter((99_981..=100_000).map(|line| line.to_string()));
-        assert_eq!(shell("seq 100000", PLENTY).await.output, lines.join("\n"));
-        assert_eq!(shell("head -c 300000 /dev/zero", PLENTY).await.output.len(), KEPT_BYTES);
+        let lines = Vec::from_iter((99_982..=100_000).map(|line| line.to_string()));
+        let expected = format!("[99981 lines omitted]\n{}", lines.join("\n"));
+        assert_eq!(shell("seq 100000", PLENTY).await.output, expected);
+        assert_eq!(shell("head -c 300000 /dev/zero", PLENTY).await.output.len(), 300);
     }
 
     #[tokio::test]

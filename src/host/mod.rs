@@ -7,6 +7,7 @@ mod alarm;
 pub mod calendar;
 mod clock;
 pub mod hook;
+mod install_output;
 mod logind;
 pub mod memory;
 mod meter;
