@@ -16,10 +16,12 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use fdist_proto::{Hash, Listing, MAX_LISTING_BYTES, PERMISSION_BITS, ReleaseKind, codec};
+use fdist_proto::{
+    EntryKind, Hash, Listing, MAX_LISTING_BYTES, PERMISSION_BITS, ReleaseKind, codec,
+};
 use serde::{Deserialize, Serialize};
 
-use super::files::{ScannedRelease, Unreadable, await_clock_tick};
+use super::files::{ScannedRelease, Unreadable, await_clock_tick, entry_path};
 
 const MAGIC: [u8; 8] = *b"fdistsrc";
 const VERSION: u8 = 1;
@@ -27,6 +29,10 @@ const MAX_HEADER_BYTES: usize = 64;
 
 /// Warnings beyond this number are counted but not listed.
 const MAX_WARNINGS: usize = 20;
+
+const OTHERS_READ: u16 = 0o004;
+/// The bits that let others list a folder and enter it.
+const OTHERS_ENTER: u16 = 0o005;
 
 /// A file or folder, ready to be sent.
 pub struct Source {
@@ -39,7 +45,8 @@ pub struct Sent {
     pub kind: ReleaseKind,
     pub hash: Hash,
     pub size: u64,
-    /// What the release does not carry, one line each, with control characters escaped.
+    /// What the release does not carry or others cannot read, one line each, with control
+    /// characters escaped.
     pub warnings: Vec<String>,
 }
 
@@ -129,7 +136,33 @@ impl Source {
         let more = omissions.len().saturating_sub(MAX_WARNINGS);
         (omissions.iter().take(MAX_WARNINGS).map(ToString::to_string))
             .chain((more > 0).then(|| format!("and {more} more like these")))
+            .chain(self.privacy_warning())
             .collect()
+    }
+
+    /// On a peer the daemon's user owns everything, so its other users get the rights of "others".
+    fn privacy_warning(&self) -> Option<String> {
+        let root = self.files.path();
+        let (first, more) = match (self.files.listing(), self.files.kind()) {
+            (Some(listing), _) => {
+                let mut private = listing.indices().filter(|&it| match listing.entry(it).kind {
+                    EntryKind::Folder { mode } => mode & OTHERS_ENTER != OTHERS_ENTER,
+                    EntryKind::File { mode, .. } => mode & OTHERS_READ == 0,
+                    EntryKind::Link { .. } => false,
+                });
+                let first = private.next()?;
+                let path =
+                    if first == 0 { root.into() } else { root.join(entry_path(listing, first)) };
+                (path, private.count())
+            }
+            (None, ReleaseKind::File { mode }) if mode & OTHERS_READ == 0 => (root.into(), 0),
+            (None, _) => return None,
+        };
+        let more = if more > 0 { format!(" and {more} more") } else { String::new() };
+        Some(format!(
+            "others cannot read {first:?}{more}, so on the peers only the daemon's user can; if \
+             that is not meant, run `chmod -R o+rX {root:?}` and push again"
+        ))
     }
 }
 
@@ -223,6 +256,28 @@ mod tests {
         fs::remove_file(path.join("\x1b[2J")).unwrap();
         set_mode(&path.join("su"), 0o755);
         assert_eq!(read_tree(&fixture.published()), read_tree(&path));
+    }
+
+    #[test]
+    fn what_others_cannot_read_or_enter_draws_one_warning() {
+        let fixture = Fixture::new();
+        let path = fixture.new_path();
+        write_tree(&path, &files([("a", b""), ("sub/b", b"")]));
+        let warnings = |path: &Path| Source::open(path).unwrap().warnings();
+        let assert_warns = |path: &Path, what: String| {
+            let (warnings, start) = (warnings(path), format!("others cannot read {what}, so"));
+            assert!(matches!(&warnings[..], [only] if only.starts_with(&start)), "{warnings:?}");
+        };
+        let (file, folder) = (path.join("a"), path.join("sub"));
+        set_mode(&path, 0o755);
+        set_mode(&folder, 0o755);
+        assert!(warnings(&path).is_empty() && warnings(&file).is_empty());
+        set_mode(&folder, 0o754);
+        assert_warns(&path, format!("{folder:?}"));
+        set_mode(&file, 0o640);
+        assert_warns(&file, format!("{file:?}"));
+        set_mode(&path, 0o700);
+        assert_warns(&path, format!("{path:?} and 2 more"));
     }
 
     #[test]
