@@ -80,6 +80,8 @@ pub struct PeerConfig {
     pub sleep_command: Option<PathBuf>,
     pub on_delivery: Option<PathBuf>,
     pub install_timeout: Span,
+    /// How often the published releases are checked for changes.
+    pub verify_interval: Span,
     pub trusted_keys: Option<PathBuf>,
     /// Whether a magic packet wakes the machine. If it is `None`, the network card is asked.
     pub wake_on_lan: Option<bool>,
@@ -148,6 +150,7 @@ impl PeerConfig {
             sleep_command: None,
             on_delivery: None,
             install_timeout: Span::seconds(30 * 60),
+            verify_interval: Span::seconds(15 * 60),
             trusted_keys: None,
             wake_on_lan: None,
             use_battery: false,

@@ -4,7 +4,8 @@ use std::net::SocketAddr;
 
 use fdist_proto::{
     ChunkSet, CoordinatorMessage, Failure, Hash, Hello, Install, JobId, Mac, Moment, Party,
-    Payload, PeerId, PeerMessage, Release, ReleaseName, Request, Span, Subnet, TroubleKind,
+    Payload, PeerId, PeerMessage, Release, ReleaseName, Request, SetAside, Span, Subnet,
+    TroubleKind, Withdrawn,
 };
 
 use super::{Journal, TransferId, UploadAction};
@@ -27,6 +28,8 @@ pub enum Event {
         request: Request,
     },
     Job(JobId, JobEvent),
+    /// The answer to [`Action::Withdraw`].
+    Withdrawn(Withdrawn),
     /// The machine is about to suspend, whoever asked it to.
     Suspending,
     Resumed {
@@ -57,6 +60,8 @@ pub enum JobEvent {
         bytes: u64,
         complete: bool,
     },
+    /// These were moved out of the way. The runtime sends this just before `Published`.
+    SetAside(Vec<SetAside>),
     Published(Result<(), Failure>),
     /// The install has ended. It holds `None` if the peer has no on-delivery program.
     Installed(Option<Install>),
@@ -116,6 +121,8 @@ pub enum Action {
         job: JobId,
         name: ReleaseName,
     },
+    /// Removes what was published under this name.
+    Withdraw(ReleaseName),
     /// One of the job's windows opened or closed.
     Window {
         job: JobId,

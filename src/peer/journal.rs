@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use fdist_proto::{Account, Instructions, JobId, Moment, Payload, Release};
+use fdist_proto::{Account, Instructions, JobId, Moment, Payload, Release, SetAside};
 use serde::{Deserialize, Serialize};
 
 /// The times in a journal are close to Unix time. After a reboot the peer reads them on its wall
@@ -24,6 +24,9 @@ pub(super) struct Entry {
     pub account: Account,
     /// This number grows with each change of the account.
     pub serial: u64,
+    /// What was moved out of this job's way.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub set_aside: Vec<SetAside>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -9,6 +9,7 @@ mod io;
 mod job;
 mod journal;
 mod uploads;
+mod withdrawals;
 
 #[cfg(test)]
 mod tests;
@@ -16,10 +17,15 @@ mod tests;
 use std::collections::{BTreeMap, VecDeque};
 
 use fdist_proto::{
-    CoordinatorMessage, FromPeer, JobId, Moment, PeerId, Request, Span, ToPeer, Window,
+    CoordinatorMessage, FromPeer, JobId, Moment, Order, PeerId, PeerMessage, Request, Span, ToPeer,
+    Window,
 };
 
-use self::{control::Control, job::Job};
+use self::{
+    control::Control,
+    job::{Job, Others},
+    withdrawals::Withdrawals,
+};
 pub use self::{
     io::{Action, Event, FetchFailure, JobEvent},
     journal::Journal,
@@ -37,9 +43,12 @@ const LONGEST_SWITCH: Span = Span::seconds(20);
 
 pub struct Peer {
     jobs: BTreeMap<JobId, Job>,
+    withdrawals: Withdrawals,
     control: Control,
     early: Vec<EarlyRequest>,
     need: Need,
+    /// The alarm that is set for handing in an unacknowledged result.
+    hand_in_at: Option<Moment>,
     /// When a suspend was announced. From then until the resume, nothing starts.
     suspend_announced: Option<Moment>,
     last_sleep: Window,
@@ -70,9 +79,11 @@ impl Peer {
         let restore = |(id, entry)| (id, Job::restore(now, id, entry, &mut out));
         let mut peer = Self {
             jobs: journal.jobs.into_iter().map(restore).collect(),
+            withdrawals: Withdrawals::default(),
             control: Control::new(now, seed),
             early: Vec::new(),
             need: Need::Free { wake_at: None },
+            hand_in_at: None,
             suspend_announced: None,
             last_sleep: Window::default(),
             out,
@@ -95,7 +106,14 @@ impl Peer {
             }
             Event::Disconnected => self.control.disconnected(now),
             Event::Message(CoordinatorMessage::Base(message)) => self.handle_message(now, message),
+            Event::Message(CoordinatorMessage::Withdraw(name)) => self.withdrawals.request(name),
             Event::Message(_) => {}
+            Event::Withdrawn(answer) => {
+                self.withdrawals.ended(now);
+                if self.control.is_open() {
+                    self.out.push(Action::Send(PeerMessage::Withdrawn(answer)));
+                }
+            }
             Event::Asked { transfer, from, request } => {
                 let expires = now + EARLY_REQUEST_WAIT;
                 self.early.push(EarlyRequest { transfer, from, request, expires });
@@ -132,7 +150,8 @@ impl Peer {
     pub fn deadline(&self) -> Option<Moment> {
         let jobs = self.jobs.values().flat_map(|job| job.deadlines(&self.control));
         let early = self.early.iter().map(|early| early.expires);
-        jobs.chain(early).chain(self.control.deadlines()).filter(|at| *at > self.stepped).min()
+        let others = self.control.deadlines().chain(self.withdrawals.deadline());
+        jobs.chain(early).chain(others).filter(|at| *at > self.stepped).min()
     }
 
     fn handle_message(&mut self, now: Moment, message: ToPeer) {
@@ -145,6 +164,11 @@ impl Peer {
                 }
             }
             ToPeer::Order { job, sent_at, order } => {
+                match &order {
+                    Order::Offer(release) => self.withdrawals.cancel(&release.name),
+                    Order::Instruct(orders) => self.withdrawals.cancel(&orders.release.name),
+                    Order::Standby { .. } | Order::Dismiss => {}
+                }
                 let just_woken = now - self.last_sleep.end < JUST_WOKEN;
                 let sleep = if just_woken { self.last_sleep } else { Window::default() };
                 let entry = self.jobs.entry(job).or_insert_with(|| Job::new(now, job, sleep));
@@ -158,8 +182,9 @@ impl Peer {
             ToPeer::Wake { mac, subnet } => self.out.push(Action::Wake { mac, subnet }),
             ToPeer::Refused(reason) => {
                 self.control.refused();
+                self.withdrawals.cancel_all();
                 for job in self.jobs.values_mut() {
-                    job.stand_by(None, &mut self.out);
+                    job.abandon(&mut self.out);
                 }
                 self.out.push(Action::Refused(reason));
             }
@@ -169,17 +194,21 @@ impl Peer {
     fn step(&mut self, now: Moment) {
         self.stepped = now;
         self.answer_requests(now);
-        // The coordinator stops an older job only once it has heard of the newer release, so the peer
-        // itself keeps the older one from publishing.
-        let claims =
-            self.jobs.iter().filter_map(|(id, job)| Some((job.claimed_name()?.clone(), *id)));
-        let newest_claims: BTreeMap<_, _> = claims.collect();
         let suspending = self.suspend_announced.is_some();
-        for (id, job) in &mut self.jobs {
-            let claim = job.release_name().and_then(|name| newest_claims.get(name));
-            let may_publish = claim.is_none_or(|newest| newest <= id);
-            job.step(now, suspending, may_publish, &self.control, &mut self.out);
+        for job in self.jobs.values_mut() {
+            job.expire(now, &self.control, &mut self.out);
         }
+        // Every publish starts before any offer is answered, so that the answer can wait for it.
+        self.for_each_job(|job, others, _, out| job.publish_if_due(suspending, others, out));
+        if !suspending {
+            let is_in_use = |name: &_| {
+                self.jobs.values().any(|job| job.is_finishing() && job.name() == Some(name))
+            };
+            self.out.actions.extend(self.withdrawals.start(is_in_use).map(Action::Withdraw));
+        }
+        self.for_each_job(|job, others, control, out| {
+            job.step(now, suspending, others, control, out)
+        });
         self.jobs.retain(|id, job| {
             let over = job.is_over();
             if over {
@@ -194,6 +223,30 @@ impl Peer {
             self.out.actions.push_front(Action::Save(Journal { jobs }));
         }
         self.update(now);
+    }
+
+    /// Calls `work` for each job, with what the others do under its name at that point.
+    fn for_each_job(&mut self, mut work: impl FnMut(&mut Job, Others, &Control, &mut Outbox)) {
+        for id in self.jobs.keys().copied().collect::<Vec<_>>() {
+            let others = self.others(id);
+            if let Some(job) = self.jobs.get_mut(&id) {
+                work(job, others, &self.control, &mut self.out);
+            }
+        }
+    }
+
+    fn others(&self, id: JobId) -> Others {
+        let Some(name) = self.jobs.get(&id).and_then(Job::name) else { return Others::default() };
+        let others =
+            || self.jobs.iter().filter(|(other, job)| **other != id && job.name() == Some(name));
+        let withdrawing = self.withdrawals.running() == Some(name);
+        Others {
+            // The coordinator stops an older job only once it has heard of the newer release, so the
+            // peer itself keeps the older one from publishing.
+            newer_claims: others().any(|(other, job)| *other > id && job.claims_name()),
+            at_work: withdrawing || others().any(|(_, job)| job.is_at_work()),
+            changing: withdrawing || others().any(|(_, job)| job.is_replacing()),
+        }
     }
 
     fn answer_requests(&mut self, now: Moment) {
@@ -214,14 +267,18 @@ impl Peer {
 
     /// Decides whether to be connected, and what to ask of the machine's power.
     fn update(&mut self, now: Moment) {
-        let wake_at = self.jobs.values().filter_map(|job| job.next_start(now)).min();
+        let suspending = self.suspend_announced.is_some();
+        let hand_in_at = self.jobs.values().filter_map(|job| job.hand_in_at(now, suspending)).min();
+        let was_hand_in_at = std::mem::replace(&mut self.hand_in_at, hand_in_at);
+        let wake_at =
+            self.jobs.values().filter_map(|job| job.next_start(now)).chain(hand_in_at).min();
         let engages =
             |job: &Job| job.is_engaged(now) || self.control.is_open() && job.starts_soon(now);
         // The silence lasts until the first job wants to talk again.
         let quiet_until = self.jobs.values().filter_map(|job| job.quiet_until(now)).min();
-        let suspending = self.suspend_announced.is_some();
         let asking = self.control.needs_news(now) && wake_at.is_some();
-        let engaged = !suspending && (asking || self.jobs.values().any(engages));
+        let engaged = !suspending
+            && (asking || self.withdrawals.is_engaged(now) || self.jobs.values().any(engages));
         let intent = match quiet_until {
             _ if suspending => control::Intent::Sleep { wake_at },
             _ if engaged => control::Intent::Urgent,
@@ -237,6 +294,8 @@ impl Peer {
             Need::Awake { .. } if self.control.is_leaving() => {}
             Need::Awake { .. } => self.need(rest),
             need if need == rest => {}
+            // A late acknowledgement takes away the alarm, but not the reason to sleep.
+            Need::Rest { wake_at: Some(at) } if Some(at) == was_hand_in_at => self.need(rest),
             _ => self.need(Need::Free { wake_at }),
         }
     }

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use fdist_proto::{
-    CoordinatorMessage, Features, JobId, Moment, Party, Payload, PeerMessage, Release, Request,
-    Span,
+    CoordinatorMessage, Features, Install, JobId, Moment, Party, Payload, PeerMessage, Release,
+    ReleaseName, Request, Span,
 };
 
 use crate::{
@@ -82,16 +82,21 @@ pub enum MachineEvent {
     /// Work of the daemon completes. It is void unless that start of the daemon still runs.
     Work {
         instance: u64,
-        job: JobId,
         work: Work,
     },
+    /// The daemon checks its copies, as it does after its start and at intervals. To keep a night
+    /// short, only the first check is booked; a script that alters a copy books another.
+    Verify,
 }
 
 #[derive(Debug)]
 pub enum Work {
-    Inspect(Release),
-    Publish(Release, Payload),
-    Done(JobEvent),
+    Inspect(JobId, Release),
+    Publish(JobId, Release, Payload),
+    Installed(JobId, ReleaseName, Option<Install>),
+    Withdraw(ReleaseName),
+    Verify,
+    Done(JobId, JobEvent),
 }
 
 #[derive(Debug)]

@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 
 use fdist_proto::{
-    CoordinatorMessage, Farewell, Features, FromPeer, Hello, Install, InstallStatus, JobId, Moment,
-    PeerMessage, ReleaseList, ReleaseName, Span, ToPeer,
+    CoordinatorMessage, Farewell, Feature, Features, FromPeer, Hello, Install, InstallStatus,
+    JobId, Moment, PeerMessage, ReleaseList, ReleaseName, Span, ToPeer, Withdrawn,
 };
 
 use super::{
@@ -35,9 +35,14 @@ pub struct Daemon {
     /// Its last resume, until a hello has told of it.
     resumed_at: Option<Moment>,
     /// The results of work that came while the machine slept.
-    deferred: VecDeque<(JobId, Work)>,
+    deferred: VecDeque<Work>,
     /// Nothing is published while an earlier release is being published or installed.
     busy_until: Moment,
+    /// Whether both ends of the stream are known to have the feature for release lists.
+    takes_lists: bool,
+    list_is_due: bool,
+    /// The last list on this stream.
+    last_list: Option<ReleaseList>,
 }
 
 /// What a daemon's actions affect.
@@ -64,6 +69,9 @@ impl Daemon {
             resumed_at: None,
             deferred: VecDeque::new(),
             busy_until: Moment(0),
+            takes_lists: false,
+            list_is_due: false,
+            last_list: None,
         };
         daemon.run_actions(around);
         daemon
@@ -89,6 +97,7 @@ impl Daemon {
     pub fn connected(&mut self, around: &mut Surroundings, stream: StreamId) {
         self.hang_up(around);
         self.stream = Some(stream);
+        (self.takes_lists, self.last_list) = (false, None);
         self.power.policy.reachable(around.now);
         let Surroundings { scenario, host, now, .. } = *around;
         let sleep = scenario.peer(host).sleep;
@@ -107,14 +116,16 @@ impl Daemon {
 
     /// The coordinator has announced its features, so the peer can list its releases.
     pub fn receive_features(&mut self, around: &mut Surroundings, features: &Features) {
-        let list = ReleaseList::new(around.disk.list()).map(PeerMessage::ReleaseList);
         let own = &around.scenario.peer(around.host).features;
-        if let Some(list) = list.filter(|list| own.allows(list) && features.allows(list)) {
-            self.send(around, list);
-        }
+        self.takes_lists = [own, features].iter().all(|it| it.contains(Feature::ReleaseList));
+        self.list_is_due = true;
+        self.send_list(around);
     }
 
     pub fn receive(&mut self, around: &mut Surroundings, message: CoordinatorMessage) {
+        if !around.scenario.peer(around.host).features.allows(&message) {
+            return;
+        }
         if let CoordinatorMessage::Base(ToPeer::Welcome { wake_time: Some(time), .. }) = message {
             self.power.policy.recall_wake_time(time);
         }
@@ -131,23 +142,38 @@ impl Daemon {
     pub fn resumed(&mut self, around: &mut Surroundings, slept: Span) {
         self.resumed_at = Some(around.now);
         self.tell(around, peer::Event::Resumed { slept });
-        while let Some((job, work)) = self.deferred.pop_front() {
-            self.complete(around, job, work);
+        while let Some(work) = self.deferred.pop_front() {
+            self.complete(around, work);
         }
     }
 
-    pub fn complete(&mut self, around: &mut Surroundings, job: JobId, work: Work) {
+    pub fn complete(&mut self, around: &mut Surroundings, work: Work) {
+        self.list_is_due |= !matches!(work, Work::Done(..));
         match work {
-            work if self.power.is_asleep() => self.deferred.push_back((job, work)),
-            Work::Inspect(release) => {
-                let found = Ok(around.disk.release(&release.name));
+            work if self.power.is_asleep() => self.deferred.push_back(work),
+            Work::Inspect(job, release) => {
+                let found = Ok(around.disk.holding(&release));
                 self.tell(around, peer::Event::Job(job, JobEvent::Inspected(found)));
             }
-            Work::Publish(release, payload) => {
-                let result = around.disk.publish(around.agenda.now, job, release, payload);
-                self.after(around, DISK_TIME, job, Work::Done(JobEvent::Published(result)));
+            Work::Publish(job, release, payload) => {
+                let installer = around.scenario.peer(around.host).installer.as_ref();
+                let install = installer.map(|_| InstallStatus::Running);
+                let result = around.disk.publish(around.agenda.now, job, release, payload, install);
+                self.after(around, DISK_TIME, Work::Done(job, JobEvent::Published(result)));
             }
-            Work::Done(event) => self.tell(around, peer::Event::Job(job, event)),
+            Work::Installed(job, name, install) => {
+                around.disk.record_install(&name, install.as_ref().map(|it| it.status));
+                self.tell(around, peer::Event::Job(job, JobEvent::Installed(install)));
+            }
+            Work::Withdraw(name) => {
+                around.disk.withdraw(around.agenda.now, &name);
+                self.tell(around, peer::Event::Withdrawn(Withdrawn { name, result: Ok(()) }));
+            }
+            Work::Verify => {
+                around.disk.verify();
+                self.send_list(around);
+            }
+            Work::Done(job, event) => self.tell(around, peer::Event::Job(job, event)),
         }
     }
 
@@ -163,6 +189,7 @@ impl Daemon {
         while let Some(action) = self.peer.poll_action() {
             self.act(around, action);
         }
+        self.send_list(around);
     }
 
     fn act(&mut self, around: &mut Surroundings, action: Action) {
@@ -176,6 +203,7 @@ impl Daemon {
             Action::Leave { back_in, wake_at, suspending } => {
                 let sleeps = suspending || self.power.would_sleep(now, wake_at);
                 let farewell = if sleeps { Farewell::Sleeping } else { Farewell::Silent };
+                self.send_list(around);
                 self.send(around, FromPeer::Goodbye { farewell, back_in }.into());
                 if let Some(stream) = self.stream {
                     around
@@ -190,11 +218,11 @@ impl Daemon {
                 self.send(around, message);
             }
             Action::Inspect { job, release } => {
-                self.after(around, DISK_TIME, job, Work::Inspect(release))
+                self.after(around, DISK_TIME, Work::Inspect(job, release))
             }
             Action::Open { job, payload, .. } => {
                 let (root, held) = (payload.root, Ok(around.disk.open(job, payload)));
-                self.after(around, DISK_TIME, job, Work::Done(JobEvent::Opened { root, held }));
+                self.after(around, DISK_TIME, Work::Done(job, JobEvent::Opened { root, held }));
             }
             Action::Fetch { fetch, from, request, .. } => {
                 around.agenda.push(Event::Flow(FlowEvent::Fetch {
@@ -216,9 +244,10 @@ impl Daemon {
                     "host {host} publishes what it lacks"
                 );
                 let delay = self.occupy(now, around.scenario.rebuild);
-                self.after(around, delay, job, Work::Publish(release, payload));
+                self.after(around, delay, Work::Publish(job, release, payload));
             }
-            Action::Install { job, name } => self.install(around, job, &name),
+            Action::Install { job, name } => self.install(around, job, name),
+            Action::Withdraw(name) => self.after(around, DISK_TIME, Work::Withdraw(name)),
             Action::Forget(job) => around.disk.spools.retain(|kept, _| *kept != job),
             Action::Save(journal) => around.disk.journal = journal,
             Action::Need(need) => self.power.policy.set_need(now, need),
@@ -232,16 +261,28 @@ impl Daemon {
         }
     }
 
-    fn install(&mut self, around: &mut Surroundings, job: JobId, name: &ReleaseName) {
+    fn install(&mut self, around: &mut Surroundings, job: JobId, name: ReleaseName) {
         around.disk.installs.push(job);
         let Some(installer) = &around.scenario.peer(around.host).installer else {
-            return self.after(around, Span::ZERO, job, Work::Done(JobEvent::Installed(None)));
+            return self.after(around, Span::ZERO, Work::Installed(job, name, None));
         };
-        let fails = around.disk.release(name).is_none_or(|it| installer.fails_on.contains(&it));
+        around.disk.record_install(&name, Some(InstallStatus::Running));
+        let fails = around.disk.release(&name).is_none_or(|it| installer.fails_on.contains(&it));
         let install =
             Install { status: InstallStatus::Exited(fails.into()), output: String::new() };
         let delay = self.occupy(around.now, installer.takes);
-        self.after(around, delay, job, Work::Done(JobEvent::Installed(Some(install))));
+        self.after(around, delay, Work::Installed(job, name, Some(install)));
+    }
+
+    /// Sends the list, if the daemon may have noticed a change and the list does differ.
+    fn send_list(&mut self, around: &mut Surroundings) {
+        if self.takes_lists
+            && std::mem::take(&mut self.list_is_due)
+            && let Some(list) = ReleaseList::new(around.disk.list())
+            && self.last_list.replace(list.clone()).as_ref() != Some(&list)
+        {
+            self.send(around, PeerMessage::ReleaseList(list));
+        }
     }
 
     /// Queues work behind the publishing and installing under way, and returns the time until its end.
@@ -250,13 +291,14 @@ impl Daemon {
         self.busy_until - now
     }
 
-    fn after(&self, around: &mut Surroundings, delay: Span, job: JobId, work: Work) {
-        let event = MachineEvent::Work { instance: self.instance, job, work };
+    fn after(&self, around: &mut Surroundings, delay: Span, work: Work) {
+        let event = MachineEvent::Work { instance: self.instance, work };
         around.agenda.after(delay, Event::Machine(around.host, event));
     }
 
     fn send(&self, around: &mut Surroundings, message: PeerMessage) {
-        if let Some(stream) = self.stream.filter(|_| !around.unplugged) {
+        let is_known = around.scenario.peer(around.host).features.allows(&message);
+        if let Some(stream) = self.stream.filter(|_| is_known && !around.unplugged) {
             around.agenda.after(LATENCY, Event::Server(ServerEvent::Message(stream, message)));
         }
     }

@@ -1,10 +1,10 @@
 //! A simulated peer's disk: its journal, its spools, and the releases that it has published.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use fdist_proto::{
-    ChunkSet, Failure, FailureKind, Hash, JobId, ListedRelease, Moment, Payload, Release,
-    ReleaseName, chunk_count,
+    ChunkSet, Failure, FailureKind, Hash, InstallStatus, JobId, ListedRelease, Moment, Payload,
+    Release, ReleaseName, chunk_count,
 };
 
 use crate::peer::Journal;
@@ -17,6 +17,8 @@ pub struct Disk {
     pub history: Vec<Change>,
     /// What was last published under each name, even if that copy has been deleted since.
     pub records: BTreeMap<ReleaseName, ListedRelease>,
+    /// The names whose copies someone has altered. Their records say so only after a check.
+    pub altered: BTreeSet<ReleaseName>,
     /// The job of each run of the on-delivery step.
     pub installs: Vec<JobId>,
 }
@@ -26,7 +28,7 @@ pub struct Spool {
     pub held: ChunkSet,
 }
 
-/// A release was put under a name, or the copy under that name was deleted.
+/// A release was put under a name, or the copy under that name was deleted or withdrawn.
 #[derive(Debug)]
 #[cfg_attr(not(test), expect(dead_code, reason = "only tests ask when, and for which job"))]
 pub struct Change {
@@ -55,6 +57,41 @@ impl Disk {
         self.history.iter().rfind(|change| change.name == *name)?.release
     }
 
+    /// Checks the copy under this name, and returns its record if it is intact.
+    pub fn intact(&mut self, name: &ReleaseName) -> Option<ListedRelease> {
+        self.release(name)?;
+        let record = self.records.get_mut(name)?;
+        record.altered = self.altered.contains(name);
+        Some(*record).filter(|record| !record.altered)
+    }
+
+    /// The answer to an offer. The same bytes with another mode count as nothing.
+    pub fn holding(&mut self, offered: &Release) -> Option<Hash> {
+        let held = self.intact(&offered.name)?;
+        (held.hash != offered.hash || held.kind == offered.kind).then_some(held.hash)
+    }
+
+    /// Checks every copy.
+    pub fn verify(&mut self) {
+        for name in self.list().keys() {
+            self.intact(name);
+        }
+    }
+
+    pub fn record_install(&mut self, name: &ReleaseName, install: Option<InstallStatus>) {
+        if let Some(record) = self.records.get_mut(name) {
+            record.install = install;
+        }
+    }
+
+    pub fn withdraw(&mut self, at: Moment, name: &ReleaseName) {
+        if self.release(name).is_some() {
+            self.history.push(Change { at, name: name.clone(), release: None, job: None });
+        }
+        self.records.remove(name);
+        self.altered.remove(name);
+    }
+
     /// Opens the job's spool, and returns the chunks of this payload that it holds already.
     pub fn open(&mut self, job: JobId, payload: Payload) -> ChunkSet {
         let kept = self.spools.remove(&job).filter(|spool| spool.payload == payload);
@@ -76,13 +113,15 @@ impl Disk {
         job: JobId,
         release: Release,
         payload: Payload,
+        install: Option<InstallStatus>,
     ) -> Result<(), Failure> {
-        let held = self.release(&release.name);
+        let held = self.intact(&release.name).map(|record| record.hash);
         if held != Some(release.hash) && payload.base().is_some_and(|base| held != Some(base)) {
             return Err(Failure::new(FailureKind::BaseAltered, "the earlier release is not there"));
         }
         let Release { kind, hash, .. } = release;
-        let record = ListedRelease { kind, hash, altered: false, install: None };
+        let record = ListedRelease { kind, hash, altered: false, install };
+        self.altered.remove(&release.name);
         self.records.insert(release.name.clone(), record);
         self.history.push(Change {
             at,
@@ -93,8 +132,14 @@ impl Disk {
         Ok(())
     }
 
-    /// The last tenth of what was written to each spool had not reached the disk.
+    /// The last tenth of what was written to each spool had not reached the disk, and a running
+    /// install is cut off.
     pub fn lose_unsynced(&mut self) {
+        for record in self.records.values_mut() {
+            if record.install == Some(InstallStatus::Running) {
+                record.install = Some(InstallStatus::Lost);
+            }
+        }
         for Spool { held, .. } in self.spools.values_mut() {
             let kept = held.ranges().iter().map(|it| it.start..it.end - (it.end - it.start) / 10);
             *held = kept.collect::<Vec<_>>().into();

@@ -21,6 +21,8 @@ const MAX_CLOCK_SKEW: Span = Span::seconds(3600);
 const GOODBYE_TIME: Span = Span::millis(1);
 /// An owner whose suspend fdist has blocked tries again after this long.
 const OWNER_RETRY: Span = Span::seconds(60);
+/// How long the check of the copies takes at a start. The first list leaves before it has ended.
+const FIRST_CHECK: Span = Span::millis(10);
 
 pub struct Machine<'a> {
     scenario: &'a Scenario,
@@ -110,11 +112,14 @@ impl<'a> Machine<'a> {
             MachineEvent::Closed(on) if stream == Some(on) && !self.is_asleep() => {
                 self.run(agenda, Daemon::closed);
             }
-            MachineEvent::Work { instance, job, work } => self.run(agenda, |daemon, around| {
+            MachineEvent::Work { instance, work } => self.run(agenda, |daemon, around| {
                 if daemon.instance == instance {
-                    daemon.complete(around, job, work);
+                    daemon.complete(around, work);
                 }
             }),
+            MachineEvent::Verify => {
+                self.run(agenda, |daemon, around| daemon.complete(around, Work::Verify));
+            }
             MachineEvent::Tick => self.tick(agenda),
             // Any other event has been overtaken, or has come while the machine could not take it.
             _ => {}
@@ -133,7 +138,7 @@ impl<'a> Machine<'a> {
     /// Tells the daemon that runs now of the end of a transfer, after `delay`.
     pub fn transfer_ended(&self, agenda: &mut Agenda, delay: Span, job: JobId, event: JobEvent) {
         if let Some(Daemon { instance, .. }) = self.daemon {
-            let event = MachineEvent::Work { instance, job, work: Work::Done(event) };
+            let event = MachineEvent::Work { instance, work: Work::Done(job, event) };
             agenda.after(delay, Event::Machine(self.host, event));
         }
     }
@@ -221,6 +226,7 @@ impl<'a> Machine<'a> {
             let (daemon, mut around) = self.split(agenda);
             *daemon = Some(Daemon::start(&mut around));
             self.run(agenda, |_, _| {});
+            agenda.after(FIRST_CHECK, Event::Machine(self.host, MachineEvent::Verify));
         }
     }
 

@@ -6,6 +6,7 @@ mod document;
 mod files;
 #[cfg(test)]
 mod fixture;
+mod folders;
 mod pack;
 pub mod release_store;
 pub mod signature;

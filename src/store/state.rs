@@ -5,9 +5,9 @@
 //! overwritten: it may hold the only copy of a key.
 
 use std::{
-    fs::{self, DirBuilder, File, OpenOptions, TryLockError},
+    fs::{self, File, OpenOptions, TryLockError},
     io::{self, Write},
-    os::unix::fs::{DirBuilderExt, OpenOptionsExt},
+    os::unix::fs::OpenOptionsExt,
     path::{Path, PathBuf},
     sync::{Arc, Mutex, PoisonError},
 };
@@ -16,6 +16,8 @@ use serde::{
     Deserialize, Serialize,
     de::{DeserializeOwned, IgnoredAny},
 };
+
+use super::folders;
 
 const VERSION: u32 = 1;
 const LOCK_FILE: &str = "lock";
@@ -71,10 +73,7 @@ impl StateDir {
     pub fn open(path: &Path, access: Access) -> Result<Self, StateError> {
         let unusable = |cause| StateError::Folder { path: path.to_owned(), cause };
         let path = std::path::absolute(path).map_err(unusable)?;
-        if let Some(parent) = path.parent() {
-            fs::create_dir_all(parent).map_err(unusable)?;
-        }
-        DirBuilder::new().recursive(true).mode(access as u32).create(&path).map_err(unusable)?;
+        folders::create(&path, access as u32).map_err(unusable)?;
         let lock_path = path.join(LOCK_FILE);
         let mut lock = private_file().open(&lock_path).map_err(unusable)?;
         match lock.try_lock() {

@@ -2,6 +2,7 @@
 
 mod commands;
 mod delivery;
+mod destination;
 mod disks;
 mod doctor;
 mod enrolment;

@@ -43,7 +43,7 @@ pub struct Args {
     /// Enrol under a new identity: for a clone, a revoked peer or another coordinator
     #[arg(long)]
     rejoin: bool,
-    /// The name to enrol under [default: the host name]
+    /// The name to enrol under; `fdist peers rename` changes it later [default: the host name]
     #[arg(long)]
     name: Option<PeerName>,
     /// Its UDP address [default: all addresses, port 7461 or else a free one]
@@ -75,6 +75,9 @@ pub struct Args {
     /// How long that program may run [default: 30m]
     #[arg(long, value_name = "DURATION", value_parser = span("100ms", "24h"))]
     install_timeout: Option<Span>,
+    /// How often it looks for altered and deleted releases while it is awake [default: 15m]
+    #[arg(long, value_name = "DURATION", value_parser = span("100ms", "168h"))]
+    verify_interval: Option<Span>,
     /// Accept only releases signed by one of the OpenSSH public keys in this file
     #[arg(long, value_name = "FILE")]
     trusted_keys: Option<PathBuf>,
@@ -127,6 +130,7 @@ impl Args {
             sleep_command: self.sleep_command,
             on_delivery: self.on_delivery,
             install_timeout: self.install_timeout.unwrap_or(default.install_timeout),
+            verify_interval: self.verify_interval.unwrap_or(default.verify_interval),
             trusted_keys: self.trusted_keys,
             wake_on_lan: self.wake_on_lan,
             use_battery: self.use_battery.unwrap_or(default.use_battery),

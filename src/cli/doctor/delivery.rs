@@ -1,8 +1,8 @@
 //! The checks that decide whether, and how fast, releases arrive.
 
-use std::{fs, path::Path, process::Command, time::Duration};
+use std::{fs, io::ErrorKind, path::Path, process::Command, time::Duration};
 
-use fdist_proto::{Party, Purpose};
+use fdist_proto::{Party, Purpose, SetAsideReason};
 use jiff::{Timestamp, tz::TimeZone};
 use rustix::fs::{StatVfsMountFlags, statvfs};
 
@@ -12,11 +12,12 @@ use crate::{
     model::units::Bytes,
     net::{self, Endpoint, Listen, NetError, Options, SOCKET_BUFFER_BYTES, admin},
     runtime::{IDENTITY_FILE, Identity},
-    store::state,
+    store::{destination::find_set_aside, state},
 };
 
 const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
 const LOW_SPACE: Bytes = Bytes(1 << 30);
+const MOST_PATHS: usize = 20;
 
 pub fn socket_buffers() -> CheckResult {
     let limit = |name| -> Option<usize> {
@@ -71,6 +72,29 @@ pub fn disk_space(folders: &[&Path]) -> CheckResult {
             remedy,
         ),
     }
+}
+
+/// Lists what the daemon has moved out of the way of releases. It takes room, but blocks nothing.
+pub fn set_aside(dest: &Path) -> CheckResult {
+    let found = match find_set_aside(dest) {
+        Err(error) if error.kind() != ErrorKind::NotFound => {
+            return CheckResult::warning(
+                format!("cannot read {dest:?}: {error}"),
+                "run this with sudo",
+            );
+        }
+        found => found.unwrap_or_default(),
+    };
+    if found.is_empty() {
+        return CheckResult::ok("nothing");
+    }
+    let shown = found.iter().take(MOST_PATHS).map(|(path, reason)| match reason {
+        SetAsideReason::NotPublishedByFdist => format!("{path:?} was not published by fdist"),
+        SetAsideReason::Undeletable => format!("{path:?} cannot be deleted by the daemon"),
+    });
+    let more = (found.len() > MOST_PATHS).then(|| format!("and {} more", found.len() - MOST_PATHS));
+    let detail = shown.chain(more).collect::<Vec<_>>().join("; ");
+    CheckResult::warning(detail, "move away what is still needed, and delete the rest as root")
 }
 
 pub fn is_peer_state_dir(state_dir: &Path) -> bool {

@@ -84,6 +84,7 @@ async fn examine(config: &PeerConfig, coordinator_dir: &Path) -> Vec<NamedCheck>
         ("socket buffers", delivery::socket_buffers()),
         ("clock", delivery::clock()),
         ("disk space", delivery::disk_space(&[&config.state_dir, &config.dest])),
+        ("set aside", delivery::set_aside(&config.dest)),
         ("coordinator", delivery::coordinator(config, coordinator_dir).await),
     ];
     results.into_iter().map(|(check, result)| NamedCheck { check, result }).collect()

@@ -1,14 +1,18 @@
 //! What a job tells the coordinator: heartbeats, failed fetches, and the account, which is
 //! repeated until the coordinator acknowledges ("settles") it.
 
-use fdist_proto::{Activity, FromPeer, Moment, Party, Span, Status, TransferRecord, TroubleKind};
+use fdist_proto::{
+    Activity, FromPeer, Moment, Party, PeerMessage, SetAsideList, Span, Status, TransferRecord,
+    TroubleKind,
+};
 
-use super::Job;
-use crate::peer::Outbox;
+use super::{Job, hand_in::HandIn};
+use crate::peer::{Action, Outbox};
 
 const HEARTBEAT: Span = Span::millis(500);
 const FASTEST_HEARTBEAT: Span = Span::millis(20);
 /// How long the peer stays up for its account to be settled. After that it keeps it for next time.
+/// An account with a new result gets more time, which [`HandIn`] decides.
 const SETTLE_WAIT: Span = Span::seconds(3);
 /// An open window is written down this often, which bounds what a crash takes from the account.
 const CHECKPOINT: Span = Span::seconds(30);
@@ -25,6 +29,10 @@ pub(super) struct Reporting {
     settled: u64,
     changed_at: Option<Moment>,
     checkpoint: Moment,
+    /// The latest result, which may have been settled since.
+    result: Option<HandIn>,
+    /// The coordinator has refused this peer, so nothing will be settled.
+    pub abandoned: bool,
 }
 
 impl Reporting {
@@ -48,7 +56,19 @@ impl Job {
     }
 
     pub(super) fn is_settled(&self) -> bool {
-        self.reporting.settled >= self.entry.serial
+        self.reporting.abandoned || self.reporting.settled >= self.entry.serial
+    }
+
+    /// The result that is yet to be settled, if there is one.
+    pub(super) fn hand_in(&self) -> Option<HandIn> {
+        let Reporting { result, settled, abandoned, .. } = self.reporting;
+        result.filter(|result| !abandoned && settled < result.serial)
+    }
+
+    pub(super) fn note_rest(&mut self, now: Moment) {
+        if let Some(result) = self.reporting.result.as_mut().filter(|_| !self.in_window) {
+            result.rests(now);
+        }
     }
 
     pub(super) fn settle_wait(&self) -> Option<Moment> {
@@ -64,7 +84,16 @@ impl Job {
     pub(super) fn account_changed(&mut self, now: Moment, out: &mut Outbox) {
         self.entry.serial += 1;
         self.reporting.changed_at = Some(now);
+        if let Some(result) = &mut self.reporting.result {
+            result.postpone(now);
+        }
         out.journal_changed = true;
+    }
+
+    /// The account has a new outcome, or the end of an install.
+    pub(super) fn result_changed(&mut self, now: Moment, out: &mut Outbox) {
+        self.account_changed(now, out);
+        self.reporting.result = Some(HandIn::new(now, self.entry.serial));
     }
 
     /// Corrects an account that said that the machine would sleep. The correction waits for the next
@@ -89,6 +118,10 @@ impl Job {
     pub(super) fn report(&mut self, now: Moment, out: &mut Outbox) {
         let (job, serial) = (self.id, self.entry.serial);
         if std::mem::replace(&mut self.reporting.sent, serial) < serial {
+            if !self.entry.set_aside.is_empty() {
+                let list = SetAsideList { job, items: self.entry.set_aside.clone() };
+                out.push(Action::Send(PeerMessage::SetAside(list)));
+            }
             let account = Box::new(self.entry.account.clone());
             out.send(FromPeer::Account { job, serial, sent_at: now, account });
         }

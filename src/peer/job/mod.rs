@@ -1,18 +1,18 @@
 //! One job at one peer: its orders, its spool, and the way from the first chunk to the install.
 
 mod account;
+mod hand_in;
 mod offer;
+mod publishing;
 mod windows;
 
 use fdist_proto::{
-    ChunkSet, Failure, FromPeer, Hash, Holding, Install, InstallStatus, Instructions, JobId,
-    Moment, Order, Outcome, PeerId, ReleaseName, Request, Span, Window, chunk_count,
+    ChunkSet, Failure, Hash, Install, InstallStatus, Instructions, JobId, Moment, Order, Outcome,
+    PeerId, Request, Span, Window,
 };
 
-use self::{
-    account::Reporting,
-    offer::{Found, OfferState},
-};
+pub(super) use self::publishing::Others;
+use self::{account::Reporting, offer::Offer, publishing::Stage};
 use super::{
     Action, FetchFailure, JobEvent, Outbox, TransferId, UploadAction, Uploads,
     control::Control,
@@ -24,9 +24,8 @@ pub(super) struct Job {
     id: JobId,
     entry: Entry,
     spool: SpoolStatus,
-    offer: OfferState,
-    /// Whether the release is being published or installed.
-    finishing: bool,
+    offer: Offer,
+    stage: Stage,
     downloads: Downloads,
     uploads: Uploads,
     reporting: Reporting,
@@ -84,14 +83,13 @@ impl Job {
     }
 
     pub fn handle_order(&mut self, now: Moment, sent_at: Moment, order: Order, out: &mut Outbox) {
+        self.reporting.abandoned = false;
         match order {
             Order::Offer(release) => {
                 if self.entry.orders == Orders::Dismissed {
                     self.entry.orders = Orders::Standby { wake_at: None };
                 }
-                if self.offer.offered() {
-                    out.push(Action::Inspect { job: self.id, release: *release });
-                }
+                self.offer.offered(*release);
             }
             Order::Standby { wake_at } => {
                 let wake_at = wake_at.map(|at| at.rebased(sent_at, now));
@@ -116,6 +114,13 @@ impl Job {
         self.stop_transfers(out);
     }
 
+    /// Ends a job whose account the coordinator will never take. A publish or an install that has
+    /// begun still runs to its end.
+    pub fn abandon(&mut self, out: &mut Outbox) {
+        self.dismiss(out);
+        self.reporting.abandoned = true;
+    }
+
     /// Accepts a request if the instructions plan for it, and says whether they do.
     pub fn admit(
         &mut self,
@@ -131,18 +136,11 @@ impl Job {
 
     pub fn handle(&mut self, now: Moment, event: JobEvent, out: &mut Outbox) {
         match event {
-            JobEvent::Inspected(found) => {
-                if self.was_published_unrecorded(&found) {
-                    self.stop_transfers(out);
-                    self.finishing = true;
-                    self.handle(now, JobEvent::Published(Ok(())), out);
-                }
-                self.offer.inspected(found);
-            }
+            JobEvent::Inspected(found) => self.inspected(now, &found, out),
             JobEvent::Opened { root, .. } if self.root() != Some(root) => {}
             JobEvent::Opened { held: Ok(held), .. } => self.spool = SpoolStatus::Open(held),
             JobEvent::Opened { held: Err(failure), .. } | JobEvent::Published(Err(failure)) => {
-                self.finishing = false;
+                self.stage = Stage::Idle;
                 self.fail(now, failure, out);
             }
             JobEvent::Progress(chunks) => {
@@ -160,20 +158,9 @@ impl Job {
                 let record = self.uploads.ended(now, transfer, bytes, complete);
                 self.record(record);
             }
-            JobEvent::Published(Ok(())) => {
-                let running = Install { status: InstallStatus::Running, output: String::new() };
-                self.entry.account.outcome = Some(Outcome::Published);
-                self.entry.account.install = Some(running);
-                self.account_changed(now, out);
-                if let Some(name) = self.release_name() {
-                    out.push(Action::Install { job: self.id, name: name.clone() });
-                }
-            }
-            JobEvent::Installed(install) => {
-                self.finishing = false;
-                self.entry.account.install = install;
-                self.account_changed(now, out);
-            }
+            JobEvent::SetAside(items) => self.set_aside(items, out),
+            JobEvent::Published(Ok(())) => self.published(now, out),
+            JobEvent::Installed(install) => self.installed(now, install, out),
         }
     }
 
@@ -199,35 +186,29 @@ impl Job {
         }
     }
 
-    pub fn release_name(&self) -> Option<&ReleaseName> {
-        self.entry.delivery.as_ref().map(|(release, _)| &release.name)
+    /// Drops instructions whose time is up. This comes before anything is started for them.
+    pub fn expire(&mut self, now: Moment, control: &Control, out: &mut Outbox) {
+        if self.stop_at(control).is_some_and(|stop| now >= stop) {
+            self.stand_by(None, out);
+        }
     }
 
-    /// The name under which this job is publishing or has published, unless it has been dismissed.
-    pub fn claimed_name(&self) -> Option<&ReleaseName> {
-        let claims =
-            (self.finishing || self.is_published()) && self.entry.orders != Orders::Dismissed;
-        self.release_name().filter(|_| claims)
-    }
-
-    /// `may_publish` is false while a later job has claimed this job's name.
     pub fn step(
         &mut self,
         now: Moment,
         suspending: bool,
-        may_publish: bool,
+        others: Others,
         control: &Control,
         out: &mut Outbox,
     ) {
-        if self.stop_at(control).is_some_and(|stop| now >= stop) {
-            self.stand_by(None, out);
-        }
+        self.inspect_if_due(others, out);
         if suspending {
             self.interrupt(out);
         } else {
-            self.work(now, may_publish, out);
+            self.transfer(now, out);
         }
         self.update_window(now, suspending, out);
+        self.note_rest(now);
         self.stayed_connected &= control.is_open();
         if control.is_open() {
             self.report(now, out);
@@ -240,8 +221,8 @@ impl Job {
             id,
             entry,
             spool: SpoolStatus::Closed,
-            offer: OfferState::None,
-            finishing: false,
+            offer: Offer::default(),
+            stage: Stage::Idle,
             downloads: Downloads::default(),
             uploads: Uploads::default(),
             reporting: Reporting::default(),
@@ -263,11 +244,7 @@ impl Job {
 
     /// Whether it is reading its disk, for an offer or to open its spool.
     fn is_checking(&self) -> bool {
-        matches!(self.spool, SpoolStatus::Opening) || self.offer.is_inspecting()
-    }
-
-    fn is_published(&self) -> bool {
-        self.entry.account.outcome == Some(Outcome::Published)
+        matches!(self.spool, SpoolStatus::Opening) || self.offer.is_unanswered()
     }
 
     fn root(&self) -> Option<Hash> {
@@ -276,14 +253,14 @@ impl Job {
 
     fn replace_orders(&mut self, orders: Orders, out: &mut Outbox) {
         self.entry.orders = orders;
-        self.offer = OfferState::None;
+        self.offer.close();
         out.journal_changed = true;
     }
 
     fn instruct(&mut self, now: Moment, instructions: Box<Instructions>, out: &mut Outbox) {
         let known = self.instructions().is_some_and(|old| old.revision == instructions.revision);
         if known && self.instructions().is_some_and(|old| on_time(old, &instructions)) {
-            self.offer = OfferState::None;
+            self.offer.close();
             return self.reporting.status_due();
         }
         let delivery = Some((instructions.release.clone(), instructions.payload));
@@ -291,7 +268,8 @@ impl Job {
         let published = self.is_published();
         self.replace_orders(Orders::Instructed(instructions), out);
         self.reporting.status_due();
-        if !published && !self.finishing && (self.entry.delivery != delivery || failed && !known) {
+        if !published && !self.is_at_work() && (self.entry.delivery != delivery || failed && !known)
+        {
             self.stop_transfers(out);
             self.entry.delivery = delivery;
             self.entry.account.outcome = None;
@@ -320,7 +298,7 @@ impl Job {
         );
     }
 
-    fn work(&mut self, now: Moment, may_publish: bool, out: &mut Outbox) {
+    fn transfer(&mut self, now: Moment, out: &mut Outbox) {
         let (Orders::Instructed(orders), SpoolStatus::Open(held)) =
             (&self.entry.orders, &self.spool)
         else {
@@ -329,15 +307,6 @@ impl Job {
         self.downloads.prune(held);
         self.downloads.start(now, self.id, orders, held, out);
         upload(self.uploads.grant(now), out);
-        if let Some((release, payload)) = &self.entry.delivery
-            && held.covers(&(0..chunk_count(payload.size)))
-            && self.entry.account.outcome.is_none()
-            && !self.finishing
-            && may_publish
-        {
-            self.finishing = true;
-            out.push(Action::Publish { job: self.id, release: release.clone(), payload: *payload });
-        }
     }
 
     fn fetched(
@@ -358,27 +327,6 @@ impl Job {
         }
     }
 
-    fn answer_offer(&mut self, now: Moment, out: &mut Outbox) {
-        // The answer says how many chunks the spool holds, so it waits until the spool is open.
-        if !matches!(self.spool, SpoolStatus::Opening)
-            && let Some(found) = self.offer.take_answer(now)
-        {
-            let partial = self.root().map(|root| (root, self.held_chunks()));
-            let holding = found.map(|release| Holding { release, partial });
-            out.send(FromPeer::Holding { job: self.id, holding });
-        }
-    }
-
-    /// Whether a crash came between publishing the release and recording that. If so, the release
-    /// has not been installed yet.
-    fn was_published_unrecorded(&self, found: &Found) -> bool {
-        let wanted = self.entry.delivery.as_ref().map(|(release, _)| release.hash);
-        wanted.is_some()
-            && *found == Ok(wanted)
-            && self.entry.account.outcome.is_none()
-            && !self.finishing
-    }
-
     fn held_chunks(&self) -> u64 {
         match &self.spool {
             SpoolStatus::Open(held) => held.count(),
@@ -390,7 +338,7 @@ impl Job {
         self.stop_transfers(out);
         self.spool = SpoolStatus::Closed;
         self.entry.account.outcome = Some(Outcome::Failed(failure));
-        self.account_changed(now, out);
+        self.result_changed(now, out);
     }
 
     fn interrupt(&mut self, out: &mut Outbox) {

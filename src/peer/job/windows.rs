@@ -2,7 +2,7 @@
 
 use fdist_proto::{Moment, Span, Window};
 
-use super::{Job, offer::OfferState};
+use super::{Job, hand_in::HandIn};
 use crate::peer::{Action, JUST_WOKEN, Outbox, control::Control, journal::Orders};
 
 /// How long a peer stays up for a coordinator that it expects orders from.
@@ -27,6 +27,12 @@ impl Job {
             || self.is_checking()
             || self.orders_wait().is_some_and(|wait| (wait.start..wait.end).contains(&now))
             || self.settle_wait().max(self.linger_until()).is_some_and(|until| now < until)
+            || self.hand_in().is_some_and(|hand_in| hand_in.keeps_awake(now))
+    }
+
+    /// When the machine must wake to hand in a result that has not been acknowledged.
+    pub fn hand_in_at(&self, now: Moment, suspending: bool) -> Option<Moment> {
+        self.hand_in().filter(|_| !self.in_window)?.wake_at(now, suspending)
     }
 
     /// When the job next needs the machine.
@@ -52,6 +58,7 @@ impl Job {
         let single =
             [self.settle_wait(), self.stop_at(control), self.last_silence_end(), heartbeat];
         let transfers = self.downloads.deadlines().chain(self.uploads.deadlines());
+        let waits = waits.chain(self.hand_in().into_iter().flat_map(HandIn::deadlines));
         transfers.chain(waits).chain(self.linger_until()).chain(single.into_iter().flatten())
     }
 
@@ -59,7 +66,7 @@ impl Job {
     /// coordinator nor a new chunk for too long.
     pub(super) fn stop_at(&self, control: &Control) -> Option<Moment> {
         let instructions = self.instructions()?;
-        let alone = control.alone_since().filter(|_| self.in_window && !self.finishing);
+        let alone = control.alone_since().filter(|_| self.in_window && !self.is_finishing());
         // A peer that only serves needs no limit of its own, because its receivers give up.
         let fetching = self.entry.account.outcome.is_none();
         let gives_up =
@@ -78,7 +85,7 @@ impl Job {
         let longest_wait = self.instructions().map_or(Span::ZERO, |orders| orders.longest_wait);
         let bridging =
             self.in_window && self.next_transfer(now).is_some_and(|at| at - now <= longest_wait);
-        if !(streams || self.finishing || !suspending && (due || bridging)) {
+        if !(streams || self.is_finishing() || !suspending && (due || bridging)) {
             return self.close_window(now, out);
         }
         let account = &mut self.entry.account;
@@ -122,8 +129,8 @@ impl Job {
 
     /// The time for which the peer waits for orders: after an offer, or when its standby ends.
     fn orders_wait(&self) -> Option<Window> {
-        let start = match (&self.offer, &self.entry.orders) {
-            (OfferState::Answered { at }, _) => *at,
+        let start = match (self.offer.answered_at(), &self.entry.orders) {
+            (Some(at), _) => at,
             (_, Orders::Standby { wake_at }) => (*wake_at)?,
             _ => return None,
         };

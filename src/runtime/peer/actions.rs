@@ -9,8 +9,8 @@ use std::{
 };
 
 use fdist_proto::{
-    Account, Encoding, Failure, Farewell, FromPeer, JobId, Party, Payload, PeerMessage, Purpose,
-    Release, ReleaseName, Request, Span, TroubleKind,
+    Account, Encoding, Failure, Farewell, FromPeer, InstallStatus, JobId, Party, Payload,
+    PeerMessage, Purpose, Release, ReleaseName, Request, Span, TroubleKind, Withdrawn,
 };
 use tokio::sync::oneshot;
 use tracing::{debug, error, info, warn};
@@ -65,6 +65,7 @@ impl Daemon {
             }
             Action::Publish { job, release, payload } => self.publish(job, release, payload),
             Action::Install { job, name } => self.install(job, name),
+            Action::Withdraw(name) => self.withdraw(name),
             Action::Window { job, open: true } => {
                 self.meters.entry(job).or_insert_with(|| Meter::new(&Sysfs::system())).start()
             }
@@ -118,8 +119,19 @@ impl Daemon {
         let Some(spool) = self.spools.get(&job).cloned() else { return };
         let (disk, streaming_unpack) = (self.disk.clone(), self.take_unpack(job));
         self.spawn(async move {
-            let result = disk.publish(spool, release, payload, streaming_unpack).await;
-            Input::Job(job, JobEvent::Published(log_failure(job, result)))
+            let (result, set_aside) = disk.publish(spool, release, payload, streaming_unpack).await;
+            Input::Published(job, log_failure(job, result), set_aside)
+        });
+    }
+
+    fn withdraw(&self, name: ReleaseName) {
+        let disk = self.disk.clone();
+        self.spawn(async move {
+            let result = disk.withdraw(name.clone()).await;
+            if let Err(failure) = &result {
+                warn!(release = ?name.as_str(), "cannot withdraw it: {}", failure.detail);
+            }
+            Input::Withdrawn(Withdrawn { name, result })
         });
     }
 
@@ -206,10 +218,13 @@ impl Daemon {
         };
         let (disk, limit, flushed) =
             (self.disk.clone(), config.install_timeout, self.journal_writer.flushed());
+        disk.expect_install(&name);
         self.spawn(async move {
             let (path, _guard) = disk.lock_for_install(&name).await;
             flushed.await;
+            disk.clone().record_install(name.clone(), InstallStatus::Running).await;
             let install = hook::run(&program, &path, limit.into()).await;
+            disk.clone().record_install(name, install.status).await;
             info!(%job, status = ?install.status, "the on-delivery program has ended");
             Input::Job(job, JobEvent::Installed(Some(install)))
         });
@@ -222,6 +237,7 @@ impl Daemon {
             Need::Rest { .. } | Need::Free { .. } => "waiting for its window",
         };
         service::status(status);
+        self.verifier.set_job_at_work(matches!(need, Need::Awake { .. }));
         self.control.sleeper.need(need);
     }
 

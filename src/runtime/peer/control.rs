@@ -2,25 +2,22 @@
 
 use std::{
     net::SocketAddr,
-    pin::pin,
     sync::{Arc, Mutex, PoisonError},
     time::Duration,
 };
 
 use fdist_proto::{
-    CoordinatorMessage, Farewell, Feature, FromPeer, Hello, Moment, Party, PeerMessage, Profile,
-    Purpose, ReleaseList, Span, ToPeer,
+    CoordinatorMessage, Farewell, FromPeer, Hello, Moment, Party, PeerMessage, Profile, Purpose,
+    Span, ToPeer,
 };
-use tokio::{
-    sync::{OwnedMutexGuard, mpsc},
-    time::timeout,
-};
+use tokio::{sync::mpsc, time::timeout};
 use tracing::{debug, info, warn};
 
 use super::{
     Input,
     disk::Disk,
     identity::{IDENTITY_FILE, Identity},
+    list_feed::ListFeed,
 };
 use crate::{
     config::PeerConfig,
@@ -86,9 +83,6 @@ pub enum Outgoing {
         guard: Option<SuspendGuard>,
     },
 }
-
-/// A release list, and the guard that keeps it up to date.
-type LockedList = (ReleaseList, OwnedMutexGuard<()>);
 
 impl ControlClient {
     /// Where to fetch from the coordinator.
@@ -201,7 +195,7 @@ impl ControlClient {
         result
     }
 
-    /// Writes the queued messages in order, and the release list once after the hello.
+    /// Writes the queued messages in order, and after the hello each new release list.
     async fn write(
         &self,
         connection: &Connection,
@@ -210,15 +204,14 @@ impl ControlClient {
         mut outgoing: mpsc::Receiver<Outgoing>,
     ) -> Result<(), NetError> {
         // Queued messages go on while the list is read, so a slow disk delays no heartbeat.
-        let mut list = pin!(self.release_list(features));
-        let mut list_is_due = false;
+        let mut lists = ListFeed::new(self.disk.clone(), features);
+        let mut has_greeted = false;
         loop {
             let next = tokio::select! {
                 biased;
                 next = outgoing.recv() => next,
-                list = &mut list, if list_is_due => {
-                    list_is_due = false;
-                    send_list(&mut writer, list).await?;
+                list = lists.next(), if has_greeted => {
+                    writer.send(&PeerMessage::ReleaseList(list)).await?;
                     continue;
                 }
             };
@@ -229,7 +222,7 @@ impl ControlClient {
                         account.sleeps_after &= self.sleeper.would_sleep(None).await;
                     }
                     writer.send(&message).await?;
-                    list_is_due |= matches!(message, PeerMessage::Base(FromPeer::Hello(_)));
+                    has_greeted |= matches!(message, PeerMessage::Base(FromPeer::Hello(_)));
                 }
                 Some(Outgoing::Profile) => {
                     let profile = FromPeer::Profile(Box::new(self.profile(connection).await));
@@ -242,8 +235,10 @@ impl ControlClient {
                         None => Farewell::Silent,
                     };
                     let leave = async {
-                        if list_is_due && let Ok(list) = timeout(LIST_WAIT, list).await {
-                            send_list(&mut writer, list).await?;
+                        if has_greeted
+                            && let Ok(Some(list)) = timeout(LIST_WAIT, lists.pending()).await
+                        {
+                            writer.send(&PeerMessage::ReleaseList(list)).await?;
                         }
                         let goodbye = FromPeer::Goodbye { farewell, back_in };
                         writer.send(&PeerMessage::Base(goodbye)).await?;
@@ -254,14 +249,6 @@ impl ControlClient {
                 }
             }
         }
-    }
-
-    /// Reads the list once the coordinator has announced that it takes one.
-    async fn release_list(&self, features: RemoteFeatures) -> Option<LockedList> {
-        if !features.wait().await.contains(Feature::ReleaseList) {
-            return None;
-        }
-        self.disk.clone().list().await
     }
 
     async fn profile(&self, connection: &Connection) -> Profile {
@@ -278,11 +265,4 @@ impl ControlClient {
     fn history(&self) -> std::sync::MutexGuard<'_, DialHistory> {
         self.history.lock().unwrap_or_else(PoisonError::into_inner)
     }
-}
-
-async fn send_list(writer: &mut FrameWriter, list: Option<LockedList>) -> Result<(), NetError> {
-    let Some((list, guard)) = list else { return Ok(()) };
-    // The list is now the stream's next frame, so the account of any later publish follows it.
-    drop(guard);
-    writer.send(&PeerMessage::ReleaseList(list)).await
 }

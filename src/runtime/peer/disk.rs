@@ -2,7 +2,10 @@
 
 use std::{collections::BTreeSet, path::PathBuf, sync::Arc};
 
-use fdist_proto::{Failure, FailureKind, Hash, JobId, Payload, Release, ReleaseList, ReleaseName};
+use fdist_proto::{
+    Failure, FailureKind, Hash, InstallStatus, JobId, Payload, Release, ReleaseList, ReleaseName,
+    SetAside,
+};
 use tokio::sync::{Mutex, MutexGuard, OwnedMutexGuard, watch};
 use tracing::{info, warn};
 
@@ -22,6 +25,14 @@ use crate::{
 
 pub const JOURNAL_FILE: &str = "journal.json";
 
+/// A release list. No publish or install is recorded until this is dropped.
+pub struct LockedList {
+    pub list: ReleaseList,
+    /// Tells of whatever has changed since the list was read.
+    pub changes: watch::Receiver<()>,
+    _guard: OwnedMutexGuard<()>,
+}
+
 /// Clones share the same folders and locks.
 #[derive(Clone)]
 pub struct Disk {
@@ -36,6 +47,8 @@ pub struct Disk {
     unpack_lock: Arc<Mutex<()>>,
     /// Held while the records of the published releases may change, and while they are listed.
     records_lock: Arc<Mutex<()>>,
+    /// Signals that the list of the published releases may have changed.
+    changes: watch::Sender<()>,
 }
 
 /// Writes the journal in the background. If several versions wait, only the newest is written.
@@ -52,7 +65,8 @@ impl Disk {
         journal: &Journal,
     ) -> Result<Self, RunError> {
         let keys = config.trusted_keys.as_deref().map(TrustedKeys::load).transpose()?.map(Arc::new);
-        let destination = Destination::open(&config.dest, &state.path().join("published"))?;
+        let destination = Destination::open(&config.dest, &state.path().join("published"))?
+            .with_installs(config.on_delivery.is_some());
         let spools = state.path().join("spool");
         let known: BTreeSet<PathBuf> =
             journal.jobs().map(|job| spools.join(job.to_string())).collect();
@@ -60,8 +74,17 @@ impl Disk {
         for path in found.map(|entry| entry.path()).filter(|path| !known.contains(path)) {
             remove(&path);
         }
-        let (spool_lock, install_lock, unpack_lock, records_lock) = Default::default();
-        Ok(Self { destination, keys, spools, spool_lock, install_lock, unpack_lock, records_lock })
+        let (spool_lock, install_lock, unpack_lock, records_lock, changes) = Default::default();
+        Ok(Self {
+            destination,
+            keys,
+            spools,
+            spool_lock,
+            install_lock,
+            unpack_lock,
+            records_lock,
+            changes,
+        })
     }
 
     /// The path of a published release. Nothing is published until the guard is dropped.
@@ -69,14 +92,28 @@ impl Disk {
         (self.destination.path(name), self.install_lock.lock().await)
     }
 
+    /// Lists the install as running, before any account says that it is.
+    pub fn expect_install(&self, name: &ReleaseName) {
+        self.destination.expect_install(name);
+        self.changes.send_replace(());
+    }
+
+    /// Once this has returned, no list gives an earlier status.
+    pub async fn record_install(self, name: ReleaseName, status: InstallStatus) {
+        self.change_records(move |disk| disk.destination.record_install(&name, status)).await
+    }
+
+    pub fn changes(&self) -> watch::Receiver<()> {
+        self.changes.subscribe()
+    }
+
     /// The published releases, or `None` if they cannot be listed.
-    ///
-    /// This waits for a publish that is under way, and no other starts until the guard is dropped.
-    /// The list is therefore up to date for as long as the guard is held.
-    pub async fn list(self) -> Option<(ReleaseList, OwnedMutexGuard<()>)> {
-        let guard = self.records_lock.lock_owned().await;
+    /// This waits for a publish that is under way.
+    pub async fn list(self) -> Option<LockedList> {
+        let _guard = self.records_lock.clone().lock_owned().await;
+        let changes = self.changes();
         match blocking(move || self.destination.list()).await {
-            Ok(list) => Some((list, guard)),
+            Ok(list) => Some(LockedList { list, changes, _guard }),
             Err(error) => {
                 warn!("the coordinator is not told which releases this peer holds: {error}");
                 None
@@ -85,13 +122,38 @@ impl Disk {
     }
 
     pub async fn inspect(self, release: Release) -> Result<Option<Hash>, Failure> {
-        let _guard = self.records_lock.clone().lock_owned().await;
-        blocking(move || {
-            let held = self.destination.holding(&release)?;
+        self.change_records(move |disk| {
+            let held = disk.destination.holding(&release)?;
             if held != Some(release.hash) {
-                self.check_acceptable(&release)?;
+                disk.check_acceptable(&release)?;
             }
             Ok(held)
+        })
+        .await
+    }
+
+    /// Checks every published copy for as long as `go_on` allows, and says whether it got through.
+    /// It does not hold the records meanwhile, so no offer waits for it.
+    pub async fn verify(self, go_on: impl Fn() -> bool + Send + 'static) -> bool {
+        blocking(move || {
+            let mut names = self.destination.list().unwrap_or_default().into_releases().into_keys();
+            let is_done = names.all(|name| {
+                self.destination.verify(&name, &go_on);
+                go_on()
+            });
+            self.changes.send_replace(());
+            memory::trim();
+            is_done
+        })
+        .await
+    }
+
+    pub async fn withdraw(self, name: ReleaseName) -> Result<(), Failure> {
+        self.change_records(move |disk| {
+            if disk.destination.withdraw(&name)? {
+                info!(path = ?disk.destination.path(&name), "withdrawn");
+            }
+            Ok(())
         })
         .await
     }
@@ -128,29 +190,43 @@ impl Disk {
         StreamingUnpack::start(self.destination, self.unpack_lock, spool, release, base)
     }
 
+    /// Also returns what has been set aside, by this publish or since the last one.
     pub async fn publish(
         self,
         spool: Spool,
         release: Release,
         payload: Payload,
         streaming_unpack: Option<StreamingUnpack>,
-    ) -> Result<(), Failure> {
+    ) -> (Result<(), Failure>, Vec<SetAside>) {
         let built = match streaming_unpack {
             Some(streaming_unpack) => streaming_unpack.finish().await,
             None => None,
         };
         let _no_install = self.install_lock.clone().lock_owned().await;
-        let _no_listing = self.records_lock.clone().lock_owned().await;
-        blocking(move || {
-            self.keys.as_ref().map_or(Ok(()), |keys| keys.check(&release))?;
+        let published = self.clone().change_records(move |disk| {
+            disk.keys.as_ref().map_or(Ok(()), |keys| keys.check(&release))?;
             if let Some((built, _unpack_lock)) = built {
-                self.destination.publish_built(&release, built)?;
+                disk.destination.publish_built(&release, built)?;
             } else {
                 spool.sync().map_err(disk_failure)?;
-                self.destination.publish(&release, &payload, spool.data_path())?;
+                disk.destination.publish(&release, &payload, spool.data_path())?;
             }
-            info!(path = ?self.destination.path(&release.name), blake3 = %release.hash, "published");
+            info!(path = ?disk.destination.path(&release.name), blake3 = %release.hash, "published");
             Ok(())
+        });
+        (published.await, blocking(move || self.destination.take_set_aside()).await)
+    }
+
+    /// Runs work that may change the records, while no list is being made.
+    async fn change_records<T: Send + 'static>(
+        self,
+        work: impl FnOnce(&Self) -> T + Send + 'static,
+    ) -> T {
+        let _no_listing = self.records_lock.clone().lock_owned().await;
+        blocking(move || {
+            let result = work(&self);
+            self.changes.send_replace(());
+            result
         })
         .await
     }

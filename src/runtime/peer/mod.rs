@@ -4,21 +4,27 @@ mod actions;
 mod control;
 mod disk;
 pub mod identity;
+mod list_feed;
 mod streaming_unpack;
+mod verifier;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use fdist_proto::{Failure, Farewell, Hash, JobId, Moment, Release};
+use fdist_proto::{
+    CoordinatorMessage, Failure, Farewell, Hash, JobId, Moment, PeerName, Release, SetAside,
+    Withdrawn,
+};
 use tokio::{
     sync::{mpsc, oneshot},
     task::JoinHandle,
 };
-use tracing::info;
+use tracing::{info, warn};
 
 use self::{
     control::{ControlClient, ControlEvent, Outgoing},
     disk::{Disk, JOURNAL_FILE, JournalWriter},
     streaming_unpack::StreamingUnpack,
+    verifier::Verifier,
 };
 use super::{
     RunError, Stopped, Watchdog,
@@ -46,6 +52,7 @@ struct Daemon {
     control: Arc<ControlClient>,
     disk: Disk,
     journal_writer: JournalWriter,
+    verifier: Verifier,
     control_task: Option<ControlTask>,
     streams_opened: u64,
     spools: BTreeMap<JobId, Spool>,
@@ -62,6 +69,8 @@ struct Daemon {
     suspend_guard: Option<SuspendGuard>,
     /// When the machine last resumed, if no hello has reported that yet.
     resumed: Option<Moment>,
+    /// The name that the coordinator last gave for this peer.
+    enrolled_name: Option<PeerName>,
 }
 
 /// The task that dials the coordinator and runs one control stream. Dropping it closes the stream.
@@ -75,7 +84,9 @@ struct ControlTask {
 pub enum Input {
     Control(u64, ControlEvent),
     Opened(JobId, Hash, Result<Spool, Failure>),
+    Published(JobId, Result<(), Failure>, Vec<SetAside>),
     Job(JobId, JobEvent),
+    Withdrawn(Withdrawn),
 }
 
 pub async fn run(config: PeerConfig, mut stop: Stopped) -> Result<(), RunError> {
@@ -103,6 +114,7 @@ pub async fn run(config: PeerConfig, mut stop: Stopped) -> Result<(), RunError> 
         peer: Peer::new(clock.now(), journal, instance),
         disk: disk.clone(),
         journal_writer: JournalWriter::start(state.clone()),
+        verifier: Verifier::start(disk.clone(), config.verify_interval.into()),
         control_task: None,
         streams_opened: 0,
         spools: BTreeMap::new(),
@@ -114,6 +126,7 @@ pub async fn run(config: PeerConfig, mut stop: Stopped) -> Result<(), RunError> 
         uploader: Uploader::new(endpoint.clone(), Throttle::new(max_rate)),
         suspend_guard: None,
         resumed: None,
+        enrolled_name: None,
         control: Arc::new(ControlClient {
             config: Arc::new(config),
             disk,
@@ -179,6 +192,13 @@ impl Daemon {
                     spool.map(|spool| self.spools.entry(job).insert_entry(spool).get().held());
                 self.handle(Event::Job(job, JobEvent::Opened { root, held }));
             }
+            Input::Published(job, result, set_aside) => {
+                if !set_aside.is_empty() {
+                    self.handle(Event::Job(job, JobEvent::SetAside(set_aside)));
+                }
+                self.handle(Event::Job(job, JobEvent::Published(result)));
+            }
+            Input::Withdrawn(answer) => self.handle(Event::Withdrawn(answer)),
             Input::Job(job, event) => {
                 if let JobEvent::Fetched { fetch, .. } = &event {
                     self.fetches.remove(fetch);
@@ -199,12 +219,28 @@ impl Daemon {
                 hello.resumed_ago = self.resumed.take().map(|at| self.control.clock.now() - at);
                 self.handle(Event::Connected(hello));
             }
+            ControlEvent::Message(CoordinatorMessage::Name(name)) => self.compare_name(name),
             ControlEvent::Message(message) => self.handle_with_progress(Event::Message(message)),
             ControlEvent::Ended => {
                 self.control_task = None;
                 self.handle(Event::Disconnected);
             }
         }
+    }
+
+    /// Warns, once and not on every stream, that the configured name is not the one in use.
+    fn compare_name(&mut self, enrolled: PeerName) {
+        if let Some(configured) = &self.control.config.name
+            && *configured != enrolled
+            && self.enrolled_name.as_ref() != Some(&enrolled)
+        {
+            let (old, new) = (enrolled.as_str(), configured.as_str());
+            warn!(
+                "--name {new:?} is ignored, because this peer is enrolled as {old:?}; to rename \
+                 it, run `fdist peers rename {old:?} {new:?}` on the coordinator"
+            );
+        }
+        self.enrolled_name = Some(enrolled);
     }
 
     fn power(&mut self, event: PowerEvent) {

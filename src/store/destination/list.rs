@@ -9,7 +9,7 @@ use std::{
 
 use fdist_proto::{ListedRelease, MAX_LISTED_RELEASES, ReleaseKind, ReleaseList, ReleaseName};
 
-use super::Destination;
+use super::{Destination, records::Record};
 
 /// Why there is no list.
 #[derive(Debug, thiserror::Error)]
@@ -26,7 +26,7 @@ impl Destination {
     /// Every published release whose path still exists.
     ///
     /// This takes no lock. While a release is being published, its name may be listed with the
-    /// earlier hash or not at all.
+    /// earlier hash, the new one or not at all.
     pub fn list(&self) -> Result<ReleaseList, ListError> {
         let unreadable = |error| ListError::Folder(self.dest.clone(), error);
         // A record's file name is a hash, so the names have to come from the destination.
@@ -46,8 +46,9 @@ impl Destination {
                 ReleaseKind::Folder => found.is_dir(),
             });
             if has_kind {
-                let super::Record { kind, hash, altered, .. } = record;
-                releases.insert(name, ListedRelease { kind, hash, altered, install: None });
+                let Record { kind, hash, altered, .. } = record;
+                let install = self.install_status(&name, &record);
+                releases.insert(name, ListedRelease { kind, hash, altered, install });
             }
             if releases.len() > MAX_LISTED_RELEASES {
                 break;

@@ -4,17 +4,24 @@
 //! with one system call. So `DEST/NAME` is always one whole release, whenever the daemon dies.
 //!
 //! A record per name remembers which release was published and its *stamp*, a hash of its files'
-//! metadata. While the stamp stays the same, nothing needs to be read. Losing a record costs one
-//! full transfer. Every method blocks.
+//! metadata. While the stamp stays the same, nothing needs to be read. Only what a record proves to
+//! be fdist's own is ever deleted; anything else is set aside. Methods block unless they say otherwise.
 
 mod builder;
+mod check;
+mod installs;
 mod list;
+mod records;
+mod remove;
+mod rename;
+mod set_aside;
 mod staging;
 
 #[cfg(test)]
 mod tests;
 
 use std::{
+    collections::BTreeMap,
     fs::{self, File},
     io::{self, Read},
     path::{Path, PathBuf},
@@ -22,22 +29,32 @@ use std::{
 };
 
 use fdist_proto::{
-    Encoding, Failure, FailureKind, Hash, PERMISSION_BITS, Payload, Release, ReleaseKind,
-    ReleaseName,
+    Encoding, Failure, FailureKind, Hash, InstallStatus, PERMISSION_BITS, Payload, Release,
+    ReleaseKind, ReleaseName, SetAside,
 };
-use serde::{Deserialize, Serialize};
 
-use self::staging::Staging;
+pub use self::set_aside::find_set_aside;
+use self::{
+    records::{FileId, NO_STAMP, Record, Records},
+    set_aside::SetAsideArea,
+    staging::Staging,
+};
 use super::{
-    document::{self, DocumentError, remedy},
-    files::{ScannedRelease, Unreadable, await_clock_tick},
+    document::remedy,
+    files::{ScannedRelease, await_clock_tick},
+    folders,
     pack::UnpackError,
 };
 
 #[derive(Clone, Debug)]
 pub struct Destination {
     dest: PathBuf,
-    records: PathBuf,
+    records: Records,
+    set_aside: SetAsideArea,
+    /// Whether an on-delivery program runs after each publish.
+    has_program: bool,
+    /// The installs that are running, and those whose result could not be written.
+    unrecorded_installs: Arc<Mutex<BTreeMap<ReleaseName, InstallStatus>>>,
     /// Lets one operation run at a time, since they share the staging name and each may use all
     /// the memory that the daemon allows itself.
     lock: Arc<Mutex<()>>,
@@ -51,29 +68,22 @@ pub struct Built(Staging);
 #[error("cannot write in {0:?}: {1}; {remedy}", remedy = remedy(.1))]
 pub struct DestinationError(PathBuf, io::Error);
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
-struct Record {
-    kind: ReleaseKind,
-    hash: Hash,
-    /// A hash of the files' metadata, which changes when they are written to.
-    stamp: Hash,
-    /// The last check found that the files are no longer this release.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    altered: bool,
-}
-
 impl Destination {
-    /// Creates both folders if need be, and clears away what a crash left in `dest`.
+    /// Creates both folders if need be. Clears away what a crash left in `dest`, and what could not
+    /// be deleted before.
     pub fn open(dest: &Path, records_dir: &Path) -> Result<Self, DestinationError> {
-        let create = |dir: &Path| {
-            (fs::create_dir_all(dir).and_then(|()| std::path::absolute(dir)))
+        let absolute = |dir: &Path, created: io::Result<()>| {
+            (created.and_then(|()| std::path::absolute(dir)))
                 .map_err(|error| DestinationError(dir.into(), error))
         };
-        let destination =
-            Self { dest: create(dest)?, records: create(records_dir)?, lock: Arc::default() };
+        let dest = absolute(dest, folders::create(dest, folders::READABLE))?;
+        let records = Records(absolute(records_dir, fs::create_dir_all(records_dir))?);
+        let set_aside = SetAsideArea::new(dest.clone());
+        set_aside.retry_deletions();
         // A read-only destination is reported to the job that meets it.
-        drop((Staging::clear(&destination.dest), Staging::clear_streaming(&destination.dest)));
-        Ok(destination)
+        drop((Staging::clear(&set_aside), Staging::clear_streaming(&set_aside)));
+        let (unrecorded_installs, lock) = Default::default();
+        Ok(Self { dest, records, set_aside, has_program: false, unrecorded_installs, lock })
     }
 
     /// Where the release of this name is published. The path is absolute.
@@ -95,7 +105,7 @@ impl Destination {
     /// Fails if nothing can be written to the destination.
     pub fn check_writable(&self) -> Result<(), Failure> {
         let _guard = self.lock();
-        Ok(Staging::clear(&self.dest).and_then(Staging::probe).map_err(self.cannot_write())?)
+        Ok(Staging::clear(&self.set_aside).and_then(Staging::probe).map_err(self.cannot_write())?)
     }
 
     /// Builds `release` from its payload and puts it in place, or leaves the earlier one whole.
@@ -110,34 +120,35 @@ impl Destination {
         payload_path: &Path,
     ) -> Result<(), Failure> {
         let _guard = self.lock();
-        let mut moved = false;
-        if !self.is_in_place(release)? {
-            let staging = Staging::clear(&self.dest).map_err(self.cannot_write())?;
-            match (release.kind, payload.encoding) {
-                (ReleaseKind::File { mode }, _) if mode > PERMISSION_BITS => {
-                    return Err(bad_payload("its mode has more than permission bits"));
-                }
-                (ReleaseKind::File { mode }, Encoding::Plain)
-                    if (payload.root, payload.size) == (release.hash, release.size) =>
-                {
-                    moved = staging.adopt(payload_path, mode).map_err(self.cannot_write())?;
-                }
-                (_, Encoding::Plain) => return Err(bad_payload("it is another file")),
-                (_, Encoding::Pack { base }) => {
-                    self.unpack(release, base, payload_path, &staging)?
-                }
-            }
-            staging.swap_in(&self.path(&release.name)).map_err(self.cannot_write())?;
+        if self.is_in_place(release)? {
+            self.record_in_place(release);
+            return Ok(());
         }
-        if moved {
+        let staging = Staging::clear(&self.set_aside).map_err(self.cannot_write())?;
+        let mut linked = false;
+        match (release.kind, payload.encoding) {
+            (ReleaseKind::File { mode }, _) if mode > PERMISSION_BITS => {
+                return Err(bad_payload("its mode has more than permission bits"));
+            }
+            (ReleaseKind::File { mode }, Encoding::Plain)
+                if (payload.root, payload.size) == (release.hash, release.size) =>
+            {
+                linked = staging.adopt(payload_path, mode).map_err(self.cannot_write())?;
+            }
+            (_, Encoding::Plain) => return Err(bad_payload("it is another file")),
+            (_, Encoding::Pack { base }) => self.unpack(release, base, payload_path, &staging)?,
+        }
+        let record = self.put_in_place(release, &staging)?;
+        if linked {
             // The spool's hard link is removed now, since removing it later would change the stamp.
             let _ = fs::remove_file(payload_path);
         }
-        self.record_published(release);
+        self.record_published(&release.name, record);
         Ok(())
     }
 
     /// Builds `release` from a pack that may be slow to come, and holds up no other operation.
+    /// Builds nothing if the release is in place already.
     ///
     /// The caller runs one at a time, and only after the last [`Built`] is gone. It learns the
     /// cause of a failure from [`Self::publish`].
@@ -151,9 +162,12 @@ impl Destination {
             return None;
         }
         let guard = self.lock();
+        if self.is_in_place(release).ok()? {
+            return None;
+        }
         let files = self.base_files(&release.name, base).ok()?;
         drop(guard);
-        let staging = Staging::clear_streaming(&self.dest).ok()?;
+        let staging = Staging::clear_streaming(&self.set_aside).ok()?;
         builder::build(pack, release, base, files.as_ref(), staging.path()).ok()?;
         Some(Built(staging))
     }
@@ -161,23 +175,89 @@ impl Destination {
     /// Puts what [`Self::unpack_streaming`] made of `release` in place.
     pub fn publish_built(&self, release: &Release, Built(staging): Built) -> Result<(), Failure> {
         let _guard = self.lock();
-        staging.swap_in(&self.path(&release.name)).map_err(self.cannot_write())?;
-        self.record_published(release);
+        if self.is_in_place(release)? {
+            self.record_in_place(release);
+        } else {
+            let record = self.put_in_place(release, &staging)?;
+            self.record_published(&release.name, record);
+        }
         Ok(())
     }
 
-    /// A failure here is only logged, since the release is in place with or without its record.
-    fn record_published(&self, release: &Release) {
-        let recorded = match ScannedRelease::scan(&self.path(&release.name)) {
-            Ok(files) => self.write_record(&release.name, release.hash, &files),
-            Err(error) => {
-                tracing::warn!(%error, "the next release of this name will come whole");
-                false
+    /// Removes, in one step, what fdist published under `name`. Anything else there stays. Returns
+    /// whether there was a copy to remove.
+    pub fn withdraw(&self, name: &ReleaseName) -> Result<bool, Failure> {
+        let _guard = self.lock();
+        let (place, mut removed) = (self.path(name), None);
+        if let Err(error) = place.symlink_metadata()
+            && !matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory)
+        {
+            // A copy that cannot be seen may still be there.
+            return Err(self.cannot_write()(error).into());
+        }
+        if let Some(own) = self.own_copy(name)? {
+            let staging = Staging::clear(&self.set_aside).map_err(self.cannot_write())?;
+            if FileId::of(&place) == Some(own) {
+                rename::to_free_name(&place, staging.path()).map_err(self.cannot_write())?;
+                removed = Some(staging);
+            }
+        }
+        self.unrecorded_installs().remove(name);
+        self.records.remove(name).map_err(|error| self.cannot_record(error))?;
+        Ok(removed.is_some())
+    }
+
+    /// What has been set aside since the last call.
+    pub fn take_set_aside(&self) -> Vec<SetAside> {
+        self.set_aside.take_unreported()
+    }
+
+    /// Moves what is staged to the release's place, and returns the record that it must get.
+    fn put_in_place(&self, release: &Release, staging: &Staging) -> Result<Record, Failure> {
+        let (name, place) = (&release.name, self.path(&release.name));
+        let own = self.own_copy(name)?;
+        let record = self.new_record(release, staging.path());
+        // Without the announcement, a crash costs a transfer and a copy that is kept needlessly.
+        let _ = self.records.announce(name, &record);
+        let moved = match FileId::of(&place) {
+            None => rename::to_free_name(staging.path(), &place),
+            found if found == own => rename::replace(staging.path(), &place),
+            Some(_) => {
+                self.set_aside.keep_foreign(name).map_err(|error| {
+                    let detail = format!(
+                        "fdist did not publish {place:?}, and cannot move it aside: {error}; \
+                         move it away, and push again"
+                    );
+                    Failure::new(FailureKind::Disk, detail)
+                })?;
+                rename::to_free_name(staging.path(), &place)
             }
         };
-        if !recorded {
-            // The old record would make `list` name a release that has been replaced.
-            let _ = fs::remove_file(document::path(&self.records, &release.name));
+        moved.map_err(self.cannot_write())?;
+        Ok(record)
+    }
+
+    fn new_record(&self, release: &Release, copy: &Path) -> Record {
+        Record::new(release, FileId::of(copy), self.has_program.then_some(InstallStatus::Lost))
+    }
+
+    fn record_in_place(&self, release: &Release) {
+        self.record_published(&release.name, self.new_record(release, &self.path(&release.name)));
+    }
+
+    /// A failure here is only logged, since the release is in place with or without its record.
+    fn record_published(&self, name: &ReleaseName, mut record: Record) {
+        self.expect_install(name);
+        match ScannedRelease::scan(&self.path(name)) {
+            Ok(files) => record.stamp = files.stamp,
+            Err(error) => tracing::warn!(%error, "the next release of this name will come whole"),
+        }
+        let is_replaced = |old: Record| (old.kind, old.hash) != (record.kind, record.hash);
+        if !self.write_record(name, &record)
+            && self.record(name).is_ok_and(|old| old.is_some_and(is_replaced))
+        {
+            // The old record would make `list` name a release that is gone.
+            self.records.remove_replaced(name);
         }
     }
 
@@ -207,66 +287,26 @@ impl Destination {
         built.map_err(|error| match error {
             UnpackError::Disk(error) => self.cannot_write()(error).into(),
             UnpackError::Base(_) | UnpackError::Mismatch if base.is_some() => {
-                // The base is corrupt although its stamp is unchanged, so its record is wrong.
-                let _ = fs::remove_file(document::path(&self.records, &release.name));
+                // The base is corrupt although its stamp is unchanged, so it must be read again.
+                if let Ok(Some(record)) = self.record(&release.name) {
+                    let corrupt = Record { stamp: NO_STAMP, altered: true, ..record };
+                    self.write_record(&release.name, &corrupt);
+                }
                 self.base_altered(&release.name)
             }
             error => bad_payload(error),
         })
     }
 
-    /// The record of `name` and its files, if they still are the recorded release.
-    fn intact(&self, name: &ReleaseName) -> Result<Option<(Record, ScannedRelease)>, Failure> {
-        let Some(record) = self.record(name)? else { return Ok(None) };
-        let is_intact = |files: &ScannedRelease| {
-            files.kind() == record.kind
-                && (files.stamp == record.stamp || has_hash(files, record.hash))
-        };
-        let Some(files) = self.scan(name).filter(is_intact) else {
-            if !record.altered {
-                // The mark only keeps the name out of `list`, so a failure to write it is harmless.
-                let marked = Record { altered: true, ..record };
-                let _ = document::write(&document::path(&self.records, name), &marked);
-            }
-            return Ok(None);
-        };
-        if files.stamp != record.stamp || record.altered {
-            self.write_record(name, record.hash, &files);
-        }
-        Ok(Some((record, files)))
-    }
-
-    /// Whether the release is published already, even if a crash kept its record from being written.
-    fn is_in_place(&self, release: &Release) -> Result<bool, Failure> {
-        let record = self.record(&release.name)?;
-        Ok(self.scan(&release.name).is_some_and(|files| {
-            (files.kind(), files.size()) == (release.kind, release.size)
-                && match record {
-                    Some(record) if record.stamp == files.stamp => record.hash == release.hash,
-                    _ => has_hash(&files, release.hash),
-                }
-        }))
-    }
-
-    /// What lies under `name`, if it could be a release.
-    fn scan(&self, name: &ReleaseName) -> Option<ScannedRelease> {
-        let path = Some(self.path(name)).filter(|path| !path.is_symlink())?;
-        ScannedRelease::scan(&path).ok().filter(|files| files.omissions.is_empty())
-    }
-
     fn record(&self, name: &ReleaseName) -> Result<Option<Record>, Failure> {
-        match document::read(&document::path(&self.records, name)) {
-            Err(DocumentError::Damaged(..)) => Ok(None),
-            other => other.map_err(|error| Failure::new(FailureKind::Disk, error)),
-        }
+        self.records.read(name, &self.path(name))
     }
 
     /// Returns whether the record was written.
-    fn write_record(&self, name: &ReleaseName, hash: Hash, files: &ScannedRelease) -> bool {
-        let record = Record { kind: files.kind(), hash, stamp: files.stamp, altered: false };
-        if let Err(error) = document::write(&document::path(&self.records, name), &record) {
-            let error = DestinationError(self.records.clone(), error);
-            tracing::warn!(%error, "the next release of this name will come whole");
+    fn write_record(&self, name: &ReleaseName, record: &Record) -> bool {
+        if let Err(error) = self.records.write(name, record) {
+            let error = self.cannot_record(error);
+            tracing::warn!(%error, release = ?name.as_str(), "this release's record is out of date");
             return false;
         }
         await_clock_tick();
@@ -282,6 +322,10 @@ impl Destination {
         |error| DestinationError(self.dest.clone(), error)
     }
 
+    fn cannot_record(&self, error: io::Error) -> DestinationError {
+        DestinationError(self.records.0.clone(), error)
+    }
+
     fn lock(&self) -> MutexGuard<'_, ()> {
         self.lock.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -291,10 +335,6 @@ impl From<DestinationError> for Failure {
     fn from(error: DestinationError) -> Self {
         Self::new(FailureKind::Disk, error)
     }
-}
-
-fn has_hash(files: &ScannedRelease, hash: Hash) -> bool {
-    files.read(|_| Ok::<_, Unreadable>(())).is_ok_and(|content| files.release_hash(content) == hash)
 }
 
 fn bad_payload(reason: impl std::fmt::Display) -> Failure {

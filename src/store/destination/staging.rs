@@ -2,34 +2,32 @@
 
 use std::{
     fs::{self, File, Permissions},
-    io::{self, ErrorKind, Write},
+    io::{self, Write},
     os::unix::fs::{OpenOptionsExt, PermissionsExt},
     path::{Path, PathBuf},
 };
 
-use cap_std::{ambient_authority, fs::Dir};
 use fdist_proto::RESERVED_PREFIX;
-use rustix::{
-    fs::{CWD, RenameFlags, renameat_with},
-    io::Errno,
-};
 
-use crate::store::document::sync_parent;
+use super::set_aside::SetAsideArea;
+use crate::store::folders;
 
-/// Whatever lies under the name is removed when this is dropped.
+/// Whatever lies under the name is deleted when this is dropped, or else at the next start. So
+/// nothing may ever be moved there that fdist did not publish.
 pub struct Staging {
     path: PathBuf,
+    area: SetAsideArea,
 }
 
 impl Staging {
     /// Takes the name, removing what an earlier run left there.
-    pub fn clear(dest: &Path) -> io::Result<Self> {
-        Self::take(dest, "staging")
+    pub fn clear(area: &SetAsideArea) -> io::Result<Self> {
+        Self::take(area, "staging")
     }
 
     /// As [`Self::clear`], with a second name for a release that is unpacked while it arrives.
-    pub fn clear_streaming(dest: &Path) -> io::Result<Self> {
-        Self::take(dest, "ahead")
+    pub fn clear_streaming(area: &SetAsideArea) -> io::Result<Self> {
+        Self::take(area, "ahead")
     }
 
     pub fn path(&self) -> &Path {
@@ -57,36 +55,17 @@ impl Staging {
         Ok(linked)
     }
 
-    /// Moves what was staged to `place` in one durable step, and removes what was there.
-    pub fn swap_in(self, place: &Path) -> io::Result<()> {
-        let needs_exchange =
-            place.symlink_metadata().is_ok_and(|old| old.is_dir() || self.path.is_dir());
-        if needs_exchange {
-            renameat_with(CWD, &self.path, CWD, place, RenameFlags::EXCHANGE).map_err(
-                |error| match error {
-                    Errno::INVAL | Errno::NOSYS => io::Error::other(
-                        "its file system cannot swap folders in one step, as ext4, XFS and Btrfs can",
-                    ),
-                    other => other.into(),
-                },
-            )?;
-        } else {
-            fs::rename(&self.path, place)?;
-        }
-        sync_parent(place)
-    }
-
-    fn take(dest: &Path, name: &str) -> io::Result<Self> {
-        fs::create_dir_all(dest)?;
-        let path = dest.join(format!("{RESERVED_PREFIX}-{name}"));
-        remove(&path)?;
-        Ok(Self { path })
+    fn take(area: &SetAsideArea, name: &str) -> io::Result<Self> {
+        folders::create(area.dest(), folders::READABLE)?;
+        let path = area.dest().join(format!("{RESERVED_PREFIX}-{name}"));
+        area.discard(&path)?;
+        Ok(Self { path, area: area.clone() })
     }
 }
 
 impl Drop for Staging {
     fn drop(&mut self) {
-        if let Err(error) = remove(&self.path) {
+        if let Err(error) = self.area.discard(&self.path) {
             tracing::warn!(path = ?self.path, %error, "cannot remove this leftover; delete it");
         }
     }
@@ -95,35 +74,4 @@ impl Drop for Staging {
 /// A new file that only its owner can open.
 pub fn create_file(path: &Path) -> io::Result<File> {
     File::options().read(true).write(true).create_new(true).mode(0o600).open(path)
-}
-
-fn remove(path: &Path) -> io::Result<()> {
-    match path.symlink_metadata() {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-        Ok(metadata) if metadata.is_dir() => fs::remove_dir_all(path).or_else(|_| {
-            unlock(path)?;
-            fs::remove_dir_all(path)
-        }),
-        _ => fs::remove_file(path),
-    }
-}
-
-/// Lets the owner write in every folder of a tree. A release may hold read-only ones.
-fn unlock(root: &Path) -> io::Result<()> {
-    let open = || Permissions::from_mode(0o700);
-    fs::set_permissions(root, open())?;
-    let dir = Dir::open_ambient_dir(root, ambient_authority())?;
-    let mut pending = vec![PathBuf::new()];
-    while let Some(folder) = pending.pop() {
-        let is_root = folder.as_os_str().is_empty();
-        for entry in if is_root { dir.entries()? } else { dir.read_dir(&folder)? } {
-            let entry = entry?;
-            if entry.file_type()?.is_dir() {
-                let path = folder.join(entry.file_name());
-                dir.set_permissions(&path, cap_std::fs::Permissions::from_std(open()))?;
-                pending.push(path);
-            }
-        }
-    }
-    Ok(())
 }

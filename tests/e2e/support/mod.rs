@@ -10,8 +10,10 @@ mod daemon;
 mod files;
 pub mod http;
 mod programs;
+mod stand_in;
 pub mod trees;
 pub mod underway;
+mod unprivileged;
 
 use std::{
     fs,
@@ -32,6 +34,7 @@ pub use self::{
     daemon::{Daemon, Env},
     files::{copy_folder, files_under, read_json},
     programs::{Programs, fdist, fdistd},
+    stand_in::StandIn,
 };
 
 /// This is far longer than anything should take. It only turns a hang into a failure.

@@ -1,3 +1,6 @@
+mod accounts;
+mod names;
+
 use fdist_proto::{
     BlockRun, CHUNK_BYTES, ChunkSet, Encoding, Failure, FailureKind, Fetch, FromPeer, Hash, Hello,
     InstallStatus, Instructions, JobId, Moment, Order, Party, Payload, PeerId, Release,
@@ -83,6 +86,19 @@ impl Fixture {
         fixture
     }
 
+    /// A connected peer that began to publish at 104 s.
+    fn publishing() -> Self {
+        let mut fixture = Self::resting(ChunkSet::default());
+        fixture.job(104, JobEvent::Progress((0..8).into()));
+        fixture.connect(104);
+        fixture
+    }
+
+    fn order(&mut self, seconds: u64, job: JobId, order: Order) -> Vec<Action> {
+        let message = ToPeer::Order { job, sent_at: at(seconds), order };
+        self.tell(seconds, Event::Message(message.into()))
+    }
+
     fn connect(&mut self, seconds: u64) -> Vec<Action> {
         let mut actions = self.tell(seconds, Event::Connected(hello()));
         actions.extend(self.tell(
@@ -119,6 +135,11 @@ impl Fixture {
         let request = Request { job: JOB, root: ROOT, chunks: vec![chunks], max_rate: None };
         uploads(self.tell(seconds, Event::Asked { transfer: TransferId(id), from, request }))
     }
+}
+
+/// The last need among the actions.
+fn need(actions: &[Action]) -> Option<Need> {
+    actions.iter().rev().find_map(|it| if let Action::Need(need) = it { Some(*need) } else { None })
 }
 
 fn uploads(actions: Vec<Action>) -> Vec<UploadAction> {

@@ -1,3 +1,5 @@
+mod ownership;
+
 use std::{
     env,
     fs::{self, File},
@@ -151,16 +153,16 @@ fn bytes_that_changed_under_the_same_stamp_are_caught_by_the_check_of_the_result
     let first = fixture.push_tree(&files([("a", b"one")]));
     fixture.deliver(&first).unwrap();
     fs::write(fixture.published().join("a"), b"ONE").unwrap();
-    fixture.destination.write_record(
-        &name(),
-        first.hash,
-        &fixture.destination.scan(&name()).unwrap(),
-    );
+    let mut record = fixture.destination.record(&name()).unwrap().unwrap();
+    record.stamp = fixture.destination.scan(&name()).unwrap().stamp;
+    fixture.destination.write_record(&name(), &record);
 
     let second = fixture.push_tree(&files([("a", b"one"), ("b", b"two")]));
     assert_eq!(fixture.deliver(&second).unwrap_err().kind, FailureKind::BaseAltered);
     assert!(!fixture.published().join("b").exists());
     assert_eq!(fixture.deliver(&second).unwrap().base(), None);
+    // The corrupt copy was fdist's own, so it is not kept.
+    assert_eq!(fixture.names_in("dest"), ["app"]);
 }
 
 #[test]
@@ -203,7 +205,7 @@ fn the_list_names_what_was_published_and_is_still_there() {
 }
 
 #[test]
-fn a_copy_that_was_found_altered_is_not_listed_until_it_is_found_intact() {
+fn a_copy_that_was_found_altered_is_listed_so_until_it_is_found_intact() {
     let fixture = Fixture::new();
     let release = fixture.push_file(b"one");
     fixture.deliver(&release).unwrap();
