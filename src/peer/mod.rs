@@ -220,6 +220,8 @@ impl Peer {
         if std::mem::take(&mut self.out.journal_changed) {
             let jobs = self.jobs.iter().map(|(id, job)| (*id, job.entry().clone())).collect();
             // The journal is saved first, because an install must not start before it is on disk.
+            // An earlier version that is still queued would then be written over it, so it is dropped.
+            self.out.actions.retain(|action| !matches!(action, Action::Save(_)));
             self.out.actions.push_front(Action::Save(Journal { jobs }));
         }
         self.update(now);

@@ -1,6 +1,6 @@
 //! Handing in an account, and what happens when nobody takes it.
 
-use fdist_proto::{PeerMessage, SetAside, SetAsideList, SetAsideReason};
+use fdist_proto::{Outcome, PeerMessage, SetAside, SetAsideList, SetAsideReason};
 
 use super::*;
 
@@ -63,6 +63,14 @@ fn what_was_set_aside_precedes_each_account_also_after_a_restart() {
     }
     fixture.peer = Peer::new(at(200), fixture.journal.clone(), 0);
     assert_eq!(before_account(fixture.connect(200)), Some(expected));
+}
+
+#[test]
+fn the_newest_journal_is_saved_last_when_two_events_come_between_polls() {
+    let mut fixture = Fixture::publishing();
+    fixture.peer.handle(at(105), Event::Job(JOB, JobEvent::SetAside(Vec::new())));
+    fixture.job(105, JobEvent::Published(Ok(())));
+    assert_eq!(fixture.journal.jobs[&JOB].account.outcome, Some(Outcome::Published));
 }
 
 #[test]
