@@ -17,7 +17,7 @@ use fdist_proto::{
 use serde_json::{Value, json};
 
 use crate::support::{
-    Fleet, StandIn, fdist, files_under, finish, list, read_json, text, wait_until,
+    Fleet, StandIn, fdist, files_under, finish, list, read_json, row, text, wait_until,
 };
 
 /// A program that waits for the file `go`, and exits with the status that it holds.
@@ -36,7 +36,8 @@ fn what_fdist_did_not_publish_is_kept_through_pushes_and_restarts() {
     // The new folder is likely to get the inode of the one that fdist published.
     fs::remove_dir_all(dest.join("app")).unwrap();
     write_thesis(&dest.join("app"), "second");
-    fleet.push(&fleet.app(2), &[]);
+    let report = fleet.push(&fleet.app(2), &[]);
+    assert_eq!(reported_paths(&report), [dest.join(".fdist-kept-2-app")]);
     fleet.peers[0].daemon.restart();
     fleet.await_done(&fleet.detach(&fleet.app(3), &[]));
 
@@ -87,17 +88,18 @@ async fn the_list_follows_an_install_and_outlives_a_restart() {
 }
 
 #[test]
-fn a_release_that_is_in_place_is_installed_without_being_rebuilt() {
-    let fleet = fleet_with_program(r#"echo run >>"$(dirname "$0")/runs""#);
+fn a_failed_install_is_run_again_without_a_rebuild() {
+    let fleet = fleet_with_program(r#"cd "$(dirname "$0")"; echo run >>runs; [ -e go ]"#);
     let (app, copy) = (fleet.app(1), fleet.peers[0].dest.join("app"));
-    assert!(
-        finish(std::process::Command::new("cp").arg("-a").args([&app, &copy])).status.success()
-    );
-    let inode = || copy.join("version").metadata().unwrap().ino();
-    let before = inode();
+    let installed = || row(&fleet.push(&app, &[]), "peer0")["install"]["succeeded"].clone();
+    let inodes = || [&copy, &copy.join("version")].map(|path| path.metadata().unwrap().ino());
+    assert_eq!(installed(), false);
+    let before = inodes();
+    fs::write(fleet.path("go"), "").unwrap();
+    assert_eq!(installed(), true);
     fleet.push(&app, &[]);
-    assert_eq!(fs::read_to_string(fleet.path("runs")).unwrap(), "run\n");
-    assert_eq!((inode(), names_in(&fleet.peers[0].dest)), (before, vec!["app".to_owned()]));
+    assert_eq!(fs::read_to_string(fleet.path("runs")).unwrap(), "run\nrun\n");
+    assert_eq!(inodes(), before);
 }
 
 #[tokio::test]
@@ -221,9 +223,11 @@ fn what_a_peer_cannot_delete_is_set_aside_and_blocks_nothing() {
     let mut fleet = Fleet::empty(&[]);
     let root = fleet.add_unprivileged_peer();
     let dest = fleet.peers[0].dest.clone();
+    let leftover = |number| dest.join(format!(".fdist-undeletable-{number}"));
     for version in 1..=6 {
         let app = fleet.app(version);
-        fleet.push(&app, &[]);
+        let expected = (version > 1).then(|| leftover(version - 1));
+        assert_eq!(reported_paths(&fleet.push(&app, &[])), expected.as_slice());
         fleet.assert_all_have(&app);
         root.write(&dest.join("app/lib/__pycache__"), "main.pyc");
     }
@@ -231,9 +235,8 @@ fn what_a_peer_cannot_delete_is_set_aside_and_blocks_nothing() {
     root.write(&dest.join(".fdist-staging/__pycache__"), "main.pyc");
     root.write(&dest.join(".fdist-ahead/__pycache__"), "main.pyc");
     fleet.peers[0].daemon.restart();
-    fleet.push_until_done("tool");
+    assert_eq!(reported_paths(&fleet.push_until_done("tool")), [leftover(6), leftover(7)]);
 
-    let leftover = |number| dest.join(format!(".fdist-undeletable-{number}"));
     let expected: Vec<PathBuf> = (1..=7)
         .map(|number| leftover(number).join(if number <= 5 { "lib" } else { "" }))
         .map(|folder| folder.join("__pycache__/main.pyc"))
@@ -291,6 +294,11 @@ fn start_install(fleet: &Fleet) {
 async fn next_listed(coordinator: &mut StandIn) -> Option<ListedRelease> {
     let list = |message| if let PeerMessage::ReleaseList(it) = message { Some(it) } else { None };
     coordinator.expect(list).await.into_releases().remove(&"app".parse().unwrap())
+}
+
+fn reported_paths(report: &Value) -> Vec<PathBuf> {
+    let items = list(&report["attention"]).iter().flat_map(|concern| list(&concern["set_aside"]));
+    items.map(|item| item["path"].as_str().unwrap().into()).collect()
 }
 
 fn doctor_on_set_aside(fleet: &Fleet) -> String {
