@@ -39,11 +39,12 @@ pub struct Change {
 }
 
 impl Disk {
-    /// The release that lies under each name.
+    /// The intact release that lies under each name.
     #[cfg(test)]
     pub fn releases(&self) -> BTreeMap<ReleaseName, Hash> {
         let latest: BTreeMap<_, _> = self.history.iter().map(|it| (&it.name, it.release)).collect();
-        latest.into_iter().filter_map(|(name, release)| Some((name.clone(), release?))).collect()
+        let intact = latest.into_iter().filter(|(name, _)| !self.altered.contains(name));
+        intact.filter_map(|(name, release)| Some((name.clone(), release?))).collect()
     }
 
     /// The record of each release that is still there.

@@ -41,6 +41,8 @@ pub struct Scenario {
 pub struct PeerSetup {
     pub name: PeerName,
     pub groups: Vec<String>,
+    /// Whether it is enrolled before the night begins.
+    pub enrolled: bool,
     /// The protocol features of its daemon. One that speaks only wire version 1 has none.
     pub features: Features,
     pub sleep: SleepMode,
@@ -83,6 +85,7 @@ impl Scenario {
         let peer = |name| PeerSetup {
             name,
             groups: Vec::new(),
+            enrolled: true,
             features: Features::all(),
             sleep: SleepMode::Suspend,
             wake_on_lan: false,

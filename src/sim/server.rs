@@ -52,7 +52,8 @@ struct Process {
 impl<'a> Server<'a> {
     /// A coordinator with every peer enrolled, which is not started yet.
     pub fn new(scenario: &'a Scenario) -> Self {
-        let peers = scenario.fleet.peers().map(|host| {
+        let enrolled = scenario.fleet.peers().filter(|host| scenario.peer(*host).enrolled);
+        let peers = enrolled.map(|host| {
             let (id, setup) = (peer_id(host), scenario.peer(host));
             (id, PeerRecord::new(id, setup.name.clone(), setup.groups.clone()))
         });
@@ -62,6 +63,12 @@ impl<'a> Server<'a> {
 
     pub fn is_up(&self) -> bool {
         self.process.is_some()
+    }
+
+    /// The running state machine.
+    #[cfg(test)]
+    pub fn coordinator(&self) -> &Coordinator {
+        &self.process.as_ref().expect("the coordinator runs").coordinator
     }
 
     /// Accepts a control stream from the host. Returns `None` if the coordinator is not running.

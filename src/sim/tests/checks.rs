@@ -1,10 +1,10 @@
 //! What must hold after every night, once the machines are back and the jobs have caught up.
 
-use fdist_proto::{Feature, InstallStatus, JobId, Moment, PeerId, Span};
+use fdist_proto::{Feature, InstallStatus, JobId, Moment, PeerId, ReleaseName, Span};
 
-use super::script::Night;
+use super::{release_checks, script::Night};
 use crate::{
-    model::job::{JobState, Ledger, Member, MemberState},
+    model::job::{JobState, Ledger, Member, MemberState, Origin},
     sim::{
         disk::{Change, Disk},
         hosts::{host_of, peer_id},
@@ -37,7 +37,7 @@ pub fn check(night: &Night) -> Result<(), String> {
             })?;
         }
     }
-    Ok(())
+    release_checks::check(night)
 }
 
 fn check_peer(night: &Night, peer: PeerId) -> Result<(), String> {
@@ -49,13 +49,15 @@ fn check_peer(night: &Night, peer: PeerId) -> Result<(), String> {
         format!("it still has the spools of {spools:?}")
     })?;
     let (mut said, mut held) = (night.world.database().held_by(peer), machine.disk.releases());
-    for name in unknowable(night, peer).map(|change| &change.name) {
-        said.remove(name);
-        held.remove(name);
-    }
+    said.retain(|name, _| is_knowable(night, peer, name));
+    held.retain(|name, _| is_knowable(night, peer, name));
     require(said == held, || format!("the coordinator says {said:?}, and it holds {held:?}"))?;
 
-    let published = || machine.disk.history.iter().filter(|change| change.job.is_some());
+    // A job that an assignment has started carries out an earlier push, so its number says nothing.
+    let is_pushed =
+        |job| night.world.database().ledgers[&job].job.spec.origin != Origin::Assignment;
+    let published =
+        || machine.disk.history.iter().filter(|change| change.job.is_some_and(is_pushed));
     // An older job that still stands may replace what a halted or cancelled one has left behind.
     let stands = |job: JobId| !night.world.database().ledgers[&job].job.state.was_stopped();
     for (index, earlier) in published().enumerate().filter(|(_, it)| it.job.is_some_and(stands)) {
@@ -116,19 +118,20 @@ fn check_member(
     )
 }
 
-/// The changes that the coordinator cannot know of: a copy that someone deleted, and a release that
-/// was published just before a power cut, so that the journal has no record of it. Only the list of
-/// releases tells of those, which a peer sends when it connects, if it has that feature.
-fn unknowable<'a>(night: &'a Night, peer: PeerId) -> impl Iterator<Item = &'a Change> {
+/// The coordinator cannot know of a copy that someone deleted or altered, nor of a release that was
+/// published just before a power cut, so that the journal has no record of it. Only the list of
+/// releases tells of those, which a peer sends if it has that feature.
+pub fn is_knowable(night: &Night, peer: PeerId, name: &ReleaseName) -> bool {
     let machine = &night.world.machines[host_of(peer) - 1];
-    let Disk { history, installs, .. } = &machine.disk;
+    let Disk { history, installs, altered, records, .. } = &machine.disk;
     let lists = night.scenario.peer(host_of(peer)).features.contains(Feature::ReleaseList);
-    history.iter().filter(move |change| {
-        let latest = history.iter().rfind(|it| it.name == change.name);
-        latest.is_some_and(|latest| std::ptr::eq(latest, *change))
-            && change.job.is_none_or(|job| !installs.contains(&job))
-            && !(lists && machine.connected_at > change.at)
-    })
+    let is_told = |change: &Change| {
+        change.job.is_some_and(|job| installs.contains(&job))
+            || lists && machine.connected_at > change.at
+    };
+    let is_noticed =
+        !altered.contains(name) || lists && records.get(name).is_some_and(|it| it.altered);
+    is_noticed && history.iter().rfind(|it| it.name == *name).is_none_or(is_told)
 }
 
 /// Whether the disk held the job's release at any time between the push and the job's end.
@@ -147,6 +150,6 @@ fn is_served(state: MemberState) -> bool {
     matches!(state, MemberState::Delivered | MemberState::Superseded)
 }
 
-fn require(holds: bool, otherwise: impl FnOnce() -> String) -> Result<(), String> {
+pub fn require(holds: bool, otherwise: impl FnOnce() -> String) -> Result<(), String> {
     if holds { Ok(()) } else { Err(otherwise()) }
 }

@@ -2,6 +2,8 @@ mod checks;
 mod nights;
 mod pushes;
 mod random;
+mod release_checks;
+mod rollouts;
 mod script;
 
 use super::scenario::Scenario;

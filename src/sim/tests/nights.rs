@@ -16,11 +16,11 @@ use crate::{
     sim::{Defect, Scenario, hosts::peer_id, scenario::Installer},
 };
 
-const A_MINUTE: Step = Wait(Span::seconds(60));
+pub const A_MINUTE: Step = Wait(Span::seconds(60));
 const PATIENTLY: Span = Span::seconds(1000);
 
 /// Desktops that their owners suspend, and that a magic packet wakes.
-fn wakeable(peers: usize) -> Scenario {
+pub fn wakeable(peers: usize) -> Scenario {
     let mut scenario = equal(peers);
     for peer in &mut scenario.peers {
         (peer.sleep, peer.wake_on_lan) = (SleepMode::Restore, true);
@@ -29,7 +29,7 @@ fn wakeable(peers: usize) -> Scenario {
 }
 
 /// Peers that speak only wire version 1, and so send no list of their releases.
-fn old(mut scenario: Scenario) -> Scenario {
+pub fn old(mut scenario: Scenario) -> Scenario {
     for peer in &mut scenario.peers {
         peer.features = Features::default();
     }
@@ -37,7 +37,7 @@ fn old(mut scenario: Scenario) -> Scenario {
 }
 
 /// Every install takes this long, and that of version 2 fails.
-fn installing(mut scenario: Scenario, seconds: u64) -> Scenario {
+pub fn installing(mut scenario: Scenario, seconds: u64) -> Scenario {
     let fails_on = [scenario.job("app", 2).release.hash].into();
     let installer = Installer { takes: Span::seconds(seconds), fails_on };
     for peer in &mut scenario.peers {
@@ -46,17 +46,17 @@ fn installing(mut scenario: Scenario, seconds: u64) -> Scenario {
     scenario
 }
 
-fn in_ten_minutes(spec: JobSpec) -> JobSpec {
+pub fn in_ten_minutes(spec: JobSpec) -> JobSpec {
     let night = Window { start: Moment(0) + Span::seconds(600), end: Moment(u64::MAX) };
     JobSpec { nights: vec![night], ..spec }
 }
 
-fn with_pilot(spec: JobSpec) -> JobSpec {
+pub fn with_pilot(spec: JobSpec) -> JobSpec {
     JobSpec { pilot: Some(Pilot { size: PilotSize::Peers(1), pass_percent: 100.0 }), ..spec }
 }
 
 /// The version of `app` on each peer's disk, once the night has passed every check.
-fn versions(night: &Night) -> Vec<Option<u64>> {
+pub fn versions(night: &Night) -> Vec<Option<u64>> {
     assert_eq!(check(night), Ok(()));
     let version_on = |disk: &crate::sim::disk::Disk| {
         (1..4).find(|version| {
@@ -67,12 +67,12 @@ fn versions(night: &Night) -> Vec<Option<u64>> {
     night.world.machines.iter().map(|machine| version_on(&machine.disk)).collect()
 }
 
-fn states(night: &Night, job: u64) -> (JobState, Vec<MemberState>) {
+pub fn states(night: &Night, job: u64) -> (JobState, Vec<MemberState>) {
     let ledger = &night.world.database().ledgers[&JobId(job)];
     (ledger.job.state, ledger.members.values().map(|member| member.state).collect())
 }
 
-fn all_asleep(night: &Night) -> bool {
+pub fn all_asleep(night: &Night) -> bool {
     night.world.machines.iter().all(|machine| !machine.is_reachable() && !machine.is_off())
 }
 

@@ -100,6 +100,7 @@ fn scenario(random: &mut Rng, seed: u64) -> Scenario {
         peer.groups = vec![pick(random, &GROUPS).to_owned()];
         peer.features = if random.u8(..3) == 0 { Features::default() } else { Features::all() };
         peer.sleep = pick(random, &[SleepMode::Idle, SleepMode::Restore, SleepMode::Suspend]);
+        peer.enrolled = random.u8(..8) > 0;
         peer.wake_on_lan = random.bool();
         peer.installer = installs.then(|| Installer {
             takes: Span::millis(pick(random, &[10, 1000, 25_000, 200_000])),
@@ -126,7 +127,7 @@ fn script(random: &mut Rng, scenario: &Scenario) -> Vec<Step> {
         }
         let longest_pause = pick(random, &[1, 2000, 100_000, 10_000_000, 400_000_000]);
         steps.push(Step::Wait(Span(random.u64(..longest_pause))));
-        steps.push(match random.u8(..30) {
+        steps.push(match random.u8(..33) {
             0..6 => Step::Push(job(random, scenario)),
             6..9 => assignment(random, scenario),
             9..12 => Step::Rollback(job(random, scenario), None),
@@ -141,6 +142,8 @@ fn script(random: &mut Rng, scenario: &Scenario) -> Vec<Step> {
                 let groups = GROUPS.into_iter().filter(|_| random.bool()).map(str::to_owned);
                 Step::SetGroups(host, groups.collect())
             }
+            29 => Step::Enrol(host),
+            30 | 31 => Step::Alter(host, pick(random, &NAMES).parse().unwrap()),
             28 => Step::Unassign(job(random, scenario)),
             _ => Step::Withdraw(job(random, scenario)),
         });

@@ -5,10 +5,11 @@ use fdist_proto::{JobId, Moment, ReleaseName, Span, Window};
 use crate::{
     coordinator::{Coordinator, NewPush, NewRollback},
     model::{
-        admin::{PeerChange, RollbackView},
+        admin::PeerChange,
         fleet::HostIndex,
         job::{JobSpec, JobState},
         releases::{Hours, ReleaseNumber},
+        roster::PeerRecord,
     },
     sim::{
         Defect, Scenario,
@@ -20,7 +21,9 @@ use crate::{
 };
 
 /// A job that has not ended after this long never will.
-const LONGEST_NIGHT: Span = Span::seconds(12 * 3600);
+const LONGEST_NIGHT: Span = Span::seconds(36 * 3600);
+/// The longest pause between the deliveries that an assignment starts.
+const A_DAY: Span = Span::seconds(25 * 3600);
 /// The time for machines that were switched on to connect.
 const RECONNECT: Span = Span::seconds(300);
 /// A defect may strike only when its peer first downloads, which can be after an earlier morning.
@@ -53,6 +56,10 @@ pub enum Step {
     CloseLid(HostIndex),
     /// Someone deletes the host's copy of a release.
     Delete(HostIndex, ReleaseName),
+    /// Someone writes into the host's copy of a release.
+    Alter(HostIndex, ReleaseName),
+    /// The host enrols, if it has not yet.
+    Enrol(HostIndex),
 }
 
 pub struct Night<'a> {
@@ -62,16 +69,16 @@ pub struct Night<'a> {
     pub kills: Vec<Moment>,
     /// Each withdrawal: its name, the peers that it covered, and the latest job at the time.
     pub withdrawals: Vec<(ReleaseName, Vec<HostIndex>, JobId)>,
-    /// What the last rollback chose, or why it was refused.
-    pub rollback: Option<Result<RollbackView, String>>,
+    /// The hosts whose groups were changed.
+    pub regrouped: Vec<HostIndex>,
 }
 
 impl<'a> Night<'a> {
     /// Plays the steps, and lets the jobs end.
     pub fn play(scenario: &'a Scenario, steps: impl IntoIterator<Item = Step>) -> Self {
-        let (kills, withdrawals, rollback) = Default::default();
+        let (kills, withdrawals, regrouped) = Default::default();
         let mut night =
-            Self { scenario, world: World::new(scenario), kills, withdrawals, rollback };
+            Self { scenario, world: World::new(scenario), kills, withdrawals, regrouped };
         night.world.tell_all(night.world.now() + Span::seconds(1), || MachineEvent::NightBegins);
         for step in steps {
             night.take(step);
@@ -82,6 +89,17 @@ impl<'a> Night<'a> {
 
     /// People come in, repair every machine and switch it on, and the jobs catch up.
     pub fn morning(&mut self) {
+        for host in self.scenario.fleet.peers() {
+            self.enrol(host);
+        }
+        self.switch_on_and_catch_up();
+        if self.world.database().names.values().any(|name| !name.assignments.is_empty()) {
+            self.world.run_until(self.world.now() + A_DAY);
+            self.switch_on_and_catch_up();
+        }
+    }
+
+    fn switch_on_and_catch_up(&mut self) {
         for _ in 0..MORNINGS {
             let World { agenda, machines, .. } = &mut self.world;
             agenda.push(Event::Server(ServerEvent::Start));
@@ -108,7 +126,13 @@ impl<'a> Night<'a> {
                 let _refused = self.ask(|it, now| it.unassign(now, &release.name, &targets));
             }
             Step::Withdraw(spec) => self.withdraw(spec),
+            Step::Enrol(host) => self.enrol(host),
+            Step::Alter(host, name) => {
+                let disk = &mut world.machines[host - 1].disk;
+                disk.altered.extend(disk.release(&name).map(|_| name));
+            }
             Step::SetGroups(host, groups) => {
+                self.regrouped.push(host);
                 let name = self.scenario.peer(host).name.to_string();
                 let change = PeerChange { name, groups: Some(groups), ..PeerChange::default() };
                 self.ask(|it, now| it.change(now, vec![change]));
@@ -171,20 +195,28 @@ impl<'a> Night<'a> {
             has_pilot: spec.pilot.is_some(),
             spec: Box::new(move |release| JobSpec { release, ..spec.clone() }),
         };
-        let result = self.ask(|it, now| it.rollback(now, &request));
-        self.rollback = Some(result.map(|(view, _)| view).map_err(|error| error.to_string()));
+        let _refused = self.ask(|it, now| it.rollback(now, &request));
     }
 
     fn withdraw(&mut self, JobSpec { release, targets, .. }: JobSpec) {
         if self.ask(|it, now| it.withdraw(now, &release.name, &targets)).is_ok() {
             let database = self.world.database();
             let is_meant = |host: &HostIndex| {
-                let peer = &database.peers[&peer_id(*host)];
+                let Some(peer) = database.peers.get(&peer_id(*host)) else { return false };
                 let means = |it: &String| peer.groups.contains(it) || peer.name.as_str() == it;
                 targets.is_empty() || targets.iter().any(means)
             };
             let hosts = self.scenario.fleet.peers().filter(is_meant).collect();
             self.withdrawals.push((release.name, hosts, JobId(database.ledgers.len() as u64)));
+        }
+    }
+
+    fn enrol(&mut self, host: HostIndex) {
+        let (id, setup) = (peer_id(host), self.scenario.peer(host));
+        if !self.world.database().peers.contains_key(&id) {
+            let record = PeerRecord::new(id, setup.name.clone(), setup.groups.clone());
+            self.world.server.database.peers.insert(id, record.clone());
+            self.ask(|it, now| it.enrolled(now, record, None, None));
         }
     }
 
