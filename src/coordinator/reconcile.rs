@@ -125,7 +125,9 @@ impl Reconciler {
         let mut deliveries = BTreeMap::<Delivery, Vec<PeerId>>::new();
         for peer in peers.iter().filter_map(|peer| cx.roster.get(*peer)) {
             let copy = cx.copies.get(peer.id, name);
-            let lacks = |(release, _): &Delivery| copy.intact_release() != Some(*release);
+            let lacks = |(release, _): &Delivery| {
+                copy.intact_release() != Some(*release) && !copy.may_be_ahead()
+            };
             let Some(delivery) = assigned(cx, record, peer).filter(lacks) else { continue };
             if open.iter().any(|ledger| is_undecided(ledger, peer.id)) {
                 continue;

@@ -79,6 +79,12 @@ impl CopyRecord {
         self.intact()?.release
     }
 
+    /// Whether it has gone from a known release to an unknown one. That is what a coordinator sees
+    /// that was restored from a backup, and the unknown release is then the newer one.
+    pub fn may_be_ahead(&self) -> bool {
+        self.intact().is_some_and(|held| held.release.is_none()) && !self.history.is_empty()
+    }
+
     pub fn install_failed(&self) -> bool {
         self.intact().is_some() && self.install.is_some_and(has_failed)
     }

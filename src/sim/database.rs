@@ -9,7 +9,7 @@ use crate::{
     model::{catalog::NameRecord, copy::CopyRecord, job::Ledger, roster::PeerRecord},
 };
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Database {
     pub peers: BTreeMap<PeerId, PeerRecord>,
     pub names: BTreeMap<ReleaseName, NameRecord>,

@@ -95,6 +95,9 @@ fn shortfall(name: &NameRecord, copy: &CopyRecord, wanted: Wanted) -> Option<&'s
         (_, Some(held)) if held.release.is_some() && held.release == wanted.release() => {
             return None;
         }
+        _ if copy.may_be_ahead() => {
+            "it holds a release that the coordinator does not know, which only a push replaces"
+        }
         (_, Some(_)) if last_push.is_some_and(is_taken_back) => {
             "it holds a release whose push was halted, cancelled or rolled back"
         }

@@ -1,6 +1,6 @@
 //! Rollbacks, assignments and installs on machines that sleep, which loopback cannot show.
 
-use fdist_proto::{JobId, ReleaseKind, SleepMode, Span};
+use fdist_proto::{JobId, Release, ReleaseKind, SleepMode, Span};
 
 use super::{
     nights::{
@@ -79,6 +79,21 @@ fn sleepers_that_change_groups_before_the_night_are_served_by_their_new_groups()
         Night::play(&scenario, [&[push, A_MINUTE, OwnersLeave, A_MINUTE][..], &moves].concat());
     assert_eq!(versions(&night), [None, Some(1), Some(1)]);
     assert_eq!(states(&night, 1), (JobState::Done, vec![Delivered; 2]));
+}
+
+#[test]
+fn an_assignment_from_a_backup_does_not_take_peers_back_from_a_later_release() {
+    let mut scenario = wakeable(1);
+    scenario.peers[0].sleep = SleepMode::Idle;
+    let mut night = Night::play(&scenario, [Assign(scenario.job("app", 1), Hours::Any)]);
+    let backup = night.world.database().clone();
+    night.go_on([Push(scenario.job("app", 2)), A_MINUTE, KillCoordinator(Span::seconds(1))]);
+    night.world.server.database = backup;
+    night.morning();
+    let Release { name, hash, .. } = scenario.job("app", 2).release;
+    assert_eq!(night.world.machines[0].disk.release(&name), Some(hash));
+    let view = night.world.server.coordinator().releases(Some(&name)).unwrap();
+    assert!(view.names[0].groups[0].standing.reason.as_ref().unwrap().contains("does not know"));
 }
 
 #[test]

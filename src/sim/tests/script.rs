@@ -80,11 +80,15 @@ impl<'a> Night<'a> {
         let mut night =
             Self { scenario, world: World::new(scenario), kills, withdrawals, regrouped };
         night.world.tell_all(night.world.now() + Span::seconds(1), || MachineEvent::NightBegins);
-        for step in steps {
-            night.take(step);
-        }
+        night.go_on(steps);
         night.let_jobs_end();
         night
+    }
+
+    pub fn go_on(&mut self, steps: impl IntoIterator<Item = Step>) {
+        for step in steps {
+            self.take(step);
+        }
     }
 
     /// People come in, repair every machine and switch it on, and the jobs catch up.
