@@ -27,7 +27,7 @@ mod wake;
 use std::{collections::BTreeMap, fmt, net::SocketAddr, sync::Arc};
 
 use fdist_proto::{
-    Account, CoordinatorMessage, Features, FromPeer, Hello, JobId, Moment, Order, PeerId,
+    Account, Activity, CoordinatorMessage, Features, FromPeer, Hello, JobId, Moment, Order, PeerId,
     PeerMessage, Profile, Request, SetAsideList, Span, ToPeer, Window, Withdrawn,
 };
 
@@ -223,6 +223,9 @@ impl Coordinator {
                 }
             },
             FromPeer::Status { job, status } => {
+                if status.revision == 0 && matches!(status.activity, Activity::Resting { .. }) {
+                    cx.copies.rested(peer, job);
+                }
                 self.with_job(job, |job, cx| job.handle_status(cx, peer, status));
             }
             FromPeer::Trouble { job, from, kind, .. } => {

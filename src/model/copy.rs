@@ -24,13 +24,15 @@ pub struct CopyRecord {
     pub install: Option<InstallStatus>,
     /// The job that published `held`. Only its accounts may change `install`.
     pub published_by: Option<JobId>,
-    /// A job has put `held` in question, and the peer has not spoken of it since.
+    /// A job has wanted to ask it, and it has not spoken of its copy since.
     pub unconfirmed: bool,
     /// The latest releases that it has held, oldest first.
     pub history: Vec<Arrival>,
     /// By job, the releases that it was told to fetch and may yet report as published. Such a report
     /// can come when the job is long over.
     pub fetching: BTreeMap<JobId, Arrival>,
+    /// Those of `fetching` that lost sight of it when it could have been publishing.
+    pub unheard: BTreeSet<JobId>,
     /// The latest pushes that were meant for it.
     pub pushes: BTreeSet<JobId>,
     /// The pushes that a rollback has undone for it.
@@ -85,6 +87,16 @@ impl CopyRecord {
         self.intact().is_some_and(|held| held.release.is_none()) && !self.history.is_empty()
     }
 
+    /// Whether the peer has to speak before `held` can be relied on.
+    pub fn is_in_question(&self) -> bool {
+        self.unconfirmed || !self.unheard.is_empty()
+    }
+
+    /// The releases that it may have published without the coordinator having heard.
+    pub fn unheard_arrivals(&self) -> impl Iterator<Item = Arrival> {
+        self.unheard.iter().filter_map(|job| self.fetching.get(job)).copied()
+    }
+
     pub fn install_failed(&self) -> bool {
         self.intact().is_some() && self.install.is_some_and(has_failed)
     }
@@ -98,6 +110,7 @@ impl CopyRecord {
     pub fn published(&mut self, job: JobId, arrival: Arrival, hash: Hash) {
         self.held = Some(Held { hash, release: Some(arrival.release), altered: false });
         (self.published_by, self.unconfirmed, self.error) = (Some(job), false, None);
+        self.unheard.remove(&job);
         self.pushes.extend(arrival.push);
         self.add_to_history(arrival);
     }
@@ -107,6 +120,7 @@ impl CopyRecord {
         let identity = |held: Option<Held>| held.map(|held| (held.hash, held.release));
         let is_other = identity(self.held) != identity(held);
         (self.held, self.unconfirmed) = (held, false);
+        self.unheard.clear();
         if !is_other {
             return;
         }

@@ -77,6 +77,7 @@ impl Copies {
         for name in self.names_where(peer, |copy| !copy.fetching.is_empty() || is_running(copy)) {
             self.edit(peer, &name, |copy| {
                 copy.fetching.retain(|job, _| jobs.contains(job));
+                copy.unheard.retain(|job| jobs.contains(job));
                 if is_running(copy) && !copy.published_by.is_some_and(|job| jobs.contains(&job)) {
                     copy.install = Some(InstallStatus::Lost);
                 }
@@ -91,7 +92,7 @@ impl Copies {
         peer: PeerId,
         list: &BTreeMap<ReleaseName, ListedRelease>,
     ) {
-        for name in self.names_where(peer, |copy| copy.held.is_some() || copy.unconfirmed) {
+        for name in self.names_where(peer, |copy| copy.held.is_some() || copy.is_in_question()) {
             if !list.contains_key(&name) {
                 self.edit(peer, &name, |copy| copy.found(None));
             }
@@ -136,6 +137,13 @@ impl Copies {
     pub fn instructed(&mut self, peer: PeerId, name: &ReleaseName, job: JobId, arrival: Arrival) {
         if !self.get(peer, name).fetching.contains_key(&job) {
             self.edit(peer, name, |copy| copy.fetching.extend([(job, arrival)]));
+        }
+    }
+
+    /// The peer has dropped the job's instructions and rests, so any account of it has come already.
+    pub fn rested(&mut self, peer: PeerId, job: JobId) {
+        for name in self.names_where(peer, |copy| copy.unheard.contains(&job)) {
+            self.edit(peer, &name, |copy| copy.unheard.retain(|other| *other != job));
         }
     }
 

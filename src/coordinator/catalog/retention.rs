@@ -111,9 +111,7 @@ fn worth_keeping(
         let mut earlier = copy.history.iter().rev().skip(1);
         let previous = earlier.find(|it| history::is_trusted(name, **it)).map(|it| it.release);
         let wanted = standing::wanted(name, peer, copy).release();
-        // A peer that was told to fetch a release may hold it, although it has not said so yet.
-        let fetching = copy.fetching.values().map(|it| it.release).next_back();
-        let maybe_held = fetching.filter(|_| copy.unconfirmed);
+        let maybe_held = copy.unheard_arrivals().last().map(|arrival| arrival.release);
         for number in BTreeSet::from([held, previous, wanted, maybe_held]).into_iter().flatten() {
             *users.entry(number).or_default() += 1;
         }

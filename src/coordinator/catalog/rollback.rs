@@ -49,7 +49,8 @@ pub fn undo_latest(
     let targets = with_copies(name, copies, peers);
     let unheard = |(peer, copy): &Target| -> Vec<JobId> {
         let fetching = copy.fetching.iter();
-        let in_doubt = fetching.filter(|(job, _)| copy.unconfirmed || may_publish(peer.id, **job));
+        let in_doubt =
+            fetching.filter(|(job, _)| copy.unheard.contains(job) || may_publish(peer.id, **job));
         in_doubt.filter_map(|(_, arrival)| arrival.push).collect()
     };
     let heard = targets.iter().flat_map(|(_, copy)| &copy.history).filter_map(|it| it.push);

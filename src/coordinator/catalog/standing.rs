@@ -50,7 +50,7 @@ pub fn standing(name: &NameRecord, peer: &PeerRecord, copy: &CopyRecord) -> Opti
             (CopyState::InstallFailed, copy.install.map(install_failure))
         }
         Some(reason) => (CopyState::Behind, Some(copy.error.as_deref().unwrap_or(reason))),
-        None if copy.unconfirmed => {
+        None if copy.is_in_question() => {
             (CopyState::Unconfirmed, Some("it is asked when it next connects"))
         }
         None if copy.install == Some(InstallStatus::Running) => {
@@ -102,7 +102,7 @@ fn shortfall(name: &NameRecord, copy: &CopyRecord, wanted: Wanted) -> Option<&'s
             "it holds a release whose push was halted, cancelled or rolled back"
         }
         (Wanted::Anything, _) => return None,
-        _ if copy.unconfirmed => "it was last heard of while it fetched a release",
+        _ if !copy.unheard.is_empty() => "it was last heard of while it fetched a release",
         (_, None) if !copy.history.is_empty() => "its copy was deleted",
         _ => "it has yet to get the release",
     })

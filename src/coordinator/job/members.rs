@@ -16,7 +16,7 @@ use crate::{
     },
     model::{
         copy::{Arrival, CopyRecord},
-        job::{Fault, FaultKind, JobRecord, JobState, Ledger, MemberState, Origin},
+        job::{Fault, FaultKind, JobRecord, JobState, Member, MemberState, Origin},
     },
 };
 
@@ -130,9 +130,7 @@ impl Members {
         let (copy, Some(number)) = (self.copy(cx, peer), self.ledger.job().spec.number) else {
             return false;
         };
-        let may_have_another =
-            copy.unconfirmed && copy.fetching.values().any(|it| it.release != number);
-        copy.is_complete(number) && !may_have_another
+        copy.is_complete(number) && copy.unheard_arrivals().all(|it| it.release == number)
     }
 
     /// Plans for the member as if it had answered with what it last said.
@@ -250,16 +248,17 @@ impl Members {
         cx.copies.instructed(peer, &spec.release.name, *id, Arrival { push, release });
     }
 
-    /// The job has been stopped. A member that is out of touch may have published all the same.
-    pub fn doubt_absent(&self, cx: &mut Context) {
-        let Ledger { job, members } = self.ledger.get();
-        for (peer, member) in members.iter().filter(|(_, member)| member.state.is_undecided()) {
-            let was_due = member.host.planned.first().is_some_and(|window| window.start <= cx.now);
-            if was_due && cx.roster.stream(*peer).is_none() {
-                self.edit_copy(cx, *peer, |copy| {
-                    copy.unconfirmed |= copy.fetching.contains_key(&job.id);
-                });
-            }
+    /// The job stops following the member. If its window has begun, it may publish all the same.
+    pub fn lose_sight_of(&self, cx: &mut Context, peer: PeerId) {
+        let (job, now) = (self.ledger.job().id, cx.now);
+        let could_publish = |member: &Member| {
+            member.state.is_undecided()
+                && member.host.planned.first().is_some_and(|it| it.start <= now)
+        };
+        if self.ledger.member(peer).is_some_and(could_publish) {
+            self.edit_copy(cx, peer, |copy| {
+                copy.unheard.extend(copy.fetching.contains_key(&job).then_some(job));
+            });
         }
     }
 
@@ -301,7 +300,9 @@ impl Members {
             self.set_unconfirmed(cx, peer, LEFT_WITH_EVERYTHING);
         } else {
             self.ledger.set_state(peer, MemberState::Missing, Some(UNREACHED.to_owned()));
-            self.edit_copy(cx, peer, |copy| copy.unconfirmed |= progress > 0.0);
+        }
+        if progress > 0.0 {
+            self.lose_sight_of(cx, peer);
         }
         cx.disconnect(peer);
         cx.waker.wake(peer, self.ledger.job().id, cx.now);

@@ -376,6 +376,19 @@ impl Job {
         }
     }
 
+    /// The member's instructions, if it has any, no longer hold.
+    fn call_off(&self, cx: &mut Context, peer: PeerId) {
+        let is_in_round = self.round().is_some_and(|round| round.is_active(peer));
+        let is_connected = cx.roster.stream(peer).is_some();
+        if is_in_round || !is_connected {
+            self.members.lose_sight_of(cx, peer);
+        }
+        // A participant that is silent until its window must learn that it need not wake.
+        if is_in_round && !is_connected {
+            cx.dial(peer);
+        }
+    }
+
     /// Ends the job for one member, in whatever phase it is.
     fn drop_member(
         &mut self,
@@ -384,10 +397,7 @@ impl Job {
         state: MemberState,
         error: Option<String>,
     ) {
-        // A participant that is silent until its window must learn that it need not wake.
-        if self.round().is_some_and(|it| it.is_active(peer)) && cx.roster.stream(peer).is_none() {
-            cx.dial(peer);
-        }
+        self.call_off(cx, peer);
         self.members.dismiss(cx, peer, state, error);
         if let Phase::RollCall(roll_call) = &mut self.phase {
             roll_call.excuse(peer);
@@ -397,18 +407,14 @@ impl Job {
 
     /// Ends the job. If it is not `Partial`, that is for good.
     pub fn end(&mut self, cx: &mut Context, state: JobState, note: Option<String>) {
-        // Participants that are silent until their windows must learn that they need not wake.
-        for peer in self.round().into_iter().flat_map(Round::active_peers) {
-            if cx.roster.stream(peer).is_none() {
-                cx.dial(peer);
+        if state.was_stopped() {
+            for peer in self.ledger().members.keys() {
+                self.call_off(cx, *peer);
             }
         }
         self.close_round(cx);
         for peer in self.members.ledger.waiting() {
             self.members.order(cx, *peer, Order::Dismiss);
-        }
-        if state.was_stopped() {
-            self.members.doubt_absent(cx);
         }
         self.has_turn = false;
         self.members.cohorts.forget_payloads();

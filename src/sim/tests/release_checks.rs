@@ -63,7 +63,11 @@ fn check_standing(
                 "it lacks".into()
             })
         }
-        CopyState::Unconfirmed => Err("it has connected, and is still unconfirmed".into()),
+        CopyState::Unconfirmed => {
+            // An old peer confirms a copy only to a job that asks.
+            let lists = night.scenario.peer(host).features.contains(Feature::ReleaseList);
+            require(!lists, || "it has connected, and is still unconfirmed".into())
+        }
         // A crash can lose the account of an install that has succeeded, but never the reverse.
         CopyState::InstallFailed | CopyState::Behind => Ok(()),
     }

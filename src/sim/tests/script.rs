@@ -24,6 +24,7 @@ use crate::{
 const LONGEST_NIGHT: Span = Span::seconds(36 * 3600);
 /// The longest pause between the deliveries that an assignment starts.
 const A_DAY: Span = Span::seconds(25 * 3600);
+const VERIFY_INTERVAL: Span = Span::seconds(900);
 /// The time for machines that were switched on to connect.
 const RECONNECT: Span = Span::seconds(300);
 /// A defect may strike only when its peer first downloads, which can be after an earlier morning.
@@ -134,6 +135,7 @@ impl<'a> Night<'a> {
             Step::Alter(host, name) => {
                 let disk = &mut world.machines[host - 1].disk;
                 disk.altered.extend(disk.release(&name).map(|_| name));
+                world.agenda.after(VERIFY_INTERVAL, Event::Machine(host, MachineEvent::Verify));
             }
             Step::SetGroups(host, groups) => {
                 self.regrouped.push(host);
