@@ -89,7 +89,7 @@ impl Job {
     }
 
     pub(super) fn inspected(&mut self, now: Moment, found: &Found, out: &mut Outbox) {
-        if self.offer.inspected(found) && self.was_published_unrecorded(found) {
+        if self.offer.inspected(found) && self.was_published_unrecorded(now, found) {
             self.stop_transfers(out);
             self.published(now, out);
         }
@@ -137,9 +137,16 @@ impl Job {
 
     /// Whether the release is in place although this job has not recorded publishing it, as after
     /// a crash between the two. If so, this job has yet to install it.
-    fn was_published_unrecorded(&self, found: &Found) -> bool {
+    ///
+    /// A job that repeats a failed install finds its release in place from the start, and must still
+    /// wait for its window.
+    fn was_published_unrecorded(&self, now: Moment, found: &Found) -> bool {
+        let fetches = self.instructions().into_iter().flat_map(|orders| &orders.fetches);
+        let has_begun = !self.entry.account.windows.is_empty()
+            || fetches.map(|fetch| fetch.window.start).min().is_some_and(|start| start <= now);
         let wanted = self.entry.delivery.as_ref().map(|(release, _)| release.hash);
-        wanted.is_some()
+        has_begun
+            && wanted.is_some()
             && *found == Ok(wanted)
             && self.entry.account.outcome.is_none()
             && !self.is_finishing()

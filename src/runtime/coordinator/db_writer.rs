@@ -61,9 +61,14 @@ impl DbWriter {
 
     pub fn write(&mut self, changes: Changes) {
         let mut transaction = self.unsaved.take().unwrap_or_default();
+        // A failed transaction is repeated after a pause, unless a caller is waiting for it.
+        let pause = (transaction.error.is_some() && self.waiting.is_empty()).then_some(RETRY);
         transaction.add(changes);
         let (db, waiting) = (self.db.clone(), std::mem::take(&mut self.waiting));
         self.writing = Some(tokio::spawn(async move {
+            if let Some(pause) = pause {
+                tokio::time::sleep(pause).await;
+            }
             let mut db = db.lock_owned().await;
             let (mut transaction, result) = blocking(move || {
                 let result = transaction.store(&mut db).map_err(|error| error.to_string());
@@ -79,9 +84,6 @@ impl DbWriter {
             for reply in waiting {
                 // This fails only if the caller has stopped waiting.
                 let _ = reply.send(result.clone());
-            }
-            if transaction.error.is_some() {
-                tokio::time::sleep(RETRY).await;
             }
             transaction
         }));

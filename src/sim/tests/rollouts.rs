@@ -28,6 +28,18 @@ fn a_sleeper_whose_install_has_failed_is_woken_to_run_it_again_even_if_it_is_old
 }
 
 #[test]
+fn a_second_install_that_is_booked_for_later_waits_for_its_time_across_a_restart() {
+    let mut scenario = installing(wakeable(1), 5);
+    scenario.peers[0].sleep = SleepMode::Idle;
+    let (first, again) = (scenario.job("app", 2), in_ten_minutes(scenario.job("app", 2)));
+    let mut night = Night::play(&scenario, [Push(first)]);
+    night.go_on([Push(again), A_MINUTE, KillCoordinator(Span::seconds(1)), A_MINUTE]);
+    assert_eq!(night.world.machines[0].disk.installs, [JobId(1)]);
+    night.morning();
+    assert_eq!(night.world.machines[0].disk.installs, [JobId(1), JobId(2)]);
+}
+
+#[test]
 fn a_sleeper_is_woken_for_the_same_bytes_with_another_mode() {
     let scenario = wakeable(1);
     let mut executable = scenario.job("app", 1);
