@@ -53,6 +53,9 @@ impl ControlStreams {
 
     pub fn open(&mut self, connection: Connection) {
         let Some(peer) = connection.party().peer() else { return };
+        // A dial that is still under way may be to an address that the peer has left. It must not
+        // stand in for the next one.
+        self.dialling.remove(&peer);
         self.opened += 1;
         let (stream, inputs) = (StreamId(self.opened), self.inputs.clone());
         let (queue, outgoing) = mpsc::channel(BACKLOG);
