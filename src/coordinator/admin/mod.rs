@@ -35,7 +35,7 @@ pub enum AdminError {
     NameTaken(String),
     #[error("job {0} has ended, or there is none; `fdist jobs` lists them")]
     NotOpen(JobId),
-    #[error("no release is called {name:?}; push the one that you want, or see `fdist releases`", name = .0.as_str())]
+    #[error("no release is called {name:?}; `fdist releases` lists the names", name = .0.as_str())]
     UnknownName(ReleaseName),
     #[error(
         "release {1} of {name:?} is not kept; `fdist releases` lists those that are, or push its files again",
@@ -43,7 +43,7 @@ pub enum AdminError {
     )]
     NotKept(ReleaseName, ReleaseNumber),
     #[error(
-        "release {1} of {name:?} was halted by its pilots; to try it again, push it with --pilot",
+        "release {1} of {name:?} was halted by its pilots; to try it again, push it or roll back to it with --pilot",
         name = .0.as_str()
     )]
     Halted(ReleaseName, ReleaseNumber),

@@ -169,17 +169,25 @@ fn choose(
     if !choice.returns.is_empty() {
         return Ok(choice);
     }
+    let whom = |cause: &Stuck| {
+        let peers = choice.stuck.iter().filter(|(_, stuck)| *stuck == cause);
+        some_names(peers.filter_map(|(peer, _)| name_of(cx, *peer)).collect())
+    };
     let reason = match (choice.undone.last(), choice.stuck.values().next()) {
         (None, _) => "no push of it has changed any of these peers".to_owned(),
         (Some(job), None) => format!(
             "job {job} was the last to change these peers, and they hold the last release that may \
              be returned to"
         ),
-        (Some(job), Some(Stuck::NothingBefore)) => format!(
-            "the peers that job {job} changed held none before, apart from halted or cancelled ones"
+        (Some(job), Some(cause @ Stuck::NothingBefore)) => format!(
+            "{} held none before job {job}, apart from halted or cancelled ones",
+            whom(cause)
         ),
-        (Some(job), Some(Stuck::NotKept(number))) => {
-            format!("release {number}, which the peers held before job {job}, is no longer kept")
+        (Some(job), Some(cause @ Stuck::NotKept(number))) => {
+            format!(
+                "release {number}, which {} held before job {job}, is no longer kept",
+                whom(cause)
+            )
         }
     };
     Err(AdminError::NoRollback(name(), reason))
@@ -283,6 +291,14 @@ fn advice(stuck: Stuck) -> String {
     format!(
         "{cause}; choose one with `fdist rollback --release`, or remove it with `fdist withdraw`"
     )
+}
+
+fn some_names(names: BTreeSet<PeerName>) -> String {
+    const MOST: usize = 8;
+    let mut shown: Vec<_> =
+        names.iter().take(MOST).map(|it| format!("{:?}", it.as_str())).collect();
+    shown.extend((names.len() > MOST).then(|| format!("and {} more", names.len() - MOST)));
+    shown.join(", ")
 }
 
 fn name_of(cx: &Context, peer: PeerId) -> Option<PeerName> {
