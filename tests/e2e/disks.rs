@@ -17,7 +17,7 @@ use std::{
 use rustix::process::{Resource, Rlimit, prlimit};
 use serde_json::Value;
 
-use crate::support::{Daemon, Fleet, list, row, text, trees::bytes_below, wait_until};
+use crate::support::{Daemon, Fleet, http::get, list, row, text, trees::bytes_below, wait_until};
 
 const MEGABYTE: usize = 1_000_000;
 const SLOW: [&str; 2] = ["--max-rate", "8Mbit"];
@@ -145,6 +145,42 @@ fn a_coordinator_whose_disk_fills_finishes_its_job_and_refuses_the_next() {
     fleet.await_done(&job);
     fleet.push(&fleet.app(1), &[]);
     fleet.assert_all_have(&fleet.app(1));
+}
+
+#[test]
+#[ignore = "mounts file systems"]
+fn a_coordinator_whose_disk_is_full_still_answers_and_a_withdrawal_makes_room() {
+    let mut fleet = Fleet::empty(&["--http", "127.0.0.1:0"]);
+    fleet.coordinator.kill();
+    let disk = Tmpfs::mount(fleet.state_dir(), "size=8m,mode=700");
+    fleet.coordinator.restart();
+    fleet.await_coordinator();
+    fleet.enrol("lab", &[]);
+    fleet.push(&fleet.app(1), &[]);
+    fleet.push(&fleet.file("image", 2 * MEGABYTE), &[]);
+    // After a restart, the database has no journal with room to spare.
+    fleet.restart_coordinator();
+    disk.fill();
+    wait_until("a write fails", || {
+        fleet.switch_on(0);
+        fleet.coordinator.log().contains("would lose its progress")
+    });
+
+    for command in ["jobs", "peers", "status 1", "report 1", "releases", "releases app", "assign"] {
+        fleet.says(command, 0);
+    }
+    let address = fleet.http_address();
+    assert_eq!(["/", "/jobs/1", "/metrics"].map(|path| get(&address, path).0), [200; 3]);
+    wait_until("the health check names the cause", || get(&address, "/healthz").1.contains("full"));
+    assert_eq!(get(&address, "/healthz").0, 200);
+    assert_refused(&fleet.run(&["push", text(&fleet.app(2))]), "full");
+
+    fleet.says("withdraw image", 0);
+    fleet.push(&fleet.app(2), &[]);
+    assert_eq!(get(&address, "/healthz").1.trim(), "ok");
+    fleet.restart_coordinator();
+    fleet.await_standings("current:2");
+    assert_eq!(list(&fleet.json(&["releases"])).len(), 1);
 }
 
 #[test]

@@ -1,5 +1,7 @@
 //! The real binaries on loopback, one process per peer. They form one program so that it links once.
 
+mod assignments;
+mod cleanup;
 mod commands;
 mod delivery;
 mod destination;
@@ -15,11 +17,15 @@ mod pages;
 mod planning;
 mod release_commands;
 mod release_list;
+mod retries;
+mod rollbacks;
 mod silence;
 mod sleep;
 mod soak;
 mod state;
 mod support;
+mod targets;
 mod trust;
 mod updates;
 mod versions;
+mod withdrawals;

@@ -53,6 +53,10 @@ impl Daemon {
         kill_process(self.pid(), signal).unwrap();
     }
 
+    pub fn is_running(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_none()
+    }
+
     /// Stops it as systemd would.
     pub fn stop(&mut self) {
         self.signal(Signal::TERM);

@@ -8,6 +8,7 @@ pub mod client;
 mod clock;
 mod daemon;
 mod files;
+pub mod holdings;
 pub mod http;
 mod programs;
 mod stand_in;
