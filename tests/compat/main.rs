@@ -4,6 +4,7 @@
 
 mod commands;
 mod fleets;
+mod history;
 mod released;
 mod steps;
 #[allow(dead_code, unused_imports, reason = "tests/e2e uses the rest")]

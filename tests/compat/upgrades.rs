@@ -14,7 +14,10 @@ use serde_json::json;
 use crate::{
     released::{new, old},
     steps::{assert_came_as_delta, completed_fetches, deliver_delta, deliver_folder, mixed_fleet},
-    support::{Daemon, Fleet, Peer, Programs, list, row, shifted_clock, wait_until},
+    support::{
+        Daemon, Fleet, Peer, Programs, holdings::assert_mentions, list, row, shifted_clock,
+        wait_until,
+    },
 };
 
 /// At this rate the large app takes over half a minute, so the upgrade comes in its middle.
@@ -31,7 +34,7 @@ fn a_job_that_the_old_release_booked_runs_after_an_upgrade() {
 
 #[test]
 #[ignore = "builds the released version"]
-fn a_job_that_the_new_release_booked_runs_after_going_back() {
+fn a_job_that_the_new_release_booked_runs_after_the_peers_go_back() {
     booked_job_survives(&new(), &old());
 }
 
@@ -43,8 +46,28 @@ fn a_half_finished_transfer_resumes_after_an_upgrade() {
 
 #[test]
 #[ignore = "builds the released version"]
-fn a_half_finished_transfer_resumes_after_going_back() {
+fn a_half_finished_transfer_resumes_after_the_peers_go_back() {
     transfer_resumes(&new(), &old());
+}
+
+#[test]
+#[ignore = "builds the released version"]
+fn the_old_coordinator_refuses_an_upgraded_database_by_name_and_leaves_it_whole() {
+    let mut fleet = mixed_fleet(&old(), &[&old()], &[]);
+    deliver_folder(&fleet, &[]);
+    restart_all(&mut fleet, &new(), |_| {});
+    fleet.coordinator.stop();
+    fleet.coordinator.programs = old();
+    fleet.coordinator.restart();
+    assert_ne!(fleet.coordinator.await_exit(), Some(0));
+    let refusal = "coordinator.db has version 2, and this fdistd reads 1; upgrade fdistd";
+    assert_mentions(&fleet.coordinator.log(), &[refusal]);
+
+    fleet.coordinator.programs = new();
+    fleet.coordinator.restart();
+    fleet.await_coordinator();
+    fleet.await_online(["peer0"]);
+    deliver_delta(&fleet, &fleet.app(2), &[]);
 }
 
 /// `from` delivers a folder and books its delta, which `to` then delivers.
@@ -98,7 +121,8 @@ fn transfer_resumes(from: &Programs, to: &Programs) {
     deliver_delta(&fleet, &large_app(&fleet, 2), &[]);
 }
 
-/// Stops every daemon as systemd would, and starts it again from `programs` at the same address.
+/// Stops every daemon as systemd would, and starts it again at the same address. The peers then run
+/// `programs`. The coordinator runs the new ones, because its database cannot go back.
 fn restart_all(fleet: &mut Fleet, programs: &Programs, change: impl Fn(&mut Daemon)) {
     let rows = fleet.json(&["peers"]);
     for Peer { name, daemon, .. } in &mut fleet.peers {
@@ -110,12 +134,12 @@ fn restart_all(fleet: &mut Fleet, programs: &Programs, change: impl Fn(&mut Daem
     for daemon in &mut daemons {
         daemon.stop();
     }
-    for daemon in daemons {
-        daemon.programs = programs.clone();
+    for (index, daemon) in daemons.into_iter().enumerate() {
+        daemon.programs = if index == 0 { new() } else { programs.clone() };
         change(daemon);
         daemon.restart();
     }
-    fleet.command_programs = programs.clone();
+    fleet.command_programs = new();
     fleet.await_coordinator();
 }
 
