@@ -10,7 +10,7 @@ mod fleet;
 #[path = "../benches/lan/lab.rs"]
 mod lab;
 
-use std::{path::Path, time::Duration};
+use std::{fs, os::unix::fs::PermissionsExt, path::Path, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
@@ -152,6 +152,46 @@ fn the_network_has_only_ipv6() -> Result<()> {
     }
     let report = deliver(&lab, &start(&lab, &format!("--listen [fd77::1]:{PORT} {PATIENT}"))?)?;
     assert_eq!(report["coordinator_bytes_sent"], SIZE, "{report}");
+    Ok(())
+}
+
+/// Only off loopback does the coordinator count on waking a peer, and plan for it from memory.
+#[test]
+#[ignore = "needs root"]
+fn a_sleeper_that_could_be_woken_is_delivered_only_on_its_own_word() -> Result<()> {
+    // The sleep command returns at once, so nothing really sleeps.
+    const WAKEABLE: &str =
+        "--wake-on-lan --sleep command --sleep-command /bin/true --switch-time 0s";
+    let lab = Lab::new(&[Link { mbit: 100, switch: 0 }; 2])?;
+    let binaries = Path::new(env!("CARGO_BIN_EXE_fdist")).with_file_name("");
+    let flags = |host: &Host| if host.is_server() { "--patience 3s" } else { WAKEABLE }.to_owned();
+    let mut fleet = Fleet::start(&lab, &binaries, flags)?;
+    let (peer, release) = (&lab.hosts[1], lab.release(1000)?);
+    let path = release.to_str().context("the lab's path is not text")?;
+    fleet.json(&["push", path])?;
+    assert_eq!(fleet.json(&["peers"])?[0]["wake_on_lan"], true);
+
+    fs::set_permissions(&release, PermissionsExt::from_mode(0o755))?;
+    for (job, copy_is_deleted, standing) in [("2", false, "behind"), ("3", true, "unconfirmed")] {
+        fleet.daemons.pop();
+        if copy_is_deleted {
+            fs::remove_file(peer.copy())?;
+        }
+        fleet.json(&["push", path, "--detach"])?;
+        let ends_as = |state: &str| {
+            let has_ended = || Ok(fleet.json(&["status", job])?["state"] == state);
+            wait_until(state, LIMIT, has_ended).with_context(|| fleet.logs())
+        };
+        ends_as("partial")?;
+        assert_eq!(fleet.json(&["status", job])?["delivered"], 0);
+        assert_eq!(fleet.json(&["releases"])?[0]["peers"][0]["state"], standing);
+
+        let line = format!("peer --state-dir state --dest dest {WAKEABLE}");
+        let daemon = peer.start(binaries.join("fdistd"), line.split(' '))?;
+        ends_as("done")?;
+        assert_eq!(fs::metadata(peer.copy())?.permissions().mode() & 0o777, 0o755);
+        fleet.daemons.push(daemon);
+    }
     Ok(())
 }
 
