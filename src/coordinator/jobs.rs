@@ -162,7 +162,7 @@ impl Jobs {
             return false;
         }
         let name = record.spec.release.name.clone();
-        cx.names.set_status(&name, id, progress.status);
+        cx.names.set_status(job.ledger(), progress.status);
         cx.names.review(&name);
         if progress.status == ReleaseStatus::Halted {
             self.stop_halted_release(cx, id);
@@ -222,11 +222,13 @@ impl Jobs {
     }
 }
 
-/// A job that closes without having got past its pilots counts as cancelled.
+/// A job that closes without having got past its pilots counts as cancelled. One that has got past
+/// them stays released if it then fails, which is the coordinator's fault and not the release's. So
+/// does a rollback that is cancelled, because that does not make the undone release good again.
 fn status(job: &JobRecord, is_open: bool) -> ReleaseStatus {
     match job.state {
         JobState::Halted => ReleaseStatus::Halted,
-        JobState::Cancelled | JobState::Failed => ReleaseStatus::Cancelled,
+        JobState::Cancelled if job.spec.origin == Origin::Push => ReleaseStatus::Cancelled,
         _ if job.released => ReleaseStatus::Released,
         _ if is_open => ReleaseStatus::Pending,
         _ => ReleaseStatus::Cancelled,

@@ -93,7 +93,7 @@ impl Coordinator {
         for name in context.names.all().map(|record| record.name.clone()).collect::<Vec<_>>() {
             jobs.apply_retention(&mut context, &name);
         }
-        let (reconciler, pending) = Default::default();
+        let (reconciler, pending) = (Reconciler::new(), Changes::default());
         let mut coordinator = Self { context, jobs, reconciler, pending };
         coordinator.advance();
         coordinator
@@ -169,6 +169,12 @@ impl Coordinator {
     /// they can be read although the disk is full.
     pub fn stored(&mut self) {
         self.jobs.forget_stored();
+        self.reconciler.set_can_store(&mut self.context, true);
+    }
+
+    /// The changes that were taken could not be stored. The caller keeps them, and tries again.
+    pub fn not_stored(&mut self) {
+        self.reconciler.set_can_store(&mut self.context, false);
     }
 
     fn handle_hello(

@@ -20,8 +20,10 @@ use crate::model::{
 /// News of single peers is gathered for this long, so that machines that enrol together share a job.
 const GATHER: Span = Span::seconds(1);
 
-#[derive(Default)]
 pub(super) struct Reconciler {
+    /// While the database cannot be written, no job is started: a restart would forget it, and give
+    /// its number to another.
+    can_store: bool,
     /// When the peers with news are looked at.
     due: Option<Moment>,
     /// When the pause of a peer's repairs ends.
@@ -36,6 +38,22 @@ pub(super) struct Reconciler {
 type Delivery = (ReleaseNumber, Hours);
 
 impl Reconciler {
+    pub fn new() -> Self {
+        let (due, paused, latest, asked) = Default::default();
+        Self { can_store: true, due, paused, latest, asked }
+    }
+
+    /// Says whether the last write to the database has succeeded.
+    pub fn set_can_store(&mut self, cx: &mut Context, can_store: bool) {
+        if can_store && !self.can_store {
+            for peer in cx.roster.records() {
+                cx.copies.review(peer.id);
+            }
+            self.hurry(cx.now);
+        }
+        self.can_store = can_store;
+    }
+
     pub fn deadline(&self) -> Option<Moment> {
         self.paused.first().map(|(at, _)| *at).into_iter().chain(self.due).min()
     }
@@ -138,6 +156,9 @@ impl Reconciler {
                 deliveries.entry(delivery).or_default().push(peer.id);
             }
         }
+        if !self.can_store {
+            return changed;
+        }
         for (delivery, peers) in deliveries {
             self.deliver(cx, jobs, name, delivery, &peers);
             changed = true;
@@ -197,7 +218,9 @@ fn assigned(cx: &Context, name: &NameRecord, peer: &PeerRecord) -> Option<Delive
         return None;
     };
     let can_be_served = !peer.revoked && peer.profile.is_some() && name.kept(release).is_some();
-    (can_be_served && name.is_released(push)).then_some((release, assignment.hours))
+    let was_released = name.pushes.get(&push).is_some_and(|push| push.was_released);
+    (can_be_served && was_released && !name.is_halted(release))
+        .then_some((release, assignment.hours))
 }
 
 /// Takes peers out of the jobs that assignments have started for what they no longer should get.

@@ -38,7 +38,8 @@ pub(super) fn resolve_job(cx: &mut Context, job: &mut Job, peers: &[PeerId]) {
     for peer in peers.iter().filter_map(|peer| cx.roster.get(*peer)) {
         let copy = cx.copies.get(peer.id, &name);
         let has_later_decision = copy.withdrawn_after >= Some(id)
-            || copy.pushes.iter().any(|later| *later > id && !catalog.was_stopped(*later));
+            || copy.pushes.iter().any(|later| *later > id && !catalog.was_stopped(*later))
+            || catalog.assignments_for(peer).any(|assignment| assignment.job > id);
         // A rollback has chosen its peers by what they held, so nobody joins it.
         let may_join = record.spec.origin == Origin::Push && !has_later_decision;
         let is_target = !peer.revoked && Target::any_covers(&push.targets, peer);

@@ -7,6 +7,7 @@ use fdist_proto::{Hash, JobId, Moment, PeerName, Release, ReleaseKind, ReleaseNa
 use serde::{Deserialize, Serialize};
 
 use super::{
+    job::Ledger,
     releases::{Hours, ReleaseNumber, ReleaseStatus},
     roster::PeerRecord,
 };
@@ -41,16 +42,24 @@ pub struct PushRecord {
     pub status: ReleaseStatus,
     /// Whether it had got past its pilots, even if it was cancelled afterwards.
     pub was_released: bool,
+    /// Whether it was halted by a pilot that had tried the release, and not by absent ones.
+    pub failed_trial: bool,
     /// If it is part of a rollback, the first job of that rollback.
     pub rollback: Option<JobId>,
 }
 
-/// The release of the push `job` belongs on every peer that `target` means, now or later.
+/// The release of `push` belongs on every peer that `target` means, now or later.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Assignment {
     pub target: Target,
+    /// Its number also ranks the assignment against other decisions. It is `job`, unless a rollback
+    /// has moved the assignment back to an earlier push.
+    pub push: JobId,
+    /// The assignment takes effect when this job is released.
     pub job: JobId,
     pub hours: Hours,
+    /// The rollback that has ended it. It counts again if that is called off.
+    pub ended_by: Option<JobId>,
 }
 
 /// What one `--to` was found to mean. A machine chooses its own name, so it must not be able to
@@ -107,14 +116,15 @@ impl NameRecord {
         number
     }
 
-    /// The latest push that was released or halted decides. A release without any push comes from
-    /// version 1, whose job was pruned.
+    /// The latest push that was released, or whose pilots failed on the release, decides. A release
+    /// without any push comes from version 1, whose job was pruned.
     pub fn status(&self, number: ReleaseNumber) -> ReleaseStatus {
         use ReleaseStatus::{Cancelled, Halted, Pending, Released};
-        let statuses = || self.pushes_of(number).map(|(_, push)| push.status);
-        let decided = statuses().rfind(|status| matches!(status, Released | Halted));
-        let undecided = || [Pending, Cancelled].into_iter().find(|it| statuses().any(|s| s == *it));
-        decided.or_else(undecided).unwrap_or(Released)
+        let pushes = || self.pushes_of(number).map(|(_, push)| push);
+        let decided = pushes().rfind(|push| push.status == Released || push.failed_trial);
+        let is_some_push = |status: &ReleaseStatus| pushes().any(|push| push.status == *status);
+        let undecided = || [Pending, Halted, Cancelled].into_iter().find(is_some_push);
+        decided.map(|push| push.status).or_else(undecided).unwrap_or(Released)
     }
 
     pub fn is_halted(&self, number: ReleaseNumber) -> bool {
@@ -146,12 +156,30 @@ impl NameRecord {
         })
     }
 
-    /// The assignments that cover the peer and whose jobs have got past their pilots, oldest first.
+    /// The assignments that cover the peer and are in force, oldest first.
     pub fn assignments_for<'a>(
         &'a self,
         peer: &'a PeerRecord,
     ) -> impl DoubleEndedIterator<Item = &'a Assignment> {
-        self.assignments.iter().filter(|it| it.target.covers(peer) && self.is_released(it.job))
+        self.assignments.iter().filter(|it| it.target.covers(peer) && self.is_in_force(it))
+    }
+
+    pub fn is_in_force(&self, assignment: &Assignment) -> bool {
+        self.is_released(assignment.job) && !self.has_ended(assignment)
+    }
+
+    pub fn has_ended(&self, assignment: &Assignment) -> bool {
+        assignment.ended_by.is_some_and(|rollback| !self.is_called_off(rollback))
+    }
+
+    /// Whether the rollback was stopped before it got past its pilots, so that it undoes nothing.
+    pub fn is_called_off(&self, rollback: JobId) -> bool {
+        self.pushes.get(&rollback).is_some_and(|it| it.status.was_stopped() && !it.was_released)
+    }
+
+    /// Whether the rollback can no longer be called off.
+    pub fn is_final(&self, rollback: JobId) -> bool {
+        self.pushes.get(&rollback).is_none_or(|push| push.was_released)
     }
 
     pub fn is_released(&self, job: JobId) -> bool {
@@ -165,6 +193,20 @@ impl NameRecord {
 
     fn latest_where(&self, is_it: impl Fn(&Release) -> bool) -> Option<ReleaseNumber> {
         self.releases.iter().rfind(|(_, record)| is_it(&record.release)).map(|(number, _)| *number)
+    }
+}
+
+impl PushRecord {
+    pub fn new(release: ReleaseNumber, targets: Vec<Target>, rollback: Option<JobId>) -> Self {
+        let status = ReleaseStatus::Pending;
+        Self { release, targets, status, was_released: false, failed_trial: false, rollback }
+    }
+
+    /// Follows its job.
+    pub fn update(&mut self, ledger: &Ledger, status: ReleaseStatus) {
+        self.status = status;
+        self.was_released |= ledger.job.released;
+        self.failed_trial = status == ReleaseStatus::Halted && ledger.has_failed_trial();
     }
 }
 

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use fdist_proto::{Hash, InstallStatus, JobId, Moment, Span};
 use serde::{Deserialize, Serialize};
 
-use super::releases::ReleaseNumber;
+use super::{catalog::NameRecord, releases::ReleaseNumber};
 
 /// An assignment starts this many deliveries for one copy without a pause.
 const PROMPT_REPAIRS: u32 = 3;
@@ -35,8 +35,8 @@ pub struct CopyRecord {
     pub unheard: BTreeSet<JobId>,
     /// The latest pushes that were meant for it.
     pub pushes: BTreeSet<JobId>,
-    /// The pushes that a rollback has undone for it.
-    pub undone: BTreeSet<JobId>,
+    /// The pushes that were undone for it, each with its rollback.
+    pub undone: BTreeMap<JobId, JobId>,
     /// The name was withdrawn from it when this was the latest job.
     pub withdrawn_after: Option<JobId>,
     /// Why the last delivery or removal failed: the cause and the next step.
@@ -95,6 +95,16 @@ impl CopyRecord {
     /// The releases that it may have published without the coordinator having heard.
     pub fn unheard_arrivals(&self) -> impl Iterator<Item = Arrival> {
         self.unheard.iter().filter_map(|job| self.fetching.get(job)).copied()
+    }
+
+    /// The release that it got last, even if that has been altered or deleted since.
+    pub fn last_release(&self) -> Option<ReleaseNumber> {
+        self.history.last().map(|arrival| arrival.release)
+    }
+
+    /// The rollback that has undone this push for it, unless that was called off.
+    pub fn undone_by(&self, name: &NameRecord, push: JobId) -> Option<JobId> {
+        self.undone.get(&push).copied().filter(|rollback| !name.is_called_off(*rollback))
     }
 
     pub fn install_failed(&self) -> bool {

@@ -276,6 +276,16 @@ impl Ledger {
         self.members.values().all(|member| served.contains(&member.state))
     }
 
+    /// Whether a pilot got the release, and then failed to install it or fell silent. A second install
+    /// that fails again says more about that machine than about the release.
+    pub fn has_failed_trial(&self) -> bool {
+        self.members.values().filter(|member| member.pilot && !member.reinstall).any(|member| {
+            let install = member.host.account.install.as_ref();
+            install.is_some_and(|install| !install.status.succeeded())
+                || member.unconfirmed && !member.host.planned.is_empty()
+        })
+    }
+
     /// Whether any member may yet be served.
     pub fn is_open(&self) -> bool {
         let mut members = self.members.values();

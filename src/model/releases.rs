@@ -62,6 +62,9 @@ pub enum ReleaseStatus {
     Halted,
     /// Every push of it was cancelled or failed.
     Cancelled,
+    /// It was released and then rolled back, and no peer should hold it any more. No push has this
+    /// status.
+    RolledBack,
 }
 
 /// A standing order that a release belongs on a group, on a peer, or everywhere.
@@ -95,7 +98,7 @@ pub struct Standing {
     pub release: Option<ReleaseNumber>,
     /// What it should hold.
     pub wanted: Option<ReleaseNumber>,
-    /// Why it is not current, as a clause such as "its copy was altered".
+    /// Why it is not current, or what is unusual, as a clause such as "its copy was altered".
     pub reason: Option<String>,
 }
 

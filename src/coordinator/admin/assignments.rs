@@ -63,7 +63,7 @@ impl Coordinator {
         let is_assigned = |text: &&String| ended.iter().any(|it| it.target.as_ref() == Some(text));
         match texts.iter().find(|text| !is_assigned(text)) {
             Some(text) => {
-                return Err(AdminError::NotAssigned(name.clone(), format!("{text:?} as such")));
+                return Err(AdminError::NotAssigned(name.clone(), format!("{text:?} itself")));
             }
             None if ended.is_empty() => {
                 return Err(AdminError::NotAssigned(name.clone(), "anyone".into()));

@@ -4,6 +4,7 @@ mod assignments;
 mod peers;
 mod pushes;
 mod rollback;
+mod rollback_assignments;
 
 use fdist_proto::{JobId, ReleaseName};
 
@@ -29,6 +30,10 @@ pub enum AdminError {
     NoPeers,
     #[error("no peer or group is called {0:?}; `fdist peers` lists them")]
     UnknownTarget(String),
+    #[error(
+        "these targets have no peer yet that could be a pilot; leave --pilot out, or enrol one"
+    )]
+    NoPilots,
     #[error("no peer is called {0:?}; `fdist peers` lists them")]
     UnknownPeer(String),
     #[error("a peer or a group is already called {0:?}; choose another name")]

@@ -8,6 +8,7 @@ use super::AdminError;
 use crate::{
     coordinator::{
         Coordinator,
+        catalog::retention,
         host_model::{self, Places},
         roster::Rejection,
         targets,
@@ -192,7 +193,13 @@ impl Coordinator {
             job.fail(cx, peer, error.to_owned());
         }
         for name in cx.copies.take_peer(peer).into_keys() {
-            self.jobs.apply_retention(cx, &name);
+            if cx
+                .names
+                .get(&name)
+                .is_some_and(|it| retention::depends_on_peers(it, cx.settings.retention))
+            {
+                self.jobs.apply_retention(cx, &name);
+            }
         }
     }
 }

@@ -16,7 +16,7 @@ use crate::{
         admin::JobSummary,
         catalog::{Assignment, PushRecord, Target},
         job::{JobSpec, JobState, Ledger, Origin},
-        releases::{Hours, ReleaseStatus, ReleasesView},
+        releases::{Hours, ReleasesView},
     },
 };
 
@@ -59,7 +59,13 @@ impl Coordinator {
         planned.spec.number = Some(record.add_release(&planned.spec.release, push.user, Some(now)));
         let job = self.start_job(planned, &targets, None);
         if let Some(hours) = push.assign {
-            let assignments = targets.into_iter().map(|target| Assignment { target, job, hours });
+            let assignments = targets.into_iter().map(|target| Assignment {
+                target,
+                push: job,
+                job,
+                hours,
+                ended_by: None,
+            });
             self.context.names.edit(&name).assignments.extend(assignments);
         }
         self.advance();
@@ -71,7 +77,10 @@ impl Coordinator {
         let (cx, Release { name, kind, hash, .. }) = (&self.context, &push.spec.release);
         let targets =
             self.targets(&push.spec.targets, push.assign.map(|_| &*push.invited_groups))?;
-        let peers = covered(cx, &targets).iter().map(|peer| peer.id).collect();
+        let peers: Vec<_> = covered(cx, &targets).iter().map(|peer| peer.id).collect();
+        if peers.is_empty() && push.spec.pilot.is_some() {
+            return Err(AdminError::NoPilots);
+        }
         let number = cx.names.get(name).and_then(|record| record.number_of(*kind, *hash));
         Ok((targets, PlannedJob { spec: JobSpec { number, ..push.spec.clone() }, peers }))
     }
@@ -98,13 +107,27 @@ impl Coordinator {
         let job =
             self.jobs.get_mut(id).filter(|job| job.is_open()).ok_or(AdminError::NotOpen(id))?;
         let Ledger { job: record, members } = job.ledger();
-        let mut note = None;
-        if record.spec.origin == Origin::Assignment {
-            for (peer, _) in members.iter().filter(|(_, member)| member.state.is_undecided()) {
-                cx.copies.edit(*peer, &record.spec.release.name, |it| it.repairs.cancelled(now));
+        let name = &record.spec.release.name;
+        let assignments = || cx.names.get(name).into_iter().flat_map(|it| &it.assignments);
+        let has_assignment = assignments().any(|assignment| assignment.job == id);
+        let goes_on = match record.spec.origin {
+            Origin::Assignment => true,
+            Origin::Rollback => record.released && assignments().next().is_some(),
+            Origin::Push => false,
+        };
+        let note = match (goes_on, has_assignment) {
+            (true, _) => Some(
+                "an assignment serves its remaining peers in a day; `fdist unassign` ends that",
+            ),
+            (false, true) => {
+                Some("its assignment has ended with it; `fdist assign` lists what is left")
             }
-            note = Some("the assignment tries again in a day; `fdist unassign` ends it".to_owned());
+            (false, false) => None,
+        };
+        for (peer, _) in members.iter().filter(|(_, it)| goes_on && it.state.is_undecided()) {
+            cx.copies.edit(*peer, name, |copy| copy.repairs.cancelled(now));
         }
+        let note = note.map(str::to_owned);
         job.end(cx, JobState::Cancelled, note);
         self.advance();
         Ok(())
@@ -168,10 +191,8 @@ impl Coordinator {
     ) -> JobId {
         let (cx, name, number) = (&mut self.context, spec.release.name.clone(), spec.number);
         let job = self.jobs.add(cx, spec, &peers);
-        let push = number.map(|release| {
-            let (targets, status) = (targets.to_vec(), ReleaseStatus::Pending);
-            (job, PushRecord { release, targets, status, was_released: false, rollback })
-        });
+        let push =
+            number.map(|release| (job, PushRecord::new(release, targets.to_vec(), rollback)));
         cx.names.edit(&name).pushes.extend(push);
         for peer in peers {
             targets::intend(cx, &name, job, peer);

@@ -1,11 +1,13 @@
-//! `fdist rollback`: turns the catalog's choice into jobs, stops the pushes that it undoes, and moves
-//! their assignments.
+//! `fdist rollback`: turns the catalog's choice into jobs, and stops the pushes that it undoes.
 
 use std::collections::BTreeSet;
 
 use fdist_proto::{JobId, Moment, PeerId, PeerName, Release, ReleaseName};
 
-use super::{AdminError, PlannedJob, covered, known_name};
+use super::{
+    AdminError, PlannedJob, covered, known_name,
+    rollback_assignments::{self as assignments, Move},
+};
 use crate::{
     coordinator::{
         Coordinator,
@@ -18,8 +20,8 @@ use crate::{
     },
     model::{
         admin::{Return, RollbackView},
-        catalog::{Assignment, NameRecord, Target},
-        job::{JobSpec, JobState, Origin},
+        catalog::{NameRecord, Target},
+        job::{JobSpec, JobState, Ledger, Origin},
         releases::ReleaseNumber,
     },
 };
@@ -40,8 +42,7 @@ struct Plan {
     targets: Vec<Target>,
     choice: Choice,
     jobs: Vec<PlannedJob>,
-    /// The assignments that it ends, each with the release that is assigned in its place.
-    moves: Vec<(Assignment, Option<ReleaseNumber>)>,
+    moves: Vec<Move>,
     view: RollbackView,
 }
 
@@ -63,36 +64,24 @@ impl Coordinator {
     ) -> Result<(RollbackView, Vec<JobId>), AdminError> {
         self.context.now = now;
         let (name, targets) = (&request.name, self.targets(&request.targets, None)?);
-        let Plan { targets, choice, mut jobs, moves, view } =
+        let Plan { targets, choice, jobs, moves, view } =
             plan(&self.context, &self.jobs, request, targets)?;
         let first = JobId(self.jobs.latest().0 + 1);
         stop_undone(&mut self.context, &mut self.jobs, name, &targets, &choice, first);
-
-        // The stuck peers fail in the first job, so that its report and its exit status tell of them.
-        if let Some(job) = jobs.first_mut() {
-            job.peers.extend(choice.stuck.keys());
-        }
-        let started: Vec<_> = (jobs.into_iter())
-            .map(|job| (job.spec.number, self.start_job(job, &targets, Some(first))))
-            .collect();
+        let started =
+            jobs.into_iter().map(|job| self.start_job(job, &targets, Some(first))).collect();
         let cx = &mut self.context;
-        for (peer, stuck) in &choice.stuck {
-            cx.copies.edit(*peer, name, |copy| copy.pushes.retain(|push| *push != first));
-            if let Some(job) = self.jobs.get_mut(first) {
+        // The stuck peers fail in the first job, so that its report and its exit status tell of them.
+        // They join it only now, so that none of them is a pilot.
+        if let Some(job) = self.jobs.get_mut(first) {
+            for (peer, stuck) in &choice.stuck {
+                job.add_members(cx, &[*peer]);
                 job.fail(cx, *peer, advice(*stuck));
             }
         }
-        let record = cx.names.edit(name);
-        for (old, release) in moves {
-            // An earlier assignment to the same target may just have been moved too.
-            record
-                .assignments
-                .retain(|it| *it != old && (it.target != old.target || it.job < first));
-            let job = started.iter().find(|(number, _)| *number == release).map(|(_, job)| *job);
-            record.assignments.extend(job.map(|job| Assignment { job, ..old }));
-        }
+        assignments::apply(cx, name, moves, first);
         self.advance();
-        Ok((view, started.into_iter().map(|(_, job)| job).collect()))
+        Ok((view, started))
     }
 }
 
@@ -104,11 +93,11 @@ fn plan(
 ) -> Result<Plan, AdminError> {
     let record = known_name(cx, &request.name)?;
     let mut choice = choose(cx, jobs, record, request, &targets)?;
-    let moves = moved_assignments(cx, record, &targets, &choice, request.release);
+    let moves = assignments::moves(cx, record, &targets, &choice, request.release);
     // A peer that held nothing before follows its assignment, as a newcomer would.
     let follows = |peer: &PeerId| {
         let peer = cx.roster.get(*peer)?;
-        moves.iter().rfind(|(assignment, _)| assignment.target.covers(peer))?.1
+        moves.iter().rfind(|it| it.assignment.target.covers(peer))?.release()
     };
     let followers: Vec<_> =
         choice.stuck.keys().filter_map(|it| Some((*it, follows(it)?))).collect();
@@ -134,7 +123,11 @@ fn plan(
         returns,
         stuck: stuck.collect(),
         unchanged: choice.unchanged,
-        notes: notes(jobs, record, &choice, &moves),
+        notes: [
+            assignments::notes(record, &choice, &moves),
+            job_notes(cx, jobs, record, &targets, &choice),
+        ]
+        .concat(),
     };
     Ok(Plan { targets, choice, jobs: planned, moves, view })
 }
@@ -165,7 +158,7 @@ fn choose(
         let member = running.and_then(|job| job.ledger().members.get(&peer));
         member.is_some_and(|member| member.state.is_in_round())
     };
-    let choice = rollback::undo_latest(record, &cx.copies, &peers, may_publish);
+    let choice = rollback::undo_latest(record, &cx.copies, targets, &peers, may_publish);
     if !choice.returns.is_empty() {
         return Ok(choice);
     }
@@ -193,63 +186,38 @@ fn choose(
     Err(AdminError::NoRollback(name(), reason))
 }
 
-/// An assignment is moved if the rollback speaks for its whole target. It goes to the release that
-/// most of the peers which it covers return to.
-fn moved_assignments(
+/// What the rollback means for the name's other open jobs.
+fn job_notes(
     cx: &Context,
+    jobs: &Jobs,
     record: &NameRecord,
     targets: &[Target],
     choice: &Choice,
-    named: Option<ReleaseNumber>,
-) -> Vec<(Assignment, Option<ReleaseNumber>)> {
-    let by_release = choice.by_release();
-    let is_moved = |assignment: &&Assignment| {
-        assignment.target.is_within(targets)
-            && (named.is_some() || choice.undone.contains(&assignment.job))
-    };
-    let with_release = |assignment: &Assignment| {
-        let is_covered =
-            |peer: &&PeerId| cx.roster.get(**peer).is_some_and(|it| assignment.target.covers(it));
-        let counts = by_release
-            .iter()
-            .map(|(release, peers)| (peers.iter().filter(is_covered).count(), *release));
-        let most = counts.filter(|(peers, _)| *peers > 0).max().map(|(_, release)| release);
-        (assignment.clone(), named.or(most))
-    };
-    record.assignments.iter().filter(is_moved).map(with_release).collect()
-}
-
-fn notes(
-    jobs: &Jobs,
-    record: &NameRecord,
-    choice: &Choice,
-    moves: &[(Assignment, Option<ReleaseNumber>)],
 ) -> Vec<String> {
-    let whom = |target: &Target| target.text().map_or("every peer".into(), |it| format!("{it:?}"));
-    let mut notes = BTreeSet::new();
-    for assignment in &record.assignments {
-        let target = whom(&assignment.target);
-        notes.extend(match moves.iter().find(|(old, _)| old == assignment) {
-            Some((_, Some(release))) => Some(format!("The assignment to {target} moves to release {release}.")),
-            Some((_, None)) => Some(format!("The assignment of job {} to {target} ends.", assignment.job)),
-            None => choice.undone.contains(&assignment.job).then(|| {
-                format!(
-                    "The release of job {} stays assigned to {target}, so a machine that joins later \
-                     gets it; change that with `fdist assign`.",
-                    assignment.job
-                )
-            }),
-        });
-    }
-    for job in jobs.all().filter(|job| job.is_open()).map(|job| job.ledger()) {
-        let (id, spec) = (job.job.id, &job.job.spec);
-        let waits = |peer| job.members.get(peer).is_some_and(|it| it.state.is_undecided());
-        let is_other = spec.release.name == record.name && spec.origin != Origin::Assignment;
-        if is_other && !choice.undone.contains(&id) && choice.returns.keys().any(waits) {
-            notes.insert(format!("Job {id} will no longer serve the peers that go back."));
+    let undone = choice.undone.iter().filter_map(|job| record.pushes.get(job));
+    let undone_releases: BTreeSet<_> = undone.map(|push| push.release).collect();
+    let is_target =
+        |peer: &PeerId| cx.roster.get(*peer).is_some_and(|it| Target::any_covers(targets, it));
+    let mut notes = Vec::new();
+    for Ledger { job, members } in jobs.all().filter(|job| job.is_open()).map(|job| job.ledger()) {
+        let (id, spec) = (job.id, &job.spec);
+        if spec.release.name != record.name || spec.origin == Origin::Assignment {
+            continue;
+        }
+        let waiting =
+            || members.iter().filter(|(_, it)| it.state.is_undecided()).map(|(peer, _)| peer);
+        if !choice.undone.contains(&id) && waiting().any(|peer| choice.returns.contains_key(peer)) {
+            notes.push(format!("Job {id} will no longer serve the peers that go back."));
+        }
+        if let Some(number) = spec.number.filter(|number| undone_releases.contains(number))
+            && !waiting().all(is_target)
+        {
+            notes.push(format!(
+                "Job {id} still delivers release {number} to other peers; `fdist cancel {id}` stops it."
+            ));
         }
     }
-    notes.into_iter().collect()
+    notes
 }
 
 /// No job may go on to deliver what the rollback takes back, even while the rollback is queued.
@@ -276,8 +244,15 @@ fn stop_undone(
             job.supersede(cx, &everyone);
         }
     }
+    let Some(record) = cx.names.get(name) else { return };
     for peer in everyone {
-        cx.copies.edit(peer, name, |copy| copy.undone.extend(&choice.undone));
+        cx.copies.edit(peer, name, |copy| {
+            for push in &choice.undone {
+                if copy.undone.get(push).is_none_or(|earlier| !record.is_final(*earlier)) {
+                    copy.undone.insert(*push, rollback);
+                }
+            }
+        });
     }
 }
 

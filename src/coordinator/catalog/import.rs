@@ -44,7 +44,11 @@ impl Import {
         let record = self.names.edit(&release.name);
         let number = record.add_release(&release, None, Some(ledger.job.submitted));
         let was_released = has_passed_pilots(&ledger);
-        let push = PushRecord { release: number, targets, status, was_released, rollback: None };
+        ledger.job.spec.number = Some(number);
+        ledger.job.begun = ledger.job.state != JobState::Scheduled || was_released;
+        ledger.job.released = was_released;
+        let mut push = PushRecord::new(number, targets, None);
+        push.update(&ledger, status);
         record.pushes.insert(id, push);
 
         let (record, arrival) = (&*record, Arrival { push: Some(id), release: number });
@@ -72,9 +76,6 @@ impl Import {
                 history::shorten(Some(record), copy);
             });
         }
-        ledger.job.spec.number = Some(number);
-        ledger.job.begun = ledger.job.state != JobState::Scheduled || was_released;
-        ledger.job.released = was_released;
         self.changes.closed.extend((!ledger.is_open()).then(|| JobSummary::from(&ledger)));
         self.changes.jobs.push(ledger.job);
     }
@@ -119,9 +120,9 @@ impl Import {
 fn status(ledger: &Ledger) -> ReleaseStatus {
     match ledger.job.state {
         JobState::Halted => ReleaseStatus::Halted,
-        JobState::Cancelled | JobState::Failed => ReleaseStatus::Cancelled,
-        JobState::Done | JobState::Partial => ReleaseStatus::Released,
+        JobState::Cancelled => ReleaseStatus::Cancelled,
         _ if has_passed_pilots(ledger) => ReleaseStatus::Released,
+        JobState::Failed => ReleaseStatus::Cancelled,
         _ => ReleaseStatus::Pending,
     }
 }

@@ -2,10 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use fdist_proto::{JobId, PeerName, ReleaseName};
+use fdist_proto::{PeerName, ReleaseName};
 
 use crate::model::{
     catalog::{NameRecord, Target},
+    job::Ledger,
     releases::ReleaseStatus,
 };
 
@@ -38,17 +39,14 @@ impl Names {
     }
 
     /// Follows the job of a push. The assignments of one that was stopped end with it.
-    pub fn set_status(&mut self, name: &ReleaseName, job: JobId, status: ReleaseStatus) {
-        let is_news =
-            |record: &NameRecord| record.pushes.get(&job).is_some_and(|push| push.status != status);
-        if !self.get(name).is_some_and(is_news) {
+    pub fn set_status(&mut self, ledger: &Ledger, status: ReleaseStatus) {
+        let (job, name) = (ledger.job.id, &ledger.job.spec.release.name);
+        let push = self.get(name).and_then(|record| record.pushes.get(&job));
+        if push.is_none_or(|push| push.status == status) {
             return;
         }
         let record = self.edit(name);
-        record.pushes.entry(job).and_modify(|push| {
-            push.status = status;
-            push.was_released |= status == ReleaseStatus::Released;
-        });
+        record.pushes.entry(job).and_modify(|push| push.update(ledger, status));
         record.assignments.retain(|it| it.job != job || !status.was_stopped());
     }
 

@@ -53,36 +53,46 @@ pub fn apply(
     store_if_changed(names, record);
 }
 
+/// Whether any of the name's releases may be kept only because peers use it.
+pub fn depends_on_peers(name: &NameRecord, limits: Limits) -> bool {
+    let kept = || name.releases.keys().copied().filter(|number| name.kept(*number).is_some());
+    kept().count() > limits.latest || kept().any(|number| name.status(number).was_stopped())
+}
+
 /// Drops what no longer bears on a copy.
 pub fn shorten(name: &NameRecord, copy: &mut CopyRecord) {
     let is_removed = copy.held.is_none() && copy.fetching.is_empty() && copy.pushes.is_empty();
     if is_removed && copy.withdrawn_after.is_some() && name.assignments.is_empty() {
         *copy = CopyRecord::default();
     }
-    let counts = |job: &&JobId| name.is_released(**job) && !copy.undone.contains(job);
+    copy.undone.retain(|_, rollback| !name.is_called_off(*rollback));
+    let counts = |job: &&JobId| name.is_released(**job) && !copy.undone.contains_key(job);
     let oldest = copy.pushes.iter().rev().filter(counts).nth(PUSHES - 1).copied();
-    let held = copy.intact_release();
+    let got = copy.last_release();
     copy.pushes.retain(|job| {
         let Some(push) = name.pushes.get(job) else { return false };
-        let may_stand = !push.status.was_stopped() || held == Some(push.release);
+        let may_stand = !push.status.was_stopped() || got == Some(push.release);
         // A stopped job's last account may still be on its way.
         let is_needed = may_stand || copy.fetching.contains_key(job);
-        is_needed && Some(*job) >= oldest && !copy.undone.contains(job)
+        let is_undone = copy.undone.get(job).is_some_and(|rollback| name.is_final(*rollback));
+        is_needed && Some(*job) >= oldest && !is_undone
     });
     let arrivals = || copy.history.iter().chain(copy.fetching.values());
-    copy.undone.retain(|job| {
-        arrivals().any(|arrival| arrival.push == Some(*job))
-            || name.assignments.iter().any(|assignment| assignment.job == *job)
+    copy.undone.retain(|job, _| {
+        copy.pushes.contains(job)
+            || arrivals().any(|arrival| arrival.push == Some(*job))
+            || name.assignments.iter().any(|assignment| assignment.push == *job)
     });
 }
 
-/// Each target keeps its two latest released assignments: the earlier one counts again if the later
+/// Each target keeps its two latest assignments in force: the earlier one counts again if the later
 /// one's job is cancelled.
 fn drop_replaced_assignments(name: &mut NameRecord) {
     let all = std::mem::take(&mut name.assignments);
     let is_needed = |(index, assignment): &(usize, &Assignment)| {
         let later = all[index + 1..].iter().filter(|it| it.target == assignment.target);
-        later.filter(|it| name.is_released(it.job)).count() < 2
+        later.filter(|it| name.is_in_force(it)).count() < 2
+            && !assignment.ended_by.is_some_and(|rollback| name.is_final(rollback))
     };
     let needed = all.iter().enumerate().filter(is_needed).map(|(_, it)| it.clone()).collect();
     name.assignments = needed;
@@ -100,19 +110,18 @@ fn worth_keeping(
     let mut kept: BTreeSet<_> = latest.into_iter().take(limits.latest.max(1)).collect();
     let in_force = name.assignments.iter().enumerate().filter(|(index, assignment)| {
         let mut later = name.assignments[index + 1..].iter();
-        !later.any(|it| it.target == assignment.target && name.is_released(it.job))
+        !later.any(|it| it.target == assignment.target && name.is_in_force(it))
     });
-    kept.extend(in_force.filter_map(|(_, it)| Some(name.pushes.get(&it.job)?.release)));
+    kept.extend(in_force.filter_map(|(_, it)| Some(name.pushes.get(&it.push)?.release)));
 
     let mut users = BTreeMap::<ReleaseNumber, usize>::new();
     for peer in roster.records() {
         let copy = copies.get(peer.id, &name.name);
         let held = copy.held.and_then(|held| held.release);
-        let mut earlier = copy.history.iter().rev().skip(1);
-        let previous = earlier.find(|it| history::is_trusted(name, **it)).map(|it| it.release);
+        let last_push = copy.history.last().and_then(|arrival| arrival.push);
+        let previous = history::before(name, copy, |push| push == last_push).1;
         let wanted = standing::wanted(name, peer, copy).release();
-        let maybe_held = copy.unheard_arrivals().last().map(|arrival| arrival.release);
-        for number in BTreeSet::from([held, previous, wanted, maybe_held]).into_iter().flatten() {
+        for number in BTreeSet::from([held, previous, wanted]).into_iter().flatten() {
             *users.entry(number).or_default() += 1;
         }
     }
@@ -124,14 +133,18 @@ fn worth_keeping(
 }
 
 fn drop_unused_records(name: &mut NameRecord, copies: &Copies) {
-    let mut jobs: BTreeSet<_> = name.assignments.iter().map(|it| it.job).collect();
+    let mut jobs: BTreeSet<_> = name
+        .assignments
+        .iter()
+        .flat_map(|it| [it.push, it.job].into_iter().chain(it.ended_by))
+        .collect();
     let mut numbers = BTreeSet::new();
     for (_, copy) in copies.of_name(&name.name) {
         for arrival in copy.history.iter().chain(copy.fetching.values()) {
             jobs.extend(arrival.push);
             numbers.insert(arrival.release);
         }
-        jobs.extend(&copy.pushes);
+        jobs.extend(copy.pushes.iter().chain(copy.undone.values()));
         numbers.extend(copy.held.and_then(|held| held.release));
     }
     numbers.extend(jobs.iter().filter_map(|job| Some(name.pushes.get(job)?.release)));
@@ -139,7 +152,7 @@ fn drop_unused_records(name: &mut NameRecord, copies: &Copies) {
     // A release's status depends on its latest push of each status, and a pending one is running.
     let mut seen = BTreeSet::new();
     for (job, push) in name.pushes.iter().rev() {
-        let is_latest = seen.insert((push.release, push.status));
+        let is_latest = seen.insert((push.release, push.status, push.failed_trial));
         if is_latest || push.status == ReleaseStatus::Pending {
             jobs.insert(*job);
         }

@@ -9,8 +9,8 @@ use fdist_proto::{JobId, PeerId};
 
 use super::{Copies, history, standing};
 use crate::model::{
-    catalog::NameRecord,
-    copy::{Arrival, CopyRecord},
+    catalog::{NameRecord, Target},
+    copy::CopyRecord,
     releases::ReleaseNumber,
     roster::PeerRecord,
 };
@@ -35,19 +35,20 @@ pub enum Stuck {
 }
 
 /// One of a rollback's targets, with its copy.
-type Target<'a> = (&'a PeerRecord, &'a CopyRecord);
+type Peer<'a> = (&'a PeerRecord, &'a CopyRecord);
 
 /// Undoes the latest push that changed any of the targets, and the stopped ones just before it.
 /// A push also counts if it may have changed a peer that has not said so yet. `may_publish` says
-/// whether a peer is in a job's running round.
+/// whether a peer is in a job's running round. `peers` are those that `asked` covers.
 pub fn undo_latest(
     name: &NameRecord,
     copies: &Copies,
+    asked: &[Target],
     peers: &[&PeerRecord],
     may_publish: impl Fn(PeerId, JobId) -> bool,
 ) -> Choice {
     let targets = with_copies(name, copies, peers);
-    let unheard = |(peer, copy): &Target| -> Vec<JobId> {
+    let unheard = |(peer, copy): &Peer| -> Vec<JobId> {
         let fetching = copy.fetching.iter();
         let in_doubt =
             fetching.filter(|(job, _)| copy.unheard.contains(job) || may_publish(peer.id, **job));
@@ -58,12 +59,20 @@ pub fn undo_latest(
         heard.chain(targets.iter().flat_map(unheard)).map(|job| name.command_of(job)).collect();
     let mut earlier = changes.into_iter().rev();
     let Some(latest) = earlier.next() else { return Choice::default() };
-    if let Some(choice) = complete(name, &targets, latest) {
+    // The commands that the latest one has undone for any target, if it is a rollback.
+    let undone = targets.iter().flat_map(|(_, copy)| &copy.undone);
+    let undone = undone.filter(|(_, rollback)| **rollback == latest && !name.is_called_off(latest));
+    let undone = undone.map(|(push, _)| name.command_of(*push)).collect();
+    if let Some(choice) =
+        complete(name, &targets, latest, with_repeats(name, asked, peers, &undone))
+    {
         return choice;
     }
-    let mut choice = Choice { undone: undone_with(name, latest, earlier), ..Choice::default() };
+    let undone = with_repeats(name, asked, peers, &undone_with(name, latest, earlier));
+    let mut choice = Choice { undone, ..Choice::default() };
     for (peer, copy) in targets {
-        let (was_changed, earlier) = before(name, copy, &choice.undone);
+        let (was_changed, earlier) =
+            history::before(name, copy, |push| push.is_some_and(|it| choice.undone.contains(&it)));
         let is_in_doubt = unheard(&(peer, copy)).iter().any(|job| choice.undone.contains(job));
         match earlier {
             Some(earlier) if is_in_doubt || was_changed && !copy.is_complete(earlier) => {
@@ -114,7 +123,7 @@ impl Choice {
     }
 }
 
-/// The pushes that are undone together with `latest`. `earlier` are the other commands that have
+/// The commands that are undone together with `latest`. `earlier` are the other commands that have
 /// changed a target, the newest first.
 fn undone_with(
     name: &NameRecord,
@@ -129,31 +138,50 @@ fn undone_with(
                 && first.rollback.or(again.rollback).is_none()
         })
     };
-    let commands: BTreeSet<_> = earlier
-        .take_while(|job| name.was_stopped(*job) || is_first_try(job))
-        .chain([latest])
-        .collect();
-    // A later push or assignment of an undone release has changed no target yet, and must not.
+    earlier.take_while(|job| name.was_stopped(*job) || is_first_try(job)).chain([latest]).collect()
+}
+
+/// The pushes of these commands, and the later pushes and assignments of the same releases to any of
+/// the targets. Those have changed no target yet, and must not.
+fn with_repeats(
+    name: &NameRecord,
+    asked: &[Target],
+    peers: &[&PeerRecord],
+    commands: &BTreeSet<JobId>,
+) -> BTreeSet<JobId> {
     let mut releases = BTreeSet::new();
     let undone = name.pushes.iter().filter(|(job, push)| {
         if commands.contains(&name.command_of(**job)) {
             releases.insert(push.release);
+            return true;
         }
+        let covers = |peer: &&PeerRecord| push.targets.iter().any(|target| target.covers(peer));
         releases.contains(&push.release)
+            && (peers.iter().any(covers) || push.targets.iter().any(|it| it.is_within(asked)))
     });
     undone.map(|(job, _)| *job).collect()
 }
 
-/// If `latest` is a rollback that has left targets behind, the choice is to finish it. Undoing it
-/// would answer the administrator's second try by bringing the bad release back.
-fn complete(name: &NameRecord, targets: &[Target], latest: JobId) -> Option<Choice> {
+/// If `latest` is a rollback that has left targets behind, or went to only some of them, the choice is
+/// to finish it. Undoing it would answer the administrator's second try by bringing the bad release
+/// back. `undone` are the pushes that it has undone.
+fn complete(
+    name: &NameRecord,
+    targets: &[Peer],
+    latest: JobId,
+    undone: BTreeSet<JobId>,
+) -> Option<Choice> {
     name.pushes.get(&latest)?.rollback?;
-    let mut choice = Choice { completes: Some(latest), ..Choice::default() };
+    let mut choice =
+        Choice { undone: undone.clone(), completes: Some(latest), ..Choice::default() };
     for (peer, copy) in targets.iter().filter(|(_, copy)| copy.held.is_some()) {
+        let is_undone = |push: Option<JobId>| {
+            push.is_some_and(|it| undone.contains(&it) || copy.undone_by(name, it).is_some())
+        };
         let last_push = copy.history.last().and_then(|arrival| arrival.push);
-        if let Some(job) = last_push.filter(|job| copy.undone.contains(job)) {
+        if let Some(job) = last_push.filter(|job| is_undone(Some(*job))) {
             choice.undone.insert(job);
-            match before(name, copy, &copy.undone).1 {
+            match history::before(name, copy, is_undone).1 {
                 Some(earlier) => choice.send(name, peer.id, earlier),
                 None => drop(choice.stuck.insert(peer.id, Stuck::NothingBefore)),
             }
@@ -169,22 +197,10 @@ fn complete(name: &NameRecord, targets: &[Target], latest: JobId) -> Option<Choi
     (!choice.returns.is_empty() || !choice.stuck.is_empty()).then_some(choice)
 }
 
-/// Whether the peer got what it holds from these pushes, and its last trusted release before them.
-fn before(
-    name: &NameRecord,
-    copy: &CopyRecord,
-    pushes: &BTreeSet<JobId>,
-) -> (bool, Option<ReleaseNumber>) {
-    let is_theirs = |arrival: &&Arrival| arrival.push.is_some_and(|job| pushes.contains(&job));
-    let mut earlier = copy.history.iter().rev().skip_while(is_theirs);
-    let trusted = earlier.find(|arrival| history::is_trusted(name, **arrival));
-    (copy.history.last().as_ref().is_some_and(is_theirs), trusted.map(|arrival| arrival.release))
-}
-
 fn with_copies<'a>(
     name: &NameRecord,
     copies: &'a Copies,
     peers: &[&'a PeerRecord],
-) -> Vec<Target<'a>> {
+) -> Vec<Peer<'a>> {
     peers.iter().map(|peer| (*peer, copies.get(peer.id, &name.name))).collect()
 }

@@ -25,15 +25,11 @@ pub enum Wanted {
 }
 
 pub fn wanted(name: &NameRecord, peer: &PeerRecord, copy: &CopyRecord) -> Wanted {
-    let pushed = copy.pushes.iter().map(|job| (*job, true));
-    let assigned = name.assignments_for(peer).map(|assignment| (assignment.job, false));
-    // A rollback can send a peer to one release and move its group's assignment to another. The
-    // peer's own job then wins.
-    let latest = (pushed.chain(assigned))
-        .filter(|(job, _)| stands(name, copy, *job))
-        .max_by_key(|(job, is_own)| (name.command_of(*job), *is_own));
+    let assigned = name.assignments_for(peer).map(|assignment| assignment.push);
+    let decisions = copy.pushes.iter().copied().chain(assigned);
+    let latest = decisions.filter(|job| stands(name, copy, *job)).max();
     match latest {
-        Some((push, _)) => Wanted::Release { push, release: name.pushes[&push].release },
+        Some(push) => Wanted::Release { push, release: name.pushes[&push].release },
         None if copy.withdrawn_after.is_some() => Wanted::Nothing,
         None => Wanted::Anything,
     }
@@ -56,7 +52,14 @@ pub fn standing(name: &NameRecord, peer: &PeerRecord, copy: &CopyRecord) -> Opti
         None if copy.install == Some(InstallStatus::Running) => {
             (CopyState::Unconfirmed, Some("its on-delivery program has not ended yet"))
         }
-        None => (CopyState::Current, None),
+        None => {
+            let is_cancelled =
+                matches!(wanted, Wanted::Release { push, .. } if name.was_stopped(push));
+            (
+                CopyState::Current,
+                is_cancelled.then_some("it got this release before its push was cancelled"),
+            )
+        }
     };
     let (release, wanted) = (copy.intact_release(), wanted.release());
     Some(Standing { state, release, wanted, reason: reason.map(str::to_owned) })
@@ -75,19 +78,19 @@ impl Wanted {
 /// or that was halted only in a later push. It is just not sent such a release.
 fn stands(name: &NameRecord, copy: &CopyRecord, job: JobId) -> bool {
     let Some(push) = name.pushes.get(&job) else { return false };
-    let holds = copy.intact_release() == Some(push.release);
+    let holds = copy.last_release() == Some(push.release);
     let stands = match push.status {
         ReleaseStatus::Pending => true,
         ReleaseStatus::Released => holds || !name.is_halted(push.release),
         ReleaseStatus::Cancelled => holds && push.was_released,
-        ReleaseStatus::Halted => false,
+        ReleaseStatus::Halted | ReleaseStatus::RolledBack => false,
     };
-    stands && Some(job) > copy.withdrawn_after && !copy.undone.contains(&job)
+    stands && Some(job) > copy.withdrawn_after && copy.undone_by(name, job).is_none()
 }
 
 /// Why the peer does not hold what it should, if that is so.
 fn shortfall(name: &NameRecord, copy: &CopyRecord, wanted: Wanted) -> Option<&'static str> {
-    let is_taken_back = |job: JobId| name.was_stopped(job) || copy.undone.contains(&job);
+    let is_taken_back = |job: JobId| name.was_stopped(job) || copy.undone_by(name, job).is_some();
     let last_push = copy.history.last().and_then(|arrival| arrival.push);
     Some(match (wanted, copy.held) {
         (Wanted::Nothing, _) => "the name was withdrawn, and it has yet to remove its copy",

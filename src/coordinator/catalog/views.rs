@@ -1,6 +1,6 @@
 //! The catalog as the administrator is shown it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use fdist_proto::ReleaseName;
 
@@ -44,11 +44,12 @@ pub fn release(name: &NameRecord, number: ReleaseNumber) -> Option<ReleaseView> 
 /// The name's assignments, without those that a later one in force has replaced.
 pub fn assignments(name: &NameRecord) -> Vec<AssignmentView> {
     let mut views: Vec<(&Assignment, AssignmentView)> = Vec::new();
-    for assignment in &name.assignments {
-        let Some(push) = name.pushes.get(&assignment.job) else { continue };
-        let status = match push.status {
-            ReleaseStatus::Released if name.is_halted(push.release) => ReleaseStatus::Halted,
-            status => status,
+    for assignment in name.assignments.iter().filter(|it| !name.has_ended(it)) {
+        let Some(push) = name.pushes.get(&assignment.push) else { continue };
+        let status = match name.is_released(assignment.job) {
+            false => ReleaseStatus::Pending,
+            true if name.is_halted(push.release) => ReleaseStatus::Halted,
+            true => ReleaseStatus::Released,
         };
         if status == ReleaseStatus::Released {
             views.retain(|(earlier, _)| earlier.target != assignment.target);
@@ -68,8 +69,11 @@ pub fn assignments(name: &NameRecord) -> Vec<AssignmentView> {
 
 fn name(copies: &Copies, roster: &Roster, record: &NameRecord) -> NameView {
     let mut groups = BTreeMap::<_, Vec<u32>>::new();
+    let mut undone = BTreeSet::new();
     for (index, peer) in (0..).zip(roster.records()) {
         let copy = copies.get(peer.id, &record.name);
+        let pushes = copy.undone.keys().filter(|push| copy.undone_by(record, **push).is_some());
+        undone.extend(pushes.filter_map(|push| Some(record.pushes.get(push)?.release)));
         if let Some(standing) = standing::standing(record, peer, copy) {
             groups.entry(standing).or_default().push(index);
         }
@@ -80,9 +84,16 @@ fn name(copies: &Copies, roster: &Roster, record: &NameRecord) -> NameView {
             || !is_withdrawn && groups.keys().any(|standing| standing.release == Some(**number))
     };
     let shown = record.releases.keys().filter(is_shown);
+    let mut releases: Vec<_> = shown.filter_map(|number| release(record, *number)).collect();
+    for view in releases.iter_mut().filter(|view| view.status == ReleaseStatus::Released) {
+        let is_wanted = groups.keys().any(|standing| standing.wanted == Some(view.number));
+        if undone.contains(&view.number) && !is_wanted {
+            view.status = ReleaseStatus::RolledBack;
+        }
+    }
     NameView {
         name: record.name.clone(),
-        releases: shown.filter_map(|number| release(record, *number)).collect(),
+        releases,
         assignments: assignments(record),
         groups: groups.into_iter().map(|(standing, peers)| PeerGroup { standing, peers }).collect(),
     }

@@ -5,7 +5,10 @@ use std::collections::BTreeSet;
 use fdist_proto::{Moment, PeerId};
 
 use super::{Queue, alarms::SHORTEST_STANDBY, members::Members, pilot::PilotGate};
-use crate::{coordinator::context::Context, model::job::JobState};
+use crate::{
+    coordinator::context::Context,
+    model::job::{JobState, Ledger, MemberState},
+};
 
 pub enum Step {
     End(JobState, Option<String>),
@@ -36,22 +39,27 @@ pub fn next_step(
             members.out_of_nights(cx, peer);
         }
         if gate.is_open() && members.ledger.job().begun {
-            members.ledger.begin(true);
+            members.ledger.begin(was_tried(members));
         }
         return end(members);
     };
     let night_has_begun = night.start <= cx.now;
-    if members.ledger.waiting().is_empty() && gate.has_passed() {
+    // An assignment's later peers wait for the soak too, even if the job itself has none left.
+    let may_end = gate.is_open() || gate.has_passed() && !has_assignment(cx, members);
+    if members.ledger.waiting().is_empty() && may_end {
         if !night_has_begun && !members.ledger.job().begun {
             // Other peers may yet become its targets.
             return Step::Wait { state: JobState::Scheduled, until: Some(night.start) };
         }
-        members.ledger.begin(true);
+        members.ledger.begin(was_tried(members));
         return end(members);
     }
+    if let Some(soak_end) = gate.soak_end() {
+        announce_turn(cx, members, soak_end);
+        return Step::Wait { state: JobState::Scheduled, until: Some(soak_end) };
+    }
     if let Some(busy_until) = queue.busy_until.filter(|_| night_has_begun) {
-        let turn = busy_until.max(cx.now + SHORTEST_STANDBY);
-        announce_turn(cx, members, turn.max(gate.soak_end().unwrap_or(turn)));
+        announce_turn(cx, members, busy_until.max(cx.now + SHORTEST_STANDBY));
         return Step::Wait { state: JobState::Queued, until: None };
     }
     let admitted = || members.ledger.waiting().iter().copied().filter(|peer| gate.admits(*peer));
@@ -60,19 +68,26 @@ pub fn next_step(
         return Step::RollCall { due, takes_turn: night_has_begun };
     }
     let first_due = admitted().filter_map(|peer| members.retries.not_before(peer)).min();
-    if let Some(soak_end) = gate.soak_end() {
-        announce_turn(cx, members, soak_end);
-    }
-    // If nothing else is awaited, a pilot is still installing. It may go offline without any event,
-    // so the gate is looked at again shortly.
-    let until = first_due.into_iter().chain(gate.soak_end()).min();
-    Step::Wait { state: JobState::Scheduled, until: until.or(Some(cx.now + SHORTEST_STANDBY)) }
+    // If nobody is admitted, a pilot is still installing. It may go offline without any event, so the
+    // gate is looked at again shortly.
+    Step::Wait { state: JobState::Scheduled, until: first_due.or(Some(cx.now + SHORTEST_STANDBY)) }
 }
 
 fn end(members: &Members) -> Step {
     let ledger = members.ledger.get();
     let note = ledger.members.is_empty().then(|| "its targets had no peer when it started".into());
     Step::End(if ledger.all_served() { JobState::Done } else { JobState::Partial }, note)
+}
+
+fn has_assignment(cx: &Context, members: &Members) -> bool {
+    let (job, name) = (members.ledger.job().id, cx.names.get(&members.ledger.release().name));
+    name.is_some_and(|name| name.assignments.iter().any(|assignment| assignment.job == job))
+}
+
+/// A job whose pilots have all left it or were superseded has passed nothing.
+fn was_tried(members: &Members) -> bool {
+    let Ledger { job, members } = members.ledger.get();
+    job.spec.pilot.is_none() || members.values().any(|it| it.state != MemberState::Superseded)
 }
 
 /// Tells the waiting members when to be awake, if that is news.

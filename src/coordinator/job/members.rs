@@ -22,8 +22,8 @@ use crate::{
 
 const UNREACHED: &str = "it could not be reached; it catches up when it is back. If it is on, check \
     `systemctl status fdistd` and `fdist doctor` there";
-const NOT_ASKED: &str = "it last said that it holds this release, so it was not woken; it is asked \
-    when it next connects";
+const NOT_ASKED: &str = "it last said that it holds this release, and was not there to \
+    confirm it; it is asked when it next connects";
 const LEFT_WITH_EVERYTHING: &str = "it had received everything when it went out of reach; it says \
     whether it has published when it next connects";
 const KEEPS_FAILING: &str =

@@ -78,7 +78,9 @@ impl DbWriter {
             if let Err(error) = &result
                 && transaction.error.is_none()
             {
-                error!("the job goes on, but a restart now would lose its progress: {error}");
+                error!(
+                    "the coordinator goes on, but a restart now would lose what has happened since: {error}"
+                );
             }
             transaction.error = result.clone().err();
             for reply in waiting {

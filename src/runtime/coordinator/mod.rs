@@ -152,7 +152,7 @@ impl Daemon {
 
     /// A transaction has ended. One that has failed brings no acknowledgements.
     fn written(&mut self, acknowledgements: Option<Vec<(StreamId, ToPeer)>>) {
-        let Some(acknowledgements) = acknowledgements else { return };
+        let Some(acknowledgements) = acknowledgements else { return self.coordinator.not_stored() };
         self.coordinator.stored();
         for (stream, acknowledgement) in acknowledgements {
             self.control.send(stream, acknowledgement.into());

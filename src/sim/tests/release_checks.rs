@@ -104,7 +104,7 @@ fn check_assignment(
     });
     // A rollback to fewer peers than the assignment covers leaves those that it has not changed.
     let was_rolled_back = database.copies.get(&(peer, name.name.clone())).is_some_and(|copy| {
-        copy.undone.contains(&assignment.job)
+        copy.undone.contains_key(&assignment.job)
             && later().any(|it| it.job.spec.origin == Origin::Rollback)
     });
     if was_withdrawn || was_rolled_back {

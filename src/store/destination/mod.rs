@@ -184,8 +184,8 @@ impl Destination {
         Ok(())
     }
 
-    /// Removes, in one step, what fdist published under `name`. Anything else there stays. Returns
-    /// whether there was a copy to remove.
+    /// Removes, in one step, what fdist published under `name`. Anything else there stays, and it is
+    /// an error if the two cannot be told apart. Returns whether there was a copy to remove.
     pub fn withdraw(&self, name: &ReleaseName) -> Result<bool, Failure> {
         let _guard = self.lock();
         let (place, mut removed) = (self.path(name), None);
@@ -201,6 +201,13 @@ impl Destination {
                 rename::to_free_name(&place, staging.path()).map_err(self.cannot_write())?;
                 removed = Some(staging);
             }
+        } else if place.symlink_metadata().is_ok()
+            && self.record(name)?.is_some_and(|it| !it.knows_root())
+        {
+            let detail = format!(
+                "{place:?} is no longer the release, and may be someone's own; delete it by hand if it is not"
+            );
+            return Err(Failure::new(FailureKind::Disk, detail));
         }
         self.unrecorded_installs().remove(name);
         self.records.remove(name).map_err(|error| self.cannot_record(error))?;

@@ -98,6 +98,11 @@ impl Records {
 }
 
 impl Record {
+    /// Whether [`Self::has_root`] can recognise the copy at all.
+    pub fn knows_root(&self) -> bool {
+        self.root.is_some_and(|root| root.born.is_some())
+    }
+
     /// The record of a copy whose stamp is not known yet.
     pub fn new(release: &Release, root: Option<FileId>, install: Option<InstallStatus>) -> Self {
         let Release { kind, hash, size, .. } = *release;

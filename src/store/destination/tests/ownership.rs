@@ -97,6 +97,10 @@ fn a_record_of_the_first_release_proves_only_a_copy_that_was_once_found_intact()
             fixture.destination.verify(&name(), || true);
         }
         fs::write(fixture.published().join("cache"), b"").unwrap();
+        if !is_checked {
+            let refusal = fixture.destination.withdraw(&name()).unwrap_err();
+            assert!(refusal.detail.contains("delete it by hand") && fixture.published().exists());
+        }
         fixture.deliver(&version(&fixture, 2)).unwrap();
         assert_eq!(fixture.names_in("dest"), expected);
     }
