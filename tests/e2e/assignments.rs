@@ -155,3 +155,23 @@ fn a_rollback_moves_the_assignment_and_takes_a_newcomer_along() {
     fleet.await_standings("current:1 current:3 current:3 current:3");
     assert_eq!(fleet.runs(), "1,2,1,3,1 2,1,3 1,3 3");
 }
+
+#[test]
+fn cancelling_a_booked_rollback_leaves_the_assignment_as_it_was() {
+    let fleet = Fleet::in_groups(&[], &["lab"]);
+    for version in [1, 2] {
+        fleet.push(&fleet.app(version), &["--assign"]);
+    }
+    fleet.says(&format!("rollback app --detach --at {}", time_of_day(in_seconds(3600))), 0);
+    fleet.says("cancel 3", 0);
+    assert_eq!(fleet.json(&["assign"])[0]["release"], 2);
+    fleet.await_standings("current:2");
+}
+
+#[test]
+fn a_pilot_that_nobody_has_tried_does_not_pass() {
+    let fleet = Fleet::in_groups(&[], &["office"]);
+    fleet.invite(&["--group", "lab"]);
+    fleet.run(&["push", text(&fleet.broken_app(1)), "--to", "lab", "--assign", "--pilot", "1"]);
+    assert!(!fleet.says("assign", 0).contains("in force"));
+}

@@ -44,6 +44,14 @@ fn a_first_push_that_is_cancelled_before_its_start_leaves_nothing_anywhere() {
 }
 
 #[test]
+fn a_first_push_that_is_cancelled_midway_leaves_nothing_anywhere() {
+    let fleet = Fleet::start(1, &["--max-rate", "1Mbit"]);
+    let job = fleet.detach(&fleet.file("image", 40 * SIZE), &[]);
+    fleet.await_report(&job, "it receives", |report| report["peers"][0]["state"] == "receiving");
+    cancel_and_await_cleanup(&fleet, &job);
+}
+
+#[test]
 fn a_revoked_peer_keeps_no_job_or_release_alive_and_drops_its_own_spool() {
     let flags = [&IMPATIENT[..], &["--keep-jobs", "1", "--keep-releases", "1"]].concat();
     let mut fleet = Fleet::in_groups(&flags, &["lab", "lab"]);

@@ -155,3 +155,24 @@ fn no_more_than_thirteen_releases_are_kept_and_a_peer_whose_own_is_gone_is_named
     assert_eq!(row(&report, "peer3")["state"], "delivered");
     assert_eq!(fleet.versions(), "9 10 11 4 13 14 15 16");
 }
+
+#[test]
+fn a_rollback_that_was_tried_on_one_group_is_extended_to_the_rest() {
+    let fleet = Fleet::in_groups(&[], &["prod", "test"]);
+    fleet.push(&fleet.app(1), &[]);
+    fleet.push(&fleet.app(2), &[]);
+    fleet.says("rollback app --to test", 0);
+    fleet.says("rollback app", 0);
+    assert_eq!(fleet.versions(), "1 1");
+}
+
+#[test]
+fn a_retry_that_fails_its_pilot_leaves_the_fleets_release_one_to_return_to() {
+    let fleet = Fleet::in_groups(&[], &["lab", "lab", "lab"]);
+    fs::write(fleet.host_file(0, "broken"), "").unwrap();
+    fleet.push(&fleet.app(1), &[]);
+    fleet.push_with_status(&fleet.app(1), &["--pilot", "1"], 1);
+    fleet.push(&fleet.app(2), &[]);
+    fleet.says("rollback app", 0);
+    assert_eq!(fleet.versions(), "1 1 1");
+}
