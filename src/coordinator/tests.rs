@@ -16,7 +16,7 @@ use crate::model::{
     catalog::NameRecord,
     copy::CopyRecord,
     job::{JobSpec, JobState, Ledger},
-    releases::Hours,
+    releases::{Hours, ReleaseStatus},
     roster::PeerRecord,
     tests::profile,
 };
@@ -145,6 +145,43 @@ fn a_missing_peer_gets_the_older_release_if_the_newer_cannot_be_packed() {
     assert_eq!(state(&fixture), JobState::Partial);
     fixture.handle(Event::Prepared { job: newer, base: None, prepared: Err("disk full".into()) });
     assert_eq!(state(&fixture), JobState::Running);
+}
+
+#[test]
+fn a_released_push_stays_released_if_a_latecomers_payload_cannot_be_made() {
+    let mut fixture = Fixture::new();
+    fixture.push(NOW - Span::seconds(10), spec(1));
+    fixture.handle(Event::Tick);
+    fixture.connect(1, Features::all(), &[]);
+    fixture.say(FromPeer::Holding { job: JobId(1), holding: Ok(Holding::default()) });
+    fixture.handle(Event::Prepared {
+        job: JobId(1),
+        base: None,
+        prepared: Err("disk full".into()),
+    });
+    assert_eq!(fixture.coordinator.ledger(JobId(1)).unwrap().job.state, JobState::Failed);
+    let view = fixture.coordinator.releases(None).unwrap();
+    assert_eq!(view.names[0].releases[0].status, ReleaseStatus::Released);
+}
+
+#[test]
+fn an_assignment_starts_no_job_while_the_database_cannot_be_written() {
+    let mut fixture = Fixture::new();
+    fixture.connect(1, Features::all(), &[]);
+    let push =
+        NewPush { spec: spec(1), user: None, assign: Some(Hours::Any), invited_groups: Vec::new() };
+    fixture.coordinator.push(NOW, push).unwrap();
+    let holding = Ok(Holding { release: Some(spec(1).release.hash), partial: None });
+    fixture.say(FromPeer::Holding { job: JobId(1), holding });
+    fixture.coordinator.not_stored();
+    fixture.say(PeerMessage::ReleaseList(ReleaseList::default()));
+    let latest_job_soon = |fixture: &mut Fixture| {
+        fixture.coordinator.handle(NOW + Span::seconds(5), Event::Tick);
+        fixture.coordinator.latest_job()
+    };
+    assert_eq!(latest_job_soon(&mut fixture), JobId(1));
+    fixture.store();
+    assert_eq!(latest_job_soon(&mut fixture), JobId(2));
 }
 
 impl Calendar for AnyTime {

@@ -110,6 +110,7 @@ pub fn release_status(status: ReleaseStatus) -> (Tone, &'static str) {
         ReleaseStatus::Released => (Tone::Good, "released"),
         ReleaseStatus::Halted => (Tone::Bad, "halted"),
         ReleaseStatus::Cancelled => (Tone::Warning, "cancelled"),
+        ReleaseStatus::RolledBack => (Tone::Warning, "rolled back"),
     }
 }
 

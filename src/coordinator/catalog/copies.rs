@@ -12,7 +12,7 @@ use crate::model::copy::{Arrival, CopyRecord, Held};
 
 pub struct Copies {
     records: BTreeMap<PeerId, BTreeMap<ReleaseName, CopyRecord>>,
-    /// The record of a copy of which nothing is known. Such a record is never stored.
+    /// A record that is equal to this one is never stored.
     blank: CopyRecord,
     unsaved: BTreeSet<(PeerId, ReleaseName)>,
     /// The peers that may now lack what they should hold.
@@ -33,6 +33,12 @@ impl Copies {
         self.records.get(&peer).and_then(|copies| copies.get(name)).unwrap_or(&self.blank)
     }
 
+    /// The record of a copy of which nothing is known.
+    pub fn blank(&self) -> &CopyRecord {
+        &self.blank
+    }
+
+    /// The peer's copies, in the order of their names.
     pub fn of_peer(&self, peer: PeerId) -> impl Iterator<Item = (&ReleaseName, &CopyRecord)> {
         self.records.get(&peer).into_iter().flatten()
     }

@@ -9,10 +9,12 @@ use crate::{
     coordinator::roster::Roster,
     model::{
         catalog::{Assignment, NameRecord},
+        copy::CopyRecord,
         releases::{
             AssignmentView, NameView, PeerGroup, ReleaseNumber, ReleaseStatus, ReleaseView,
-            ReleasesView,
+            ReleasesView, Standing,
         },
+        roster::PeerRecord,
     },
 };
 
@@ -24,7 +26,17 @@ pub fn releases(
     only: Option<&ReleaseName>,
 ) -> ReleasesView {
     let asked = names.all().filter(|record| only.is_none_or(|name| record.name == *name));
-    let mut names: Vec<_> = asked.map(|record| name(copies, roster, record)).collect();
+    let mut tallies: Vec<_> = asked.map(Tally::new).collect();
+    // Peers are the outer loop, because one peer's copies lie close together in memory.
+    for (index, peer) in (0..).zip(roster.records()) {
+        let mut own = copies.of_peer(peer.id).peekable();
+        for tally in &mut tallies {
+            while own.next_if(|(name, _)| **name < tally.name.name).is_some() {}
+            let copy = own.next_if(|(name, _)| **name == tally.name.name).map(|(_, copy)| copy);
+            tally.add(index, peer, copy.unwrap_or(copies.blank()));
+        }
+    }
+    let mut names: Vec<_> = tallies.into_iter().map(Tally::into_view).collect();
     names.retain(|view| !view.releases.is_empty() || !view.groups.is_empty());
     ReleasesView { peers: roster.records().map(|peer| peer.name.clone()).collect(), names }
 }
@@ -67,34 +79,49 @@ pub fn assignments(name: &NameRecord) -> Vec<AssignmentView> {
     views.into_iter().map(|(_, view)| view).collect()
 }
 
-fn name(copies: &Copies, roster: &Roster, record: &NameRecord) -> NameView {
-    let mut groups = BTreeMap::<_, Vec<u32>>::new();
-    let mut undone = BTreeSet::new();
-    for (index, peer) in (0..).zip(roster.records()) {
-        let copy = copies.get(peer.id, &record.name);
-        let pushes = copy.undone.keys().filter(|push| copy.undone_by(record, **push).is_some());
-        undone.extend(pushes.filter_map(|push| Some(record.pushes.get(push)?.release)));
-        if let Some(standing) = standing::standing(record, peer, copy) {
-            groups.entry(standing).or_default().push(index);
+/// Sorts the peers by how they stand with one name.
+struct Tally<'a> {
+    name: &'a NameRecord,
+    groups: BTreeMap<Standing, Vec<u32>>,
+    /// The releases that were rolled back for any peer.
+    undone: BTreeSet<ReleaseNumber>,
+}
+
+impl<'a> Tally<'a> {
+    fn new(name: &'a NameRecord) -> Self {
+        Self { name, groups: BTreeMap::new(), undone: BTreeSet::new() }
+    }
+
+    fn add(&mut self, index: u32, peer: &PeerRecord, copy: &CopyRecord) {
+        let name = self.name;
+        let pushes = copy.undone.keys().filter(|push| copy.undone_by(name, **push).is_some());
+        self.undone.extend(pushes.filter_map(|push| Some(name.pushes.get(push)?.release)));
+        if let Some(standing) = standing::standing(name, peer, copy) {
+            self.groups.entry(standing).or_default().push(index);
         }
     }
-    let is_withdrawn = record.pushes.is_empty();
-    let is_shown = |number: &&ReleaseNumber| {
-        record.kept(**number).is_some()
-            || !is_withdrawn && groups.keys().any(|standing| standing.release == Some(**number))
-    };
-    let shown = record.releases.keys().filter(is_shown);
-    let mut releases: Vec<_> = shown.filter_map(|number| release(record, *number)).collect();
-    for view in releases.iter_mut().filter(|view| view.status == ReleaseStatus::Released) {
-        let is_wanted = groups.keys().any(|standing| standing.wanted == Some(view.number));
-        if undone.contains(&view.number) && !is_wanted {
-            view.status = ReleaseStatus::RolledBack;
+
+    fn into_view(self) -> NameView {
+        let Self { name, groups, undone } = self;
+        let is_withdrawn = name.pushes.is_empty();
+        let is_shown = |number: &&ReleaseNumber| {
+            name.kept(**number).is_some()
+                || !is_withdrawn && groups.keys().any(|standing| standing.release == Some(**number))
+        };
+        let shown = name.releases.keys().filter(is_shown);
+        let mut releases: Vec<_> = shown.filter_map(|number| release(name, *number)).collect();
+        for view in releases.iter_mut().filter(|view| view.status == ReleaseStatus::Released) {
+            let is_wanted = groups.keys().any(|standing| standing.wanted == Some(view.number));
+            if undone.contains(&view.number) && !is_wanted {
+                view.status = ReleaseStatus::RolledBack;
+            }
         }
-    }
-    NameView {
-        name: record.name.clone(),
-        releases,
-        assignments: assignments(record),
-        groups: groups.into_iter().map(|(standing, peers)| PeerGroup { standing, peers }).collect(),
+        let groups = groups.into_iter().map(|(standing, peers)| PeerGroup { standing, peers });
+        NameView {
+            name: name.name.clone(),
+            releases,
+            assignments: assignments(name),
+            groups: groups.collect(),
+        }
     }
 }

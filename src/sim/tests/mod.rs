@@ -1,4 +1,5 @@
 mod checks;
+mod decisions;
 mod nights;
 mod pushes;
 mod random;

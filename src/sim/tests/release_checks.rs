@@ -9,6 +9,7 @@ use super::{
 };
 use crate::{
     model::{
+        catalog::Assignment,
         copy::has_failed,
         fleet::HostIndex,
         job::{JobRecord, JobState, Ledger, Origin},
@@ -86,10 +87,17 @@ fn check_assignment(
         let means = |it: &String| record.groups.contains(it) || record.name.as_str() == it;
         assignment.status == ReleaseStatus::Released && assignment.target.as_ref().is_none_or(means)
     };
-    let Some(assignment) = name.assignments.iter().filter(covers).max_by_key(|it| it.job) else {
+    // An assignment that a rollback has moved ranks as the push that it went back to.
+    let push_of = |view: &AssignmentView| {
+        let stored = &database.names[&name.name].assignments;
+        let is_it =
+            |it: &&Assignment| it.job == view.job && it.target.text() == view.target.as_deref();
+        stored.iter().find(is_it).unwrap().push
+    };
+    let Some(push) = name.assignments.iter().filter(covers).map(push_of).max() else {
         return Ok(());
     };
-    let assigned = &database.ledgers[&assignment.job].job;
+    let assigned = &database.ledgers[&push].job;
     let is_later = |job: &JobRecord| {
         job.submitted >= assigned.submitted && job.spec.origin != Origin::Assignment
     };
@@ -100,12 +108,11 @@ fn check_assignment(
             .filter(|it| is_later(&it.job) && it.job.spec.release.name == name.name)
     };
     let was_withdrawn = night.withdrawals.iter().any(|(withdrawn, hosts, after)| {
-        *withdrawn == name.name && hosts.contains(&host) && *after >= assignment.job
+        *withdrawn == name.name && hosts.contains(&host) && *after >= push
     });
     // A rollback to fewer peers than the assignment covers leaves those that it has not changed.
     let was_rolled_back = database.copies.get(&(peer, name.name.clone())).is_some_and(|copy| {
-        copy.undone.contains_key(&assignment.job)
-            && later().any(|it| it.job.spec.origin == Origin::Rollback)
+        copy.undone.contains_key(&push) && later().any(|it| it.job.spec.origin == Origin::Rollback)
     });
     if was_withdrawn || was_rolled_back {
         return Ok(());
@@ -119,8 +126,8 @@ fn check_assignment(
         && standing.is_some_and(|it| it.wanted == it.release);
     require(held.is_some_and(|held| allowed.contains(&held)) || is_kept, || {
         format!(
-            "it holds {held:?}, and job {} has assigned it {:?}",
-            assignment.job, assigned.spec.release.hash
+            "it holds {held:?}, and job {push} has assigned it {:?}",
+            assigned.spec.release.hash
         )
     })?;
     require(standing.is_some_and(|it| it.state != CopyState::Behind), || "it stays behind".into())
@@ -150,13 +157,17 @@ fn check_not_halted(night: &Night, Ledger { job, .. }: &Ledger) -> Result<(), St
     if job.spec.origin == Origin::Push || job.spec.pilot.is_some() {
         return Ok(());
     }
-    let ledgers = night.world.database().ledgers.range(..job.id).map(|(_, ledger)| &ledger.job);
-    let mut pushes = ledgers.filter(|it| {
-        let has_halted = it.state == JobState::Halted && it.ended <= Some(job.submitted);
+    let ledgers = night.world.database().ledgers.range(..job.id).map(|(_, ledger)| ledger);
+    let decides = |ledger: &&Ledger| {
+        let it = &ledger.job;
+        let has_halted = it.state == JobState::Halted
+            && it.ended <= Some(job.submitted)
+            && ledger.has_failed_trial();
         it.spec.release == job.spec.release
             && it.spec.origin != Origin::Assignment
             && (it.released || has_halted)
-    });
+    };
+    let mut pushes = ledgers.filter(decides).map(|ledger| &ledger.job);
     match pushes.next_back().filter(|it| !it.released) {
         Some(halted) => Err(format!("job {} hands out what job {} has halted", job.id, halted.id)),
         None => Ok(()),
