@@ -99,7 +99,7 @@ impl Acceptor {
         };
         let counted = |party| match self.counts.acquire(party) {
             Some(permit) => Connection::new(quic.clone(), party, Some(permit)),
-            None => Err(refuse(CloseCode::Busy, NetError::Busy)),
+            None => Err(refuse(CloseCode::Busy, NetError::TooManyConnections)),
         };
         let (version, purpose) = negotiated(&quic)?;
         match (purpose, party, self.own) {

@@ -37,8 +37,11 @@ pub enum NetError {
     /// `Endpoint::renew` gets a new certificate.
     #[error("this peer's certificate has expired")]
     Expired,
-    #[error("the other side has too many connections; try again shortly")]
+    /// QUIC refuses a handshake in the same way when an endpoint closes and when it is full.
+    #[error("the other side accepts no connection now; it is stopping or restarting, or is busy")]
     Busy,
+    #[error("the other side already has too many connections from this machine")]
+    TooManyConnections,
     #[error("the connection was closed")]
     Closed,
     #[error("the connection was lost: {0}")]
@@ -79,7 +82,7 @@ impl From<ConnectionError> for NetError {
                 match CloseCode::from_code(close.error_code.into()) {
                     Some(CloseCode::Forbidden) => Self::Forbidden,
                     Some(CloseCode::Expired) => Self::Expired,
-                    Some(CloseCode::Busy) => Self::Busy,
+                    Some(CloseCode::Busy) => Self::TooManyConnections,
                     Some(CloseCode::Done) | None => Self::Closed,
                 }
             }

@@ -54,6 +54,15 @@ async fn without_a_shared_version_the_error_says_which_side_to_upgrade() {
 }
 
 #[tokio::test]
+async fn an_endpoint_that_is_stopping_is_not_said_to_have_too_many_connections() {
+    let authority = Authority::create().unwrap();
+    let (server, (client, _)) = (coordinator(&authority), peer(&authority));
+    server.close().await;
+    let error = dial(&client, Party::Coordinator, &server, Purpose::Control).await.unwrap_err();
+    assert!(error.to_string().contains("it is stopping or restarting"), "{error}");
+}
+
+#[tokio::test]
 async fn connections_past_a_limit_are_refused_at_once() {
     let authority = Authority::create().unwrap();
     let options = Options { max_connections: 1, ..Options::peer(true) };
@@ -70,7 +79,7 @@ async fn connections_past_a_limit_are_refused_at_once() {
     for _ in 0..MAX_CONNECTIONS_PER_PARTY {
         held.push((control(&greedy, &server).await.unwrap(), accept(&server).await));
     }
-    assert!(matches!(control(&greedy, &server).await, Err(NetError::Busy)));
+    assert!(matches!(control(&greedy, &server).await, Err(NetError::TooManyConnections)));
     control(&modest, &server).await.unwrap();
     held.pop();
     control(&greedy, &server).await.unwrap();
