@@ -46,11 +46,16 @@ pub fn run(Args { name, release, targets }: Args, context: &Context) -> anyhow::
     let request =
         AdminRequest::Assign { push, release: release.map(ReleaseNumber), hours: targets.hours()? };
     let line = admin::job_from(admin::ask(&context.state_dir, &request)?)?;
+    let delivery = match line.peers {
+        0 => "No peer is there yet; each gets it once it joins.".to_owned(),
+        _ => format!("Job {} delivers it.", line.job),
+    };
     context.print(&line, |out| {
-        let release = line.named_release();
-        paragraph(out, 0, &format!("Assigned {release}, to {to}. Job {} delivers it.", line.job))
+        paragraph(out, 0, &format!("Assigned {}, to {to}. {delivery}", line.named_release()))
     })?;
-    waiting::announce_detached(&line);
+    if line.peers > 0 || !line.state.has_ended() {
+        waiting::announce_detached(&line);
+    }
     Ok(Exit::Done)
 }
 

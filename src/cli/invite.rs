@@ -61,7 +61,8 @@ struct Terms {
     /// A group that those machines join; may be repeated
     #[arg(long = "group", value_name = "G", value_parser = NonEmpty::new())]
     groups: Vec<String>,
-    /// Let one machine take this peer's place, with its name, groups and figures
+    /// Let one machine take this peer's place, with its name, groups and figures; the old identity
+    /// is then revoked
     #[arg(long, value_name = "PEER", conflicts_with_all = ["uses", "groups"])]
     replace: Option<String>,
 }

@@ -51,6 +51,7 @@ pub fn run(
 ) -> anyhow::Result<Exit> {
     let (state_dir, style) = (&context.state_dir, Style::for_stdout());
     let push = job.request(name.map_or_else(|| upload::default_name(&path), Ok)?)?;
+    let targets = push.targets.clone();
     let options =
         PushOptions { soak: job.soak(), assign: assign.then(|| job.targets.hours()).transpose()? };
     let reply = Upload { push, options, path, signing_key: sign }.submit(state_dir)?;
@@ -73,17 +74,25 @@ pub fn run(
         waiting::exit_for_report(&report, job.require_install)
     };
     if !assign && exit != Exit::Failed {
-        warn_of_other_assignments(state_dir, &line);
+        warn_of_other_assignments(state_dir, &line, &targets);
     }
     Ok(exit)
 }
 
 /// The push has worked whatever happens here, and an older coordinator refuses the request, so an
 /// error is ignored.
-fn warn_of_other_assignments(state_dir: &Path, pushed: &JobLine) {
-    if let Ok(AdminReply::Assignments(all)) = admin::ask(state_dir, &AdminRequest::Assignments) {
-        for warning in assignments::left_behind(all, &pushed.name, pushed.release) {
-            admin::tell(&format!("warning: {warning}"));
-        }
+fn warn_of_other_assignments(state_dir: &Path, pushed: &JobLine, targets: &[String]) {
+    let Ok(AdminReply::Assignments(mut all)) = admin::ask(state_dir, &AdminRequest::Assignments)
+    else {
+        return;
+    };
+    all.retain(|it| it.name == pushed.name);
+    if !all.is_empty() && !targets.is_empty() {
+        let peers = admin::brief_peers(state_dir).unwrap_or_default();
+        let peers: Vec<_> = peers.into_iter().map(|peer| peer.record).collect();
+        all.retain(|it| assignments::overlaps(it.target.as_deref(), targets, &peers));
+    }
+    for warning in assignments::left_behind(all, &pushed.name, pushed.release) {
+        admin::tell(&format!("warning: {warning}"));
     }
 }

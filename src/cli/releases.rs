@@ -16,9 +16,14 @@ use crate::{
 
 A peer is in one of these states:
   current         it has said that it holds what it should
-  behind          it does not hold what it should
-  unconfirmed     it probably holds what it should, but has yet to say so
-  install-failed  its on-delivery program failed or was cut off")]
+  behind          it holds another release, an altered copy or nothing, or it
+                  has yet to remove a withdrawn name
+  unconfirmed     it probably holds what it should, but has yet to say so or is
+                  still installing
+  install-failed  its on-delivery program failed or was cut off
+
+Current peers may hold different releases, since each follows the latest push
+or assignment that covers it.")]
 pub struct Args {
     /// Only this name, with its peers and why they are not current
     name: Option<ReleaseName>,

@@ -22,7 +22,8 @@ use crate::{
 
 Halted pushes just before the latest are undone with it, and a halted or
 cancelled release is never chosen. There is one job for each release that peers
-return to. The exit status is the worst of theirs, as for `fdist push`.")]
+return to. The exit status is the worst of theirs, as for `fdist push`. A peer
+that has no release to return to makes it 3, or 2 if no peer can go back.")]
 pub struct Args {
     /// The release's name, as `fdist releases` lists it
     name: ReleaseName,

@@ -14,6 +14,10 @@ use crate::{
   fdist withdraw office --to lab
   fdist withdraw office
 
+Without --to, this also cancels the name's jobs, ends its assignments and deletes
+its releases, so no rollback can follow. Nothing is uninstalled: peers remove
+only the files that fdist has published.
+
 A peer that is away removes its copy when it next connects. Where two pushes,
 rollbacks, assignments or withdrawals cover a peer, the later one wins.
 

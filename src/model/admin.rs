@@ -177,6 +177,9 @@ pub struct JobSummary {
     pub install_failed: u64,
     #[serde(default)]
     pub origin: Origin,
+    /// When its soak ends, for as long as it soaks.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub soaks_until: Option<Moment>,
 }
 
 /// What a rollback has chosen.
@@ -236,6 +239,8 @@ impl From<&Ledger> for JobSummary {
         let last_round = job.rounds.last().map(|round| round.planned.start);
         let planned = last_round.or(job.spec.nights.first().map(|night| night.start));
         let after_soak = job.soak_end.filter(|_| job.state == JobState::Scheduled);
+        // The end of a soak stays on record. Its note does not, though a later round may add another.
+        let is_soaking = !job.released && job.note.is_some() && last_round < after_soak;
         let progress: f64 = members.values().map(|member| member.progress).sum();
         Self {
             job: job.id,
@@ -258,6 +263,7 @@ impl From<&Ledger> for JobSummary {
                 member.host.account.install.as_ref().is_some_and(|it| has_failed(it.status))
             }),
             origin: job.spec.origin,
+            soaks_until: after_soak.filter(|_| is_soaking),
         }
     }
 }

@@ -12,7 +12,10 @@ use super::{
     terminal::{Cell, Style, Table},
     words::{self, Tone, some_of},
 };
-use crate::model::releases::{AssignmentView, Hours, ReleaseNumber, ReleaseStatus};
+use crate::model::{
+    releases::{AssignmentView, Hours, ReleaseNumber, ReleaseStatus},
+    roster::PeerRecord,
+};
 
 const EVERY_PEER: &str = "every peer";
 const MOST_TARGETS: usize = 8;
@@ -54,6 +57,10 @@ impl AssignmentLine {
         }
     }
 
+    pub fn is_in_force(&self) -> bool {
+        self.status == ReleaseStatus::Released
+    }
+
     pub fn shown_status(&self) -> (Tone, &'static str) {
         match self.status {
             ReleaseStatus::Released => (Tone::Good, "in force"),
@@ -69,7 +76,7 @@ impl AssignmentLine {
 }
 
 pub fn write_table(out: &mut dyn Write, lines: &[AssignmentLine], style: Style) -> io::Result<()> {
-    let mut table = Table::new(&["NAME", ">RELEASE", "TO", "HOURS", "STATUS", ">JOB"]);
+    let mut table = Table::new(&["NAME", ">RELEASE", "TO", "HOURS", "=STATUS", ">JOB"]);
     for line in lines {
         table.row([
             line.name.as_str().into(),
@@ -81,6 +88,19 @@ pub fn write_table(out: &mut dyn Write, lines: &[AssignmentLine], style: Style) 
         ]);
     }
     table.write(out, style)
+}
+
+/// Whether an assignment to `target` covers any of a push's `targets`: by naming it, or through a
+/// peer that is in both.
+pub fn overlaps(target: Option<&str>, targets: &[String], peers: &[PeerRecord]) -> bool {
+    let Some(target) = target else { return true };
+    let covers = |text: &str, peer: &PeerRecord| {
+        peer.name.as_str().eq_ignore_ascii_case(text) || peer.groups.iter().any(|it| it == text)
+    };
+    let mut assigned = peers.iter().filter(|peer| !peer.revoked && covers(target, peer));
+    targets.is_empty()
+        || targets.iter().any(|text| text == target)
+        || assigned.any(|peer| targets.iter().any(|text| covers(text, peer)))
 }
 
 /// A warning for each other release of `name` that stays assigned after `pushed` was pushed. One
@@ -98,8 +118,8 @@ pub fn left_behind(
     }
     let warnings = targets.iter().map(|(release, targets)| {
         format!(
-            "release {release} of {name} stays assigned to {}, so machines that join later get that \
-             one; to change this, push with --assign or run `fdist assign`",
+            "release {release} of {name} stays assigned to {}, so a machine that enrols or joins \
+             there later gets that one; `fdist assign` with that target changes this",
             some_of(targets, MOST_TARGETS)
         )
     });
@@ -117,6 +137,7 @@ fn time_of_day(seconds: u32) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::report::test_ledger::id;
 
     fn assignment(name: &str, target: Option<&str>, release: u32) -> AssignmentView {
         AssignmentView {
@@ -133,6 +154,16 @@ mod tests {
     fn an_assignment_is_described_with_its_hours() {
         let line = AssignmentLine::from(assignment("app", None, 2));
         assert_eq!(line.describe(), "release 2 to every peer (23:00 to 01:00:30, in force)");
+    }
+
+    #[test]
+    fn an_assignment_overlaps_a_push_by_name_or_through_a_shared_peer() {
+        let groups = vec!["lab".to_owned(), "test".to_owned()];
+        let peers = [PeerRecord::new(id(1), "pc1".parse().unwrap(), groups)];
+        let overlaps = |target, to: &str| overlaps(target, &[to.to_owned()], &peers);
+        assert!(overlaps(None, "lab") && overlaps(Some("empty"), "empty"));
+        assert!(overlaps(Some("lab"), "test") && overlaps(Some("lab"), "PC1"));
+        assert!(overlaps(Some("pc1"), "lab") && !overlaps(Some("design"), "lab"));
     }
 
     #[test]

@@ -69,7 +69,7 @@ pub fn concerns(ledger: &Ledger, bounds: &JobBounds) -> Vec<Concern> {
 
     let mut groups = BTreeMap::<Diagnosis, (Vec<String>, Option<String>)>::new();
     for &(&id, member) in &members {
-        let install = failed_install(member);
+        let install = failed_install(member, ledger.job.state);
         let output = install.as_ref().and(member.host.account.install.as_ref());
         let output = output.map(|it| it.output.clone()).filter(|text| !text.trim().is_empty());
         let diagnosis = undelivered(member, ledger.job.state)
@@ -112,13 +112,19 @@ fn undelivered(member: &Member, job: JobState) -> Option<Diagnosis> {
     Some(Diagnosis { tone, title, cause: cause.to_owned(), next_step: next_step.to_owned() })
 }
 
-fn failed_install(member: &Member) -> Option<Diagnosis> {
+fn failed_install(member: &Member, job: JobState) -> Option<Diagnosis> {
     let status = member.host.account.install.as_ref()?.status;
+    let mut next_step = words::RETRY_INSTALL.to_owned();
+    // A second install may be of a release that the whole fleet holds, which a rollback would undo.
+    if job == JobState::Halted && !member.reinstall {
+        next_step +=
+            "; or `fdist rollback` returns the pilots to an earlier release, if they had one";
+    }
     (status != InstallStatus::Running && !status.succeeded()).then(|| Diagnosis {
         tone: Tone::Bad,
         title: "Install failed",
         cause: format!("the on-delivery program {}", words::install_status(status)),
-        next_step: words::RETRY_INSTALL.to_owned(),
+        next_step,
     })
 }
 

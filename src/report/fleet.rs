@@ -115,7 +115,7 @@ impl PeerList {
 
     pub fn write(&self, out: &mut dyn Write, most: usize, style: Style) -> io::Result<()> {
         let shown = self.notable(most);
-        let mut table = Table::new(&["NAME", "STATE", "GROUPS", "ADDRESS", "LAST SEEN"]);
+        let mut table = Table::new(&["NAME", "=STATE", "GROUPS", "ADDRESS", "LAST SEEN"]);
         for peer in &shown {
             table.row([
                 peer.name.as_str().into(),

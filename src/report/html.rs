@@ -17,7 +17,7 @@ use super::{
     timeline::Timeline,
     words::{self, Tone},
 };
-use crate::model::{job::JobState, releases::CopyState};
+use crate::model::job::JobState;
 
 /// The script that refreshes the overview page, which loads it as `live.js`.
 pub const LIVE_SCRIPT: &str = include_str!("templates/live.js");

@@ -28,6 +28,8 @@ pub struct JobLine {
     pub note: Option<String>,
     pub submitted: DisplayTime,
     pub starts: Option<DisplayTime>,
+    /// When its soak ends, for as long as it soaks.
+    pub soaks_until: Option<DisplayTime>,
     pub ended: Option<DisplayTime>,
     pub peers: u64,
     pub delivered: u64,
@@ -54,6 +56,7 @@ impl From<JobSummary> for JobLine {
             note: summary.note,
             submitted: DisplayTime(summary.submitted),
             starts: summary.starts.map(DisplayTime),
+            soaks_until: summary.soaks_until.map(DisplayTime),
             ended: summary.ended.map(DisplayTime),
             peers: summary.peers,
             delivered: summary.delivered,
@@ -75,6 +78,9 @@ impl JobLine {
 
     /// Counts the peers by state, as in "5 of 8 delivered, 2 receiving, 1 missing".
     pub fn tally(&self) -> String {
+        if self.peers == 0 {
+            return "no peers".to_owned();
+        }
         let [delivered, peers] = [self.delivered, self.peers].map(|it| thousands(it as usize));
         let parts = [
             Some(format!("{delivered} of {peers} delivered")),
@@ -90,6 +96,7 @@ impl JobLine {
     /// The job's state. A failed install leaves the word as it is, but takes away its good tone.
     pub fn shown_state(&self) -> (Tone, &'static str) {
         let (tone, state) = words::job_state(self.state);
+        let state = if self.soaks_until.is_some() { "soaking" } else { state };
         (if self.install_failed > 0 { Tone::Bad } else { tone }, state)
     }
 
@@ -97,8 +104,11 @@ impl JobLine {
         words::release(&self.name, self.release)
     }
 
-    /// The job's state, with its start time if it is scheduled.
+    /// The job's state, with its start time if it is scheduled, or the end of its soak.
     pub fn stage(&self) -> String {
+        if let Some(end) = self.soaks_until {
+            return format!("soaking until {end}{}", words::after_soak(end, self.starts));
+        }
         match (self.state, self.starts) {
             (JobState::Scheduled, Some(starts)) => format!("scheduled for {starts}"),
             (state, _) => words::job_state(state).1.to_owned(),
@@ -134,7 +144,7 @@ impl JobLine {
 
 pub fn write_table(out: &mut dyn Write, jobs: &[JobLine], style: Style) -> io::Result<()> {
     let mut table =
-        Table::new(&[">JOB", "NAME", ">RELEASE", ">SIZE", "STATE", ">DELIVERED", "SUBMITTED"]);
+        Table::new(&[">JOB", "NAME", ">RELEASE", ">SIZE", "=STATE", ">DELIVERED", "SUBMITTED"]);
     for job in jobs {
         table.row([
             job.job.into(),
@@ -147,8 +157,9 @@ pub fn write_table(out: &mut dyn Write, jobs: &[JobLine], style: Style) -> io::R
         ]);
         let origin = words::origin(job.origin).map(str::to_owned);
         let unconfirmed = peers_that_are(job.unconfirmed, "unconfirmed");
+        let stage = (job.state == JobState::Scheduled && job.starts.is_some()).then(|| job.stage());
         let remarks: Vec<_> =
-            [origin, unconfirmed, job.failed_installs()].into_iter().flatten().collect();
+            [stage, origin, unconfirmed, job.failed_installs()].into_iter().flatten().collect();
         if !remarks.is_empty() {
             table.note(format!("({})", remarks.join(", ")));
         }

@@ -42,13 +42,15 @@ mod peer_tests;
 mod test_ledger;
 #[cfg(test)]
 mod tests;
+#[cfg(test)]
+mod verdict_tests;
 
 use fdist_proto::{Hash, JobId, Party, ReleaseName};
 use serde::Serialize;
 
 use crate::model::{
-    admin::Tariff,
-    job::{FaultKind, JobState, Ledger, Origin},
+    admin::{JobSummary, Tariff},
+    job::{FaultKind, JobState, Ledger, MemberState, Origin},
     releases::ReleaseNumber,
     schedule::Scheme,
     units::{Bytes, Joules, Seconds},
@@ -73,6 +75,10 @@ pub struct Report {
     pub state: JobState,
     pub note: Option<String>,
     pub submitted: DisplayTime,
+    /// When a scheduled job starts or goes on, if that is known.
+    pub starts: Option<DisplayTime>,
+    /// When its soak ends, for as long as it soaks.
+    pub soaks_until: Option<DisplayTime>,
     /// The start of the job's first window. The windows of all hosts count from this moment.
     pub started: Option<DisplayTime>,
     pub ended: Option<DisplayTime>,
@@ -125,6 +131,12 @@ impl Report {
             .collect();
         peers.sort_by_cached_key(|peer| words::natural_order(&peer.name));
         let verification = Verification::new(ledger, &bounds, &coordinator, &peers);
+        let summary = JobSummary::from(ledger);
+        // A job that has had a turn and has booked no other would give the start of its last one.
+        let is_ahead = !job.begun && coordinator.wakeups == 0
+            || summary.soaks_until.is_some()
+            || peers.iter().any(|peer| peer.is(MemberState::Planned));
+        let starts = summary.starts.filter(|_| job.state == JobState::Scheduled && is_ahead);
 
         Self {
             job: job.id,
@@ -137,6 +149,8 @@ impl Report {
             state: job.state,
             note: job.note.clone(),
             submitted: DisplayTime(job.submitted),
+            starts: starts.map(DisplayTime),
+            soaks_until: summary.soaks_until.map(DisplayTime),
             started: bounds.origin().map(DisplayTime),
             ended: job.ended.map(DisplayTime),
             scheme: job.rounds.first().map_or(job.spec.scheme, |round| round.scheme),

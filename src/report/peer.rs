@@ -46,6 +46,9 @@ pub struct PeerReport {
     pub missing_features: Features,
     pub install: Option<InstallReport>,
     pub set_aside: Vec<SetAsideReport>,
+    /// Its job has stopped without serving it, though `state` says that it has yet to be served.
+    #[serde(skip)]
+    is_unserved: bool,
     #[serde(flatten)]
     pub usage: HostUsage,
 }
@@ -92,6 +95,8 @@ impl PeerReport {
             missing_features: member.missing_features.clone(),
             install,
             set_aside: member.set_aside.iter().map(SetAsideReport::new).collect(),
+            is_unserved: job.was_stopped()
+                && (member.state == MemberState::Waiting || member.state.is_in_round()),
             usage: HostUsage::new(&member.host, bounds),
         }
     }
@@ -106,14 +111,20 @@ impl PeerReport {
 
     /// The state of the peer's install if it ran one, and otherwise the state of its delivery.
     pub fn shown_state(&self) -> (Tone, &'static str) {
-        let Some(install) = &self.install else { return self.state.shown() };
+        let Some(install) = &self.install else {
+            return if self.is_unserved {
+                (Tone::Neutral, "not served")
+            } else {
+                self.state.shown()
+            };
+        };
         match (install.succeeded, self.reinstall) {
             (None, false) => (Tone::Neutral, "installing"),
             (None, true) => (Tone::Neutral, "installing again"),
             (Some(true), false) => (Tone::Good, "installed"),
             (Some(true), true) => (Tone::Good, "installed again"),
             (Some(false), false) => (Tone::Bad, "install failed"),
-            (Some(false), true) => (Tone::Bad, "install failed again"),
+            (Some(false), true) => (Tone::Bad, "reinstall failed"),
         }
     }
 

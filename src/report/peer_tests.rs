@@ -63,7 +63,7 @@ fn a_peer_that_ran_its_install_again_was_not_skipped() {
     }
     let Formats { text, json, .. } = formats(&ledger);
     assert!(text.contains("Retried 2 peers held it already, and ran the install again"), "{text}");
-    assert!(text.contains("pc1 installed again") && text.contains("pc2 install failed again"));
+    assert!(text.contains("pc1 installed again") && text.contains("pc2 reinstall failed"));
     assert!(text.contains("push again, which runs the program again") && !text.contains("Skipped"));
     assert_eq!(json["counts"]["reinstalled"], 2);
     assert_eq!([0, 2].map(|index| &json["peers"][index]["reinstall"]), [true, false]);

@@ -23,17 +23,21 @@ impl Report {
     pub fn verdict(&self) -> (Tone, String) {
         let counts = &self.counts;
         let tally = match (counts.delivered, counts.peers) {
+            (_, 0) => "no peer".to_owned(),
             (1, 1) => "its one peer".to_owned(),
-            (got, all) if got == all && all > 0 => format!("all {}", count(all, "peer")),
+            (got, all) if got == all => format!("all {}", count(all, "peer")),
             (got, all) => format!("{} of {}", thousands(got), count(all, "peer")),
         };
         let (tone, mut sentence) = match self.state {
             JobState::Queued => (Tone::Neutral, "Queued behind another job".to_owned()),
-            JobState::Scheduled if counts.delivered == 0 => {
-                (Tone::Neutral, format!("Scheduled for {}", count(counts.peers, "peer")))
-            }
-            JobState::Scheduled => (Tone::Warning, format!("Paused after reaching {tally}")),
+            JobState::Scheduled => self.scheduled_verdict(&tally),
             JobState::Running => (Tone::Neutral, format!("Running: delivered to {tally} so far")),
+            JobState::Done if counts.peers == 0 => {
+                (Tone::Neutral, "Nothing to deliver: it had no peers".to_owned())
+            }
+            JobState::Done if counts.superseded == counts.peers => {
+                (Tone::Neutral, "Nothing left to deliver".to_owned())
+            }
             JobState::Done => (Tone::Good, format!("Delivered to {tally}")),
             JobState::Partial => (Tone::Warning, format!("Delivered to {tally}")),
             JobState::Halted => (Tone::Bad, format!("The pilot failed: delivered to {tally}")),
@@ -41,7 +45,8 @@ impl Report {
             JobState::Cancelled => (Tone::Warning, format!("Cancelled after reaching {tally}")),
         };
         if counts.superseded > 0 {
-            sentence += &format!("; a newer job took over {}", thousands(counts.superseded));
+            sentence +=
+                &format!("; {} dropped by a later change", count(counts.superseded, "peer"));
         }
         if counts.unconfirmed > 0 {
             sentence += &format!("; {} unconfirmed", thousands(counts.unconfirmed));
@@ -50,6 +55,21 @@ impl Report {
             return (tone, sentence);
         }
         (Tone::Bad, format!("{sentence}; {} failed", count(counts.install_failed, "install")))
+    }
+
+    fn scheduled_verdict(&self, tally: &str) -> (Tone, String) {
+        if let Some(end) = self.soaks_until {
+            let rest = words::after_soak(end, self.starts);
+            return (Tone::Neutral, format!("Soaking until {end} after reaching {tally}{rest}"));
+        }
+        let peers = count(self.counts.peers - self.counts.superseded, "peer");
+        match (self.starts, self.has_run()) {
+            (Some(starts), false) => (Tone::Neutral, format!("Scheduled for {starts}, to {peers}")),
+            (Some(starts), true) => {
+                (Tone::Warning, format!("Paused until {starts} after reaching {tally}"))
+            }
+            (None, _) => (Tone::Warning, format!("Paused after reaching {tally}")),
+        }
     }
 
     /// What was sent, when and how, as labels and values.

@@ -24,6 +24,7 @@ pub struct Style {
 /// A table whose columns shrink, the widest first, until it fits the terminal.
 pub struct Table {
     flush_right: Vec<bool>,
+    never_cut: Vec<bool>,
     rows: Vec<Vec<Cell>>,
     /// The text to write below a row, by the row's index.
     notes: BTreeMap<usize, String>,
@@ -132,11 +133,15 @@ impl Style {
 }
 
 impl Table {
-    /// Starts a table. A heading that starts with `>` aligns its column to the right.
+    /// Starts a table. A heading that starts with `>` aligns its column to the right, and one that
+    /// starts with `=` keeps its column from being cut.
     pub fn new(headings: &[&str]) -> Self {
         Self {
             flush_right: headings.iter().map(|heading| heading.starts_with('>')).collect(),
-            rows: vec![headings.iter().map(|it| it.trim_start_matches('>').into()).collect()],
+            never_cut: headings.iter().map(|heading| heading.starts_with('=')).collect(),
+            rows: vec![
+                headings.iter().map(|it| it.trim_start_matches(['>', '=']).into()).collect(),
+            ],
             notes: BTreeMap::new(),
         }
     }
@@ -174,7 +179,8 @@ impl Table {
         };
         let mut widths: Vec<_> = (0..self.flush_right.len()).filter_map(widest).collect();
         while widths.iter().map(|width| width + GAP).sum::<usize>() > WIDTH + GAP {
-            match widths.iter_mut().max() {
+            let columns = widths.iter_mut().zip(&self.never_cut);
+            match columns.filter(|(_, never_cut)| !**never_cut).map(|(width, _)| width).max() {
                 Some(width) if *width > NARROWEST_COLUMN => *width -= 1,
                 _ => break,
             }

@@ -102,6 +102,7 @@ pub fn summary(job: u64) -> JobSummary {
         unconfirmed: 0,
         install_failed: 0,
         origin: Origin::Push,
+        soaks_until: None,
     }
 }
 

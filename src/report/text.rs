@@ -171,8 +171,15 @@ fn write_faults(out: &mut dyn Write, report: &Report, style: Style) -> io::Resul
 }
 
 fn write_peers(out: &mut dyn Write, report: &Report, style: Style) -> io::Result<()> {
-    let mut table =
-        Table::new(&["HOST", "STATE", ">AWAKE", ">PREDICTED", ">WAKES", ">REPORTED", ">PREDICTED"]);
+    let mut table = Table::new(&[
+        "HOST",
+        "=STATE",
+        ">AWAKE",
+        ">PREDICTED",
+        ">WAKES",
+        ">REPORTED",
+        ">PREDICTED",
+    ]);
     let mut row = |name: &str, state: Cell, usage: &HostUsage| {
         let tone = if usage.within_tolerance { Tone::Neutral } else { Tone::Warning };
         table.row([

@@ -40,8 +40,14 @@ impl Withdrawal {
     }
 
     pub fn write(&self, out: &mut dyn Write) -> io::Result<()> {
-        let removed = count(self.removed.len(), "peer");
-        paragraph(out, 0, &format!("Withdrew {} from {removed}", self.name))?;
+        let (name, removed) = (&self.name, count(self.removed.len(), "peer"));
+        let title = match (self.is_complete(), self.removed.is_empty()) {
+            (true, true) => format!("Withdrew {name}; no peer had a copy to remove"),
+            (true, false) => format!("Withdrew {name} from {removed}"),
+            (false, true) => format!("Withdrawing {name}: no peer has removed it yet"),
+            (false, false) => format!("Withdrew {name} from {removed} so far"),
+        };
+        paragraph(out, 0, &title)?;
         if !self.removed.is_empty() {
             hanging(out, "  Removed   ", &some_of(&self.removed, MOST_NAMES))?;
         }
@@ -55,6 +61,9 @@ impl Withdrawal {
         }
         let own = if self.deleted { "has deleted" } else { "keeps" };
         paragraph(out, 2, &format!("The coordinator {own} its own copies."))?;
+        if !self.removed.is_empty() {
+            paragraph(out, 2, "Whatever an on-delivery program has installed stays installed.")?;
+        }
         if !self.is_complete() {
             paragraph(out, 2, "`fdist releases` lists the peers that still hold it.")?;
         }

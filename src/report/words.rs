@@ -110,7 +110,7 @@ pub fn release_status(status: ReleaseStatus) -> (Tone, &'static str) {
         ReleaseStatus::Released => (Tone::Good, "released"),
         ReleaseStatus::Halted => (Tone::Bad, "halted"),
         ReleaseStatus::Cancelled => (Tone::Warning, "cancelled"),
-        ReleaseStatus::RolledBack => (Tone::Warning, "rolled back"),
+        ReleaseStatus::RolledBack => (Tone::Warning, "rolled-back"),
     }
 }
 
@@ -126,6 +126,12 @@ pub fn origin(origin: Origin) -> Option<&'static str> {
         Origin::Rollback => Some("a rollback"),
         Origin::Assignment => Some("an assignment"),
     }
+}
+
+/// A clause that says when a job goes on, if its soak ends outside its hours. Otherwise it is empty.
+pub fn after_soak(end: DisplayTime, starts: Option<DisplayTime>) -> String {
+    let later = starts.filter(|starts| starts.0 > end.0);
+    later.map(|starts| format!("; the others follow at {starts}")).unwrap_or_default()
 }
 
 /// Describes a fault, in words that follow the name of the host that is to blame.

@@ -29,3 +29,4 @@ mod trust;
 mod updates;
 mod versions;
 mod withdrawals;
+mod wording;

@@ -8,7 +8,7 @@ mod set;
 
 use super::{Context, exit::Exit};
 
-/// List or export the enrolled peers, change their figures, rename or revoke one
+/// List or export the enrolled peers, set their groups and figures, rename or revoke one
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  fdist peers --group lab\n  fdist peers --csv > fleet.csv")]
 pub struct Args {

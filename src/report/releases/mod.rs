@@ -24,6 +24,9 @@ use crate::model::{
     units::Bytes,
 };
 
+/// A summary names at most this many of the releases that current peers hold.
+const MOST_MIXED: usize = 3;
+
 #[derive(Default)]
 pub struct ReleaseList {
     /// The peers, sorted by name. A group refers to them by their index here.
@@ -37,7 +40,8 @@ pub struct NameLine {
     pub releases: Vec<ReleaseLine>,
     pub assignments: Vec<AssignmentLine>,
     pub counts: CopyCounts,
-    /// The groups, with the worst state first, and within a state the largest first.
+    /// The groups, with the worst state first, and within a state the largest first. Current peers
+    /// with a reason come before the other current ones.
     pub groups: Vec<PeerGroup>,
 }
 
@@ -110,7 +114,8 @@ impl NameLine {
             group.peers.sort_unstable();
         }
         groups.sort_by_key(|PeerGroup { standing, peers }| {
-            (words::copy_state(standing.state).0, standing.state, Reverse(peers.len()))
+            let is_ordinary = standing.state == CopyState::Current && standing.reason.is_none();
+            (words::copy_state(standing.state).0, standing.state, is_ordinary, Reverse(peers.len()))
         });
         Self {
             name,
@@ -141,8 +146,50 @@ impl NameLine {
     /// Counts the peers by state, as in "7 current, 1 behind".
     pub fn tally(&self) -> String {
         let states = self.counts.by_state().into_iter().filter(|(_, peers)| *peers > 0);
-        let parts = states.map(|(state, peers)| format!("{} {}", thousands(peers), state.1));
-        parts.reduce(|a, b| format!("{a}, {b}")).unwrap_or_else(|| "on no peer".to_owned())
+        let mut parts: Vec<_> =
+            states.map(|(state, peers)| format!("{} {}", thousands(peers), state.1)).collect();
+        if let (Some(current), Some(mixed)) = (parts.first_mut(), self.mixed_releases()) {
+            *current += &format!(" ({mixed})");
+        }
+        if parts.is_empty() { "on no peer".to_owned() } else { parts.join(", ") }
+    }
+
+    /// What the current peers hold if that differs, as in "6 on release 1, 1 on release 2".
+    pub fn mixed_releases(&self) -> Option<String> {
+        let mut holders = BTreeMap::<_, usize>::new();
+        for group in self.groups.iter().filter(|it| it.standing.state == CopyState::Current) {
+            *holders.entry(group.standing.release).or_default() += group.peers.len();
+        }
+        let mut holders: Vec<_> = holders.into_iter().collect();
+        holders.sort_by_key(|(_, peers)| Reverse(*peers));
+        let mut parts = Vec::new();
+        for (release, peers) in holders.iter().take(MOST_MIXED) {
+            let release = release.map_or("an unknown release".into(), |it| format!("release {it}"));
+            parts.push(format!("{} on {release}", thousands(*peers)));
+        }
+        let others: usize = holders.iter().skip(MOST_MIXED).map(|(_, peers)| peers).sum();
+        parts.extend((others > 0).then(|| format!("{} on others", thousands(others))));
+        (parts.len() > 1).then(|| parts.join(", "))
+    }
+
+    /// What the administrator can do for the peers of a group, if they wait for that.
+    pub fn next_step(&self, group: &PeerGroup) -> Option<String> {
+        let standing = &group.standing;
+        let held = self.releases.iter().find(|release| Some(release.number) == standing.release);
+        let stopped = held.filter(|release| release.status.was_stopped());
+        let remedy = match (standing.state, stopped, standing.wanted) {
+            (CopyState::InstallFailed | CopyState::Behind, Some(_), Some(_)) => {
+                "`fdist rollback NAME --to PEER` takes a peer back"
+            }
+            (CopyState::InstallFailed, Some(_), None) => {
+                "`fdist rollback NAME --to PEER` takes back a peer that had an earlier release, and \
+                 `fdist withdraw NAME --to PEER` clears one that had none"
+            }
+            (CopyState::InstallFailed, None, _) => return Some(words::RETRY_INSTALL.to_owned()),
+            _ => return None,
+        };
+        let (number, status) = stopped.map(|it| (it.number, words::release_status(it.status).1))?;
+        Some(format!("release {number} is {status}: {remedy}; or fix the cause and push again"))
     }
 }
 

@@ -83,6 +83,48 @@ fn the_pages_and_metrics_of_a_large_fleet_are_small_and_inert() {
     }
 }
 
+#[test]
+fn peers_that_hold_a_stopped_release_are_pointed_to_a_rollback() {
+    for (status, word) in
+        [(ReleaseStatus::Halted, "halted"), (ReleaseStatus::Cancelled, "cancelled")]
+    {
+        let mut view = view(10, &["app"]);
+        view.names[0].releases[0].status = status;
+        view.names[0].groups[3].standing.release = Some(ReleaseNumber(1));
+        for shown in text_and_page(view) {
+            assert_eq!(shown.matches(&format!("release 1 is {word}: ")).count(), 2, "{shown}");
+            assert!(shown.contains("fdist rollback NAME"), "{shown}");
+        }
+    }
+}
+
+#[test]
+fn current_peers_that_differ_are_counted_apart_and_give_their_reason() {
+    let mut view = view(10, &["app"]);
+    let app = &mut view.names[0];
+    let odd = &mut app.groups[1].standing;
+    (odd.state, odd.wanted) = (CopyState::Current, odd.release);
+    odd.reason = Some("it got this release before its push was cancelled".into());
+    app.releases.push(ReleaseView { status: ReleaseStatus::RolledBack, ..release_view(3) });
+    app.assignments[0].status = ReleaseStatus::Halted;
+    for shown in text_and_page(view.clone()) {
+        assert!(shown.contains("8 current (7 on release 2, 1 on release 1), 1 unc"), "{shown}");
+        assert!(shown.contains("holding release 1: it got this release before"), "{shown}");
+        assert!(shown.contains("rolled-back"), "{shown}");
+    }
+    let releases = ReleaseList::new(view);
+    assert_eq!(to_value(&releases).unwrap()[0]["releases"][2]["status"], "rolled-back");
+    let status = html::overview(&Overview { releases, ..Overview::default() }).unwrap();
+    assert!(status.contains("current: 7 on release 2, 1 on release 1"), "{status}");
+    assert!(status.contains("release 2 to lab (halted)"), "{status}");
+}
+
+fn text_and_page(view: ReleasesView) -> [String; 2] {
+    let list = ReleaseList::new(view);
+    let text = written(|out| list.write_with_peers(out, Style::default()));
+    [text, html::release(&list, &list.names[0]).unwrap()]
+}
+
 /// Each name is current on all of the peers `pc1`, `pc2` and so on, except for the last three.
 fn view(peers: u32, names: &[&str]) -> ReleasesView {
     let group = |state, release, reason: Option<&str>, peers: Vec<u32>| PeerGroup {

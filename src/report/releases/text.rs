@@ -41,8 +41,8 @@ impl ReleaseList {
                 let most = if state == CopyState::Current { MOST_CURRENT } else { usize::MAX };
                 hanging(out, "  Which     ", &self.members(group, most))?;
                 hanging(out, "  State     ", &describe(group))?;
-                if state == CopyState::InstallFailed {
-                    hanging(out, "  Next      ", words::RETRY_INSTALL)?;
+                if let Some(next_step) = line.next_step(group) {
+                    hanging(out, "  Next      ", &next_step)?;
                 }
             }
         }
@@ -54,10 +54,10 @@ fn write_name(out: &mut dyn Write, line: &NameLine, style: Style) -> io::Result<
     let tally = style.paint(line.counts.tone(), &line.tally());
     writeln!(out, "{}: {tally}", style.bold(&plain(line.name.as_str())))?;
     if line.releases.is_empty() {
-        return paragraph(out, 2, "It was withdrawn, and these peers have yet to remove it.");
+        return paragraph(out, 2, "It was withdrawn, but not every peer has removed it yet.");
     }
     let holders = line.holders();
-    let mut table = Table::new(&[">  RELEASE", "STATUS", ">SIZE", "PUSHED", "BY", ">PEERS"]);
+    let mut table = Table::new(&[">  RELEASE", "=STATUS", ">SIZE", "PUSHED", "BY", ">PEERS"]);
     for release in &line.releases {
         table.row([
             release.number.into(),
