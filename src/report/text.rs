@@ -24,7 +24,9 @@ const LONGEST_LABEL: usize = 16;
 /// the table of peers.
 pub fn write(out: &mut dyn Write, report: &Report, style: Style) -> io::Result<()> {
     let (tone, verdict) = report.verdict();
-    writeln!(out, "{}", style.bold(&style.paint(tone, &format!("Job {}: {verdict}", report.job))))?;
+    for line in terminal::fold(&format!("Job {}: {verdict}", report.job), WIDTH) {
+        writeln!(out, "{}", style.bold(&style.paint(tone, line)))?;
+    }
     write_facts(out, report)?;
     write_attention(out, report, style)?;
     write_upgrade_notices(out, report, style)?;
