@@ -5,6 +5,7 @@ use fdist_proto::{JobId, SleepMode, Span};
 use super::{
     equal,
     nights::{A_MINUTE, in_ten_minutes, installing, states, versions, with_pilot},
+    release_checks,
     script::{Night, Step, Step::*},
 };
 use crate::{
@@ -147,4 +148,18 @@ fn a_newcomer_does_not_join_a_booked_job_that_an_assignment_has_overtaken() {
     let night = play(&it, steps);
     assert_eq!(versions(&night), [Some(2); 2]);
     assert_eq!(night.world.machines[1].disk.installs, [JobId(3)]);
+}
+
+#[test]
+fn the_checks_notice_a_peer_that_lacks_its_assignment_or_keeps_a_withdrawn_name() {
+    let it = fleet(&["prod"]);
+    let mut night = play(&it, [Push(app(&it, 1, "")), assign(app(&it, 2, ""))]);
+    night.world.machines[0].disk.history.pop();
+    assert!(release_checks::check(&night).unwrap_err().contains("is said to hold"));
+    night.withdrawals.push(("app".parse().unwrap(), Vec::new(), JobId(0)));
+    assert!(release_checks::check(&night).unwrap_err().contains("job 2 has assigned it"));
+
+    let mut night = play(&it, [Push(app(&it, 1, ""))]);
+    night.withdrawals.push(("app".parse().unwrap(), vec![1], JobId(1)));
+    assert!(release_checks::check(&night).unwrap_err().contains("still holds"));
 }
