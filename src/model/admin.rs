@@ -156,7 +156,8 @@ pub struct JobSummary {
     pub state: JobState,
     pub note: Option<String>,
     pub submitted: Moment,
-    /// When its latest schedule starts or started. Without one, or during a soak, when it goes on.
+    /// When its latest schedule starts or started. For a scheduled job without a booked round, when it
+    /// goes on, if that is known.
     pub starts: Option<Moment>,
     pub ended: Option<Moment>,
     pub peers: u64,
@@ -241,6 +242,17 @@ impl From<&Ledger> for JobSummary {
         let after_soak = job.soak_end.filter(|_| job.state == JobState::Scheduled);
         // The end of a soak stays on record. Its note does not, though a later round may add another.
         let is_soaking = !job.released && job.note.is_some() && last_round < after_soak;
+        let is_booked = members.values().any(|member| member.state.is_in_round());
+        let goes_on = job
+            .waits_until
+            .or(after_soak.filter(|_| is_soaking))
+            .and_then(|at| job.spec.night_from(at));
+        let starts = match job.state {
+            JobState::Scheduled if !is_booked && (job.begun || goes_on.is_some()) => {
+                goes_on.map(|it| it.start)
+            }
+            _ => planned,
+        };
         let progress: f64 = members.values().map(|member| member.progress).sum();
         Self {
             job: job.id,
@@ -249,7 +261,7 @@ impl From<&Ledger> for JobSummary {
             state: job.state,
             note: job.note.clone(),
             submitted: job.submitted,
-            starts: planned.max(after_soak.and_then(|end| Some(job.spec.night_from(end)?.start))),
+            starts,
             ended: job.ended,
             peers: members.len() as u64,
             delivered: in_state(MemberState::Delivered),

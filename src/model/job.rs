@@ -39,6 +39,9 @@ pub struct JobRecord {
     /// Once its pilots have passed, when the other members may follow.
     #[serde(default)]
     pub soak_end: Option<Moment>,
+    /// When it goes on, while it waits for a known time without having booked a round.
+    #[serde(default)]
+    pub waits_until: Option<Moment>,
     /// Whether it has begun, and its pilots and its soak are behind it.
     #[serde(default)]
     pub released: bool,
@@ -106,7 +109,7 @@ pub enum JobState {
     /// It waits for its night.
     Scheduled,
     Running,
-    /// Every peer has the release, or a newer one.
+    /// Every peer has the release, or was superseded.
     Done,
     /// Every peer that could be reached was served. The missing ones catch up when they return.
     Partial,
@@ -181,7 +184,7 @@ pub enum MemberState {
     /// It could not be reached, and catches up when it returns.
     Missing,
     Failed,
-    /// A later job of the same name took its place.
+    /// A later push, a rollback, a withdrawal or the end of an assignment took it out of the job.
     Superseded,
 }
 
@@ -270,7 +273,7 @@ impl JobSpec {
 }
 
 impl Ledger {
-    /// Whether every member has this release or a newer one.
+    /// Whether every member has this release or was superseded.
     pub fn all_served(&self) -> bool {
         let served = [MemberState::Delivered, MemberState::Superseded];
         self.members.values().all(|member| served.contains(&member.state))
@@ -324,6 +327,7 @@ impl JobRecord {
             ended: None,
             begun: false,
             soak_end: None,
+            waits_until: None,
             released: false,
             rounds: Vec::new(),
             faults: Vec::new(),

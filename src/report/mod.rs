@@ -50,7 +50,7 @@ use serde::Serialize;
 
 use crate::model::{
     admin::{JobSummary, Tariff},
-    job::{FaultKind, JobState, Ledger, MemberState, Origin},
+    job::{FaultKind, JobState, Ledger, Origin},
     releases::ReleaseNumber,
     schedule::Scheme,
     units::{Bytes, Joules, Seconds},
@@ -132,11 +132,7 @@ impl Report {
         peers.sort_by_cached_key(|peer| words::natural_order(&peer.name));
         let verification = Verification::new(ledger, &bounds, &coordinator, &peers);
         let summary = JobSummary::from(ledger);
-        // A job that has had a turn and has booked no other would give the start of its last one.
-        let is_ahead = !job.begun && coordinator.wakeups == 0
-            || summary.soaks_until.is_some()
-            || peers.iter().any(|peer| peer.is(MemberState::Planned));
-        let starts = summary.starts.filter(|_| job.state == JobState::Scheduled && is_ahead);
+        let starts = summary.starts.filter(|_| job.state == JobState::Scheduled);
 
         Self {
             job: job.id,

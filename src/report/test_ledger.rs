@@ -64,6 +64,7 @@ pub fn chain(peers: u64) -> Ledger {
         begun: true,
         released: true,
         soak_end: None,
+        waits_until: None,
         id: JobId(7),
         spec: JobSpec { targets, nights, ..JobSpec::new(release) },
         state: JobState::Done,

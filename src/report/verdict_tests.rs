@@ -33,7 +33,7 @@ fn a_soak_is_named_only_while_it_lasts() {
     let night = DisplayTime(ledger.job.spec.nights[1].start);
     assert_eq!(stage(&ledger), format!("soaking until {end}; the others follow at {night}"));
 
-    ledger.job.note = None;
+    (ledger.job.note, ledger.job.waits_until) = (None, Some(night.0));
     assert_eq!(stage(&ledger), format!("scheduled for {night}"));
     assert!(report(&ledger).verdict().1.starts_with("Paused"));
 }

@@ -92,7 +92,11 @@ impl Coordinator {
         self.end_assignments(name, |target| target.is_within(&targets));
         let (cx, latest) = (&mut self.context, self.jobs.latest());
         for job in self.jobs.of_name(name) {
-            if texts.is_empty() {
+            let record = &job.ledger().job;
+            let push = cx.names.get(name).and_then(|it| it.pushes.get(&record.id));
+            let is_covered =
+                push.is_some_and(|push| push.targets.iter().all(|it| it.is_within(&targets)));
+            if texts.is_empty() || is_covered && !record.released {
                 job.end(cx, JobState::Cancelled, Some("its release was withdrawn".to_owned()));
             } else {
                 job.supersede(cx, &peers);

@@ -12,11 +12,11 @@ use crate::{
 
 pub enum Step {
     End(JobState, Option<String>),
-    /// Without `until`, the job waits for another job.
-    Wait {
-        state: JobState,
-        until: Option<Moment>,
-    },
+    /// Another job has the turn.
+    Queue,
+    WaitUntil(Moment),
+    /// A pilot is still installing.
+    AwaitPilots,
     /// A roll call ahead of the job's night books a round, and does not take the turn.
     RollCall {
         due: BTreeSet<PeerId>,
@@ -49,18 +49,18 @@ pub fn next_step(
     if members.ledger.waiting().is_empty() && may_end {
         if !night_has_begun && !members.ledger.job().begun {
             // Other peers may yet become its targets.
-            return Step::Wait { state: JobState::Scheduled, until: Some(night.start) };
+            return Step::WaitUntil(night.start);
         }
         members.ledger.begin(was_tried(members));
         return end(members);
     }
     if let Some(soak_end) = gate.soak_end() {
         announce_turn(cx, members, soak_end);
-        return Step::Wait { state: JobState::Scheduled, until: Some(soak_end) };
+        return Step::WaitUntil(soak_end);
     }
     if let Some(busy_until) = queue.busy_until.filter(|_| night_has_begun) {
         announce_turn(cx, members, busy_until.max(cx.now + SHORTEST_STANDBY));
-        return Step::Wait { state: JobState::Queued, until: None };
+        return Step::Queue;
     }
     let admitted = || members.ledger.waiting().iter().copied().filter(|peer| gate.admits(*peer));
     let due: BTreeSet<_> = admitted().filter(|it| members.retries.is_due(cx.now, *it)).collect();
@@ -68,9 +68,7 @@ pub fn next_step(
         return Step::RollCall { due, takes_turn: night_has_begun };
     }
     let first_due = admitted().filter_map(|peer| members.retries.not_before(peer)).min();
-    // If nobody is admitted, a pilot is still installing. It may go offline without any event, so the
-    // gate is looked at again shortly.
-    Step::Wait { state: JobState::Scheduled, until: first_due.or(Some(cx.now + SHORTEST_STANDBY)) }
+    first_due.map_or(Step::AwaitPilots, Step::WaitUntil)
 }
 
 fn end(members: &Members) -> Step {

@@ -36,7 +36,7 @@ impl Job {
         }
     }
 
-    /// These peers have a newer release of this name, or a newer job will bring it to them.
+    /// A later decision has taken the place of this job for these peers.
     pub fn supersede(&mut self, cx: &mut Context, peers: &[PeerId]) {
         if peers.is_empty() || self.ledger().job.state.was_stopped() {
             return;

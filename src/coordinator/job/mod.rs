@@ -31,8 +31,14 @@ use fdist_proto::{JobId, Moment, Order, PeerId, Window};
 
 pub use self::preview::Preview;
 use self::{
-    alarms::Alarms, cohorts::Base, driver::RoundDriver, idle::Step, ledger::TrackedLedger,
-    members::Members, pilot::PilotGate, roll_call::RollCall,
+    alarms::{Alarms, SHORTEST_STANDBY},
+    cohorts::Base,
+    driver::RoundDriver,
+    idle::Step,
+    ledger::TrackedLedger,
+    members::Members,
+    pilot::PilotGate,
+    roll_call::RollCall,
 };
 use super::{Action, Changes, context::Context, round::Round};
 use crate::{
@@ -180,23 +186,32 @@ impl Job {
         if self.uploads.has_streams() {
             return;
         }
-        match idle::next_step(cx, &mut self.members, &mut self.gate, queue) {
+        let step = idle::next_step(cx, &mut self.members, &mut self.gate, queue);
+        let waits_until = if let Step::WaitUntil(moment) = step { Some(moment) } else { None };
+        if self.ledger().job.waits_until != waits_until {
+            self.members.ledger.job_mut().waits_until = waits_until;
+        }
+        match step {
             Step::End(state, note) => self.end(cx, state, note),
-            Step::Wait { state, until } => {
-                self.has_turn = false;
-                self.members.ledger.set_job_state(state);
-                self.phase = Phase::Idle { next_call: until };
-            }
+            Step::Queue => self.wait(JobState::Queued, None),
+            Step::WaitUntil(moment) => self.wait(JobState::Scheduled, Some(moment)),
+            // A pilot may go offline without any event, so the gate is looked at again shortly.
+            Step::AwaitPilots => self.wait(JobState::Scheduled, Some(cx.now + SHORTEST_STANDBY)),
             Step::RollCall { due, takes_turn: true } => {
                 self.take_turn();
                 self.start_roll_call(cx, due);
             }
             Step::RollCall { due, takes_turn: false } => {
-                self.has_turn = false;
-                self.members.ledger.set_job_state(JobState::Scheduled);
+                self.wait(JobState::Scheduled, None);
                 self.start_roll_call(cx, due);
             }
         }
+    }
+
+    fn wait(&mut self, state: JobState, next_call: Option<Moment>) {
+        self.has_turn = false;
+        self.members.ledger.set_job_state(state);
+        self.phase = Phase::Idle { next_call };
     }
 
     fn take_turn(&mut self) {

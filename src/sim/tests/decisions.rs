@@ -10,6 +10,7 @@ use super::{
 };
 use crate::{
     model::{
+        admin::JobSummary,
         job::{JobSpec, JobState, Pilot, PilotSize},
         releases::Hours,
     },
@@ -148,6 +149,23 @@ fn a_newcomer_does_not_join_a_booked_job_that_an_assignment_has_overtaken() {
     let night = play(&it, steps);
     assert_eq!(versions(&night), [Some(2); 2]);
     assert_eq!(night.world.machines[1].disk.installs, [JobId(3)]);
+}
+
+#[test]
+fn a_withdrawal_from_all_the_targets_of_a_booked_job_cancels_it() {
+    let it = fleet(&["lab", "prod"]);
+    let night = play(&it, [Push(in_ten_minutes(app(&it, 1, "lab"))), Withdraw(app(&it, 0, "lab"))]);
+    assert_eq!((states(&night, 1).0, versions(&night)), (JobState::Cancelled, vec![None; 2]));
+}
+
+#[test]
+fn a_job_that_waits_for_a_pilots_install_names_no_time_in_the_past() {
+    let it = installing(fleet(&["lab", "lab"]), 200);
+    let mut night = Night::play(&it, []);
+    let push = Push(with_pilot(app(&it, 1, "")));
+    night.go_on([push, A_MINUTE, KillCoordinator(Span::seconds(1)), A_MINUTE]);
+    let summary = JobSummary::from(&night.world.database().ledgers[&JobId(1)]);
+    assert_eq!((summary.state, summary.starts), (JobState::Scheduled, None));
 }
 
 #[test]

@@ -107,8 +107,11 @@ fn check_assignment(
             .values()
             .filter(|it| is_later(&it.job) && it.job.spec.release.name == name.name)
     };
+    // A rollback to a named release does not bring a withdrawn name back.
     let was_withdrawn = night.withdrawals.iter().any(|(withdrawn, hosts, after)| {
-        *withdrawn == name.name && hosts.contains(&host) && *after >= push
+        *withdrawn == name.name
+            && hosts.contains(&host)
+            && (*after >= push || assigned.spec.origin == Origin::Rollback)
     });
     // A rollback to fewer peers than the assignment covers leaves those that it has not changed.
     let was_rolled_back = database.copies.get(&(peer, name.name.clone())).is_some_and(|copy| {
