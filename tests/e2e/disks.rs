@@ -163,7 +163,7 @@ fn a_coordinator_whose_disk_is_full_still_answers_and_a_withdrawal_makes_room() 
     disk.fill();
     wait_until("a write fails", || {
         fleet.switch_on(0);
-        fleet.coordinator.log().contains("would lose its progress")
+        fleet.coordinator.log().contains("a restart now would lose")
     });
 
     for command in ["jobs", "peers", "status 1", "report 1", "releases", "releases app", "assign"] {
