@@ -1,5 +1,7 @@
 //! A peer's earlier releases: which of them it may return to, and how many are remembered.
 
+use std::collections::BTreeSet;
+
 use fdist_proto::JobId;
 
 use crate::model::{
@@ -32,20 +34,21 @@ pub fn before(
         })
     };
     let mut earlier = copy.history.iter().rev().skip_while(|it| is_being_undone(it.push));
-    let found = earlier.find(|it| is_trusted(name, **it) && !was_taken_back(it));
+    let found = earlier.find(|it| is_trusted(name, &copy.pushes, **it) && !was_taken_back(it));
     let was_changed = copy.history.last().is_some_and(|last| is_being_undone(last.push));
     (was_changed, found.map(|arrival| arrival.release))
 }
 
-/// Whether the entry's release and push were neither halted nor cancelled.
-fn is_trusted(name: &NameRecord, arrival: Arrival) -> bool {
+/// Whether the entry's release and push were neither halted nor cancelled. `meant` are the pushes
+/// that were meant for the peer.
+fn is_trusted(name: &NameRecord, meant: &BTreeSet<JobId>, arrival: Arrival) -> bool {
     let push = arrival.push.and_then(|job| Some((job, name.pushes.get(&job)?)));
     match (name.status(arrival.release), push) {
         (ReleaseStatus::Halted | ReleaseStatus::Cancelled, _) => false,
-        // An earlier push of the release, say to a test group, does not make up for a cancelled one.
-        (_, Some((job, push))) if push.status.was_stopped() && push.rollback.is_none() => {
-            name.pushes_of(arrival.release).any(|(later, _)| later > job && name.is_released(later))
-        }
+        // Only a later push of the release to this same peer makes up for one that was stopped.
+        (_, Some((job, push))) if push.status.was_stopped() && push.rollback.is_none() => name
+            .pushes_of(arrival.release)
+            .any(|(later, _)| later > job && name.is_released(later) && meant.contains(&later)),
         _ => true,
     }
 }
@@ -58,7 +61,7 @@ pub fn shorten(name: Option<&NameRecord>, copy: &mut CopyRecord) {
     let (mut entries, mut trusted) = (0, 0);
     copy.history.reverse();
     copy.history.retain(|arrival| {
-        let is_trusted = name.is_some_and(|name| is_trusted(name, *arrival));
+        let is_trusted = name.is_some_and(|name| is_trusted(name, &copy.pushes, *arrival));
         (entries, trusted) = (entries + 1, trusted + usize::from(is_trusted));
         entries <= HISTORY || is_trusted && trusted <= HISTORY
     });

@@ -96,6 +96,19 @@ fn a_peer_never_returns_to_a_release_that_was_rolled_back_while_it_was_away() {
 }
 
 #[test]
+fn a_pilot_does_not_return_to_its_halted_release_because_that_was_since_pushed_to_another_peer() {
+    let it = installing(fleet(&["prod", "test"]), 1);
+    let steps = [
+        Push(app(&it, 1, "")),
+        Push(with_pilot(app(&it, 2, "prod"))),
+        Push(app(&it, 2, "test")),
+        Push(app(&it, 3, "")),
+        Rollback(app(&it, 0, ""), None),
+    ];
+    assert_eq!(versions(&play(&it, steps)), [Some(1), Some(2)]);
+}
+
+#[test]
 fn a_peer_with_nothing_to_return_to_is_no_pilot_of_the_rollback() {
     let it = fleet(&["prod", "prod+"]);
     let pilot = Some(Pilot { size: PilotSize::Peers(2), pass_percent: 100.0 });
