@@ -154,7 +154,7 @@ impl Jobs {
         let (job, told) = (&self.jobs[&id], self.told.get(&id).copied());
         let record = &job.ledger().job;
         let progress = Progress {
-            status: status(record, job.is_open()),
+            status: ReleaseStatus::of_job(record, job.is_open()),
             has_ever_ended: record.state.has_ended() || told.is_some_and(|it| it.has_ever_ended),
             is_open: job.is_open(),
         };
@@ -219,18 +219,5 @@ impl Jobs {
             reopened |= was_stopped && older.catch_up_connected(cx);
         }
         reopened
-    }
-}
-
-/// A job that closes without having got past its pilots counts as cancelled. One that has got past
-/// them stays released if it then fails, which is the coordinator's fault and not the release's. So
-/// does a rollback that is cancelled, because that does not make the undone release good again.
-fn status(job: &JobRecord, is_open: bool) -> ReleaseStatus {
-    match job.state {
-        JobState::Halted => ReleaseStatus::Halted,
-        JobState::Cancelled if job.spec.origin == Origin::Push => ReleaseStatus::Cancelled,
-        _ if job.released => ReleaseStatus::Released,
-        _ if is_open => ReleaseStatus::Pending,
-        _ => ReleaseStatus::Cancelled,
     }
 }

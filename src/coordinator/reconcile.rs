@@ -136,7 +136,9 @@ impl Reconciler {
             self.request_removal(cx, *peer, name);
         }
         let mut changed = drop_outdated(cx, jobs, name, peers);
-        let Some(record) = cx.names.get(name).filter(|it| !it.assignments.is_empty()) else {
+        let Some(record) =
+            cx.names.get(name).filter(|it| self.can_store && !it.assignments.is_empty())
+        else {
             return changed;
         };
         let open: Vec<&Ledger> = jobs.of_name(name).map(|job| job.ledger()).collect();
@@ -147,7 +149,7 @@ impl Reconciler {
                 copy.intact_release() != Some(*release) && !copy.may_be_ahead()
             };
             let Some(delivery) = assigned(cx, record, peer).filter(lacks) else { continue };
-            if open.iter().any(|ledger| is_undecided(ledger, peer.id)) {
+            if open.iter().any(|ledger| ledger.is_undecided(peer.id)) {
                 continue;
             }
             if copy.repairs.not_before > cx.now {
@@ -155,9 +157,6 @@ impl Reconciler {
             } else {
                 deliveries.entry(delivery).or_default().push(peer.id);
             }
-        }
-        if !self.can_store {
-            return changed;
         }
         for (delivery, peers) in deliveries {
             self.deliver(cx, jobs, name, delivery, &peers);
@@ -238,14 +237,10 @@ fn drop_outdated(
             let delivery = known.and_then(|(record, peer)| assigned(cx, record, peer));
             delivery.map(|(release, _)| release) != ledger.job.spec.number
         };
-        let members = peers.iter().filter(|peer| is_undecided(ledger, **peer));
+        let members = peers.iter().filter(|peer| ledger.is_undecided(**peer));
         let outdated: Vec<_> = members.filter(is_outdated).copied().collect();
         changed |= !outdated.is_empty();
         job.supersede(cx, &outdated);
     }
     changed
-}
-
-fn is_undecided(ledger: &Ledger, peer: PeerId) -> bool {
-    ledger.members.get(&peer).is_some_and(|member| member.state.is_undecided())
 }

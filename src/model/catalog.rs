@@ -7,7 +7,7 @@ use fdist_proto::{Hash, JobId, Moment, PeerName, Release, ReleaseKind, ReleaseNa
 use serde::{Deserialize, Serialize};
 
 use super::{
-    job::Ledger,
+    job::{JobRecord, JobState, Ledger, Origin},
     releases::{Hours, ReleaseNumber, ReleaseStatus},
     roster::PeerRecord,
 };
@@ -193,6 +193,21 @@ impl NameRecord {
 
     fn latest_where(&self, is_it: impl Fn(&Release) -> bool) -> Option<ReleaseNumber> {
         self.releases.iter().rfind(|(_, record)| is_it(&record.release)).map(|(number, _)| *number)
+    }
+}
+
+impl ReleaseStatus {
+    /// A job that closes without having got past its pilots counts as cancelled. One that has got past
+    /// them stays released if it then fails, which is the coordinator's fault and not the release's. So
+    /// does a rollback that is cancelled, because that does not make the undone release good again.
+    pub fn of_job(job: &JobRecord, is_open: bool) -> Self {
+        match job.state {
+            JobState::Halted => Self::Halted,
+            JobState::Cancelled if job.spec.origin == Origin::Push => Self::Cancelled,
+            _ if job.released => Self::Released,
+            _ if is_open => Self::Pending,
+            _ => Self::Cancelled,
+        }
     }
 }
 

@@ -102,6 +102,11 @@ impl CopyRecord {
         self.history.last().map(|arrival| arrival.release)
     }
 
+    /// The push through which it got its last release, if that is known.
+    pub fn last_push(&self) -> Option<JobId> {
+        self.history.last()?.push
+    }
+
     /// The rollback that has undone this push for it, unless that was called off.
     pub fn undone_by(&self, name: &NameRecord, push: JobId) -> Option<JobId> {
         self.undone.get(&push).copied().filter(|rollback| !name.is_called_off(*rollback))

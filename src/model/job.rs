@@ -289,6 +289,11 @@ impl Ledger {
         })
     }
 
+    /// Whether the peer is a member that the job may still serve.
+    pub fn is_undecided(&self, peer: PeerId) -> bool {
+        self.members.get(&peer).is_some_and(|member| member.state.is_undecided())
+    }
+
     /// Whether any member may yet be served.
     pub fn is_open(&self) -> bool {
         let mut members = self.members.values();

@@ -2,7 +2,7 @@
 
 use std::{cmp::Reverse, collections::BTreeMap};
 
-use fdist_proto::{InstallStatus, Party, SetAsideReason};
+use fdist_proto::{Party, SetAsideReason};
 use serde::Serialize;
 
 use super::{
@@ -10,7 +10,10 @@ use super::{
     usage::JobBounds,
     words::{self, Tone},
 };
-use crate::model::job::{FaultKind, JobState, Ledger, Member, MemberState};
+use crate::model::{
+    copy::has_failed,
+    job::{FaultKind, JobState, Ledger, Member, MemberState},
+};
 
 const AT_FAULT: &str = "Caused a fault";
 const MOST_PATHS: usize = 8;
@@ -120,7 +123,7 @@ fn failed_install(member: &Member, job: JobState) -> Option<Diagnosis> {
         next_step +=
             "; or `fdist rollback` returns the pilots to an earlier release, if they had one";
     }
-    (status != InstallStatus::Running && !status.succeeded()).then(|| Diagnosis {
+    has_failed(status).then(|| Diagnosis {
         tone: Tone::Bad,
         title: "Install failed",
         cause: format!("the on-delivery program {}", words::install_status(status)),

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 
-use fdist_proto::{Hash, Outcome, Release, ReleaseName};
+use fdist_proto::{Hash, Outcome, PeerId, Release, ReleaseName};
 
 use super::{Copies, Names, history};
 use crate::{
@@ -20,6 +20,8 @@ use crate::{
 
 pub struct Import {
     peers: Vec<PeerRecord>,
+    /// The peers that are not revoked.
+    enrolled: BTreeSet<PeerId>,
     names: Names,
     copies: Copies,
     changes: Changes,
@@ -33,12 +35,18 @@ impl Import {
         for release in unexplained {
             names.edit(&release.name).add_release(release, None, None);
         }
-        Self { peers, names, copies: Copies::new(Vec::new()), changes: Changes::default() }
+        let enrolled = peers.iter().filter(|peer| !peer.revoked).map(|peer| peer.id).collect();
+        Self {
+            peers,
+            enrolled,
+            names,
+            copies: Copies::new(Vec::new()),
+            changes: Changes::default(),
+        }
     }
 
     /// Takes one job. They must come oldest first.
     pub fn add(&mut self, mut ledger: Ledger) {
-        let status = status(&ledger);
         let (targets, _unknown) = Target::parse(&ledger.job.spec.targets, self.peers.iter(), &[]);
         let (id, release) = (ledger.job.id, ledger.job.spec.release.clone());
         let record = self.names.edit(&release.name);
@@ -48,13 +56,13 @@ impl Import {
         ledger.job.begun = ledger.job.state != JobState::Scheduled || was_released;
         ledger.job.released = was_released;
         let mut push = PushRecord::new(number, targets, None);
-        push.update(&ledger, status);
+        let is_open = ledger.is_open();
+        push.update(&ledger, ReleaseStatus::of_job(&ledger.job, is_open));
         record.pushes.insert(id, push);
 
         let (record, arrival) = (&*record, Arrival { push: Some(id), release: number });
-        let is_enrolled: BTreeSet<_> =
-            self.peers.iter().filter(|peer| !peer.revoked).map(|peer| peer.id).collect();
-        for (peer, member) in ledger.members.iter().filter(|(peer, _)| is_enrolled.contains(peer)) {
+        for (peer, member) in ledger.members.iter().filter(|(peer, _)| self.enrolled.contains(peer))
+        {
             let account = &member.host.account;
             self.copies.edit(*peer, &release.name, |copy| {
                 copy.pushes.insert(id);
@@ -76,7 +84,7 @@ impl Import {
                 history::shorten(Some(record), copy);
             });
         }
-        self.changes.closed.extend((!ledger.is_open()).then(|| JobSummary::from(&ledger)));
+        self.changes.closed.extend((!is_open).then(|| JobSummary::from(&ledger)));
         self.changes.jobs.push(ledger.job);
     }
 
@@ -114,16 +122,6 @@ impl Import {
                 copy.found(hash.map(|hash| Held { hash, release, altered: false }));
             }
         });
-    }
-}
-
-fn status(ledger: &Ledger) -> ReleaseStatus {
-    match ledger.job.state {
-        JobState::Halted => ReleaseStatus::Halted,
-        JobState::Cancelled => ReleaseStatus::Cancelled,
-        _ if has_passed_pilots(ledger) => ReleaseStatus::Released,
-        JobState::Failed => ReleaseStatus::Cancelled,
-        _ => ReleaseStatus::Pending,
     }
 }
 

@@ -118,7 +118,7 @@ fn worth_keeping(
     for peer in roster.records() {
         let copy = copies.get(peer.id, &name.name);
         let held = copy.held.and_then(|held| held.release);
-        let last_push = copy.history.last().and_then(|arrival| arrival.push);
+        let last_push = copy.last_push();
         let previous = history::before(name, copy, |push| push == last_push).1;
         let wanted = standing::wanted(name, peer, copy).release();
         for number in BTreeSet::from([held, previous, wanted]).into_iter().flatten() {

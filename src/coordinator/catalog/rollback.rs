@@ -178,7 +178,7 @@ fn complete(
         let is_undone = |push: Option<JobId>| {
             push.is_some_and(|it| undone.contains(&it) || copy.undone_by(name, it).is_some())
         };
-        let last_push = copy.history.last().and_then(|arrival| arrival.push);
+        let last_push = copy.last_push();
         if let Some(job) = last_push.filter(|job| is_undone(Some(*job))) {
             choice.undone.insert(job);
             match history::before(name, copy, is_undone).1 {

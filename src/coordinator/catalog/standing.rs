@@ -91,7 +91,7 @@ fn stands(name: &NameRecord, copy: &CopyRecord, job: JobId) -> bool {
 /// Why the peer does not hold what it should, if that is so.
 fn shortfall(name: &NameRecord, copy: &CopyRecord, wanted: Wanted) -> Option<&'static str> {
     let is_taken_back = |job: JobId| name.was_stopped(job) || copy.undone_by(name, job).is_some();
-    let last_push = copy.history.last().and_then(|arrival| arrival.push);
+    let last_push = copy.last_push();
     Some(match (wanted, copy.held) {
         (Wanted::Nothing, _) => "the name was withdrawn, and it has yet to remove its copy",
         (_, Some(held)) if held.altered => "its copy was altered or deleted",

@@ -42,7 +42,7 @@ impl Job {
             return;
         }
         for peer in peers {
-            if self.members.ledger.state_of(*peer).is_some_and(MemberState::is_undecided) {
+            if self.ledger().is_undecided(*peer) {
                 self.drop_member(cx, *peer, MemberState::Superseded, None);
             }
         }
@@ -62,7 +62,7 @@ impl Job {
 
     /// Gives up on a member, unless the job has served it. In either case it leaves the round.
     pub fn fail(&mut self, cx: &mut Context, peer: PeerId, error: String) {
-        if self.members.ledger.state_of(peer).is_some_and(MemberState::is_undecided) {
+        if self.ledger().is_undecided(peer) {
             self.drop_member(cx, peer, MemberState::Failed, Some(error));
         } else {
             self.update_round(cx, |round, now| round.remove(now, peer));
