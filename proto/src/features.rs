@@ -19,6 +19,10 @@ pub enum Feature {
     SetAside,
     /// The coordinator tells the peer which name it has for it.
     PeerName,
+    /// The peer sends its [`Attachment`](crate::Attachment).
+    Attachment,
+    /// The peer takes part in surveys. See [`SurveyOrder`](crate::SurveyOrder).
+    Survey,
 }
 
 /// A set of features. From version 2 on, it is each side's first frame on a control stream.
@@ -29,7 +33,14 @@ pub struct Features(BTreeSet<Feature>);
 
 impl Feature {
     /// Every feature that this crate knows.
-    pub const ALL: &[Self] = &[Self::ReleaseList, Self::Withdraw, Self::SetAside, Self::PeerName];
+    pub const ALL: &[Self] = &[
+        Self::ReleaseList,
+        Self::Withdraw,
+        Self::SetAside,
+        Self::PeerName,
+        Self::Attachment,
+        Self::Survey,
+    ];
 
     /// The feature's name on the wire, in stored records and in reports.
     pub fn name(self) -> &'static str {
@@ -38,6 +49,8 @@ impl Feature {
             Self::Withdraw => "withdraw",
             Self::SetAside => "set-aside",
             Self::PeerName => "peer-name",
+            Self::Attachment => "attachment",
+            Self::Survey => "survey",
         }
     }
 }

@@ -7,6 +7,7 @@
 
 mod account;
 mod address;
+mod attachment;
 mod chunks;
 pub mod codec;
 mod connection;
@@ -23,6 +24,7 @@ mod profile;
 mod release;
 mod release_list;
 mod set_aside;
+mod survey;
 mod time;
 mod token;
 mod transfer;
@@ -32,6 +34,7 @@ mod withdraw;
 
 pub use account::*;
 pub use address::*;
+pub use attachment::*;
 pub use chunks::*;
 pub use connection::*;
 pub use control::*;
@@ -47,6 +50,7 @@ pub use profile::*;
 pub use release::*;
 pub use release_list::*;
 pub use set_aside::*;
+pub use survey::*;
 pub use time::*;
 pub use token::*;
 pub use transfer::*;

@@ -5,8 +5,8 @@
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
-    EnrolReply, EnrolRequest, Feature, Features, FromPeer, PeerName, ReleaseList, ReleaseName,
-    Request, SetAsideList, ToPeer, Withdrawn,
+    Attachment, EnrolReply, EnrolRequest, Feature, Features, FromPeer, PeerName, ReleaseList,
+    ReleaseName, Request, SetAsideList, SurveyOrder, SurveyReply, ToPeer, Withdrawn,
     codec::{self, CodecError},
 };
 
@@ -18,6 +18,9 @@ const WITHDRAW_KIND: u16 = 3;
 const WITHDRAWN_KIND: u16 = 4;
 const SET_ASIDE_KIND: u16 = 5;
 const NAME_KIND: u16 = 6;
+const ATTACHMENT_KIND: u16 = 7;
+const SURVEY_ORDER_KIND: u16 = 8;
+const SURVEY_REPLY_KIND: u16 = 9;
 
 /// A type whose values travel as frames.
 pub trait Framed: Sized {
@@ -48,6 +51,10 @@ pub enum PeerMessage {
     Withdrawn(Withdrawn),
     /// What the peer moved out of a job's way. Unless it is empty, it precedes each account.
     SetAside(SetAsideList),
+    /// How the peer is attached. It follows the hello, and comes again when it has changed.
+    Attachment(Attachment),
+    /// The answer to [`CoordinatorMessage::Survey`].
+    Survey(SurveyReply),
 }
 
 /// What a coordinator sends to a peer.
@@ -60,6 +67,8 @@ pub enum CoordinatorMessage {
     Withdraw(ReleaseName),
     /// The name that the coordinator has for this peer. It is sent after each hello.
     Name(PeerName),
+    /// Tells the peer its part in a survey.
+    Survey(SurveyOrder),
 }
 
 impl Features {
@@ -90,6 +99,8 @@ impl Framed for PeerMessage {
             Self::ReleaseList(_) => RELEASE_LIST_KIND,
             Self::Withdrawn(_) => WITHDRAWN_KIND,
             Self::SetAside(_) => SET_ASIDE_KIND,
+            Self::Attachment(_) => ATTACHMENT_KIND,
+            Self::Survey(_) => SURVEY_REPLY_KIND,
         }
     }
 
@@ -99,6 +110,8 @@ impl Framed for PeerMessage {
             Self::ReleaseList(_) => Some(Feature::ReleaseList),
             Self::Withdrawn(_) => Some(Feature::Withdraw),
             Self::SetAside(_) => Some(Feature::SetAside),
+            Self::Attachment(_) => Some(Feature::Attachment),
+            Self::Survey(_) => Some(Feature::Survey),
         }
     }
 
@@ -108,6 +121,8 @@ impl Framed for PeerMessage {
             Self::ReleaseList(list) => codec::encode(list),
             Self::Withdrawn(answer) => codec::encode(answer),
             Self::SetAside(list) => codec::encode(list),
+            Self::Attachment(attachment) => codec::encode(attachment),
+            Self::Survey(reply) => codec::encode(reply),
         }
     }
 
@@ -117,6 +132,8 @@ impl Framed for PeerMessage {
             RELEASE_LIST_KIND => Self::ReleaseList(codec::decode(bytes)?),
             WITHDRAWN_KIND => Self::Withdrawn(codec::decode(bytes)?),
             SET_ASIDE_KIND => Self::SetAside(codec::decode(bytes)?),
+            ATTACHMENT_KIND => Self::Attachment(codec::decode(bytes)?),
+            SURVEY_REPLY_KIND => Self::Survey(codec::decode(bytes)?),
             _ => return Ok(None),
         }))
     }
@@ -128,6 +145,7 @@ impl Framed for CoordinatorMessage {
             Self::Base(_) => BASE_KIND,
             Self::Withdraw(_) => WITHDRAW_KIND,
             Self::Name(_) => NAME_KIND,
+            Self::Survey(_) => SURVEY_ORDER_KIND,
         }
     }
 
@@ -136,6 +154,7 @@ impl Framed for CoordinatorMessage {
             Self::Base(_) => None,
             Self::Withdraw(_) => Some(Feature::Withdraw),
             Self::Name(_) => Some(Feature::PeerName),
+            Self::Survey(_) => Some(Feature::Survey),
         }
     }
 
@@ -144,6 +163,7 @@ impl Framed for CoordinatorMessage {
             Self::Base(message) => codec::encode(message),
             Self::Withdraw(name) => codec::encode(name),
             Self::Name(name) => codec::encode(name),
+            Self::Survey(order) => codec::encode(order),
         }
     }
 
@@ -152,6 +172,7 @@ impl Framed for CoordinatorMessage {
             BASE_KIND => Self::Base(codec::decode(bytes)?),
             WITHDRAW_KIND => Self::Withdraw(codec::decode(bytes)?),
             NAME_KIND => Self::Name(codec::decode(bytes)?),
+            SURVEY_ORDER_KIND => Self::Survey(codec::decode(bytes)?),
             _ => return Ok(None),
         }))
     }

@@ -34,7 +34,7 @@ fn run(from: HostIndex, to: HostIndex, first_slot: f64, first_block: u64, count:
 
 fn audit_after(change: impl FnOnce(&mut Case)) -> Result<Cost, Violation> {
     let mut case = Case {
-        fleet: Fleet { hosts: vec![HOST; 3] },
+        fleet: Fleet::flat(vec![HOST; 3]),
         runs: vec![run(0, 1, 0.0, 0, 4), run(1, 2, 1.0, 0, 4)],
         rules: Rules::default(),
     };

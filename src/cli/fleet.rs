@@ -93,8 +93,7 @@ impl FleetArgs {
             max_awake: self.max_awake,
             ..PlanRequest::new(self.size)
         };
-        let (fleet, names) =
-            (Fleet { hosts: vec![self.default_host()] }, vec![SERVER_NAME.parse()?]);
+        let (fleet, names) = (Fleet::flat(vec![self.default_host()]), vec![SERVER_NAME.parse()?]);
         let mut described =
             NamedFleet { fleet, names, sites: BTreeMap::from([(None, 0)]), request };
         for index in 0..self.peers.unwrap_or(0) {

@@ -3,8 +3,8 @@
 use std::net::SocketAddr;
 
 use fdist_proto::{
-    CoordinatorMessage, Features, Hash, Hello, JobId, Mac, Payload, PeerId, PeerMessage, Release,
-    ReleaseName, Request, Span, Subnet, ToPeer,
+    Attachment, CoordinatorMessage, Features, Hash, Hello, JobId, Mac, Payload, PeerId,
+    PeerMessage, Release, ReleaseName, Request, Span, Subnet, SurveyOrder, SurveyReply, ToPeer,
 };
 
 use crate::{
@@ -13,6 +13,7 @@ use crate::{
         catalog::NameRecord,
         copy::CopyRecord,
         job::{JobRecord, LateReport, Ledger, Member},
+        map::NetworkRecord,
         roster::PeerRecord,
         units::Rate,
     },
@@ -47,6 +48,10 @@ pub enum Event {
     Asked { transfer: TransferId, from: PeerId, request: Request },
     /// An upload that was accepted has ended, whether it was completed or aborted.
     Served { job: JobId, transfer: TransferId, bytes: u64, complete: bool },
+    /// How the coordinator's own machine is attached. It comes at the start, and after each change.
+    Attached(Attachment),
+    /// The answer to [`Action::Probe`].
+    Probed(SurveyReply),
 }
 
 /// A payload that is ready to be served.
@@ -74,6 +79,8 @@ pub enum Action {
     },
     Prepare(JobId, Box<PayloadRequest>),
     Upload(UploadAction),
+    /// The coordinator's own part in a survey.
+    Probe(SurveyOrder),
     /// The job has ended, so its payloads may be closed. A partial job can run again later.
     Ended(JobId),
     /// The files of a release, or the ledger of a job, may no longer be needed.
@@ -99,6 +106,7 @@ pub struct Stored {
     /// The ledgers of the jobs that are not closed.
     pub ledgers: Vec<Ledger>,
     pub next_job: JobId,
+    pub network: NetworkRecord,
 }
 
 /// What must be written to the database, in one transaction.
@@ -113,6 +121,7 @@ pub struct Changes {
     pub names: Vec<NameRecord>,
     /// `None` stands for a copy of which nothing is left to know.
     pub copies: Vec<(PeerId, ReleaseName, Option<CopyRecord>)>,
+    pub network: Option<NetworkRecord>,
     /// Reports on closed jobs that the state machine no longer holds.
     pub late_reports: Vec<(JobId, PeerId, LateReport)>,
     /// Acknowledgements of accounts. They may be sent only once the rest is stored.

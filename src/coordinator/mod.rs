@@ -24,11 +24,16 @@ mod targets;
 mod tests;
 mod wake;
 
-use std::{collections::BTreeMap, fmt, net::SocketAddr, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    fmt,
+    net::{IpAddr, SocketAddr},
+    sync::Arc,
+};
 
 use fdist_proto::{
-    Account, Activity, CoordinatorMessage, Features, FromPeer, Hello, JobId, Moment, Order, PeerId,
-    PeerMessage, Profile, Request, SetAsideList, Span, ToPeer, Window, Withdrawn,
+    Account, Activity, CoordinatorMessage, Features, FromPeer, Hash, Hello, JobId, Moment, Order,
+    PeerId, PeerMessage, Profile, Request, SetAsideList, Span, ToPeer, Window, Withdrawn,
 };
 
 pub use self::{
@@ -47,7 +52,7 @@ use self::{
     roster::Roster,
 };
 use crate::{
-    model::{job::LateReport, releases::Hours, units::Rate},
+    model::{job::LateReport, network::DeclaredSwitch, releases::Hours, units::Rate},
     peer::{TransferId, UploadAction},
 };
 
@@ -61,6 +66,13 @@ pub struct Settings {
     pub max_awake: u64,
     /// Caps on the links into sites.
     pub site_rates: BTreeMap<String, Rate>,
+    pub switches: Vec<DeclaredSwitch>,
+    /// Whether a job may survey the network when it needs to.
+    pub auto_survey: bool,
+    /// The best of the addresses at which the coordinator listens.
+    pub address: Option<IpAddr>,
+    /// A random value, from which the keys of surveys are derived.
+    pub secret: Hash,
     pub retention: RetentionLimits,
     pub calendar: Arc<dyn Calendar>,
 }
@@ -81,7 +93,7 @@ pub struct Coordinator {
 
 impl Coordinator {
     pub fn new(now: Moment, settings: Settings, stored: Stored) -> Self {
-        let Stored { peers, names, copies, ledgers, next_job } = stored;
+        let Stored { peers, names, copies, ledgers, next_job, .. } = stored;
         let mut context =
             Context::new(now, settings, Roster::new(peers), Names::new(names), Copies::new(copies));
         // Without a dial, an idle peer would notice the restart only at its next keep-alive.
@@ -103,7 +115,7 @@ impl Coordinator {
         self.context.now = now;
         let cx = &mut self.context;
         match event {
-            Event::Tick => {}
+            Event::Tick | Event::Attached(_) | Event::Probed(_) => {}
             Event::Connected { stream, peer, address, features, hello } => {
                 self.handle_hello(stream, peer, address, features, *hello);
             }

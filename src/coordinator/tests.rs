@@ -197,6 +197,10 @@ impl Fixture {
 
     fn restart(ledgers: Vec<Ledger>, names: Vec<NameRecord>) -> Self {
         let settings = Settings {
+            switches: Vec::new(),
+            auto_survey: true,
+            address: None,
+            secret: Hash([0; 32]),
             profile: profile(),
             patience: Span::seconds(2),
             max_awake: 256,
@@ -206,7 +210,14 @@ impl Fixture {
         };
         let peers = vec![PeerRecord::new(PEER, "desktop".parse().unwrap(), Vec::new())];
         let next_job = JobId(ledgers.len() as u64 + 1);
-        let stored = Stored { peers, names, copies: Vec::new(), ledgers, next_job };
+        let stored = Stored {
+            peers,
+            names,
+            copies: Vec::new(),
+            ledgers,
+            next_job,
+            network: Default::default(),
+        };
         Self { coordinator: Coordinator::new(NOW, settings, stored), stream: StreamId(0) }
     }
 

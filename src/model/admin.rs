@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     copy::has_failed,
     job::{JobState, Ledger, Member, MemberState, Origin, Pilot},
+    map::NetworkView,
     releases::{AssignmentView, Hours, ReleaseNumber, ReleaseView, ReleasesView},
     roster::{FleetRow, InviteView, Overrides, PeerView},
     schedule::Scheme,
@@ -76,6 +77,10 @@ pub enum AdminRequest {
     RevokeInvite { id: String },
     /// Answered by [`AdminReply::Health`].
     Health,
+    /// Answered by [`AdminReply::Network`].
+    Network,
+    /// Starts a survey of the peers that are online. Answered by [`AdminReply::Network`] at once.
+    Survey,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -105,6 +110,7 @@ pub enum AdminReply {
     Health {
         unsaved: Option<String>,
     },
+    Network(NetworkView),
     /// Any request can be refused. `usage` says that the request itself was wrong.
     Refused {
         message: String,

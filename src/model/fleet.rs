@@ -2,7 +2,10 @@
 
 use std::ops::Range;
 
-use super::units::{Joules, Rate, Seconds, Watts};
+use super::{
+    network::{Network, Zone},
+    units::{Joules, Rate, Seconds, Watts},
+};
 
 /// An index into [`Fleet::hosts`].
 pub type HostIndex = usize;
@@ -14,6 +17,7 @@ pub const SERVER: HostIndex = 0;
 #[derive(Clone, Debug, PartialEq)]
 pub struct Fleet {
     pub hosts: Vec<Host>,
+    pub network: Network,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -29,7 +33,7 @@ pub struct Host {
     pub download: Rate,
     /// Hosts with equal numbers share a site; if their zones are equal too, they share a switch.
     pub site: u32,
-    pub zone: u32,
+    pub zone: Zone,
     /// A host that cannot sleep stays on through its gaps.
     pub can_sleep: bool,
     /// Whether it may send to others.
@@ -47,6 +51,11 @@ pub enum PowerModel {
 }
 
 impl Fleet {
+    /// These hosts, with every switch at its site's core and no limit on any uplink.
+    pub fn flat(hosts: Vec<Host>) -> Self {
+        Self { hosts, network: Network::default() }
+    }
+
     pub fn peers(&self) -> Range<HostIndex> {
         SERVER + 1..self.hosts.len()
     }

@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     fleet::Host,
+    map::{Congestion, MappedSwitch, SurveyRecord},
     releases::ReleaseNumber,
     schedule::Scheme,
     units::{Bytes, Joules, Seconds, Watts},
@@ -50,6 +51,14 @@ pub struct JobRecord {
     pub rounds: Vec<RoundRecord>,
     #[serde(default)]
     pub faults: Vec<Fault>,
+    /// The map of the network by which the job was last planned.
+    #[serde(default)]
+    pub switches: Vec<MappedSwitch>,
+    #[serde(default)]
+    pub congestion: Vec<Congestion>,
+    /// The surveys that the job needed. Their time is part of the peers' windows.
+    #[serde(default)]
+    pub surveys: Vec<SurveyRecord>,
     /// The coordinator's own record. It never sleeps, so its α is 0.
     #[serde(default)]
     pub server: HostRecord,
@@ -200,6 +209,8 @@ pub struct HostRecord {
     pub planned: Vec<Window>,
     /// The planned active slots. Each costs δ.
     pub active_slots: f64,
+    /// The index of its switch among those of the job.
+    pub switch: Option<u32>,
     pub account: Account,
 }
 
@@ -336,6 +347,9 @@ impl JobRecord {
             released: false,
             rounds: Vec::new(),
             faults: Vec::new(),
+            switches: Vec::new(),
+            congestion: Vec::new(),
+            surveys: Vec::new(),
             server,
         }
     }

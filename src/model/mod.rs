@@ -8,6 +8,8 @@ pub mod catalog;
 pub mod copy;
 pub mod fleet;
 pub mod job;
+pub mod map;
+pub mod network;
 pub mod releases;
 pub mod roster;
 pub mod schedule;

@@ -2,10 +2,15 @@
 
 use std::{collections::BTreeMap, net::SocketAddr};
 
-use fdist_proto::{Features, Hash, Mac, Moment, PeerId, PeerName, Profile, ReleaseName, Span};
+use fdist_proto::{
+    Attachment, Features, Hash, Mac, Moment, PeerId, PeerName, Profile, ReleaseName, Span,
+};
 use serde::{Deserialize, Serialize};
 
-use super::units::{Joules, Rate, Seconds, Watts};
+use super::{
+    map::NodeId,
+    units::{Joules, Rate, Seconds, Watts},
+};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct PeerRecord {
@@ -23,6 +28,9 @@ pub struct PeerRecord {
     pub overrides: Overrides,
     /// What it said of itself in its latest hello; `None` until it has connected.
     pub profile: Option<Profile>,
+    /// What it last said of its link. The round trip is the least of its recent ones.
+    #[serde(default)]
+    pub attachment: Option<Attachment>,
     pub version: Option<String>,
     /// The protocol features that it last announced; `None` until it has connected to a coordinator
     /// that knows of features.
@@ -57,6 +65,14 @@ pub struct Overrides {
 pub struct Learned {
     /// The measured payload rate, if that differed from the declared one.
     pub rate: Option<Rate>,
+    /// When `rate` was measured.
+    pub rate_at: Option<Moment>,
+    /// The highest payload rate at which the coordinator was seen to send. No peer has one.
+    pub peak_rate: Option<Rate>,
+    /// Where a survey found it.
+    pub node: Option<NodeId>,
+    /// When a survey last asked it to take part, whether or not that placed it.
+    pub surveyed_at: Option<Moment>,
     /// The time from the moment at which it should wake until it is reachable.
     pub wake_time: Option<Span>,
     /// It sent wrong bytes or none, and relays no more until the administrator clears this.
@@ -126,6 +142,7 @@ impl PeerRecord {
             cloned: false,
             overrides: Overrides::default(),
             profile: None,
+            attachment: None,
             version: None,
             features: None,
             address: None,

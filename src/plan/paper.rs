@@ -54,8 +54,7 @@ pub(super) fn best_blocks(context: &PlanContext, scheme: Scheme, limit: u64) -> 
         |host: &Host| Host { upload: context.fastest, download: context.fastest, ..*host };
     let relays = context.peers().filter(|&peer| context.fleet.may_send(peer));
     let members = [SERVER].into_iter().chain(relays.take(context.wave_size()));
-    let ring =
-        Fleet { hosts: members.map(|host| at_one_rate(&context.fleet.hosts[host])).collect() };
+    let ring = Fleet::flat(members.map(|host| at_one_rate(&context.fleet.hosts[host])).collect());
     let n = ring.peers().len() as u64;
     if n == 0 {
         return vec![1];

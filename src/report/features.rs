@@ -50,6 +50,8 @@ fn consequence(feature: Feature) -> Option<&'static str> {
              it there",
         ),
         Feature::PeerName => Some("such a peer does not warn when its `--name` is ignored"),
+        Feature::Attachment => Some("such a peer does not say which switch or Wi-Fi it is on"),
+        Feature::Survey => Some("no survey can find such a peer's switch"),
         // The compiler cannot check this match against another crate's list, so a test does.
         _ => None,
     }

@@ -61,6 +61,9 @@ pub fn chain(peers: u64) -> Ledger {
     };
     let (targets, nights) = (Vec::new(), Vec::new());
     let job = JobRecord {
+        switches: Vec::new(),
+        congestion: Vec::new(),
+        surveys: Vec::new(),
         begun: true,
         released: true,
         soak_end: None,
@@ -154,6 +157,7 @@ fn host_record(index: u64, peers: u64) -> HostRecord {
     let sent = (index < peers).then(|| transfer(Direction::Sent, index + 1));
     let transfers = received.into_iter().chain(sent).collect();
     HostRecord {
+        switch: None,
         watts: Watts(70.0),
         sleep_watts: Watts(3.0),
         block_joules: Joules(1.0),

@@ -6,7 +6,9 @@ use fdist_proto::{JobId, PeerId, ReleaseName};
 
 use crate::{
     coordinator::{Changes, Stored},
-    model::{catalog::NameRecord, copy::CopyRecord, job::Ledger, roster::PeerRecord},
+    model::{
+        catalog::NameRecord, copy::CopyRecord, job::Ledger, map::NetworkRecord, roster::PeerRecord,
+    },
 };
 
 #[derive(Clone, Default)]
@@ -16,6 +18,7 @@ pub struct Database {
     pub copies: BTreeMap<(PeerId, ReleaseName), CopyRecord>,
     pub ledgers: BTreeMap<JobId, Ledger>,
     pub closed: BTreeSet<JobId>,
+    pub network: NetworkRecord,
 }
 
 impl Database {
@@ -29,6 +32,7 @@ impl Database {
             copies: copies.collect(),
             ledgers: open.cloned().collect(),
             next_job: JobId(self.ledgers.len() as u64 + 1),
+            network: self.network.clone(),
         }
     }
 
@@ -46,6 +50,9 @@ impl Database {
     pub fn store(&mut self, changes: Changes) {
         self.names.extend(changes.names.into_iter().map(|record| (record.name.clone(), record)));
         self.closed.extend(changes.closed.iter().map(|summary| summary.job));
+        if let Some(network) = changes.network {
+            self.network = network;
+        }
         for (peer, name, copy) in changes.copies {
             match copy {
                 Some(copy) => self.copies.insert((peer, name), copy),

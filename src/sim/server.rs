@@ -148,6 +148,10 @@ impl<'a> Server<'a> {
                 patience: *patience,
                 max_awake: *max_awake,
                 site_rates: BTreeMap::new(),
+                switches: Vec::new(),
+                auto_survey: true,
+                address: Some(hosts::address(SERVER).ip()),
+                secret: Hash::of(&now.0.to_le_bytes()),
                 retention: RETENTION,
                 calendar: Arc::new(Utc),
             };
@@ -232,7 +236,7 @@ impl Process {
                 agenda.push(Event::Server(ServerEvent::Input(event)));
             }
             Action::Upload(action) => agenda.push(Event::Flow(FlowEvent::Upload(SERVER, action))),
-            Action::Ended(_) | Action::Prune => {}
+            Action::Ended(_) | Action::Prune | Action::Probe(_) => {}
         }
     }
 }

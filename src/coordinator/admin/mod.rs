@@ -1,6 +1,7 @@
 //! What the administrator can ask of the coordinator, with a file for each family of commands.
 
 mod assignments;
+mod network;
 mod peers;
 mod pushes;
 mod rollback;

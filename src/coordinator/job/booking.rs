@@ -26,7 +26,7 @@ pub fn book_round(
 ) {
     let Draft { fleet, plan, prepared, .. } = draft;
     let (start, end) = (night.start, draft.end(night.start));
-    let (mut peers, mut newcomers) = (0, Fleet { hosts: vec![fleet.hosts[SERVER]] });
+    let (mut peers, mut newcomers) = (0, Fleet::flat(vec![fleet.hosts[SERVER]]));
     for (peer, host, cost) in draft.members().filter(|(peer, ..)| includes(*peer)) {
         peers += 1;
         if let Some(record) = plan_member(ledger, peer, host) {

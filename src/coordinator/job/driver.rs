@@ -107,7 +107,7 @@ impl RoundDriver {
         let server = self.places.server(&cx.settings, cx.roster.server);
         let peers = self.round.active_peers();
         let hosts = peers.filter_map(|peer| planning::host_of(cx, members, &mut self.places, peer));
-        let rest = Fleet { hosts: [server].into_iter().chain(hosts).collect() };
+        let rest = Fleet::flat([server].into_iter().chain(hosts).collect());
         booking::rebook_round(&mut members.ledger, &rest);
     }
 

@@ -30,7 +30,7 @@ pub fn draft(
     let mut places = Places::default();
     let mut hosts = vec![places.server(&cx.settings, cx.roster.server)];
     hosts.extend(cohort.peers.iter().filter_map(|peer| host_of(cx, members, &mut places, *peer)));
-    let (fleet, site_rates) = (Fleet { hosts }, places.site_rates(&cx.settings));
+    let (fleet, site_rates) = (Fleet::flat(hosts), places.site_rates(&cx.settings));
     let spec = &ledger.job().spec;
     let (scheme, blocks) = match spec.scheme {
         _ if cohort.isolated => (Scheme::Serial, None),

@@ -174,7 +174,7 @@ fn nothing_beats_the_bound_with_switching_faster_downloads_or_slower_links() {
         fleets.iter().flat_map(|hosts| (1..=3).map(move |blocks| (hosts, blocks)))
     {
         for watts in [[80.0; MAX_HOSTS], [150.0, 60.0, 20.0, 90.0, 45.0]] {
-            let fleet = with_watts(Fleet { hosts: hosts.clone() }, watts);
+            let fleet = with_watts(Fleet::flat(hosts.clone()), watts);
             let chain = plan(&fleet, &request(Scheme::Chain, Some(blocks.into()))).unwrap();
             let least = least_energy(&fleet, blocks);
             assert!(

@@ -26,7 +26,7 @@ const HOST: Host = Host {
 const SIZE: Bytes = Bytes(100_000_000);
 
 fn alike(peers: usize, host: Host) -> Fleet {
-    Fleet { hosts: vec![host; peers + 1] }
+    Fleet::flat(vec![host; peers + 1])
 }
 
 fn at_rate(rate: f64, host: Host) -> Host {

@@ -29,7 +29,7 @@ fn host(places: u32) -> impl Strategy<Value = Host> {
 fn fleet(places: u32) -> impl Strategy<Value = Fleet> {
     let kinds = collection::vec(host(places), 1..10);
     let hosts = kinds.prop_flat_map(|kinds| collection::vec(select(kinds), 2..20));
-    hosts.prop_map(|hosts| Fleet { hosts })
+    hosts.prop_map(|hosts| Fleet::flat(hosts))
 }
 
 fn any_request() -> impl Strategy<Value = PlanRequest> {

@@ -126,6 +126,7 @@ impl Transaction {
         merge(&mut records.closed, changes.closed, |summary| summary.job);
         merge(&mut records.names, changes.names, |record| record.name.clone());
         merge(&mut records.copies, changes.copies, |(peer, name, _)| (*peer, name.clone()));
+        records.network = changes.network.or(records.network.take());
         merge(&mut self.late_reports, changes.late_reports, |(job, peer, report)| {
             (*job, *peer, matches!(report, LateReport::Account(_)))
         });

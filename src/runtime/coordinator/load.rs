@@ -27,7 +27,14 @@ pub fn load(db: &mut Db, release_store: &ReleaseStore) -> Result<Stored, RunErro
         }
     }
     let (peers, copies, ledgers) = (db.peers()?, db.copies()?, db.open_ledgers()?);
-    Ok(Stored { peers, names, copies, ledgers, next_job: db.next_job_id()? })
+    Ok(Stored {
+        peers,
+        names,
+        copies,
+        ledgers,
+        next_job: db.next_job_id()?,
+        network: db.network()?,
+    })
 }
 
 fn import(db: &mut Db, release_store: &ReleaseStore) -> Result<(), RunError> {
@@ -44,5 +51,5 @@ fn import(db: &mut Db, release_store: &ReleaseStore) -> Result<(), RunError> {
         }
     }
     let Changes { peers, jobs, closed, names, copies, .. } = import.finish(&kept);
-    Ok(db.save_import(&Records { peers, jobs, closed, names, copies, members: Vec::new() })?)
+    Ok(db.save_import(&Records { peers, jobs, closed, names, copies, ..Records::default() })?)
 }

@@ -218,6 +218,7 @@ impl Daemon {
                 self.payloads.retain(|(of, _), _| *of != job);
                 self.admin_server.job_ended();
             }
+            Action::Probe(_) => {}
             Action::Prune => self.admin_server.prune_soon(),
         }
     }

@@ -2,7 +2,7 @@
 
 use std::{net::SocketAddr, sync::Arc};
 
-use fdist_proto::SleepMode;
+use fdist_proto::{Hash, SleepMode};
 use tokio::sync::{Mutex, mpsc};
 
 use super::{
@@ -15,7 +15,7 @@ use crate::{
     host::Clock,
     net::{Authority, Credentials, Endpoint, Listen, Options},
     power::Abilities,
-    runtime::{RunError, profile},
+    runtime::{RunError, profile, random},
     store::{
         ReleaseStore,
         db::Db,
@@ -68,6 +68,12 @@ pub fn start(config: CoordinatorConfig, inputs: mpsc::Sender<Input>) -> Result<S
         patience: config.patience,
         max_awake: config.max_awake,
         site_rates: config.site_rates.clone(),
+        switches: Vec::new(),
+        auto_survey: true,
+        address: own_address,
+        secret: Hash::of(
+            [random(), random(), random(), random()].map(u64::to_le_bytes).as_flattened(),
+        ),
         retention: RetentionLimits {
             latest: config.keep_releases as usize,
             held: config.keep_held as usize,

@@ -29,5 +29,5 @@ const HOST: Host = Host {
 /// A fleet of equal hosts, in which each copy takes ten seconds.
 fn equal(peers: usize) -> Scenario {
     let names = (0..peers).map(|index| format!("peer{index}").parse().unwrap()).collect();
-    Scenario::new(Fleet { hosts: vec![HOST; peers + 1] }, names, Bytes(62_500_000))
+    Scenario::new(Fleet::flat(vec![HOST; peers + 1]), names, Bytes(62_500_000))
 }

@@ -18,6 +18,12 @@ CREATE TABLE closed_jobs (
     summary TEXT NOT NULL
 ) STRICT;
 
+-- What surveys have measured, and what was learned of the coordinator's own link.
+CREATE TABLE network (
+    id INTEGER PRIMARY KEY CHECK (id = 1),
+    record TEXT NOT NULL
+) STRICT;
+
 DROP INDEX members_by_state;
 
 -- The peer whose place the machine that uses the invite takes.

@@ -13,6 +13,7 @@ use crate::model::{
     catalog::NameRecord,
     copy::CopyRecord,
     job::{JobRecord, Ledger, Member},
+    map::NetworkRecord,
     roster::PeerRecord,
 };
 
@@ -28,6 +29,7 @@ pub struct Records {
     pub closed: Vec<JobSummary>,
     pub names: Vec<NameRecord>,
     pub copies: Vec<(PeerId, ReleaseName, Option<CopyRecord>)>,
+    pub network: Option<NetworkRecord>,
 }
 
 /// A column that holds a value's JSON.
@@ -97,6 +99,10 @@ impl Db {
         self.read(|sql| records(sql, "SELECT record FROM names"))
     }
 
+    pub fn network(&self) -> Result<NetworkRecord, DbError> {
+        self.read(|sql| Ok(records(sql, "SELECT record FROM network")?.pop().unwrap_or_default()))
+    }
+
     pub fn copies(&self) -> Result<Vec<(PeerId, ReleaseName, CopyRecord)>, DbError> {
         self.read(|sql| {
             let mut query = sql.prepare("SELECT peer, name, record FROM copies")?;
@@ -121,6 +127,9 @@ fn save(sql: &Connection, changes: &Records) -> rusqlite::Result<()> {
     let run = |statement, row: &[&dyn ToSql]| sql.prepare_cached(statement)?.execute(row);
     for peer in &changes.peers {
         save_peer(sql, peer)?;
+    }
+    if let Some(network) = &changes.network {
+        run("INSERT OR REPLACE INTO network VALUES (1, ?)", params![Json(network)])?;
     }
     for job in &changes.jobs {
         run(

@@ -191,6 +191,8 @@ impl AdminServer {
                 let view = self.call(move |it, _| it.releases(name.as_ref()))?;
                 AdminReply::Releases(view.map_err(RequestError::refusal)?)
             }
+            AdminRequest::Network => AdminReply::Network(self.call(|it, _| it.network())?),
+            AdminRequest::Survey => AdminReply::Network(self.change(Coordinator::survey)?),
             AdminRequest::Health => {
                 let (reply, answer) = oneshot::channel();
                 AdminReply::Health { unsaved: self.wait_for(Input::Health(reply), answer)? }
