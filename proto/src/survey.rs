@@ -119,3 +119,23 @@ pub struct RoundTrips {
     /// How many of the loaded pings were answered.
     pub answered: u8,
 }
+
+impl SurveyOrder {
+    /// The survey that the order belongs to.
+    pub fn survey(&self) -> SurveyId {
+        match self {
+            Self::Join { survey, .. } | Self::Leave(survey) => *survey,
+            Self::Step(step) => step.survey,
+        }
+    }
+}
+
+impl SurveyReply {
+    /// The survey that the reply belongs to.
+    pub fn survey(&self) -> SurveyId {
+        match self {
+            Self::Joined { survey, .. } => *survey,
+            Self::Measured(result) => result.survey,
+        }
+    }
+}

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use fdist_proto::{
     ChunkSet, CoordinatorMessage, Failure, Hash, Hello, Install, JobId, Mac, Moment, Party,
     Payload, PeerId, PeerMessage, Release, ReleaseName, Request, SetAside, Span, Subnet,
-    TroubleKind, Withdrawn,
+    SurveyOrder, SurveyReply, TroubleKind, Withdrawn,
 };
 
 use super::{Journal, TransferId, UploadAction};
@@ -30,6 +30,8 @@ pub enum Event {
     Job(JobId, JobEvent),
     /// The answer to [`Action::Withdraw`].
     Withdrawn(Withdrawn),
+    /// The answer to [`Action::Probe`].
+    Probed(SurveyReply),
     /// The machine is about to suspend, whoever asked it to.
     Suspending,
     Resumed {
@@ -123,6 +125,8 @@ pub enum Action {
     },
     /// Removes what was published under this name.
     Withdraw(ReleaseName),
+    /// The peer's part in a survey. Every `Join` is followed by a `Leave`, before the next `Join`.
+    Probe(SurveyOrder),
     /// One of the job's windows opened or closed.
     Window {
         job: JobId,

@@ -8,6 +8,7 @@ mod downloads;
 mod io;
 mod job;
 mod journal;
+mod survey;
 mod uploads;
 mod withdrawals;
 
@@ -17,13 +18,14 @@ mod tests;
 use std::collections::{BTreeMap, VecDeque};
 
 use fdist_proto::{
-    CoordinatorMessage, FromPeer, JobId, Moment, Order, PeerId, PeerMessage, Request, Span, ToPeer,
-    Window,
+    CoordinatorMessage, FromPeer, JobId, Moment, Order, PeerId, PeerMessage, Request, Span,
+    SurveyOrder, ToPeer, Window,
 };
 
 use self::{
     control::Control,
     job::{Job, Others},
+    survey::Survey,
     withdrawals::Withdrawals,
 };
 pub use self::{
@@ -44,9 +46,12 @@ const LONGEST_SWITCH: Span = Span::seconds(20);
 pub struct Peer {
     jobs: BTreeMap<JobId, Job>,
     withdrawals: Withdrawals,
+    survey: Survey,
     control: Control,
     early: Vec<EarlyRequest>,
     need: Need,
+    /// Whether the machine is to rest once nothing keeps it awake. A survey alone does not cause that.
+    rests_after: bool,
     /// The alarm that is set for handing in an unacknowledged result.
     hand_in_at: Option<Moment>,
     /// When a suspend was announced. From then until the resume, nothing starts.
@@ -80,9 +85,11 @@ impl Peer {
         let mut peer = Self {
             jobs: journal.jobs.into_iter().map(restore).collect(),
             withdrawals: Withdrawals::default(),
+            survey: Survey::default(),
             control: Control::new(now, seed),
             early: Vec::new(),
             need: Need::Free { wake_at: None },
+            rests_after: false,
             hand_in_at: None,
             suspend_announced: None,
             last_sleep: Window::default(),
@@ -97,6 +104,7 @@ impl Peer {
         match event {
             Event::Tick => {}
             Event::Connected(mut hello) => {
+                self.leave_survey(now);
                 hello.jobs = self.jobs.keys().copied().collect();
                 self.control.connected(now);
                 self.out.send(FromPeer::Hello(hello));
@@ -107,7 +115,9 @@ impl Peer {
             Event::Disconnected => self.control.disconnected(now),
             Event::Message(CoordinatorMessage::Base(message)) => self.handle_message(now, message),
             Event::Message(CoordinatorMessage::Withdraw(name)) => self.withdrawals.request(name),
+            Event::Message(CoordinatorMessage::Survey(order)) => self.handle_survey(now, order),
             Event::Message(_) => {}
+            Event::Probed(reply) => self.survey.reply(reply, &mut self.out),
             Event::Withdrawn(answer) => {
                 self.withdrawals.ended(now);
                 if self.control.is_open() {
@@ -151,6 +161,7 @@ impl Peer {
         let jobs = self.jobs.values().flat_map(|job| job.deadlines(&self.control));
         let early = self.early.iter().map(|early| early.expires);
         let others = self.control.deadlines().chain(self.withdrawals.deadline());
+        let others = others.chain(self.survey.deadline());
         jobs.chain(early).chain(others).filter(|at| *at > self.stepped).min()
     }
 
@@ -182,6 +193,7 @@ impl Peer {
             ToPeer::Wake { mac, subnet } => self.out.push(Action::Wake { mac, subnet }),
             ToPeer::Refused(reason) => {
                 self.control.refused();
+                self.leave_survey(now);
                 self.withdrawals.cancel_all();
                 for job in self.jobs.values_mut() {
                     job.abandon(&mut self.out);
@@ -191,10 +203,36 @@ impl Peer {
         }
     }
 
+    fn handle_survey(&mut self, now: Moment, order: SurveyOrder) {
+        match order {
+            SurveyOrder::Join { survey, job, .. } => {
+                self.leave_survey(now);
+                self.survey.join(now, survey, job.filter(|id| self.jobs.contains_key(id)));
+                if let Some(job) = job.and_then(|id| self.jobs.get_mut(&id)) {
+                    job.pause(&mut self.out);
+                }
+                self.survey.relay(now, order, &mut self.out);
+            }
+            SurveyOrder::Step(_) => self.survey.relay(now, order, &mut self.out),
+            SurveyOrder::Leave(id) if self.survey.id() == Some(id) => self.leave_survey(now),
+            SurveyOrder::Leave(_) => {}
+        }
+    }
+
+    fn leave_survey(&mut self, now: Moment) {
+        if let Some(job) = self.survey.leave(&mut self.out).and_then(|id| self.jobs.get_mut(&id)) {
+            job.unpause(now, &mut self.out);
+        }
+    }
+
     fn step(&mut self, now: Moment) {
         self.stepped = now;
-        self.answer_requests(now);
         let suspending = self.suspend_announced.is_some();
+        let lease_is_over = self.survey.deadline().is_some_and(|at| now >= at);
+        if suspending || lease_is_over || !self.control.is_open() {
+            self.leave_survey(now);
+        }
+        self.answer_requests(now);
         for job in self.jobs.values_mut() {
             job.expire(now, &self.control, &mut self.out);
         }
@@ -255,11 +293,12 @@ impl Peer {
         let too_many = self.early.len() > MAX_EARLY_REQUESTS;
         self.early.retain(|early| {
             let EarlyRequest { transfer, from, request, expires } = early;
-            let job = self.jobs.get_mut(&request.job);
+            let refuse = too_many || now >= *expires;
+            // New instructions usually end a pause, and the request may be meant for those.
+            let job = self.jobs.get_mut(&request.job).filter(|job| refuse || !job.is_paused());
             if job.is_some_and(|job| job.admit(*transfer, *from, request, &mut self.out)) {
                 return false;
             }
-            let refuse = too_many || now >= *expires;
             if refuse {
                 self.out.push(Action::Upload(UploadAction::Refuse(*transfer)));
             }
@@ -279,8 +318,14 @@ impl Peer {
         // The silence lasts until the first job wants to talk again.
         let quiet_until = self.jobs.values().filter_map(|job| job.quiet_until(now)).min();
         let asking = self.control.needs_news(now) && wake_at.is_some();
-        let engaged = !suspending
+        let working = !suspending
             && (asking || self.withdrawals.is_engaged(now) || self.jobs.values().any(engages));
+        let engaged = working || self.survey.id().is_some();
+        if working || self.survey.job().is_some() {
+            self.rests_after = true;
+        } else if !matches!(self.need, Need::Awake { .. }) {
+            self.rests_after = matches!(self.need, Need::Rest { wake_at: Some(_) });
+        }
         let intent = match quiet_until {
             _ if suspending => control::Intent::Sleep { wake_at },
             _ if engaged => control::Intent::Urgent,
@@ -294,7 +339,7 @@ impl Peer {
             _ if engaged => self.need(Need::Awake { next: wake_at }),
             _ if suspending && self.need != rest => self.need(Need::Free { wake_at }),
             Need::Awake { .. } if self.control.is_leaving() => {}
-            Need::Awake { .. } => self.need(rest),
+            Need::Awake { .. } if self.rests_after => self.need(rest),
             need if need == rest => {}
             // A late acknowledgement takes away the alarm, but not the reason to sleep.
             Need::Rest { wake_at: Some(at) } if Some(at) == was_hand_in_at => self.need(rest),

@@ -257,7 +257,7 @@ impl Daemon {
                     .agenda
                     .push(Event::Machine(hosts::host_with(mac), MachineEvent::MagicPacket));
             }
-            Action::Window { .. } | Action::Refused(_) => {}
+            Action::Window { .. } | Action::Refused(_) | Action::Probe(_) => {}
         }
     }
 

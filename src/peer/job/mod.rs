@@ -3,6 +3,7 @@
 mod account;
 mod hand_in;
 mod offer;
+mod pause;
 mod publishing;
 mod windows;
 
@@ -29,6 +30,8 @@ pub(super) struct Job {
     downloads: Downloads,
     uploads: Uploads,
     reporting: Reporting,
+    /// Whether a survey holds the transfers still.
+    paused: bool,
     /// Whether the account's last window is still open.
     in_window: bool,
     /// Whether the control stream has stayed open ever since the last window closed.
@@ -98,6 +101,7 @@ impl Job {
             }
             Order::Instruct(mut instructions) => {
                 instructions.rebase(sent_at, now);
+                self.unpause(now, out);
                 self.instruct(now, instructions, out);
             }
             Order::Dismiss => self.dismiss(out),
@@ -226,6 +230,7 @@ impl Job {
             downloads: Downloads::default(),
             uploads: Uploads::default(),
             reporting: Reporting::default(),
+            paused: false,
             in_window: false,
             stayed_connected: false,
             last_activity: now,
@@ -253,6 +258,7 @@ impl Job {
 
     fn replace_orders(&mut self, orders: Orders, out: &mut Outbox) {
         self.entry.orders = orders;
+        self.paused = false;
         self.offer.close();
         out.journal_changed = true;
     }
@@ -305,6 +311,9 @@ impl Job {
             return;
         };
         self.downloads.prune(held);
+        if self.paused {
+            return;
+        }
         self.downloads.start(now, self.id, orders, held, out);
         upload(self.uploads.grant(now), out);
     }
@@ -322,6 +331,8 @@ impl Job {
         self.record((record.complete || bytes > 0).then_some(record));
         match result {
             Ok(()) | Err(FetchFailure::Aborted) => {}
+            // The sender has probably been paused too.
+            Err(FetchFailure::Trouble(_)) if self.paused => {}
             Err(FetchFailure::Trouble(kind)) => self.reporting.fetch_failed(from, kind),
             Err(FetchFailure::Local(failure)) => self.fail(now, failure, out),
         }

@@ -81,7 +81,9 @@ impl Job {
     /// Opens, extends or closes the current window.
     pub(super) fn update_window(&mut self, now: Moment, suspending: bool, out: &mut Outbox) {
         let streams = self.downloads.has_streams() || self.uploads.has_streams();
-        let due = self.downloads.is_busy(now) || self.uploads.is_busy(now);
+        let due = self.downloads.is_busy(now)
+            || self.uploads.is_busy(now)
+            || self.pause_holds_window(now);
         let longest_wait = self.instructions().map_or(Span::ZERO, |orders| orders.longest_wait);
         let bridging =
             self.in_window && self.next_transfer(now).is_some_and(|at| at - now <= longest_wait);

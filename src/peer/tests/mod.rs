@@ -1,5 +1,6 @@
 mod accounts;
 mod names;
+mod surveys;
 
 use fdist_proto::{
     BlockRun, CHUNK_BYTES, ChunkSet, Encoding, Failure, FailureKind, Fetch, FromPeer, Hash, Hello,
