@@ -11,9 +11,9 @@ use std::{
 use anyhow::{Context, Result};
 
 use crate::{
-    cases::Case,
+    cases::{Case, Setup, Variation},
     fleet::Fleet,
-    lab::{Host, Lab, Link, Process, UPLINK, wait_until},
+    lab::{Host, Lab, Link, Process, port_towards, wait_until},
     meter::{Meter, memory},
 };
 
@@ -49,8 +49,9 @@ impl Check {
 }
 
 fn ready(binaries: &Path) -> Result<String> {
-    let lab = Lab::new(&Case::Even.links())?;
-    let release = lab.release(Case::Even.size())?;
+    let setup = Setup::new(Case::Even, &Variation::default());
+    let lab = Lab::build(&setup.layout)?;
+    let release = lab.release(setup.size)?;
     let program = release.with_file_name("sleep-command");
     fs::write(
         &program,
@@ -88,8 +89,9 @@ fn site_cap(binaries: &Path) -> Result<String> {
         format!("--link-rate 50Mbit --site site{} {own}", host.link.switch)
     };
     let meter = metered_push(&lab, &Fleet::start(&lab, binaries, flags)?, &release)?;
-    let [back, out] = meter.bytes(UPLINK).map(|bytes| bytes as f64 / SIZE as f64);
-    let (first, last) = meter.span(UPLINK, |[_, out]| out);
+    let uplink = port_towards(1);
+    let [back, out] = meter.bytes(&uplink).map(|bytes| bytes as f64 / SIZE as f64);
+    let (first, last) = meter.span(&uplink, |[_, out]| out);
     let mbit = SIZE as f64 * 8e-6 / (last - first).as_secs_f64();
     Ok(format!(
         "A site capped at 10 Mbit/s got {out:.3} copies, headers included, at {mbit:.2} Mbit/s of \

@@ -67,7 +67,7 @@ impl<'a> Fleet<'a> {
         self.lab.hosts.iter().zip(&self.daemons).map(log).collect()
     }
 
-    fn await_online(&self, count: usize) -> Result<()> {
+    pub fn await_online(&self, count: usize) -> Result<()> {
         wait_until("the daemons are up", START_TIME, || {
             for daemon in &self.daemons {
                 ensure!(!daemon.ended()?, "a daemon stopped: {}", daemon.output());
@@ -77,7 +77,8 @@ impl<'a> Fleet<'a> {
         })
     }
 
-    fn ask(&self, arguments: &[&str]) -> Result<String> {
+    /// Runs `fdist`, and returns what it printed.
+    pub fn ask(&self, arguments: &[&str]) -> Result<String> {
         let mut command = self.lab.server().net.command(self.fdist());
         command.current_dir(&self.lab.server().dir).args(["--state-dir", "state"]);
         let output = command.args(arguments).output()?;

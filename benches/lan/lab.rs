@@ -1,4 +1,4 @@
-//! A LAN of network namespaces: hosts on one or two switches, with every link shaped both ways.
+//! A LAN of network namespaces: hosts on a tree of switches, with every link shaped both ways.
 //!
 //! No interface leads out of this LAN. Its namespaces have no names and are held by child
 //! processes. Every child dies with the thread that started it, so not even a killed run leaves a
@@ -19,21 +19,40 @@ use anyhow::{Context, Result, bail, ensure};
 use rustix::process::{Pid, WaitId, WaitIdOptions, waitid};
 use tempfile::TempDir;
 
-/// The port of the first switch that leads to the second.
-pub const UPLINK: &str = "uplink0";
+/// The shape of a lab.
+#[derive(Clone, Debug)]
+pub struct Layout {
+    /// The link of each host, starting with the server's.
+    pub links: Vec<Link>,
+    /// The uplinks of the switches from number 1 on. Switch 0 is the top of the tree.
+    pub uplinks: Vec<Uplink>,
+    /// The size of the queue of each uplink and radio, as `tc` spells it. By default a queue holds
+    /// 20 ms.
+    pub queue: Option<String>,
+}
+
+/// What joins a switch or a radio to the rest.
+#[derive(Clone, Copy, Debug)]
+pub struct Uplink {
+    /// The number of a switch that comes earlier, and is no radio.
+    pub parent: usize,
+    pub mbit: u64,
+    /// Everything that its hosts send or receive passes through one queue.
+    pub radio: bool,
+}
 
 /// The link between a host and its switch.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Link {
     pub mbit: u64,
-    /// The number of the switch, 0 or 1.
+    /// The number of the switch or the radio.
     pub switch: usize,
 }
 
 pub struct Lab {
     /// All hosts. The first is the server.
     pub hosts: Vec<Host>,
-    /// The namespace that holds both switches.
+    /// The namespace that holds all switches.
     pub switches: Namespace,
     dir: TempDir,
 }
@@ -57,23 +76,57 @@ pub struct Process {
     log: Option<PathBuf>,
 }
 
+impl Layout {
+    /// Every other switch hangs on switch 0, by an uplink that is as fast as the server's link.
+    pub fn star(links: &[Link]) -> Self {
+        let last = links.iter().map(|link| link.switch).max().unwrap_or(0);
+        let uplink = Uplink { parent: 0, mbit: links[0].mbit, radio: false };
+        Self { links: links.to_vec(), uplinks: vec![uplink; last], queue: None }
+    }
+
+    /// The radio that `link` leads to, if it does not lead to a switch.
+    pub fn radio(&self, link: Link) -> Option<Uplink> {
+        link.switch.checked_sub(1).map(|index| self.uplinks[index]).filter(|uplink| uplink.radio)
+    }
+
+    /// The commands that make the switches and the radios.
+    fn script(&self) -> String {
+        let bridge = |number| format!("ip link add switch{number} up type bridge mcast_snooping 0");
+        let mut lines = vec![
+            "sysctl -qe net.bridge.bridge-nf-call-iptables=0 net.bridge.bridge-nf-call-arptables=0"
+                .to_owned(),
+            bridge(0),
+        ];
+        for (&Uplink { parent, mbit, radio }, number) in self.uplinks.iter().zip(1..) {
+            let (down, up) = (port_towards(number), format!("from{number}"));
+            let shape = |device: &str| shape(device, mbit, self.queue.as_deref());
+            if radio {
+                lines.extend([format!("ip link add {down} up type ifb"), shape(&down)]);
+                continue;
+            }
+            lines.extend([
+                bridge(number),
+                format!("ip link add {down} up master switch{parent} type veth peer name {up}"),
+                format!("ip link set {up} master switch{number} up"),
+                shape(&down),
+                shape(&up),
+            ]);
+        }
+        lines.join("\n")
+    }
+}
+
 impl Lab {
-    /// Builds a lab with one host for each link. The uplink between the switches is as fast as the
-    /// server's link.
+    /// Builds a lab with one host for each link, laid out as [`Layout::star`] says.
     pub fn new(links: &[Link]) -> Result<Self> {
+        Self::build(&Layout::star(links))
+    }
+
+    pub fn build(layout: &Layout) -> Result<Self> {
         let (dir, switches) = (scratch()?, Namespace::new()?);
-        switches.run(&format!(
-            "sysctl -qe net.bridge.bridge-nf-call-iptables=0 net.bridge.bridge-nf-call-arptables=0
-             ip link add uplink0 type veth peer name uplink1
-             for n in 0 1; do
-                 ip link add switch$n up type bridge mcast_snooping 0
-                 ip link set uplink$n master switch$n up
-                 {}
-             done",
-            shape("uplink$n", links[0].mbit)
-        ))?;
-        let host = |(index, link)| Host::new(index, link, dir.path(), &switches);
-        let hosts = links.iter().copied().enumerate().map(host).collect::<Result<_>>()?;
+        switches.run(&layout.script())?;
+        let host = |index| Host::new(index, layout, dir.path(), &switches);
+        let hosts = (0..layout.links.len()).map(host).collect::<Result<_>>()?;
         Ok(Self { hosts, switches, dir })
     }
 
@@ -151,23 +204,35 @@ impl Host {
         Ok(Self { name, address: "127.0.0.1".to_owned(), link, dir, net })
     }
 
-    fn new(index: usize, link: Link, parent: &Path, switches: &Namespace) -> Result<Self> {
-        let address = format!("10.77.{}.{}", index / 200, index % 200 + 1);
+    fn new(index: usize, layout: &Layout, parent: &Path, switches: &Namespace) -> Result<Self> {
+        let (link, address) =
+            (layout.links[index], format!("10.77.{}.{}", index / 200, index % 200 + 1));
         let host = Self::without_link(index, link, parent, Rc::new(Namespace::new()?))?;
         let Self { name, net, .. } = &host;
+        let radio = layout.radio(link);
         switches.run(&format!(
             "ip link add name {name} up master switch{} type veth peer name eth0 netns {}
              {}",
-            link.switch,
+            radio.map_or(link.switch, |radio| radio.parent),
             net.pid(),
-            shape(name, link.mbit)
+            shape(name, link.mbit, None)
         ))?;
+        if radio.is_some() {
+            switches.run(&format!(
+                "tc qdisc add dev {name} clsact
+                 for way in ingress egress; do
+                     tc filter add dev {name} $way protocol all u32 match u32 0 0 \
+                         action mirred egress redirect dev {}
+                 done",
+                port_towards(link.switch)
+            ))?;
+        }
         net.run(&format!(
             "ip address add {address}/16 broadcast + dev eth0
              ip link set eth0 up
              ip route add 224.0.0.0/4 dev eth0
              {}",
-            shape("eth0", link.mbit)
+            shape("eth0", link.mbit, None)
         ))?;
         Ok(Self { address, ..host })
     }
@@ -237,6 +302,12 @@ impl Drop for Process {
     }
 }
 
+/// The port of a switch's parent that leads to that switch. For a radio it is the device through
+/// which all its traffic passes.
+pub fn port_towards(switch: usize) -> String {
+    format!("to{switch}")
+}
+
 /// Polls until `reached`, for at most `limit`.
 pub fn wait_until(
     what: &str,
@@ -257,8 +328,9 @@ fn scratch() -> Result<TempDir> {
     Ok(tempfile::Builder::new().prefix("lan").tempdir_in(env!("CARGO_TARGET_TMPDIR"))?)
 }
 
-fn shape(device: &str, mbit: u64) -> String {
-    format!("tc qdisc replace dev {device} root tbf rate {mbit}mbit burst 96kb latency 20ms")
+fn shape(device: &str, mbit: u64, queue: Option<&str>) -> String {
+    let queue = queue.map_or("latency 20ms".to_owned(), |size| format!("limit {size}"));
+    format!("tc qdisc replace dev {device} root tbf rate {mbit}mbit burst 96kb {queue}")
 }
 
 fn dying_with_parent(program: &str) -> Command {

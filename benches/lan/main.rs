@@ -5,9 +5,11 @@ mod cases;
 mod checks;
 mod fleet;
 mod lab;
+mod lldp;
 mod meter;
 mod plot;
 mod results;
+mod run;
 mod tools;
 
 use std::{
@@ -15,22 +17,21 @@ use std::{
     path::{Path, PathBuf},
     sync::Mutex,
     thread,
-    time::Duration,
 };
 
 use anyhow::{Result, ensure};
 use clap::{Parser, ValueEnum};
 
-use cases::Case;
+use cases::{Case, Variation};
 use checks::Check;
-use lab::Lab;
 use results::{Results, Run, name};
-use tools::{Tool, Trial};
+use run::{RunOptions, Runner};
+use tools::Tool;
 
 /// Run as root: cargo bench --bench lan -- --case even --tool fdist,udpcast
 #[derive(Parser)]
 struct Options {
-    /// By default, all
+    /// By default, all but campus
     #[arg(long, value_delimiter = ',')]
     case: Vec<Case>,
     /// By default, all
@@ -48,15 +49,13 @@ struct Options {
     /// The folder of fdist and fdistd, if not those built with the benchmark
     #[arg(long, value_name = "DIR")]
     binaries: Option<PathBuf>,
-    /// Add each run to this CSV file, and show the medians of all that it holds
-    #[arg(long, value_name = "FILE")]
-    results: Option<PathBuf>,
     /// Draw the awake ratios into this SVG file
     #[arg(long, value_name = "FILE")]
     plot: Option<PathBuf>,
-    /// Show when each host was busy, and what it moved
-    #[arg(long)]
-    hosts: bool,
+    #[command(flatten)]
+    run: RunOptions,
+    #[command(flatten)]
+    variation: Variation,
     /// Cargo passes this
     #[arg(long, hide = true)]
     bench: bool,
@@ -75,12 +74,14 @@ fn main() -> Result<()> {
 
     let queue = Mutex::new(options.trials().into_iter());
     let next = || queue.lock().ok()?.next();
-    let work = || -> Vec<Option<Run>> {
+    let work = || -> Vec<Option<Vec<Run>>> {
         let run = |(case, tool)| {
-            let run = options.measure(case, tool, &binaries);
-            let outcome = run.as_ref().map_or_else(|error| format!("{error:#}"), summary);
-            let _ = writeln!(stderr(), "{}, {}: {outcome}", name(&case), name(&tool));
-            run.ok()
+            let Options { run: options, variation, .. } = &options;
+            let runs = Runner::new(case, tool, variation, options).run(&binaries);
+            if let Err(error) = &runs {
+                let _ = writeln!(stderr(), "{}, {}: {error:#}", name(&case), name(&tool));
+            }
+            runs.ok()
         };
         std::iter::from_fn(next).map(run).collect()
     };
@@ -89,9 +90,9 @@ fn main() -> Result<()> {
         workers.into_iter().flat_map(|worker| worker.join().unwrap_or(vec![None])).collect()
     });
 
-    let results = match &options.results {
+    let results = match &options.run.results {
         Some(path) => Results::read(path)?,
-        None => Results(runs.iter().flatten().cloned().collect()),
+        None => Results(runs.iter().flatten().flatten().cloned().collect()),
     };
     results.print(&mut stdout())?;
     if let Some(path) = &options.plot {
@@ -104,8 +105,8 @@ fn main() -> Result<()> {
 impl Options {
     fn trials(&self) -> Vec<(Case, Tool)> {
         let mut pairs = Vec::new();
-        for &case in or_all(&self.case) {
-            for &tool in or_all(&self.tool) {
+        for &case in or(&self.case, &Case::defaults()) {
+            for &tool in or(&self.tool, Tool::value_variants()) {
                 let pair = (if tool == Tool::Fdist { case } else { case.for_rivals() }, tool);
                 if !pairs.contains(&pair) {
                     pairs.push(pair);
@@ -114,44 +115,8 @@ impl Options {
         }
         pairs.repeat(self.runs)
     }
-
-    fn measure(&self, case: Case, tool: Tool, binaries: &Path) -> Result<Run> {
-        let lab = Lab::new(&case.links())?;
-        let release = lab.release(case.size())?;
-        let meter = Trial { case, lab: &lab, release: &release, binaries }.run(tool)?;
-        lab.compare_copies(&release)?;
-
-        let (mut awake, mut floor) = (Duration::ZERO, Duration::ZERO);
-        for host in &lab.hosts {
-            let (first, last) = meter.busy(host);
-            awake += last - first;
-            floor += case.transfer(host.link);
-            if self.hosts {
-                let [sent, got] = meter.bytes(&host.name).map(|n| n as f64 / case.size() as f64);
-                let copies = format!("sent {sent:.3} copies, received {got:.3}");
-                writeln!(stderr(), "{:>8} {first:>9.3?} to {last:>9.3?}, {copies}", host.name)?;
-            }
-        }
-        let rounded = |figure: f64| (figure * 1e3).round() / 1e3;
-        let run = Run {
-            case: name(&case),
-            tool: name(&tool),
-            awake_ratio: rounded(awake.div_duration_f64(floor)),
-            seconds: rounded(meter.elapsed.as_secs_f64()),
-            cpu_seconds: meter.cpu_seconds(),
-            peak_megabytes: rounded(meter.peak_bytes() as f64 / 1e6),
-        };
-        if let Some(path) = &self.results {
-            Results::append(path, &run)?;
-        }
-        Ok(run)
-    }
 }
 
-fn summary(Run { awake_ratio, seconds, cpu_seconds, peak_megabytes, .. }: &Run) -> String {
-    format!("ratio {awake_ratio}, {seconds} s, {cpu_seconds} CPU s, {peak_megabytes:.0} MB")
-}
-
-fn or_all<T: ValueEnum>(chosen: &[T]) -> &[T] {
-    if chosen.is_empty() { T::value_variants() } else { chosen }
+fn or<'a, T>(chosen: &'a [T], default: &'a [T]) -> &'a [T] {
+    if chosen.is_empty() { default } else { chosen }
 }

@@ -1,11 +1,11 @@
 //! How each tool delivers the release. A rival gets the best settings that we found for it.
 
-use std::{fs, io::Write, path::Path, slice, time::Duration};
+use std::{fs, io::Write, path::PathBuf, slice, time::Duration};
 
 use anyhow::{Context, Result};
 
 use crate::{
-    cases::Case,
+    cases::Setup,
     fleet::Fleet,
     lab::{Host, Lab, Process, wait_until},
     meter::Meter,
@@ -23,47 +23,27 @@ pub enum Tool {
     NginxParallel,
 }
 
-/// Everything that one run of a tool needs.
+/// One delivery of one release.
 pub struct Trial<'a> {
-    pub case: Case,
+    pub setup: &'a Setup,
     pub lab: &'a Lab,
-    pub release: &'a Path,
-    pub binaries: &'a Path,
+    pub release: PathBuf,
 }
 
 impl<'a> Trial<'a> {
-    pub fn run(&self, tool: Tool) -> Result<Meter<'a>> {
-        match tool {
-            Tool::Fdist => self.fdist(),
-            Tool::Udpcast => self.udpcast(),
-            Tool::Uftp => self.uftp(),
-            Tool::Libtorrent => self.libtorrent(),
-            Tool::NginxSerial => self.nginx(1),
-            Tool::NginxParallel => self.nginx(self.lab.peers().len()),
-        }
+    pub fn new(setup: &'a Setup, lab: &'a Lab) -> Result<Self> {
+        Ok(Self { setup, lab, release: lab.release(setup.size)? })
     }
 
-    fn fdist(&self) -> Result<Meter<'a>> {
-        let flags = |host: &Host| {
-            let mut flags = String::new();
-            if !host.is_server() {
-                flags += " --switch-time 2s --sleep idle";
-            }
-            if let Some(mbit) = self.case.declared(host.link) {
-                flags += &format!(" --link-rate {mbit}Mbit");
-            }
-            if self.case == Case::TwoSwitches {
-                flags += &format!(" --zone switch{}", host.link.switch);
-            }
-            flags
-        };
-        let fleet = Fleet::start(self.lab, self.binaries, flags)?;
+    /// Pushes the release through daemons that are already running.
+    pub fn fdist(&self, fleet: &Fleet) -> Result<Meter<'a>> {
+        fleet.await_online(self.lab.peers().len())?;
         let mut meter = self.meter(1, &fleet.daemons)?;
-        meter.watch(&[fleet.push(self.release)?], &fleet.daemons).with_context(|| fleet.logs())?;
+        meter.watch(&[fleet.push(&self.release)?], &fleet.daemons).with_context(|| fleet.logs())?;
         meter.finish()
     }
 
-    fn udpcast(&self) -> Result<Meter<'a>> {
+    pub fn udpcast(&self) -> Result<Meter<'a>> {
         let common = "--interface eth0 --nokbd --no-progress";
         let receive = format!("{common} --file dest/release --nosync --rcvbuf 4194304");
         let receivers = self.on_peers("udp-receiver", |_| receive.clone())?;
@@ -73,14 +53,14 @@ impl<'a> Trial<'a> {
         let send = format!(
             "{common} --file ../release --full-duplex --min-receivers {} --max-bitrate {}",
             receivers.len(),
-            self.slowest_mbit() * 990_000
+            self.setup.multicast_rate() * 99 / 100
         );
         let sender = self.lab.server().start("udp-sender", send.split(' '))?;
         meter.watch(&receivers, slice::from_ref(&sender))?;
         meter.finish()
     }
 
-    fn uftp(&self) -> Result<Meter<'a>> {
+    pub fn uftp(&self) -> Result<Meter<'a>> {
         let id = |peer: &Host| format!("0x{}", peer.name.replace("peer", "00001"));
         let receive = |peer: &Host| {
             let common = "-d -q -I eth0 -N 0 -B 4194304 -K ec:prime256v1";
@@ -93,14 +73,14 @@ impl<'a> Trial<'a> {
         let names: Vec<_> = self.lab.peers().iter().map(id).collect();
         let send = format!(
             "-I eth0 -B 4194304 -b 1400 -r 0.05 -R {} -H {} ../release",
-            self.slowest_mbit() * 950,
+            self.setup.multicast_rate() * 95 / 100_000,
             names.join(",")
         );
         meter.watch(&[self.lab.server().start("uftp", send.split(' '))?], &receivers)?;
         meter.finish()
     }
 
-    fn libtorrent(&self) -> Result<Meter<'a>> {
+    pub fn libtorrent(&self) -> Result<Meter<'a>> {
         let ready = |process: &Process| {
             let ready = || Ok(process.ended()? || process.output().contains("ready"));
             wait_until("libtorrent is ready", START_TIME, ready)
@@ -125,7 +105,7 @@ impl<'a> Trial<'a> {
         meter.finish()
     }
 
-    fn nginx(&self, at_once: usize) -> Result<Meter<'a>> {
+    pub fn nginx(&self, at_once: usize) -> Result<Meter<'a>> {
         let server = self.lab.server();
         let config = "daemon off; master_process off; pid nginx.pid; events {}
             http { access_log off; sendfile on; send_timeout 1h; server { listen 80; root ..; } }";
@@ -151,7 +131,7 @@ impl<'a> Trial<'a> {
 
     /// Starts a meter whose sampling period is this many thousandths of the time of one transfer.
     fn meter(&self, thousandths: u32, running: &[Process]) -> Result<Meter<'a>> {
-        let transfer = |host: &Host| self.case.transfer(host.link);
+        let transfer = |host: &Host| self.setup.transfer(host.link);
         let limit = self.lab.hosts.iter().map(transfer).sum::<Duration>() * 2 + START_TIME;
         Meter::start(self.lab, transfer(self.lab.server()) * thousandths / 1000, limit, running)
     }
@@ -167,9 +147,5 @@ impl<'a> Trial<'a> {
             wait_until("the tool listens (is it installed?)", START_TIME, listens)?;
         }
         Ok(())
-    }
-
-    fn slowest_mbit(&self) -> u64 {
-        self.lab.hosts.iter().map(|host| host.link.mbit).min().unwrap_or(0)
     }
 }

@@ -1,12 +1,13 @@
 """One host of a libtorrent swarm: `seed`, or `fetch ADDRESS...`.
 
 It says "ready", and begins at the next line of input. The seed super-seeds, and a
-peer leaves as soon as it has the file.
+peer leaves shortly after it has the file.
 """
 
 import importlib
 import os
 import sys
+import time
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,9 @@ from typing import Any
 lt: Any = importlib.import_module("libtorrent")
 
 PORT = 6881
-PIECES = 1024
+PIECE_BYTES = 256 << 10
+# A peer stays this long, so that it can pass its last pieces on.
+LINGER_SECONDS = 0.3
 RELEASE = Path("../release")
 TORRENT = Path("../release.torrent")
 
@@ -23,13 +26,12 @@ def write_torrent() -> None:
     files = lt.file_storage()
     size = RELEASE.stat().st_size
     files.add_file(RELEASE.name, size)
-    torrent = lt.create_torrent(files, size // PIECES, lt.create_torrent.v1_only)
+    torrent = lt.create_torrent(files, PIECE_BYTES, lt.create_torrent.v1_only)
     lt.set_piece_hashes(torrent, str(RELEASE.parent))
     TORRENT.write_bytes(lt.bencode(torrent.generate()))
 
 
 def main(role: str, addresses: list[str]) -> None:
-    size = RELEASE.stat().st_size
     session = lt.session(
         {
             "listen_interfaces": f"0.0.0.0:{PORT}",
@@ -38,15 +40,9 @@ def main(role: str, addresses: list[str]) -> None:
             "enable_upnp": False,
             "enable_natpmp": False,
             "enable_outgoing_utp": False,
-            "in_enc_policy": lt.enc_policy.disabled,
-            "out_enc_policy": lt.enc_policy.disabled,
-            "aio_threads": 1,
-            "hashing_threads": 1,
+            "enable_incoming_utp": False,
             "connection_speed": 200,
-            "tick_interval": 100,
-            "unchoke_slots_limit": -1,
-            # Short queues suit slow links, and would starve a fast one.
-            "max_out_request_queue": 2 if size < 256 << 20 else 500,
+            "min_reconnect_time": 1,
             "alert_mask": lt.alert.category_t.status_notification,
         }
     )
@@ -67,6 +63,7 @@ def main(role: str, addresses: list[str]) -> None:
     while role == "seed" or not handle.status().is_seeding:
         session.wait_for_alert(500)
         session.pop_alerts()
+    time.sleep(LINGER_SECONDS)
     # An orderly shutdown would keep the host on the network for longer.
     os._exit(0)
 
