@@ -1,8 +1,11 @@
 //! How a host is attached to the network, as far as it can tell by itself.
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::{Mac, Span};
+
+/// A reader keeps at most this many bytes of each text of an [`AnnouncedSwitch`].
+pub const MAX_SWITCH_TEXT_BYTES: usize = 255;
 
 /// What a host knows of the link through which it reaches the coordinator.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -34,9 +37,26 @@ pub enum Medium {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct AnnouncedSwitch {
     /// What identifies the switch. All hosts on one switch report the same text.
+    #[serde(deserialize_with = "short_text")]
     pub chassis: String,
     /// The name that its administrator gave it.
+    #[serde(default, deserialize_with = "optional_short_text")]
     pub name: Option<String>,
     /// The port that the host is plugged into.
+    #[serde(default, deserialize_with = "optional_short_text")]
     pub port: Option<String>,
+}
+
+fn short_text<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
+    String::deserialize(deserializer).map(shorten)
+}
+
+fn optional_short_text<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<String>, D::Error> {
+    Ok(Option::deserialize(deserializer)?.map(shorten))
+}
+
+fn shorten(text: String) -> String {
+    text[..text.floor_char_boundary(MAX_SWITCH_TEXT_BYTES)].to_owned()
 }

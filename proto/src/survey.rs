@@ -3,7 +3,7 @@
 
 use std::net::SocketAddr;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, de::Error as _};
 
 use crate::{Hash, JobId, Span};
 
@@ -106,6 +106,7 @@ pub struct ProbeResult {
     /// Bit/s of load that it received during the last two parts of the step, headers included.
     pub received_rate: u64,
     /// One for each of the step's targets, in their order.
+    #[serde(deserialize_with = "few_round_trips")]
     pub round_trips: Vec<RoundTrips>,
 }
 
@@ -138,4 +139,14 @@ impl SurveyReply {
             Self::Measured(result) => result.survey,
         }
     }
+}
+
+fn few_round_trips<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Vec<RoundTrips>, D::Error> {
+    let round_trips = Vec::deserialize(deserializer)?;
+    if round_trips.len() > MAX_TARGETS {
+        return Err(D::Error::custom(format!("a result has more than {MAX_TARGETS} targets")));
+    }
+    Ok(round_trips)
 }

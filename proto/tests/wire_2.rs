@@ -49,6 +49,9 @@ impl Vector {
             "ReleaseList" => Self::of(PeerMessage::ReleaseList(parse(json))),
             "Withdrawn" => Self::of(PeerMessage::Withdrawn(parse(json))),
             "SetAsideList" => Self::of(PeerMessage::SetAside(parse(json))),
+            "Attachment" => Self::of(PeerMessage::Attachment(parse(json))),
+            "SurveyReply" => Self::of(PeerMessage::Survey(parse(json))),
+            "SurveyOrder" => Self::of(CoordinatorMessage::Survey(parse(json))),
             "Withdraw" => Self::of(CoordinatorMessage::Withdraw(parse(json))),
             "Name" => Self::of(CoordinatorMessage::Name(parse(json))),
             "ToPeer" => Self::of(CoordinatorMessage::Base(parse(json))),
@@ -163,12 +166,18 @@ fn each_later_message_needs_its_own_feature() {
     for (message, feature) in [
         (PeerMessage::Withdrawn(withdrawn), Feature::Withdraw),
         (PeerMessage::SetAside(set_aside), Feature::SetAside),
+        (PeerMessage::Attachment(Attachment::default()), Feature::Attachment),
+        (
+            PeerMessage::Survey(SurveyReply::Joined { survey: SurveyId(1), port: None }),
+            Feature::Survey,
+        ),
     ] {
         assert!(only(feature).allows(&message) && !all_but(feature).allows(&message));
     }
     for (message, feature) in [
         (CoordinatorMessage::Withdraw("app".parse().unwrap()), Feature::Withdraw),
         (CoordinatorMessage::Name("pc1".parse().unwrap()), Feature::PeerName),
+        (CoordinatorMessage::Survey(SurveyOrder::Leave(SurveyId(1))), Feature::Survey),
     ] {
         assert!(only(feature).allows(&message) && !all_but(feature).allows(&message));
     }
@@ -185,6 +194,27 @@ fn a_set_aside_list_past_its_limits_is_not_read() {
     assert!(is_read(vec![longest.clone(); MAX_SET_ASIDE_ITEMS]));
     assert!(!is_read(vec![longest.clone(); MAX_SET_ASIDE_ITEMS + 1]));
     assert!(!is_read(vec![SetAside { path: format!("{}x", longest.path), ..longest }]));
+}
+
+#[test]
+fn a_result_with_too_many_targets_is_not_read() {
+    let is_read = |targets| {
+        let (survey, round_trips) = (SurveyId(1), vec![RoundTrips::default(); targets]);
+        let result =
+            ProbeResult { survey, number: 1, sent_bytes: 0, received_rate: 0, round_trips };
+        codec::decode::<ProbeResult>(&codec::encode(&result).unwrap()).is_ok()
+    };
+    assert!(is_read(MAX_TARGETS) && !is_read(MAX_TARGETS + 1));
+}
+
+#[test]
+fn the_long_texts_of_a_switch_are_cut_between_letters() {
+    let switch = |letters| {
+        let text = "é".repeat(letters);
+        AnnouncedSwitch { chassis: text.clone(), name: Some(text.clone()), port: Some(text) }
+    };
+    let read = codec::decode(&codec::encode(&switch(1000)).unwrap());
+    assert_eq!(read, Ok(switch(MAX_SWITCH_TEXT_BYTES / 2)));
 }
 
 #[test]
@@ -231,7 +261,7 @@ proptest! {
 
     #[test]
     fn any_bytes_under_a_known_kind_are_refused_or_are_a_message(
-        kind in 0_u16..8,
+        kind in 0_u16..12,
         bytes in vec(prop_oneof![0_u8..4, any::<u8>()], 0..64),
     ) {
         for (_, read) in READERS {

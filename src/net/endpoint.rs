@@ -146,7 +146,8 @@ impl Endpoint {
         let _still_draining = timeout(Duration::from_millis(250), self.0.quic.wait_idle()).await;
     }
 
-    fn options(&self) -> Options {
+    /// The options in force. `offload` is off once it has been seen to fail.
+    pub fn options(&self) -> Options {
         *lock(&self.0.options)
     }
 

@@ -1,4 +1,4 @@
-//! QUIC and certificates. Nothing here reads or writes a file, but for the socket in [`admin`].
+//! QUIC, certificates and probes. Nothing here reads or writes a file, but for the socket in [`admin`].
 //!
 //! The coordinator makes an [`Authority`] once, and takes its [`Credentials`] from it at each
 //! start. A peer makes a [`Key`], and uses a token to get its credentials with [`enrol()`]. Each
@@ -24,6 +24,7 @@ mod frames;
 mod limits;
 mod offload;
 mod options;
+mod probe;
 mod socket;
 #[cfg(test)]
 pub mod testing;
@@ -43,5 +44,6 @@ pub use self::{
     error::NetError,
     frames::{FrameReader, FrameWriter, RemoteFeatures},
     options::Options,
+    probe::{PROBE_PORT, Prober},
     socket::{Listen, SOCKET_BUFFER_BYTES, resolve},
 };

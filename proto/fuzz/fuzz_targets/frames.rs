@@ -4,8 +4,9 @@
 use std::fmt::Debug;
 
 use fdist_proto::{
-    Batch, CoordinatorMessage, EnrolReply, EnrolRequest, Features, Framed, FromPeer, PackHeader,
-    PeerMessage, Request, ToPeer, WireVersion,
+    Attachment, Batch, CoordinatorMessage, EnrolReply, EnrolRequest, Features, Framed, FromPeer,
+    Hash, PackHeader, PeerMessage, ProbeKey, Request, SurveyOrder, SurveyReply, ToPeer,
+    WireVersion,
     codec::{self, HEADER_BYTES, MAX_FRAME_BYTES},
 };
 use serde::{Serialize, de::DeserializeOwned};
@@ -21,6 +22,13 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     round_trip::<EnrolRequest>(bytes);
     round_trip::<EnrolReply>(bytes);
     round_trip::<Request>(bytes);
+    round_trip::<Attachment>(bytes);
+    round_trip::<SurveyOrder>(bytes);
+    round_trip::<SurveyReply>(bytes);
+    let key = ProbeKey::new(Hash([7; 32]));
+    if let Some(probe) = key.decode(bytes) {
+        assert!(bytes.starts_with(&key.encode(probe)));
+    }
     for version in WireVersion::ALL {
         frame_round_trip::<Features>(*version, bytes);
         frame_round_trip::<PeerMessage>(*version, bytes);

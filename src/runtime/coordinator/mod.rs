@@ -31,7 +31,7 @@ use crate::{
     coordinator::{Action, Coordinator, Event, PreparedPayload, StreamId},
     host::{Timer, network, service},
     model::job::{JobRecord, JobState},
-    net::{Accepted, Connection, PendingEnrolment, admin},
+    net::{Accepted, Connection, Endpoint, PendingEnrolment, Prober, admin},
     store::{db::Admission, spool::Spool},
 };
 
@@ -43,6 +43,8 @@ struct Daemon {
     control: ControlStreams,
     db_writer: DbWriter,
     uploader: Uploader,
+    prober: Prober,
+    endpoint: Endpoint,
     /// The payloads that are being served, by job and root hash.
     payloads: BTreeMap<(JobId, Hash), Spool>,
     /// For each open job, the state and the number of faults that the log has shown.
@@ -76,6 +78,8 @@ pub async fn run(config: CoordinatorConfig, mut stop: Stopped) -> Result<(), Run
         control: ControlStreams::new(endpoint.clone(), inputs),
         db_writer: DbWriter::new(admin_server.db.clone()),
         uploader: Uploader::new(endpoint.clone(), Throttle::new(admin_server.config.host.max_rate)),
+        prober: Prober::new(endpoint.local_address().ip(), admin_server.config.host.max_rate),
+        endpoint: endpoint.clone(),
         payloads: BTreeMap::new(),
         logged: BTreeMap::new(),
         admin_server,
@@ -109,6 +113,7 @@ pub async fn run(config: CoordinatorConfig, mut stop: Stopped) -> Result<(), Run
             }
             Some(accepted) = endpoint.accept() => daemon.receive(accepted),
             event = daemon.uploader.next() => daemon.upload(event),
+            reply = daemon.prober.next() => daemon.handle(Event::Probed(reply)),
             acknowledgements = daemon.db_writer.written() => daemon.written(acknowledgements),
         }
     }
@@ -218,7 +223,7 @@ impl Daemon {
                 self.payloads.retain(|(of, _), _| *of != job);
                 self.admin_server.job_ended();
             }
-            Action::Probe(_) => {}
+            Action::Probe(order) => self.prober.order(order, self.endpoint.options().offload),
             Action::Prune => self.admin_server.prune_soon(),
         }
     }

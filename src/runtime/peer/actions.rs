@@ -66,7 +66,9 @@ impl Daemon {
             Action::Publish { job, release, payload } => self.publish(job, release, payload),
             Action::Install { job, name } => self.install(job, name),
             Action::Withdraw(name) => self.withdraw(name),
-            Action::Probe(_) => {}
+            Action::Probe(order) => {
+                self.prober.order(order, self.control.endpoint.options().offload)
+            }
             Action::Window { job, open: true } => {
                 self.meters.entry(job).or_insert_with(|| Meter::new(&Sysfs::system())).start()
             }

@@ -36,7 +36,7 @@ use super::{
 use crate::{
     config::{PEER_PORT, PeerConfig},
     host::{Clock, Meter, PowerEvent, SleepSettings, Sleeper, SuspendGuard, Timer, service},
-    net::{Accepted, Connection, Endpoint, Listen, Options},
+    net::{Accepted, Connection, Endpoint, Listen, Options, Prober},
     peer::{Event, JobEvent, Journal, Peer},
     store::{
         spool::Spool,
@@ -65,6 +65,7 @@ struct Daemon {
     fetches: BTreeMap<u64, oneshot::Sender<()>>,
     download_throttle: Throttle,
     uploader: Uploader,
+    prober: Prober,
     /// Delays a suspend. It is handed on with the goodbye, or dropped if none is sent.
     suspend_guard: Option<SuspendGuard>,
     /// When the machine last resumed, if no hello has reported that yet.
@@ -124,6 +125,7 @@ pub async fn run(config: PeerConfig, mut stop: Stopped) -> Result<(), RunError> 
         fetches: BTreeMap::new(),
         download_throttle: Throttle::new(max_rate),
         uploader: Uploader::new(endpoint.clone(), Throttle::new(max_rate)),
+        prober: Prober::new(endpoint.local_address().ip(), max_rate),
         suspend_guard: None,
         resumed: None,
         enrolled_name: None,
@@ -155,6 +157,7 @@ pub async fn run(config: PeerConfig, mut stop: Stopped) -> Result<(), RunError> 
             Some(event) = power.recv() => daemon.power(event),
             Some(accepted) = endpoint.accept() => daemon.receive(accepted),
             event = daemon.uploader.next() => daemon.upload(event),
+            reply = daemon.prober.next() => daemon.handle(Event::Probed(reply)),
         }
     }
     service::stopping();
