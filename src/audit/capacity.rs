@@ -1,11 +1,12 @@
-//! Checks that a schedule exceeds no capacity: the link of a host, the link into a site, or the
-//! number of peers awake in a site.
+//! Checks that a schedule exceeds no capacity: the link of a host, an uplink, a shared medium, the
+//! link into a site, or the number of peers awake in a site.
 
 use std::collections::BTreeMap;
 
 use super::{Cost, Rules, Traffic, Violation, rounding};
 use crate::model::{
     fleet::Fleet,
+    network::Link,
     schedule::{Run, Schedule},
 };
 
@@ -23,7 +24,7 @@ pub(super) fn check_hosts(
     for (host, limits) in fleet.hosts.iter().enumerate() {
         let (sent, received) = (traffic.sent.of(host), traffic.received.of(host));
         if !rules.shared_uploads
-            && let Some(slot) = load.of(sent, |_| 1.0).first_above(1.0)
+            && let Some(slot) = load.of_uploads(fleet, sent).first_above(1.0)
         {
             return Err(Violation::TwoUploads { host, slot });
         }
@@ -53,6 +54,26 @@ pub(super) fn check_site_links(
     for (site, mut load) in links {
         if let Some(slot) = load.first_above(rules.site_rates[&site].0) {
             return Err(Violation::SiteLink { site, slot });
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn check_links(fleet: &Fleet, schedule: &Schedule) -> Result<(), Violation> {
+    let Fleet { hosts, network } = fleet;
+    if !network.has_limits() {
+        return Ok(());
+    }
+    let mut links = BTreeMap::<Link, Load>::new();
+    for run in &schedule.runs {
+        for link in network.path(&hosts[run.from], &hosts[run.to]) {
+            let load = links.entry(link).or_default();
+            load.add(run.first_slot, run.end_slot(), rate_of(schedule, run));
+        }
+    }
+    for (link, mut load) in links {
+        if let Some(slot) = network.rate_of(link).and_then(|rate| load.first_above(rate.0)) {
+            return Err(Violation::Link { link, slot });
         }
     }
     Ok(())
@@ -99,6 +120,23 @@ impl Load {
         self.0.clear();
         for run in runs {
             self.add(run.first_slot, run.end_slot(), amount(run));
+        }
+        self
+    }
+
+    /// Replaces the recorded use with the number of uploads in `runs`, which are in order of their
+    /// start. Those to peers on shared media count as one together.
+    fn of_uploads(&mut self, fleet: &Fleet, runs: &[&Run]) -> &mut Self {
+        self.0.clear();
+        let mut counted_until = 0.0_f64;
+        for run in runs {
+            let end = run.end_slot();
+            if !fleet.is_on_medium(run.to) {
+                self.add(run.first_slot, end, 1.0);
+            } else if end > counted_until {
+                self.add(run.first_slot.max(counted_until), end, 1.0);
+                counted_until = end;
+            }
         }
         self
     }

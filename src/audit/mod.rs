@@ -13,6 +13,7 @@ use std::collections::BTreeMap;
 
 use crate::model::{
     fleet::{Fleet, HostIndex, PowerModel, SERVER},
+    network::Link,
     schedule::{Run, Schedule},
     units::Rate,
 };
@@ -27,7 +28,8 @@ pub struct Rules {
     pub max_awake: Option<u64>,
     /// What the link into a site carries, by the site's number.
     pub site_rates: BTreeMap<u32, Rate>,
-    /// Allows a host several uploads at a time, which the parallel baseline needs.
+    /// Allows a host several uploads at a time, which the parallel baseline needs. Without it, a
+    /// host may send to several at once only if they are all on shared media.
     pub shared_uploads: bool,
 }
 
@@ -52,6 +54,8 @@ pub enum Violation {
     Download { host: HostIndex, slot: f64 },
     #[error("the link into site {site} is overloaded in slot {slot:.0}")]
     SiteLink { site: u32, slot: f64 },
+    #[error("the link of switch {} is overloaded in slot {slot:.0}", link.zone)]
+    Link { link: Link, slot: f64 },
     #[error("too many peers of site {site} are awake in slot {slot:.0}")]
     TooManyAwake { site: u32, slot: f64 },
 }
@@ -68,6 +72,7 @@ pub fn audit(fleet: &Fleet, schedule: &Schedule, rules: &Rules) -> Result<Cost, 
     holdings::check(fleet, schedule, &traffic)?;
     capacity::check_hosts(fleet, schedule, &traffic, rules)?;
     capacity::check_site_links(fleet, schedule, rules)?;
+    capacity::check_links(fleet, schedule)?;
     let cost = Cost::new(fleet, schedule, &traffic, rules.power_model);
     capacity::check_awake(fleet, schedule, &cost, rules)?;
     Ok(cost)

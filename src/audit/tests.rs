@@ -4,6 +4,7 @@
 use super::*;
 use crate::model::{
     fleet::Host,
+    network::Switch,
     units::{Bytes, Joules, Seconds, Watts},
 };
 
@@ -123,6 +124,47 @@ fn only_the_parallel_baseline_shares_an_upload() {
     };
     assert!(parallel(2.0).is_ok());
     assert!(matches!(parallel(1.9), Err(Violation::Upload { host: 0, .. })));
+}
+
+#[test]
+fn an_uplink_carries_its_rate_each_way() {
+    let behind_uplink = |zones: [u32; 3], rate| {
+        audit_after(|case| {
+            case.fleet.network.switches = vec![Switch { rate: Some(rate), ..Switch::default() }];
+            case.fleet.hosts = zones.map(|zone| Host { zone, ..HOST }).into();
+        })
+    };
+    assert!(behind_uplink([1, 0, 1], Rate(8e3)).is_ok());
+    assert!(behind_uplink([0, 0, 0], Rate(1e3)).is_ok());
+    let overloaded = behind_uplink([1, 1, 0], Rate(7e3)).unwrap_err();
+    assert_eq!(overloaded.to_string(), "the link of switch 0 is overloaded in slot 1");
+}
+
+/// The server sends to both peers at once, at half its rate each. Zone 1 is a shared medium.
+fn audit_on_medium(zones: [u32; 3], rate: f64) -> Result<Cost, Violation> {
+    audit_after(|case| {
+        let medium = Switch { rate: Some(Rate(rate)), shared: true, ..Switch::default() };
+        case.fleet.network.switches = vec![Switch::default(), medium];
+        case.fleet.hosts = zones.map(|zone| Host { zone, ..HOST }).into();
+        case.runs = [1, 2].map(|to| Run { slots_per_block: 2.0, ..run(0, to, 0.0, 0, 4) }).into();
+    })
+}
+
+#[test]
+fn a_medium_is_one_budget_for_senders_and_receivers() {
+    assert!(audit_on_medium([0, 1, 1], 8e3).is_ok());
+    assert!(matches!(audit_on_medium([0, 1, 1], 7e3), Err(Violation::Link { .. })));
+    assert!(audit_on_medium([1, 1, 1], 16e3).is_ok());
+    assert!(matches!(audit_on_medium([1, 1, 1], 15e3), Err(Violation::Link { .. })));
+}
+
+#[test]
+fn only_peers_on_media_share_an_upload_and_they_never_relay() {
+    assert!(matches!(audit_on_medium([0, 0, 1], 8e3), Err(Violation::TwoUploads { .. })));
+    let relay_on_medium = audit_after(|case| {
+        case.fleet.network.switches = vec![Switch { shared: true, ..Switch::default() }];
+    });
+    assert_eq!(relay_on_medium, Err(Violation::Relay(1)));
 }
 
 #[test]

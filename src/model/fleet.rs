@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::{
-    network::{Network, Zone},
+    network::{Network, Port, Zone},
     units::{Joules, Rate, Seconds, Watts},
 };
 
@@ -61,7 +61,12 @@ impl Fleet {
     }
 
     pub fn may_send(&self, host: HostIndex) -> bool {
-        host == SERVER || self.hosts[host].can_relay
+        host == SERVER || (self.hosts[host].can_relay && !self.is_on_medium(host))
+    }
+
+    /// Whether the host is on a shared medium, such as a radio.
+    pub fn is_on_medium(&self, host: HostIndex) -> bool {
+        self.network.switch(self.hosts[host].zone).shared
     }
 }
 
@@ -83,6 +88,12 @@ impl Host {
 
     pub fn shares_zone(&self, other: &Self) -> bool {
         (self.site, self.zone) == (other.site, other.zone)
+    }
+}
+
+impl From<&Host> for Port {
+    fn from(host: &Host) -> Self {
+        Self { site: host.site, zone: host.zone }
     }
 }
 

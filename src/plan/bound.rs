@@ -1,4 +1,5 @@
-//! A lower bound on the energy of any schedule in which no host sends two blocks at once.
+//! A lower bound on the energy of any schedule in which no host sends two blocks at once, unless
+//! both go to peers on shared media.
 //!
 //! Each host must be active for some time of its own: a peer to receive the payload, and the server
 //! to send it once. In addition, the hosts that may send must together be active for long enough to
@@ -39,7 +40,12 @@ impl Bound {
         let fastest = uploads.fastest_link(fleet);
         let model = request.power_model;
         let whole = |host: &Host| (host.power() * (request.size / fastest)).0;
-        let downloads = fleet.peers().map(|peer| fleet.hosts[peer].download);
+        // Several peers on shared media can together take all of a sender's upload.
+        let intake = |peer| match fleet.is_on_medium(peer) {
+            true => uploads.best(),
+            false => fleet.hosts[peer].download,
+        };
+        let downloads = fleet.peers().map(intake);
         let server_rate = fleet.hosts[SERVER].upload.min(downloads.fold(Rate::MIN, Rate::max));
 
         let mut bound =
@@ -50,6 +56,10 @@ impl Bound {
         for (index, host) in fleet.hosts.iter().enumerate() {
             let (own_pace, senders_pace) = match index {
                 SERVER => (fastest / server_rate, 0.0),
+                peer if fleet.is_on_medium(peer) => {
+                    let medium = fleet.network.switch(host.zone).rate.unwrap_or(host.download);
+                    (fastest / host.download.min(medium), fastest / uploads.best())
+                }
                 peer => (fastest / host.download, fastest / uploads.fastest_to(fleet, peer)),
             };
             let share = model.idle_share() + model.traffic_share();

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use super::PlanContext;
 use crate::model::{
     fleet::{HostIndex, SERVER},
+    network::Link,
     schedule::Run,
     units::Rate,
 };
@@ -45,17 +46,22 @@ pub(super) fn parallel(context: &PlanContext) -> Vec<Run> {
 }
 
 /// Pairs each peer with the highest rate that it can receive at, slowest first. That rate is its
-/// own download rate or its share of its site's link, whichever is lower.
+/// own download rate, or its share of a link on the way if that is lower.
 fn slowest_first(context: &PlanContext, wave: &[HostIndex]) -> Vec<(HostIndex, Rate)> {
     let hosts = &context.fleet.hosts;
     let mut sharers = BTreeMap::<u32, f64>::new();
+    let mut crossings = BTreeMap::<Link, f64>::new();
     for &peer in wave {
+        for (link, _) in context.limited_links(SERVER, peer) {
+            *crossings.entry(link).or_default() += 1.0;
+        }
         *sharers.entry(hosts[peer].site).or_default() += 1.0;
     }
     let limit = |&peer: &HostIndex| {
         let host = &hosts[peer];
         let share = context.cap(SERVER, peer).map(|cap| cap / sharers[&host.site]);
-        (peer, share.map_or(host.download, |share| share.min(host.download)))
+        let links = context.limited_links(SERVER, peer).map(|(link, rate)| rate / crossings[&link]);
+        (peer, links.chain(share).fold(host.download, Rate::min))
     };
     let mut limits: Vec<_> = wave.iter().map(limit).collect();
     limits.sort_by(|a, b| a.1.0.total_cmp(&b.1.0));

@@ -1,8 +1,10 @@
 //! The planner's input, a fleet and a request, with the values that every scheme derives from them.
 
-use super::{PlanRequest, layout, layout::SiteLayout};
+use super::{PlanRequest, layout::Layout};
 use crate::model::{
     fleet::{Fleet, HostIndex, SERVER},
+    network::Link,
+    schedule::Run,
     units::{Rate, Seconds},
 };
 
@@ -10,19 +12,26 @@ pub(super) struct PlanContext<'a> {
     pub fleet: &'a Fleet,
     pub request: &'a PlanRequest,
     /// The peers in the order in which they are served.
-    pub sites: Vec<SiteLayout>,
+    pub layout: Layout,
     /// The rate at which a block takes one slot.
     pub fastest: Rate,
+    /// Whether any uplink or shared medium has a rate.
+    has_limits: bool,
 }
 
 impl<'a> PlanContext<'a> {
     pub fn new(fleet: &'a Fleet, request: &'a PlanRequest) -> Self {
-        let sites = layout::sites(fleet, &request.site_rates);
-        Self { fleet, request, sites, fastest: FastestUploads::of(fleet).fastest_link(fleet) }
+        Self {
+            fleet,
+            request,
+            layout: Layout::new(fleet, &request.site_rates),
+            fastest: FastestUploads::of(fleet).fastest_link(fleet),
+            has_limits: fleet.network.has_limits(),
+        }
     }
 
     pub fn peers(&self) -> impl Iterator<Item = HostIndex> {
-        self.sites.iter().flat_map(|site| &site.zones).flatten().copied()
+        self.layout.sites.iter().flat_map(|site| site.peers())
     }
 
     /// The length of one slot, which the paper calls γ.
@@ -32,8 +41,30 @@ impl<'a> PlanContext<'a> {
 
     /// The slots that one block takes between two hosts that have the path to themselves.
     pub fn pace(&self, from: HostIndex, to: HostIndex) -> f64 {
-        let rate = self.fleet.hosts[from].upload.min(self.fleet.hosts[to].download);
-        self.fastest / self.cap(from, to).map_or(rate, |cap| rate.min(cap))
+        self.fastest / self.rate(from, to)
+    }
+
+    /// The rate between two hosts that have the path to themselves.
+    pub fn rate(&self, from: HostIndex, to: HostIndex) -> Rate {
+        let (sender, receiver) = (&self.fleet.hosts[from], &self.fleet.hosts[to]);
+        let path = self.has_limits.then(|| self.fleet.network.path_rate(sender, receiver));
+        let limits = [path.flatten(), self.cap(from, to)].into_iter().flatten();
+        limits.fold(sender.upload.min(receiver.download), Rate::min)
+    }
+
+    pub fn rate_of(&self, run: &Run) -> Rate {
+        self.fastest / run.slots_per_block
+    }
+
+    /// The uplinks and shared media between two hosts that have a rate, each with that rate.
+    pub fn limited_links(
+        &self,
+        from: HostIndex,
+        to: HostIndex,
+    ) -> impl Iterator<Item = (Link, Rate)> + use<'a> {
+        let Fleet { hosts, network } = self.fleet;
+        let path = self.has_limits.then(|| network.path(&hosts[from], &hosts[to]));
+        path.into_iter().flatten().filter_map(|link| Some((link, network.rate_of(link)?)))
     }
 
     /// The cap on the path between two hosts, if it enters a site that has one.
@@ -70,6 +101,10 @@ impl FastestUploads {
             }
         }
         top
+    }
+
+    pub fn best(&self) -> Rate {
+        self.best
     }
 
     /// The highest rate at which any one sender reaches `peer`.

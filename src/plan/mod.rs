@@ -15,7 +15,7 @@ mod schemes;
 mod search;
 #[cfg(test)]
 mod tests;
-mod waves;
+mod tree;
 
 use crate::{
     audit::{self, Cost, Rules},

@@ -4,13 +4,16 @@
 //! sends to another in a phase becomes one or two runs. `n` is the number of peers in the ring, and
 //! `H_i` is `ring[i]`.
 //!
-//! The algorithms assume one rate, so a ring moves at the pace of its slowest link. If the number
-//! of peers awake is limited, each wave is a ring of its own. Peers that may not relay are served
-//! last, by the server.
+//! The algorithms assume one rate, so a ring moves at the pace of its slowest link, and more
+//! slowly still if several of its streams share an uplink. If the number of peers awake is limited,
+//! each wave is a ring of its own. Peers that may not relay are served last, by the server.
+
+use std::collections::BTreeMap;
 
 use super::{Bound, PlanContext, PlanError, central};
 use crate::model::{
     fleet::{Fleet, Host, HostIndex, SERVER},
+    network::Link,
     schedule::{Run, Scheme},
     units::Rate,
 };
@@ -24,13 +27,18 @@ pub(super) fn runs(context: &PlanContext, scheme: Scheme, blocks: u64) -> Vec<Ru
         let n = ring.len() as u64;
         let h_min = if blocks < n { lead_with_cheapest(context, ring, blocks) } else { SERVER };
         let streams = if scheme == Scheme::OptK2 && blocks >= 2 * n && n > 1 { 2.0 } else { 1.0 };
-        let pace = pace(context, ring, streams);
-        let mut wave = Wave { ring, start, pace, runs: &mut runs };
+        let first_run = runs.len();
+        let mut wave = Wave { ring, runs: &mut runs };
         wave.seed(n.min(blocks));
         match scheme {
             _ if blocks < n => wave.algorithm_3(blocks, h_min),
             Scheme::OptK2 => wave.algorithm_4(blocks),
             _ => wave.algorithm_2(n, 0, blocks),
+        }
+        let runs = &mut runs[first_run..];
+        let pace = pace(context, ring, streams).max(pace_of_uplinks(context, runs));
+        for run in runs {
+            (run.first_slot, run.slots_per_block) = (start + run.first_slot * pace, pace);
         }
         start += (n + blocks - 1) as f64 * pace;
     }
@@ -40,7 +48,7 @@ pub(super) fn runs(context: &PlanContext, scheme: Scheme, blocks: u64) -> Vec<Ru
 
 /// Checks that every relay can receive two blocks in one slot, as Algorithm 4 requires.
 pub(super) fn check_double_download(fleet: &Fleet) -> Result<(), PlanError> {
-    let relays = || fleet.peers().map(|peer| &fleet.hosts[peer]).filter(|host| host.can_relay);
+    let relays = || fleet.peers().filter(|&it| fleet.may_send(it)).map(|it| &fleet.hosts[it]);
     let upload = relays().map(|host| host.upload).fold(fleet.hosts[SERVER].upload, Rate::min);
     match relays().find(|host| host.download < upload * 2.0) {
         Some(host) => Err(PlanError::SlowDownload { upload, download: host.download }),
@@ -75,12 +83,9 @@ pub(super) fn best_blocks(context: &PlanContext, scheme: Scheme, limit: u64) -> 
     best
 }
 
-/// One ring's part of the schedule. Its slots count from `start`, and each lasts `pace` slots of
-/// the whole schedule.
+/// One ring's part of the schedule. Its slots count from 0, and a block takes one.
 struct Wave<'a> {
     ring: &'a [HostIndex],
-    start: f64,
-    pace: f64,
     runs: &'a mut Vec<Run>,
 }
 
@@ -168,8 +173,7 @@ impl Wave<'_> {
         if count == 0 {
             return None;
         }
-        let first_slot = self.start + slot as f64 * self.pace;
-        self.runs.push(Run { first_block, ..Run::whole(from, to, first_slot, count, self.pace) });
+        self.runs.push(Run { first_block, ..Run::whole(from, to, slot as f64, count, 1.0) });
         self.runs.last_mut()
     }
 
@@ -216,4 +220,25 @@ fn pace(context: &PlanContext, ring: &[HostIndex], streams: f64) -> f64 {
         cap.map_or(own, |cap| cap.min(own))
     };
     context.fastest / ring.iter().map(limit).fold(hosts[SERVER].upload, Rate::min)
+}
+
+/// The slots per block at which no uplink or shared medium is overloaded by the runs of a ring.
+fn pace_of_uplinks(context: &PlanContext, runs: &[Run]) -> f64 {
+    let mut links = BTreeMap::<Link, (Rate, Vec<(u64, i32)>)>::new();
+    for run in runs {
+        for (link, rate) in context.limited_links(run.from, run.to) {
+            let (_, changes) = links.entry(link).or_insert((rate, Vec::new()));
+            changes.extend([(run.first_slot as u64, 1), (run.end_slot() as u64, -1)]);
+        }
+    }
+    let pace = |(rate, mut changes): (Rate, Vec<(u64, i32)>)| {
+        changes.sort_unstable();
+        let (mut streams, mut most) = (0, 0);
+        for (_, change) in changes {
+            streams += change;
+            most = most.max(streams);
+        }
+        context.fastest / rate * f64::from(most)
+    };
+    links.into_values().map(pace).fold(0.0, f64::max)
 }

@@ -6,6 +6,7 @@ use crate::{
     audit::Violation,
     model::{
         fleet::{Fleet, Host, HostIndex, PowerModel},
+        network::NetworkError,
         schedule::Scheme,
         units::{Bytes, Rate, Seconds},
     },
@@ -54,6 +55,8 @@ pub enum PlanError {
     InvalidHost { host: HostIndex, parameter: &'static str },
     #[error("the rate into site {0} must be from {min} to {max}", min = Rate::MIN, max = Rate::MAX)]
     SiteRate(u32),
+    #[error("the network is not a tree of switches: {0}")]
+    Network(#[from] NetworkError),
     #[error(
         "opt-k2 needs every peer to download at twice the upload rate of {upload}, and one has \
          {download}; set --download-rate, or choose another scheme"
@@ -115,6 +118,7 @@ impl PlanRequest {
         if let Some((site, _)) = self.site_rates.iter().find(|(_, rate)| !rate.in_range()) {
             return Err(PlanError::SiteRate(*site));
         }
+        fleet.network.check()?;
         let invalid = |(host, parameters)| {
             Some(PlanError::InvalidHost { host, parameter: invalid_parameter(parameters)? })
         };

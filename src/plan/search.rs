@@ -48,14 +48,18 @@ fn candidate_schemes(context: &PlanContext) -> Result<Vec<Scheme>, PlanError> {
         named => return Ok(vec![named]),
     }
     let wakes_free = fleet.peers().all(|peer| fleet.hosts[peer].switch_time.0 == 0.0);
-    let rings = wakes_free || !request.prefer_trees;
+    // Only the chain deals a sampled switch over the waves.
+    let sampled = context.layout.sites.iter().flat_map(|site| &site.zones).any(|it| it.sampled);
+    let needs_dealing = sampled && fleet.peers().len() > context.wave_size();
+    let takes_turns = fleet.peers().any(|peer| fleet.is_on_medium(peer));
+    let rings = (wakes_free || !request.prefer_trees) && !needs_dealing;
     let uncut = request.blocks.is_none_or(|blocks| blocks.min(request.block_limit()) == 1);
     let schemes = [
         (Scheme::Chain, true),
         (Scheme::Opt, rings),
         (Scheme::OptK2, rings && paper::check_double_download(fleet).is_ok()),
         (Scheme::Serial, uncut),
-        (Scheme::Parallel, uncut),
+        (Scheme::Parallel, uncut && !needs_dealing && !takes_turns),
     ];
     Ok(schemes.into_iter().filter(|(_, runs)| *runs).map(|(scheme, _)| scheme).collect())
 }

@@ -1,6 +1,7 @@
 mod exhaustive;
 mod paper;
 mod random;
+mod trees;
 mod unequal;
 
 use super::*;
