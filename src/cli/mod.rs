@@ -99,6 +99,7 @@ struct Fdistd {
 enum Daemon {
     Coordinator(daemon::coordinator::Args),
     Peer(daemon::peer::Args),
+    Lldp(daemon::lldp::Args),
 }
 
 impl Command {
@@ -130,6 +131,7 @@ impl Daemon {
         match self {
             Self::Coordinator(args) => daemon::coordinator::run(args),
             Self::Peer(args) => daemon::peer::run(args),
+            Self::Lldp(args) => daemon::lldp::run(args),
         }
     }
 }

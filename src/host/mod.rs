@@ -1,22 +1,26 @@
-//! The machine that a daemon runs on: its clock, power, network cards, meters and systemd.
+//! The machine that a daemon runs on: its clock, power, network cards and switches, meters and systemd.
 //!
 //! [`Sleeper`] carries out the sleep policy. It uses [`Logind`], [`Alarm`] and [`Sysfs`], which are
 //! public because `fdist doctor` checks them.
 
 mod alarm;
 pub mod calendar;
+mod changes;
 mod clock;
 pub mod hook;
 mod install_output;
+pub mod link;
 mod logind;
 pub mod memory;
 mod meter;
 pub mod network;
 pub mod service;
 mod sleep;
+pub mod switches;
 mod sysfs;
 
 pub use alarm::{Alarm, NoAlarm};
+pub use changes::Changes;
 pub use clock::{Clock, Timer};
 pub use logind::{Logind, Obstacle, Permission};
 pub use meter::{Meter, NoMeter};

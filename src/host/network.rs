@@ -8,7 +8,7 @@ use std::{
 use fdist_proto::{Interface, Mac, Subnet};
 use if_addrs::IfAddr;
 
-use super::Sysfs;
+use super::{Sysfs, link::Link, sysfs::attribute};
 
 /// Magic packets customarily go to the discard port. Network cards look only at the payload.
 const MAGIC_PORT: u16 = 9;
@@ -21,8 +21,7 @@ pub struct Route {
     /// The local address that packets leave from.
     pub address: IpAddr,
     pub interface: Interface,
-    /// The link's rate in bit/s, if the card reports one.
-    pub link_rate: Option<u64>,
+    pub link: Link,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -38,10 +37,7 @@ pub fn addresses() -> Vec<IpAddr> {
     let sysfs = Sysfs::system();
     let mut found = if_addrs::get_if_addrs().unwrap_or_default();
     found.retain(|local| local.is_oper_up() && !local.is_loopback() && !local.is_link_local());
-    // Put real cards before container bridges and tunnels, and faster cards before slower ones.
-    found.sort_by_cached_key(|local| {
-        (local.is_p2p(), std::cmp::Reverse(sysfs.link_rate(&local.name)), local.ip().is_ipv6())
-    });
+    found.sort_by_cached_key(|local| (link_of(&sysfs, local).preference(), local.ip().is_ipv6()));
     found.iter().map(if_addrs::Interface::ip).collect()
 }
 
@@ -59,8 +55,8 @@ pub fn route(to: IpAddr) -> Option<Route> {
     Some(Route {
         address,
         interface: Interface { mac, subnet: subnet_of(&local.addr) },
-        link_rate: Sysfs::system().link_rate(&local.name),
-        name: local.name,
+        link: link_of(&Sysfs::system(), &local),
+        name: interface_name(&local).to_owned(),
     })
 }
 
@@ -77,6 +73,28 @@ pub fn send_magic_packet(mac: Mac, subnet: Subnet) -> Result<(), WakeError> {
     socket.set_broadcast(true)?;
     socket.send_to(&magic_packet(mac), to)?;
     Ok(())
+}
+
+fn link_of(sysfs: &Sysfs, local: &if_addrs::Interface) -> Link {
+    let name = interface_name(local);
+    // A process that has entered a network namespace may still see the `/sys` of the machine
+    // outside, where the same name means another interface.
+    let agrees = |key, ours: Option<String>| {
+        ours.is_none() || attribute(&sysfs.interface(name), key) == ours
+    };
+    let mac = local.mac_addr().filter(|mac| !mac.is_zero()).map(|mac| Mac(mac.octets()));
+    if agrees("ifindex", local.index.map(|index| index.to_string()))
+        && agrees("address", mac.map(|mac| mac.to_string()))
+    {
+        Link::of(sysfs, name)
+    } else {
+        Link::unknown(name, local.is_p2p())
+    }
+}
+
+/// A second address of `eth0` may be labelled `eth0:1`.
+fn interface_name(local: &if_addrs::Interface) -> &str {
+    local.name.split_once(':').map_or(&local.name, |(name, _)| name)
 }
 
 /// The source and destination that reach all of `subnet`, if `local` lies in it.
@@ -121,6 +139,26 @@ mod tests {
         assert_eq!(broadcast(&card, None, ours).unwrap().1, ([192, 0, 2, 127], 9).into());
         assert_eq!(broadcast(&card, None, Subnet { prefix: 27, ..ours }), None);
         assert_eq!(broadcast(&card, None, Subnet { network: [0; 4].into(), prefix: 0 }), None);
+    }
+
+    #[test]
+    fn the_card_of_another_namespace_does_not_lend_its_speed() {
+        let fake = crate::host::sysfs::tests::FakeSysfs::new();
+        fake.set("net/eth0/device", "").set("net/eth0/speed", 1000).set("net/eth0/ifindex", 2);
+        fake.set("net/eth0/address", "02:02:02:02:02:02");
+        let rate = |name: &str, index, mac| {
+            let interface = if_addrs::Interface {
+                name: name.to_owned(),
+                addr: local([192, 0, 2, 70], 26),
+                index: Some(index),
+                oper_status: if_addrs::IfOperStatus::Up,
+                is_p2p: false,
+                mac_addr: Some(if_addrs::MacAddr([mac; 6])),
+            };
+            link_of(&fake.sysfs(), &interface).rate
+        };
+        assert_eq!([rate("eth0", 2, 2), rate("eth0:1", 2, 2)], [Some(1_000_000_000); 2]);
+        assert_eq!([rate("eth0", 3, 2), rate("eth0", 2, 6)], [None; 2]);
     }
 
     #[test]

@@ -40,16 +40,9 @@ impl Sysfs {
         Some(card.file_name()?.to_string_lossy().into_owned())
     }
 
-    /// The interface's rate in bit/s. A virtual interface with no card beneath it gives `None`,
-    /// because the speed that it claims means nothing.
-    pub fn link_rate(&self, interface: &str) -> Option<u64> {
-        let folder = self.0.join("class/net").join(interface);
-        let real = fs::read_dir(&folder).ok()?.flatten().any(|entry| {
-            let name = entry.file_name();
-            name == "device" || name.as_encoded_bytes().starts_with(b"lower_")
-        });
-        let megabits: u32 = attribute(&folder, "speed")?.parse().ok()?;
-        (real && megabits > 0 && megabits < u32::MAX).then(|| u64::from(megabits) * 1_000_000)
+    /// The folder of a network interface.
+    pub(super) fn interface(&self, name: &str) -> PathBuf {
+        self.0.join("class/net").join(name)
     }
 
     /// The devices of one class, in the order of their names.
@@ -122,15 +115,5 @@ pub(super) mod tests {
         assert_eq!(fake.sysfs().waking_card(), None);
         fake.set("net/eth0/carrier", 1);
         assert_eq!(fake.sysfs().waking_card().as_deref(), Some("eth0"));
-    }
-
-    #[test]
-    fn unknown_and_made_up_speeds_are_no_link_rate() {
-        let fake = FakeSysfs::new();
-        fake.set("net/eth0/speed", 1000).set("net/eth0/device", "");
-        fake.set("net/virtio/speed", -1).set("net/virtio/device", "");
-        fake.set("net/veth/speed", 10000);
-        let rates = ["eth0", "virtio", "veth", "gone"].map(|name| fake.sysfs().link_rate(name));
-        assert_eq!(rates, [Some(1_000_000_000), None, None, None]);
     }
 }

@@ -1,6 +1,6 @@
 //! A connection whose other end has proved who it is.
 
-use std::{net::SocketAddr, sync::Arc};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use fdist_proto::{CloseCode, Party, Purpose, WireVersion};
 use quinn::{RecvStream, SendStream, crypto::rustls::HandshakeData};
@@ -43,6 +43,11 @@ impl Connection {
 
     pub fn remote_address(&self) -> SocketAddr {
         canonical(self.quic.remote_address())
+    }
+
+    /// The shortest time in which the other end has acknowledged a packet.
+    pub fn least_round_trip(&self) -> Duration {
+        self.quic.stats().path.min_rtt
     }
 
     /// Opens a stream, of which the other side learns with its first byte. Cancel-safe.

@@ -43,6 +43,11 @@ pub fn dialling(purpose: Purpose, patience: Duration, offload: bool) -> Arc<Tran
             // This allows the one stream on which the other side says that it has accepted us.
             config.max_concurrent_uni_streams(1_u32.into());
             config.keep_alive_interval(Some(CONTROL_KEEP_ALIVE));
+            // A lone packet would be acknowledged only after 25 ms, and so never show the true
+            // round trip.
+            let mut acks = AckFrequencyConfig::default();
+            acks.ack_eliciting_threshold(0_u32.into());
+            config.ack_frequency_config(Some(acks));
         }
         Purpose::Transfer => {
             let patience = patience.clamp(Duration::from_millis(100), MAX_PATIENCE);

@@ -32,6 +32,8 @@ pub enum RunError {
         .0.display()
     )]
     AuthorityLost(PathBuf),
+    #[error("cannot listen for switches: {0}; run this as root, or through fdistd-lldp.service")]
+    Lldp(io::Error),
     #[error(transparent)]
     Config(#[from] ConfigError),
     #[error(transparent)]

@@ -4,9 +4,11 @@
 //! adapters report into events, and the state machine's actions into tasks. Payload bytes never
 //! pass through that loop, and nothing in it waits for a disk or the network.
 
+mod attachment;
 mod coordinator;
 mod error;
 mod http;
+mod lldp;
 mod peer;
 mod profile;
 mod task;
@@ -45,6 +47,11 @@ pub fn run_peer(config: PeerConfig, stop: Stop) -> Result<(), RunError> {
 /// Runs a coordinator on this thread until `stop`. From now on, any panic ends the process.
 pub fn run_coordinator(config: CoordinatorConfig, stop: Stop) -> Result<(), RunError> {
     block_on(async { coordinator::run(config, stop.listen()?).await })
+}
+
+/// Listens for switches on this thread until `stop`. From now on, any panic ends the process.
+pub fn run_lldp(stop: Stop) -> Result<(), RunError> {
+    block_on(async { lldp::run(stop.listen()?).await })
 }
 
 type Stopped = futures_util::future::BoxFuture<'static, ()>;

@@ -30,7 +30,7 @@ pub fn describe(
         block_joules: host.block_joules.0,
         switch_time: host.switch_time.unwrap_or(DEFAULT_SWITCH_TIME),
         switch_time_declared: host.switch_time.is_some(),
-        link_rate: bits(host.link_rate).or(route.as_ref().and_then(|route| route.link_rate)),
+        link_rate: bits(host.link_rate).or(route.as_ref().and_then(|route| route.link.rate)),
         download_rate: bits(host.download_rate),
         max_rate: bits(host.max_rate),
         site: host.site.clone(),

@@ -19,6 +19,8 @@ fn the_doctor_tells_a_coordinator_that_answers_from_one_that_is_gone() {
 
     let findings = examine(0);
     assert_eq!(finding(&findings, "coordinator")["verdict"], "ok");
+    assert_eq!(finding(&findings, "link")["detail"], "lo is wired, and no card reports its rate");
+    assert_eq!(finding(&findings, "switch")["detail"], "this link has none");
     assert_eq!(finding(&findings, "wake-on-lan")["verdict"], "ok");
     assert!(finding(&findings, "suspend")["detail"].as_str().unwrap().contains("reach logind"));
     assert!(list(&findings).iter().all(|it| (it["verdict"] == "ok") == it["remedy"].is_null()));
@@ -35,6 +37,7 @@ fn the_manuals_hold_every_file_that_the_package_and_its_units_name() {
     assert!(finish(fdist().arg("manuals").arg(folder.path())).status.success());
     let read = |name: &str| fs::read_to_string(folder.path().join(name)).unwrap();
     assert!(read("man/fdistd-peer.1").contains(r"sleep\-command"));
+    assert!(read("man/fdistd-lldp.1").contains("CDP"));
     assert!(read("man/fdistd-coordinator.1").contains("advertise"));
     for name in ["fdist.bash", "fdist.fish", "_fdist"] {
         assert!(read(&format!("completions/{name}")).contains("dry-run"));

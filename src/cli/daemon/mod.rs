@@ -1,7 +1,8 @@
-//! `fdistd coordinator` and `fdistd peer`.
+//! `fdistd coordinator`, `fdistd peer` and `fdistd lldp`.
 
 pub mod coordinator;
 mod host;
+pub mod lldp;
 mod log;
 pub mod peer;
 mod settings;

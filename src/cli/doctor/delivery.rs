@@ -1,6 +1,13 @@
 //! The checks that decide whether, and how fast, releases arrive.
 
-use std::{fs, io::ErrorKind, path::Path, process::Command, time::Duration};
+use std::{
+    fs,
+    io::ErrorKind,
+    net::{IpAddr, SocketAddr},
+    path::Path,
+    process::Command,
+    time::Duration,
+};
 
 use fdist_proto::{Party, Purpose, SetAsideReason};
 use jiff::{Timestamp, tz::TimeZone};
@@ -101,10 +108,17 @@ pub fn is_peer_state_dir(state_dir: &Path) -> bool {
     matches!(state::read::<Identity>(state_dir, IDENTITY_FILE), Ok(Some(_)))
 }
 
-pub async fn coordinator(config: &PeerConfig, coordinator_dir: &Path) -> CheckResult {
-    match state::read(&config.state_dir, IDENTITY_FILE) {
+/// Also returns the address at which the coordinator answered.
+pub async fn coordinator(
+    config: &PeerConfig,
+    coordinator_dir: &Path,
+) -> (CheckResult, Option<IpAddr>) {
+    let result = match state::read(&config.state_dir, IDENTITY_FILE) {
         Ok(Some(identity)) => match dial_coordinator(identity, config).await {
-            Ok(address) => CheckResult::ok(format!("it answers at {address}, and is this fleet's")),
+            Ok(address) => {
+                let detail = format!("it answers at {address}, and is this fleet's");
+                return (CheckResult::ok(detail), Some(address.ip()));
+            }
             Err(error) => {
                 CheckResult::failure(error, "if it has moved, set coordinator to its address")
             }
@@ -117,17 +131,18 @@ pub async fn coordinator(config: &PeerConfig, coordinator_dir: &Path) -> CheckRe
             "this machine has not enrolled",
             "put a token from `fdist invite` in /etc/fdist/join-token, and start fdistd",
         ),
-    }
+    };
+    (result, None)
 }
 
 /// Opens a transfer connection that asks for nothing, and returns the address that answered. A
 /// control connection would replace that of the running daemon.
-async fn dial_coordinator(identity: Identity, config: &PeerConfig) -> Result<String, NetError> {
+async fn dial_coordinator(identity: Identity, config: &PeerConfig) -> Result<SocketAddr, NetError> {
     let hosts = config.coordinator.clone().map_or(identity.coordinator, |host| vec![host]);
     let addresses = net::resolve(&hosts).await?;
     let endpoint = Endpoint::bind(Listen::Port(0), &identity.credentials, Options::peer(false))?;
     let connection = endpoint.dial(Party::Coordinator, &addresses, Purpose::Transfer, DIAL_TIMEOUT);
-    let address = connection.await?.remote_address().to_string();
+    let address = connection.await?.remote_address();
     endpoint.close().await;
     Ok(address)
 }

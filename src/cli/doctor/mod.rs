@@ -1,6 +1,7 @@
 //! `fdist doctor`. It changes nothing, and can run beside the daemon.
 
 mod delivery;
+mod link;
 mod power;
 
 use std::{
@@ -75,6 +76,8 @@ pub fn run(args: Args, context: &Context) -> anyhow::Result<Exit> {
 
 async fn examine(config: &PeerConfig, coordinator_dir: &Path) -> Vec<NamedCheck> {
     let sysfs = Sysfs::system();
+    let (coordinator, address) = delivery::coordinator(config, coordinator_dir).await;
+    let route = link::route(address);
     let results = [
         ("suspend", power::suspend(config, &sysfs).await),
         ("alarm", power::alarm()),
@@ -85,7 +88,9 @@ async fn examine(config: &PeerConfig, coordinator_dir: &Path) -> Vec<NamedCheck>
         ("clock", delivery::clock()),
         ("disk space", delivery::disk_space(&[&config.state_dir, &config.dest])),
         ("set aside", delivery::set_aside(&config.dest)),
-        ("coordinator", delivery::coordinator(config, coordinator_dir).await),
+        ("link", link::link(route.as_ref())),
+        ("switch", link::switch(route.as_ref(), [&config.state_dir, coordinator_dir])),
+        ("coordinator", coordinator),
     ];
     results.into_iter().map(|(check, result)| NamedCheck { check, result }).collect()
 }

@@ -5,6 +5,7 @@ mod calendar;
 mod control;
 mod db_writer;
 mod load;
+mod own_link;
 mod payload_builder;
 mod startup;
 
@@ -21,7 +22,9 @@ use self::{
     startup::Started,
 };
 use super::{
-    RunError, Stopped, Watchdog, http,
+    RunError, Stopped, Watchdog,
+    attachment::Switches,
+    http,
     task::blocking,
     transfer::Throttle,
     uploader::{UploadEvent, Uploader},
@@ -73,6 +76,8 @@ pub async fn run(config: CoordinatorConfig, mut stop: Stopped) -> Result<(), Run
     let Started { state, endpoint, coordinator, admin_server } =
         startup::start(config, inputs.clone())?;
     let (mut timer, mut watchdog) = (Timer::new(admin_server.clock.clone())?, Watchdog::new());
+    let switches = Switches::follow(state.path(), endpoint.local_address());
+    tokio::spawn(own_link::report(switches, endpoint.local_address(), inputs.clone()));
     let mut daemon = Daemon {
         coordinator,
         control: ControlStreams::new(endpoint.clone(), inputs),

@@ -15,6 +15,7 @@ use tracing::{debug, info, warn};
 
 use super::{
     Input,
+    attachment_feed::{AttachmentFeed, RoundTrips},
     disk::Disk,
     identity::{IDENTITY_FILE, Identity},
     list_feed::ListFeed,
@@ -23,7 +24,7 @@ use crate::{
     config::PeerConfig,
     host::{Clock, Sleeper, SuspendGuard},
     net::{self, Connection, Endpoint, FrameWriter, NetError, RemoteFeatures},
-    runtime::{profile, task::blocking},
+    runtime::{attachment::Switches, profile, task::blocking},
     store::state::StateDir,
 };
 
@@ -48,6 +49,8 @@ pub struct ControlClient {
     pub clock: Clock,
     pub instance: u64,
     pub inputs: mpsc::Sender<Input>,
+    pub switches: Switches,
+    pub round_trips: RoundTrips,
     pub history: Mutex<DialHistory>,
 }
 
@@ -195,7 +198,8 @@ impl ControlClient {
         result
     }
 
-    /// Writes the queued messages in order, and after the hello each new release list.
+    /// Writes the queued messages in order, and after the hello each new attachment and release
+    /// list.
     async fn write(
         &self,
         connection: &Connection,
@@ -203,12 +207,24 @@ impl ControlClient {
         features: RemoteFeatures,
         mut outgoing: mpsc::Receiver<Outgoing>,
     ) -> Result<(), NetError> {
+        // It is asked anew after each message, which is when it notices a shorter round trip.
+        let mut attachments = AttachmentFeed::new(
+            connection.clone(),
+            features.clone(),
+            &self.switches,
+            self.round_trips.clone(),
+        );
         // Queued messages go on while the list is read, so a slow disk delays no heartbeat.
         let mut lists = ListFeed::new(self.disk.clone(), features);
         let mut has_greeted = false;
         loop {
             let next = tokio::select! {
                 biased;
+                // This comes first, so that the coordinator has it before any answer to a roll call.
+                attachment = attachments.next(), if has_greeted => {
+                    writer.send(&PeerMessage::Attachment(attachment)).await?;
+                    continue;
+                }
                 next = outgoing.recv() => next,
                 list = lists.next(), if has_greeted => {
                     writer.send(&PeerMessage::ReleaseList(list)).await?;

@@ -1,6 +1,7 @@
 //! The peer daemon's loop.
 
 mod actions;
+mod attachment_feed;
 mod control;
 mod disk;
 pub mod identity;
@@ -28,6 +29,7 @@ use self::{
 };
 use super::{
     RunError, Stopped, Watchdog,
+    attachment::Switches,
     profile::DEFAULT_SWITCH_TIME,
     random,
     transfer::Throttle,
@@ -131,6 +133,8 @@ pub async fn run(config: PeerConfig, mut stop: Stopped) -> Result<(), RunError> 
         enrolled_name: None,
         control: Arc::new(ControlClient {
             config: Arc::new(config),
+            switches: Switches::follow(state.path(), endpoint.local_address()),
+            round_trips: Default::default(),
             disk,
             state,
             identity,
