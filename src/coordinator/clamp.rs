@@ -1,6 +1,6 @@
 //! Bounds on what a peer reports, so that one peer's nonsense cannot wreck a plan or a total.
 
-use fdist_proto::{Account, Outcome, Profile, SetAside};
+use fdist_proto::{Account, Attachment, Outcome, Profile, SetAside};
 
 pub const MAX_WATTS: f64 = 5000.0;
 const MAX_BLOCK_JOULES: f64 = 100.0;
@@ -17,6 +17,13 @@ pub fn profile(profile: &mut Profile) {
     profile.addresses.truncate(MAX_ADDRESSES);
     for place in [&mut profile.site, &mut profile.zone].into_iter().flatten() {
         label(place);
+    }
+}
+
+pub fn attachment(attachment: &mut Attachment) {
+    if let Some(switch) = &mut attachment.switch {
+        label(&mut switch.chassis);
+        [&mut switch.name, &mut switch.port].into_iter().flatten().for_each(label);
     }
 }
 

@@ -1,4 +1,4 @@
-//! What all jobs share: the time, the settings, the roster, the catalog, and the ways to
+//! What all jobs share: the time, the settings, the roster, the measured network, the catalog, and the ways to
 //! reach a peer.
 
 use fdist_proto::{CoordinatorMessage, JobId, Moment, Order, PeerId, ReleaseName, ToPeer};
@@ -10,6 +10,7 @@ use super::{
         standing::{self, Wanted},
     },
     io::{Action, StreamId},
+    measured::MeasuredTree,
     outbox::Outbox,
     roster::{Rejection, Roster},
     wake::Waker,
@@ -19,6 +20,7 @@ pub(super) struct Context {
     pub now: Moment,
     pub settings: Settings,
     pub roster: Roster,
+    pub measured: MeasuredTree,
     pub names: Names,
     pub copies: Copies,
     pub waker: Waker,
@@ -33,6 +35,7 @@ impl Context {
         now: Moment,
         settings: Settings,
         roster: Roster,
+        measured: MeasuredTree,
         names: Names,
         copies: Copies,
     ) -> Self {
@@ -40,6 +43,7 @@ impl Context {
             now,
             settings,
             roster,
+            measured,
             names,
             copies,
             waker: Waker::default(),

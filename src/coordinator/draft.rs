@@ -4,16 +4,19 @@ use std::collections::BTreeMap;
 
 use fdist_proto::{Moment, PeerId, Span, chunk_count};
 
-use super::{host_model::Places, io::PreparedPayload};
+use super::io::PreparedPayload;
 use crate::{
-    audit::HostCost,
+    audit::{self, HostCost},
     model::{
-        fleet::{Fleet, Host},
+        fleet::{Fleet, Host, PowerModel},
         schedule::Scheme,
         units::{Bytes, Rate},
     },
     plan::{Plan, PlanRequest},
 };
+
+/// This leaves time for three statuses of the first receiver.
+const HEAD_START: Span = Span::millis(330);
 
 pub(super) struct Draft {
     /// The peer behind each of the fleet's hosts after the server.
@@ -22,8 +25,6 @@ pub(super) struct Draft {
     pub plan: Plan,
     pub prepared: PreparedPayload,
     pub site_rates: BTreeMap<u32, Rate>,
-    /// How the fleet's sites and zones are numbered.
-    pub places: Places,
 }
 
 /// What a real push asks of the planner: blocks of whole chunks, and a schedule that can be repaired.
@@ -42,6 +43,16 @@ impl Draft {
     pub fn members(&self) -> impl Iterator<Item = (PeerId, &Host, &HostCost)> {
         let hosts = self.fleet.hosts.iter().zip(&self.plan.cost.hosts).skip(1);
         self.peers.iter().zip(hosts).map(|(peer, (host, cost))| (*peer, host, cost))
+    }
+
+    /// Lets the first transfer of a chain run alone for a moment, which shows the coordinator's rate.
+    pub fn give_head_start(&mut self) {
+        let Plan { scheme: Scheme::Chain, schedule, cost, .. } = &mut self.plan else { return };
+        let slots = HEAD_START.as_secs_f64() / schedule.slot.0;
+        for run in schedule.runs.iter_mut().filter(|run| run.first_slot > 0.0) {
+            run.first_slot += slots;
+        }
+        *cost = audit::price(&self.fleet, schedule, PowerModel::default());
     }
 
     /// When the last peer should have published, if the plan begins at `start`.

@@ -22,6 +22,8 @@ pub(super) struct Jobs {
     /// How far each job was when the catalog was last told.
     told: BTreeMap<JobId, Progress>,
     next: JobId,
+    /// While this is set, a survey has the network to itself.
+    held_until: Option<Moment>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -34,7 +36,7 @@ struct Progress {
 impl Jobs {
     pub fn restore(cx: &mut Context, ledgers: Vec<Ledger>, next: JobId) -> Self {
         let jobs = ledgers.into_iter().map(|ledger| (ledger.job.id, Job::restore(cx, ledger)));
-        Self { jobs: jobs.collect(), told: BTreeMap::new(), next }
+        Self { jobs: jobs.collect(), told: BTreeMap::new(), next, held_until: None }
     }
 
     /// The number of the latest job, which is 0 before the first.
@@ -73,6 +75,11 @@ impl Jobs {
 
     pub fn deadline(&self) -> Option<Moment> {
         self.all().filter_map(Job::deadline).min()
+    }
+
+    /// Lets no job take the turn, and tells them to expect it at `moment`. `None` ends that.
+    pub fn hold_until(&mut self, moment: Option<Moment>) {
+        self.held_until = moment;
     }
 
     pub fn take_changes(&mut self, changes: &mut Changes) {
@@ -131,7 +138,8 @@ impl Jobs {
         let running = others().find(|job| job.has_turn());
         let mut bookings: Vec<_> = others().filter_map(Job::booking).collect();
         bookings.sort();
-        Queue { busy_until: running.map(|job| job.booking().map_or(now, |it| it.end)), bookings }
+        let busy_until = running.map(|job| job.booking().map_or(now, |it| it.end));
+        Queue { busy_until: busy_until.or(self.held_until), bookings }
     }
 
     /// Drops the releases and records of this name that are no longer needed.

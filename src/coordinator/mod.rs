@@ -11,14 +11,19 @@ mod catalog;
 mod clamp;
 mod context;
 mod draft;
+mod full_survey;
 mod host_model;
 mod io;
 mod job;
 mod jobs;
+mod map;
+mod measured;
 mod outbox;
+mod rates;
 mod reconcile;
 mod roster;
 mod round;
+mod survey;
 mod targets;
 #[cfg(test)]
 mod tests;
@@ -33,7 +38,8 @@ use std::{
 
 use fdist_proto::{
     Account, Activity, CoordinatorMessage, Features, FromPeer, Hash, Hello, JobId, Moment, Order,
-    PeerId, PeerMessage, Profile, Request, SetAsideList, Span, ToPeer, Window, Withdrawn,
+    Party, PeerId, PeerMessage, Profile, Request, SetAsideList, Span, SurveyReply, ToPeer, Window,
+    Withdrawn,
 };
 
 pub use self::{
@@ -46,8 +52,10 @@ pub use self::{
 use self::{
     catalog::{Copies, Names, retention},
     context::Context,
+    full_survey::FullSurvey,
     job::Job,
     jobs::Jobs,
+    measured::MeasuredTree,
     reconcile::Reconciler,
     roster::Roster,
 };
@@ -87,15 +95,18 @@ pub struct Coordinator {
     context: Context,
     jobs: Jobs,
     reconciler: Reconciler,
+    /// The survey that the administrator has asked for, while it runs.
+    survey: Option<FullSurvey>,
     /// The changes that belong neither to the context nor to one of the jobs.
     pending: Changes,
 }
 
 impl Coordinator {
     pub fn new(now: Moment, settings: Settings, stored: Stored) -> Self {
-        let Stored { peers, names, copies, ledgers, next_job, .. } = stored;
+        let Stored { peers, names, copies, ledgers, next_job, network } = stored;
+        let (roster, measured) = (Roster::new(peers, network.server), MeasuredTree::new(network));
         let mut context =
-            Context::new(now, settings, Roster::new(peers), Names::new(names), Copies::new(copies));
+            Context::new(now, settings, roster, measured, Names::new(names), Copies::new(copies));
         // Without a dial, an idle peer would notice the restart only at its next keep-alive.
         for peer in context.roster.records().map(|record| record.id).collect::<Vec<_>>() {
             context.dial(peer);
@@ -106,7 +117,7 @@ impl Coordinator {
             jobs.apply_retention(&mut context, &name);
         }
         let (reconciler, pending) = (Reconciler::new(), Changes::default());
-        let mut coordinator = Self { context, jobs, reconciler, pending };
+        let mut coordinator = Self { context, jobs, reconciler, survey: None, pending };
         coordinator.advance();
         coordinator
     }
@@ -115,7 +126,9 @@ impl Coordinator {
         self.context.now = now;
         let cx = &mut self.context;
         match event {
-            Event::Tick | Event::Attached(_) | Event::Probed(_) => {}
+            Event::Tick => {}
+            Event::Attached(attachment) => cx.roster.set_attachment(Party::Coordinator, attachment),
+            Event::Probed(reply) => self.handle_survey_reply(Party::Coordinator, &reply),
             Event::Connected { stream, peer, address, features, hello } => {
                 self.handle_hello(stream, peer, address, features, *hello);
             }
@@ -130,6 +143,8 @@ impl Coordinator {
                 }
                 PeerMessage::Withdrawn(withdrawn) => self.handle_withdrawn(peer, withdrawn),
                 PeerMessage::SetAside(list) => self.handle_set_aside(peer, list),
+                PeerMessage::Attachment(it) => cx.roster.set_attachment(Party::Peer(peer), it),
+                PeerMessage::Survey(reply) => self.handle_survey_reply(Party::Peer(peer), &reply),
                 _ => {}
             },
             Event::Closed { peer, .. } => cx.roster.disconnected(now, peer),
@@ -154,12 +169,17 @@ impl Coordinator {
     pub fn deadline(&self) -> Option<Moment> {
         let deadlines =
             [self.jobs.deadline(), self.reconciler.deadline(), self.context.waker.deadline()];
-        deadlines.into_iter().flatten().min()
+        deadlines
+            .into_iter()
+            .flatten()
+            .chain(self.survey.as_ref().and_then(FullSurvey::deadline))
+            .min()
     }
 
     pub fn has_changes(&self) -> bool {
-        let Context { roster, names, copies, .. } = &self.context;
+        let Context { roster, measured, names, copies, .. } = &self.context;
         roster.has_changes()
+            || measured.has_changes()
             || names.has_changes()
             || copies.has_changes()
             || self.jobs.all().any(Job::has_changes)
@@ -171,6 +191,10 @@ impl Coordinator {
     pub fn take_changes(&mut self) -> Changes {
         let mut changes = std::mem::take(&mut self.pending);
         changes.peers = self.context.roster.take_changed();
+        let Context { roster, measured, .. } = &mut self.context;
+        if roster.take_server_changed() || measured.has_changes() {
+            changes.network = roster.learned(Party::Coordinator).map(|it| measured.take_record(it));
+        }
         changes.names = self.context.names.take_changed();
         changes.copies = self.context.copies.take_changed();
         self.jobs.take_changes(&mut changes);
@@ -207,6 +231,8 @@ impl Coordinator {
         if let Some(replaced) = reconnection.replaced {
             cx.outbox.push(Action::Close(replaced));
         }
+        rates::expire(cx, Party::Peer(peer));
+        rates::expire(cx, Party::Coordinator);
         let summoned = cx.waker.arrived(cx.now, peer, resumed_ago, &mut cx.roster);
         cx.copies.greeted(peer, &known_jobs, reconnection.restarted.then_some(cx.now));
         if let Some(name) = cx.roster.get(peer).map(|record| record.name.clone()) {
@@ -312,6 +338,15 @@ impl Coordinator {
         }
     }
 
+    fn handle_survey_reply(&mut self, from: Party, reply: &SurveyReply) {
+        if let Some(survey) = &mut self.survey {
+            survey.handle_reply(from, reply);
+        }
+        for job in self.jobs.all_mut() {
+            job.handle_survey_reply(from, reply);
+        }
+    }
+
     fn with_job(&mut self, id: JobId, work: impl FnOnce(&mut Job, &mut Context)) {
         if let Some(job) = self.jobs.get_mut(id) {
             work(job, &mut self.context);
@@ -321,6 +356,8 @@ impl Coordinator {
     /// Lets the jobs and the reconciler do what is due, until neither gives the other more to do.
     fn advance(&mut self) {
         let cx = &mut self.context;
+        self.survey.take_if(|survey| survey.advance(cx));
+        self.jobs.hold_until(self.survey.as_ref().and_then(FullSurvey::deadline));
         self.jobs.advance(cx);
         while self.reconciler.run(cx, &mut self.jobs) {
             self.jobs.advance(cx);

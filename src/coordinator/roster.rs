@@ -5,7 +5,9 @@ use std::{
     net::SocketAddr,
 };
 
-use fdist_proto::{Farewell, Features, Hello, Moment, PeerId, Profile, Span};
+use fdist_proto::{
+    Attachment, Farewell, Feature, Features, Hello, Moment, Party, PeerId, Profile, Span,
+};
 
 use super::{clamp, io::StreamId};
 use crate::model::roster::{Learned, PeerRecord};
@@ -19,8 +21,9 @@ pub(super) struct Roster {
     peers: BTreeMap<PeerId, Enrolled>,
     /// The peers whose records must be stored.
     changed: BTreeSet<PeerId>,
-    /// What was learned of the coordinator's own link.
-    pub server: Learned,
+    /// What was learned of the coordinator's own link, and whether that must be stored.
+    server: (Learned, bool),
+    server_attachment: Option<Attachment>,
 }
 
 /// How a peer's new stream relates to its earlier ones.
@@ -74,11 +77,12 @@ struct Instances {
 }
 
 impl Roster {
-    pub fn new(records: Vec<PeerRecord>) -> Self {
+    pub fn new(records: Vec<PeerRecord>, server: Learned) -> Self {
         Self {
             peers: records.into_iter().map(|record| (record.id, Enrolled::new(record))).collect(),
             changed: BTreeSet::new(),
-            server: Learned::default(),
+            server: (server, false),
+            server_attachment: None,
         }
     }
 
@@ -95,6 +99,55 @@ impl Roster {
         if let Some(peer) = self.peers.get_mut(&id) {
             change(&mut peer.record);
             self.changed.insert(id);
+        }
+    }
+
+    pub fn learned(&self, host: Party) -> Option<Learned> {
+        host.peer().map_or(Some(self.server.0), |peer| Some(self.get(peer)?.learned))
+    }
+
+    /// Changes what was learned of the host, and marks that to be stored.
+    pub fn learn(&mut self, host: Party, change: impl FnOnce(&mut Learned)) {
+        match host {
+            Party::Peer(peer) => self.edit(peer, |record| change(&mut record.learned)),
+            Party::Coordinator => {
+                change(&mut self.server.0);
+                self.server.1 = true;
+            }
+        }
+    }
+
+    /// Whether what was learned of the coordinator has changed since the last call.
+    pub fn take_server_changed(&mut self) -> bool {
+        std::mem::take(&mut self.server.1)
+    }
+
+    pub fn attachment(&self, host: Party) -> Option<&Attachment> {
+        match host {
+            Party::Peer(peer) => self.get(peer)?.attachment.as_ref(),
+            Party::Coordinator => self.server_attachment.as_ref(),
+        }
+    }
+
+    /// Takes in what a host says of its link. If that is another link, what was learned is dropped.
+    pub fn set_attachment(&mut self, host: Party, mut new: Attachment) {
+        clamp::attachment(&mut new);
+        let old = self.attachment(host).cloned();
+        if let Some(old) = &old {
+            let chassis = |it: &Attachment| it.switch.as_ref().map(|switch| switch.chassis.clone());
+            let is_other_switch =
+                chassis(old).zip(chassis(&new)).is_some_and(|(old, new)| old != new);
+            if is_other_switch || old.medium != new.medium {
+                self.learn(host, Learned::forget_link);
+            } else if let Some((least, latest)) = old.round_trip.zip(new.round_trip) {
+                // One long round trip may be due to a busy machine, so it takes several to count.
+                new.round_trip = Some(latest.min(least + (latest - least) / 4));
+            }
+        }
+        match host {
+            _ if old.as_ref() == Some(&new) => {}
+            Party::Peer(peer) => self.edit(peer, |record| record.attachment = Some(new)),
+            Party::Coordinator => self.server_attachment = Some(new),
         }
     }
 
@@ -119,7 +172,7 @@ impl Roster {
     }
 
     pub fn has_changes(&self) -> bool {
-        !self.changed.is_empty()
+        !self.changed.is_empty() || self.server.1
     }
 
     /// The peer's control stream, if it has one open.
@@ -167,6 +220,7 @@ impl Roster {
         self.set_profile(id, profile);
         self.edit(id, |record| {
             record.version = Some(version);
+            record.attachment.take_if(|_| !features.contains(Feature::Attachment));
             record.features = Some(features);
             record.address = Some(address);
             record.last_seen = Some(now);
@@ -182,7 +236,13 @@ impl Roster {
             // When a peer declares another rate, the rate that was learned of it no longer applies.
             let rates = |profile: &Profile| (profile.link_rate, profile.max_rate);
             if record.profile.as_ref().is_some_and(|old| rates(old) != rates(&profile)) {
-                record.learned.rate = None;
+                record.learned.forget_rate();
+            }
+            // On another subnet or through another card, it is attached elsewhere.
+            let old = record.profile.as_ref().and_then(|old| old.interface);
+            if old.zip(profile.interface).is_some_and(|(old, new)| old != new) {
+                record.learned.forget_link();
+                record.attachment = None;
             }
             record.profile = Some(profile);
         });

@@ -125,6 +125,22 @@ pub struct InviteView {
     pub replaces: Option<PeerName>,
 }
 
+impl Learned {
+    pub fn set_rate(&mut self, now: Moment, rate: Rate) {
+        (self.rate, self.rate_at) = (Some(rate), Some(now));
+    }
+
+    pub fn forget_rate(&mut self) {
+        (self.rate, self.rate_at) = (None, None);
+    }
+
+    /// The machine has been moved, so neither its place nor its rate holds any longer.
+    pub fn forget_link(&mut self) {
+        self.forget_rate();
+        (self.node, self.surveyed_at) = (None, None);
+    }
+}
+
 impl InviteView {
     /// What the administrator calls the invite whose secret has this hash.
     pub fn id_of(secret_hash: Hash) -> String {

@@ -71,6 +71,14 @@ pub enum AdminError {
         name = .0.as_str()
     )]
     NotHeld(ReleaseName),
+    #[error(
+        "job {0} is running, and a survey needs the network to itself; try again when it has ended"
+    )]
+    JobIsRunning(JobId),
+    #[error(
+        "a survey needs two peers of one site that are online and have this version of fdistd, and it wakes none; `fdist peers` shows which are online"
+    )]
+    NobodyToSurvey,
     #[error(transparent)]
     Plan(#[from] PlanError),
 }

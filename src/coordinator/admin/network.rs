@@ -3,15 +3,32 @@
 use fdist_proto::Moment;
 
 use super::AdminError;
-use crate::{coordinator::Coordinator, model::map::NetworkView};
+use crate::{
+    coordinator::{Coordinator, full_survey::FullSurvey, map::Map},
+    model::map::NetworkView,
+};
 
 impl Coordinator {
     pub fn network(&self) -> NetworkView {
-        NetworkView::default()
+        let Map { switches, hosts, .. } = Map::new(&self.context);
+        NetworkView {
+            switches,
+            hosts: hosts.into_values().collect(),
+            surveys: self.context.measured.surveys().to_vec(),
+            surveying: self.survey.is_some(),
+        }
     }
 
-    /// Starts a survey of the peers that are online.
-    pub fn survey(&mut self, _now: Moment) -> Result<NetworkView, AdminError> {
+    /// Starts a survey of the peers that are online, unless one is running already.
+    pub fn survey(&mut self, now: Moment) -> Result<NetworkView, AdminError> {
+        self.context.now = now;
+        if self.survey.is_none() {
+            if let Some(job) = self.jobs.all().find(|job| job.has_turn()) {
+                return Err(AdminError::JobIsRunning(job.ledger().job.id));
+            }
+            self.survey = Some(FullSurvey::new(&self.context).ok_or(AdminError::NobodyToSurvey)?);
+            self.advance();
+        }
         Ok(self.network())
     }
 }

@@ -2,17 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use fdist_proto::{CoordinatorMessage, Moment, PeerId, PeerName};
+use fdist_proto::{CoordinatorMessage, Moment, Party, PeerId, PeerName};
 
 use super::AdminError;
 use crate::{
-    coordinator::{
-        Coordinator,
-        catalog::retention,
-        host_model::{self, Places},
-        roster::Rejection,
-        targets,
-    },
+    coordinator::{Coordinator, catalog::retention, host_model, roster::Rejection, targets},
     model::{
         admin::PeerChange,
         copy::CopyRecord,
@@ -51,9 +45,9 @@ impl Coordinator {
 
     /// The coordinator and its peers as the planner sees them.
     pub fn fleet(&self) -> Vec<FleetRow> {
-        let (cx, mut places) = (&self.context, Places::default());
+        let cx = &self.context;
         let (site, zone) = host_model::site_and_zone(&cx.settings.profile, &Overrides::default());
-        let figures = Some(figures_of(places.server(&cx.settings, cx.roster.server)));
+        let figures = Some(figures_of(host_model::server(cx)));
         let server = FleetRow { name: None, groups: Vec::new(), site, zone, mac: None, figures };
         let peers = cx.roster.records().map(|record| {
             let (profile, overrides) = (record.profile.as_ref(), &record.overrides);
@@ -67,7 +61,7 @@ impl Coordinator {
                 site,
                 zone,
                 mac: overrides.mac.or_else(|| profile?.interface?.mac),
-                figures: places.peer(record).map(figures_of),
+                figures: host_model::figures(cx, Party::Peer(record.id)).map(figures_of),
             }
         });
         [server].into_iter().chain(peers).collect()

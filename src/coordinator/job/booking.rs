@@ -3,12 +3,12 @@
 //! A member keeps the prediction of the first round that includes it. Later attempts then show as
 //! the cost of a fault, and the predictions of a job's rounds add up.
 
-use fdist_proto::{Moment, PeerId, Span, Window};
+use fdist_proto::{Moment, Party, PeerId, Span, Window};
 
 use super::ledger::TrackedLedger;
 use crate::{
     audit::HostCost,
-    coordinator::draft::Draft,
+    coordinator::{draft::Draft, map::Map},
     model::{
         fleet::{Fleet, Host, SERVER},
         job::{HostRecord, MemberState, RoundRecord},
@@ -26,7 +26,8 @@ pub fn book_round(
 ) {
     let Draft { fleet, plan, prepared, .. } = draft;
     let (start, end) = (night.start, draft.end(night.start));
-    let (mut peers, mut newcomers) = (0, Fleet::flat(vec![fleet.hosts[SERVER]]));
+    let (mut peers, mut newcomers) =
+        (0, Fleet { hosts: vec![fleet.hosts[SERVER]], network: fleet.network.clone() });
     for (peer, host, cost) in draft.members().filter(|(peer, ..)| includes(*peer)) {
         peers += 1;
         if let Some(record) = plan_member(ledger, peer, host) {
@@ -66,6 +67,23 @@ pub fn book_round(
             Seconds((end - night.end).as_secs_f64())
         )
     });
+}
+
+/// Enters the part of the map on which the job's hosts lie.
+pub fn book_map(ledger: &mut TrackedLedger, map: &Map) {
+    let peers: Vec<PeerId> = ledger.get().members.keys().copied().collect();
+    let hosts: Vec<_> =
+        peers.iter().copied().map(Party::Peer).chain([Party::Coordinator]).collect();
+    let (switches, places) = map.part(&hosts);
+    for (peer, place) in peers.iter().zip(&places) {
+        if ledger.member(*peer).is_some_and(|member| member.host.switch != *place)
+            && let Some(member) = ledger.member_mut(*peer)
+        {
+            member.host.switch = *place;
+        }
+    }
+    let job = ledger.job_mut();
+    (job.switches, job.server.switch) = (switches, places[peers.len()]);
 }
 
 /// Books a peer that joins a running round, for the one window that it should need.
@@ -109,7 +127,11 @@ fn plan_member<'a>(
 ) -> Option<&'a mut HostRecord> {
     ledger.set_state(peer, MemberState::Planned, None);
     let record = &mut ledger.member_mut(peer).filter(|it| it.host.planned.is_empty())?.host;
-    *record = HostRecord { account: std::mem::take(&mut record.account), ..HostRecord::new(host) };
+    *record = HostRecord {
+        account: std::mem::take(&mut record.account),
+        switch: record.switch,
+        ..HostRecord::new(host)
+    };
     Some(record)
 }
 

@@ -7,11 +7,11 @@ use std::{
     collections::{BTreeMap, BTreeSet},
 };
 
-use fdist_proto::{Hash, Holding, PeerId, Release};
+use fdist_proto::{Hash, Holding, Party, PeerId, Release};
 
 use super::retries::{Retries, Role};
 use crate::{
-    coordinator::{PayloadRequest, PreparedPayload, context::Context, host_model::Places},
+    coordinator::{PayloadRequest, PreparedPayload, context::Context, host_model},
     model::units::Rate,
 };
 
@@ -69,12 +69,11 @@ impl Cohorts {
         release: &Release,
         members: &BTreeSet<PeerId>,
     ) -> Vec<PayloadRequest> {
-        let mut places = Places::default();
-        let server = places.server(&cx.settings, cx.roster.server);
+        let server = host_model::server(cx);
         let mut rates = BTreeMap::<Base, Vec<f64>>::new();
         for peer in members {
             if let Some(base) = self.base_of(*peer).filter(|base| !self.payloads.contains_key(base))
-                && let Some(host) = cx.roster.get(*peer).and_then(|record| places.peer(record))
+                && let Some(host) = host_model::figures(cx, Party::Peer(*peer))
             {
                 rates.entry(base).or_default().push(host.download.min(server.upload).0);
             }

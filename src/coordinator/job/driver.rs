@@ -1,24 +1,28 @@
 //! Carrying out what a round decides: sending its instructions, and applying its findings to the
 //! job's members and to the roster.
 
+use std::collections::BTreeSet;
+
 use fdist_proto::{Moment, Order, Party, PeerId, Span, Window};
 
-use super::{booking, members::Members, planning, retries::Role};
+use super::{beliefs, booking, members::Members, planning, recovery::Recovery, retries::Role};
 use crate::{
     coordinator::{
         context::Context,
         draft::Draft,
-        host_model::Places,
-        round::{Finding, Round},
+        host_model,
+        map::Map,
+        round::{Finding, Round, SLOW_SHARE},
     },
-    model::{fleet::Fleet, job::MemberState},
+    model::job::{Fault, FaultKind, MemberState},
     peer::Uploads,
 };
 
 pub struct RoundDriver {
     pub round: Round,
-    /// How the round numbers sites and zones, for a latecomer.
-    places: Places,
+    pub recovery: Recovery,
+    /// The map by which the round was last planned.
+    map: Map,
 }
 
 /// The round cannot be repaired, and must be closed.
@@ -26,15 +30,31 @@ pub struct Broken;
 
 impl RoundDriver {
     /// Books the draft, instructs its peers, and tells the other members to wait.
-    pub fn start(cx: &mut Context, members: &mut Members, draft: Draft, night: Window) -> Self {
-        let round = Round::new(&draft, night, cx.next_revision(), &cx.settings);
+    pub fn start(
+        cx: &mut Context,
+        members: &mut Members,
+        mut draft: Draft,
+        map: Map,
+        night: Window,
+    ) -> Self {
+        let beliefs = beliefs::about(cx, &map, &draft.peers, &BTreeSet::new());
+        if beliefs::needs_head_start(&beliefs, &draft) {
+            draft.give_head_start();
+        }
+        let mut round = Round::new(&draft, night, cx.next_revision(), &cx.settings);
+        round.believe(beliefs);
         booking::book_round(&mut members.ledger, &draft, night, |peer| round.is_active(peer));
-        let driver = Self { round, places: draft.places };
+        booking::book_map(&mut members.ledger, &map);
+        let driver = Self { round, recovery: Recovery::default(), map };
         for peer in driver.round.active_peers() {
             driver.instruct(cx, members, peer);
         }
         members.stand_by_all(cx, driver.end());
         driver
+    }
+
+    pub fn deadline(&self) -> Moment {
+        self.recovery.deadline().map_or(self.round.deadline(), |at| at.min(self.round.night_end()))
     }
 
     /// Applies what the round has found, and instructs every host whose transfers have changed.
@@ -44,13 +64,12 @@ impl RoundDriver {
         members: &mut Members,
         uploads: &mut Uploads,
     ) -> Result<(), Broken> {
-        let findings = self.round.take_findings();
-        let broken = findings.contains(&Finding::Broken);
-        for finding in findings {
-            self.apply(cx, members, finding);
-        }
-        if broken {
-            return Err(Broken);
+        self.apply_findings(cx, members)?;
+        let surveys = self.recovery.advance(cx, members, &mut self.round, &mut self.map);
+        self.apply_findings(cx, members)?;
+        // New instructions would end a peer's pause.
+        if self.recovery.is_pausing() {
+            return Ok(());
         }
         for party in self.round.take_revised(cx.next_revision()) {
             if let Party::Peer(peer) = party {
@@ -61,6 +80,7 @@ impl RoundDriver {
                 cx.outbox.upload(uploads.grant(cx.now));
             }
         }
+        surveys.into_iter().for_each(|survey| survey.dismiss(cx));
         Ok(())
     }
 
@@ -92,8 +112,9 @@ impl RoundDriver {
         let held = members.cohorts.chunks_held(peer, prepared.payload.root);
         if members.retries.role(peer) != Role::Isolated
             && members.retries.is_due(cx.now, peer)
+            && !self.recovery.is_pausing()
             && members.cohorts.fits(peer, prepared)
-            && let Some(host) = planning::host_of(cx, members, &mut self.places, peer)
+            && let Some(host) = planning::host_of(cx, members, &self.map, peer)
             && let Some(window) = self.round.add(cx.now, peer, host, held)
         {
             booking::book_latecomer(&mut members.ledger, peer, &host, window);
@@ -104,15 +125,15 @@ impl RoundDriver {
 
     /// Books the round anew for the peers that it still has. It must not have begun.
     pub fn rebook(&mut self, cx: &Context, members: &mut Members) {
-        let server = self.places.server(&cx.settings, cx.roster.server);
-        let peers = self.round.active_peers();
-        let hosts = peers.filter_map(|peer| planning::host_of(cx, members, &mut self.places, peer));
-        let rest = Fleet::flat([server].into_iter().chain(hosts).collect());
+        let peers: Vec<_> = self.round.active_peers().collect();
+        let rest = planning::fleet_of(cx, members, &self.map, &peers);
         booking::rebook_round(&mut members.ledger, &rest);
     }
 
     /// Ends the round. Returns the members that it leaves unfinished, which are waiting again.
-    pub fn close(self, cx: &mut Context, members: &mut Members) -> Vec<PeerId> {
+    pub fn close(mut self, cx: &mut Context, members: &mut Members) -> Vec<PeerId> {
+        self.round.release_suspicions(cx.now);
+        let _ends_anyway = self.apply_findings(cx, members);
         let mut unfinished = Vec::new();
         for peer in self.round.active_peers() {
             cx.waker.cancel(peer, members.ledger.job().id);
@@ -125,6 +146,7 @@ impl RoundDriver {
                 members.order(cx, peer, Order::Dismiss);
             }
         }
+        self.recovery.abandon(cx);
         unfinished
     }
 
@@ -132,8 +154,19 @@ impl RoundDriver {
         Some(self.round.booking().end)
     }
 
-    fn apply(&self, cx: &mut Context, members: &mut Members, finding: Finding) {
+    fn apply_findings(&mut self, cx: &mut Context, members: &mut Members) -> Result<(), Broken> {
+        let findings = self.round.take_findings();
+        let broken = findings.contains(&Finding::Broken);
+        for finding in findings {
+            self.apply(cx, members, finding);
+        }
+        if broken { Err(Broken) } else { Ok(()) }
+    }
+
+    fn apply(&mut self, cx: &mut Context, members: &mut Members, finding: Finding) {
+        let now = cx.now;
         match finding {
+            Finding::Fault(fault) if is_unfounded(cx, &fault) => {}
             Finding::Fault(fault) => members.ledger.add_fault(fault),
             Finding::Removed(peer, removal) => {
                 cx.waker.cancel(peer, members.ledger.job().id);
@@ -148,15 +181,31 @@ impl RoundDriver {
                 members.retries.restrict(peer, Role::Leaf);
                 cx.roster.edit(peer, |record| record.learned.distrusted = true);
             }
-            Finding::Measured(Party::Coordinator, rate) => cx.roster.server.rate = Some(rate),
-            Finding::Measured(Party::Peer(peer), rate) => {
-                cx.roster.edit(peer, |record| record.learned.rate = Some(rate));
-            }
+            Finding::Measured(host, rate) => cx.roster.learn(host, |learned| {
+                learned.set_rate(now, rate);
+                learned.peak_rate = learned.peak_rate.and(Some(rate));
+            }),
             Finding::BlameMoved { peer, sender } => {
-                cx.roster.edit(peer, |record| record.learned.rate = None);
+                cx.roster.edit(peer, |record| record.learned.forget_rate());
                 members.ledger.move_blame(peer, sender);
             }
+            Finding::ServerPeak(rate) => {
+                cx.roster.learn(Party::Coordinator, |learned| learned.peak_rate = Some(rate));
+            }
+            Finding::Congested => self.recovery.begin(cx, &self.round, true),
+            Finding::Unplaced => self.recovery.begin(cx, &self.round, false),
             Finding::Broken => {}
         }
     }
+}
+
+/// A host whose rate was only guessed is not called slow, unless the coordinator can do much better.
+fn is_unfounded(cx: &Context, fault: &Fault) -> bool {
+    let server = host_model::stated_link(cx, Party::Coordinator);
+    let learned = |host| cx.roster.learned(host).unwrap_or_default();
+    let possible =
+        learned(Party::Coordinator).peak_rate.or((!server.is_guess).then_some(server.rate));
+    fault.kind == FaultKind::Slow
+        && host_model::stated_link(cx, fault.blame).is_guess
+        && learned(fault.blame).rate.zip(possible).is_none_or(|(rate, it)| rate > it * SLOW_SHARE)
 }

@@ -7,7 +7,7 @@ use fdist_proto::{
 };
 
 use crate::{
-    coordinator::{Changes, context::Context, host_model::Places},
+    coordinator::{Changes, context::Context, host_model},
     model::{
         admin::JobSummary,
         job::{
@@ -37,7 +37,7 @@ pub struct TrackedLedger {
 impl TrackedLedger {
     /// A new job without members.
     pub fn new(cx: &Context, id: JobId, spec: JobSpec) -> Self {
-        let server = HostRecord::new(&Places::default().server(&cx.settings, cx.roster.server));
+        let server = HostRecord::new(&host_model::server(cx));
         let ledger =
             Ledger { job: JobRecord::new(id, spec, cx.now, server), members: BTreeMap::new() };
         Self { job_changed: true, ..Self::track(ledger) }
@@ -93,8 +93,8 @@ impl TrackedLedger {
     }
 
     /// Adds a member, which waits for a round.
-    pub fn add_member(&mut self, record: &PeerRecord) {
-        let host = Places::default().peer(record).as_ref().map(HostRecord::new);
+    pub fn add_member(&mut self, cx: &Context, record: &PeerRecord) {
+        let host = host_model::figures(cx, Party::Peer(record.id)).as_ref().map(HostRecord::new);
         let sleep = record.profile.as_ref().map_or(SleepMode::Idle, |profile| profile.sleep);
         let member = Member {
             missing_features: missing_features(record),

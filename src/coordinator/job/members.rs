@@ -208,6 +208,10 @@ impl Members {
         removal: Removal,
         round_end: Option<Moment>,
     ) {
+        if removal == Removal::Postponed {
+            self.ledger.set_state(peer, MemberState::Waiting, None);
+            return self.stand_by(cx, peer, round_end);
+        }
         if removal == Removal::Isolated {
             self.retries.restrict(peer, Role::Isolated);
         }

@@ -10,7 +10,7 @@ impl Job {
     pub fn add_members(&mut self, cx: &mut Context, peers: &[PeerId]) {
         for peer in peers {
             if let Some(record) = cx.roster.get(*peer) {
-                self.members.ledger.add_member(record);
+                self.members.ledger.add_member(cx, record);
                 self.brief(cx, *peer);
             }
         }

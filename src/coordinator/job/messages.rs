@@ -2,14 +2,12 @@
 
 use fdist_proto::{
     Account, Activity, Failure, FailureKind, Holding, Order, Outcome, Party, PeerId, Request,
-    SetAside, Status, TroubleKind,
+    SetAside, Status, SurveyReply, TroubleKind,
 };
 
 use super::{Job, Phase, cohorts::Base};
 use crate::{
-    coordinator::{
-        PreparedPayload, context::Context, host_model, roster::Reconnection, round::Removal,
-    },
+    coordinator::{PreparedPayload, context::Context, rates, roster::Reconnection, round::Removal},
     model::job::{Fault, FaultKind, JobState, MemberState},
     peer::TransferId,
 };
@@ -119,6 +117,12 @@ impl Job {
         self.update_round(cx, |round, now| round.handle_trouble(now, peer, from, kind));
     }
 
+    pub fn handle_survey_reply(&mut self, from: Party, reply: &SurveyReply) {
+        if let Phase::Running(driver) = &mut self.phase {
+            driver.recovery.handle_reply(from, reply);
+        }
+    }
+
     pub fn handle_goodbye(&mut self, cx: &mut Context, peer: PeerId) {
         self.update_round(cx, |round, now| round.handle_goodbye(now, peer));
         // New instructions may have been on their way to the peer when it left.
@@ -131,7 +135,7 @@ impl Job {
         let Some(member) = self.members.ledger.member_mut(peer) else { return };
         let (state, outcome) = (member.state, account.outcome.clone());
         if outcome == Some(Outcome::Published) {
-            host_model::learn_rates(&mut cx.roster, &cx.settings, peer, &account);
+            rates::learn(cx, peer, &account);
         }
         member.host.account = account;
         match outcome {

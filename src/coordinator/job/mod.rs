@@ -8,9 +8,10 @@
 //! | [`Members`] | the ledger, the cohorts, the retries and the alarms of the job's peers |
 //! | [`PilotGate`] | who goes first, and whether the others may follow |
 //! | [`RollCall`] | who has yet to answer, and for how long the others wait |
-//! | [`RoundDriver`] | the running round |
+//! | [`RoundDriver`] | the running round, and its recovery from congestion |
 
 mod alarms;
+mod beliefs;
 mod booking;
 mod cohorts;
 mod driver;
@@ -22,6 +23,7 @@ mod messages;
 mod pilot;
 mod planning;
 mod preview;
+mod recovery;
 mod retries;
 mod roll_call;
 
@@ -40,7 +42,7 @@ use self::{
     pilot::PilotGate,
     roll_call::RollCall,
 };
-use super::{Action, Changes, context::Context, round::Round};
+use super::{Action, Changes, context::Context, map::Map, round::Round};
 use crate::{
     model::job::{JobSpec, JobState, Ledger},
     peer::Uploads,
@@ -85,7 +87,7 @@ impl Job {
     pub fn new(cx: &Context, id: JobId, targets: &[PeerId], spec: JobSpec) -> Self {
         let mut ledger = TrackedLedger::new(cx, id, spec);
         for record in targets.iter().filter_map(|peer| cx.roster.get(*peer)) {
-            ledger.add_member(record);
+            ledger.add_member(cx, record);
         }
         pilot::appoint(cx, &mut ledger, 0);
         Self::with(ledger, Alarms::default())
@@ -133,7 +135,7 @@ impl Job {
             Phase::Idle { next_call } => *next_call,
             Phase::RollCall(roll_call) => Some(roll_call.deadline()),
             Phase::Preparing { .. } => None,
-            Phase::Running(driver) => Some(driver.round.deadline()),
+            Phase::Running(driver) => Some(driver.deadline()),
         }
     }
 
@@ -257,14 +259,15 @@ impl Job {
             return;
         }
         self.phase = IDLE;
-        let draft = match planning::draft(cx, &self.members, self.needs_tree) {
+        let map = Map::new(cx);
+        let draft = match planning::draft(cx, &self.members, &map, self.needs_tree) {
             Ok(Some(draft)) => draft,
             Ok(None) => return,
             Err(error) => return self.end(cx, JobState::Failed, Some(error.to_string())),
         };
         let (spec, queue) = (&self.ledger().job.spec, (!self.has_turn).then_some(queue));
         if let Some(night) = planning::first_free_night(cx, spec, &draft, queue) {
-            let driver = RoundDriver::start(cx, &mut self.members, draft, night);
+            let driver = RoundDriver::start(cx, &mut self.members, draft, map, night);
             self.phase = Phase::Running(Box::new(driver));
         }
     }
@@ -284,6 +287,7 @@ impl Job {
             Some(busy_until) if !self.has_turn => {
                 round.postpone((busy_until - round.window().start) + cx.settings.patience * 2);
             }
+            _ if driver.recovery.is_pausing() => {}
             _ => {
                 round.check(cx.now);
                 self.take_turn();

@@ -1,13 +1,18 @@
 //! Planning the next round of a job, and finding a time for it.
 
-use fdist_proto::{PeerId, Span, Window};
+use std::collections::BTreeSet;
 
-use super::{Queue, members::Members, retries::Role};
+use fdist_proto::{Party, PeerId, Span, Window};
+
+use super::{Queue, beliefs, members::Members, retries::Role};
 use crate::{
     coordinator::{
+        PreparedPayload,
         context::Context,
         draft::{Draft, live_request},
-        host_model::Places,
+        map::Map,
+        round::Round,
+        survey,
     },
     model::{
         fleet::{Fleet, Host},
@@ -23,41 +28,85 @@ use crate::{
 pub fn draft(
     cx: &Context,
     members: &Members,
+    map: &Map,
     repairable: bool,
 ) -> Result<Option<Draft>, PlanError> {
     let Members { ledger, cohorts, retries, .. } = members;
     let Some(cohort) = cohorts.next(cx, ledger.waiting(), retries) else { return Ok(None) };
-    let mut places = Places::default();
-    let mut hosts = vec![places.server(&cx.settings, cx.roster.server)];
-    hosts.extend(cohort.peers.iter().filter_map(|peer| host_of(cx, members, &mut places, *peer)));
-    let (fleet, site_rates) = (Fleet::flat(hosts), places.site_rates(&cx.settings));
     let spec = &ledger.job().spec;
     let (scheme, blocks) = match spec.scheme {
         _ if cohort.isolated => (Scheme::Serial, None),
         Scheme::Auto | Scheme::Opt | Scheme::OptK2 if repairable => (Scheme::Chain, None),
         scheme => (scheme, spec.blocks),
     };
-    let request = PlanRequest {
-        scheme,
-        blocks,
-        site_rates: site_rates.clone(),
-        ..live_request(Bytes(cohort.prepared.payload.size), cx.settings.max_awake)
+    let size = Bytes(cohort.prepared.payload.size);
+    let request = PlanRequest { scheme, blocks, ..live_request(size, cx.settings.max_awake) };
+    plan_for(cx, members, map, cohort.peers, cohort.prepared, request).map(Some)
+}
+
+/// Chains the peers of the running wave anew, with at most `wave_size` of them at a time.
+pub fn replan(
+    cx: &Context,
+    members: &Members,
+    round: &mut Round,
+    map: &Map,
+    wave: &BTreeSet<PeerId>,
+    wave_size: Option<u64>,
+) {
+    let (mut peers, later): (Vec<_>, Vec<_>) = round
+        .active_peers()
+        .filter(|it| round.bytes_left(*it) > 0)
+        .partition(|it| wave.contains(it));
+    let has_newcomers = later.iter().any(|peer| beliefs::needs_place(cx, map, *peer));
+    let relays = |peer: &PeerId| host_of(cx, members, map, *peer).is_some_and(|it| it.can_relay);
+    let landmarks =
+        survey::landmarks(cx, peers.iter().copied().filter(|it| has_newcomers && relays(it)));
+    // Peers that take turns would keep the later waves waiting, so they get a round after those.
+    let takes_turns = |peer: &mut PeerId| {
+        let host = map.host(cx, Party::Peer(*peer));
+        !later.is_empty() && host.is_some_and(|host| map.network.switch(host.zone).shared)
     };
-    let plan = plan::plan(&fleet, &request)?;
-    Ok(Some(Draft {
-        peers: cohort.peers,
-        fleet,
-        plan,
-        prepared: cohort.prepared,
-        site_rates,
-        places,
-    }))
+    let postponed: Vec<_> = peers.extract_if(.., takes_turns).collect();
+    peers.retain(|peer| !landmarks.contains(peer));
+    // As in any round, no peer should wait behind one that has further to go.
+    peers.sort_by_key(|peer| round.bytes_left(*peer));
+    let draft = peers.last().map(|peer| round.bytes_left(*peer)).map(|size| {
+        let live = live_request(Bytes(size), wave_size.unwrap_or(cx.settings.max_awake));
+        let request = PlanRequest { scheme: Scheme::Chain, ..live };
+        plan_for(cx, members, map, peers, round.prepared(), request)
+    });
+    // If the planner refuses, the old plan still delivers.
+    if let Ok(draft) = draft.transpose() {
+        round.replan(cx.now, draft.as_ref(), &landmarks, &postponed);
+    }
 }
 
 /// The member as the planner should see it in this job.
-pub fn host_of(cx: &Context, members: &Members, places: &mut Places, peer: PeerId) -> Option<Host> {
-    let host = places.peer(cx.roster.get(peer)?)?;
+pub fn host_of(cx: &Context, members: &Members, map: &Map, peer: PeerId) -> Option<Host> {
+    let host = map.host(cx, Party::Peer(peer))?;
     Some(Host { can_relay: host.can_relay && members.retries.role(peer) == Role::Relay, ..host })
+}
+
+/// The coordinator and these peers, on the map's network.
+pub fn fleet_of(cx: &Context, members: &Members, map: &Map, peers: &[PeerId]) -> Fleet {
+    let peers = peers.iter().filter_map(|peer| host_of(cx, members, map, *peer));
+    Fleet {
+        hosts: [map.server(cx)].into_iter().chain(peers).collect(),
+        network: map.network.clone(),
+    }
+}
+
+fn plan_for(
+    cx: &Context,
+    members: &Members,
+    map: &Map,
+    peers: Vec<PeerId>,
+    prepared: PreparedPayload,
+    request: PlanRequest,
+) -> Result<Draft, PlanError> {
+    let (fleet, site_rates) = (fleet_of(cx, members, map, &peers), map.site_rates(cx));
+    let plan = plan::plan(&fleet, &PlanRequest { site_rates: site_rates.clone(), ..request })?;
+    Ok(Draft { peers, fleet, plan, prepared, site_rates })
 }
 
 /// The time from the draft's earliest start to the end of that night. If the job does not have its

@@ -9,7 +9,7 @@ use super::{
     planning,
 };
 use crate::{
-    coordinator::{PayloadRequest, PreparedPayload, context::Context},
+    coordinator::{PayloadRequest, PreparedPayload, context::Context, map::Map},
     model::job::{JobSpec, Ledger, MemberState},
     plan::PlanError,
 };
@@ -20,7 +20,7 @@ impl Preview {
     pub fn new(cx: &Context, targets: &[PeerId], spec: JobSpec) -> Self {
         let mut members = Members::new(TrackedLedger::new(cx, JobId(0), spec), Alarms::default());
         for record in targets.iter().filter_map(|peer| cx.roster.get(*peer)) {
-            members.ledger.add_member(record);
+            members.ledger.add_member(cx, record);
         }
         pilot::appoint(cx, &mut members.ledger, 0);
         for peer in targets {
@@ -51,7 +51,9 @@ impl Preview {
             members.cohorts.add_payload(base, prepared);
         }
         if let Some(mut night) = members.ledger.job().spec.night_from(cx.now) {
-            while let Some(draft) = planning::draft(cx, &members, false)? {
+            let map = Map::new(cx);
+            booking::book_map(&mut members.ledger, &map);
+            while let Some(draft) = planning::draft(cx, &members, &map, false)? {
                 booking::book_round(&mut members.ledger, &draft, night, |_| true);
                 night = Window { start: draft.end(night.start), ..night };
             }

@@ -49,11 +49,11 @@ pub fn topology(draft: &Draft, night: Window, revision: u64) -> Topology {
         let rate = block_bits / (schedule.slot.0 * first.slots_per_block);
         // An empty payload has no rate, so the receiver keeps that of its link.
         if rate.is_normal() {
-            receiver.rate = Rate(rate);
+            (receiver.rate, receiver.planned_rate) = (Rate(rate), Rate(rate));
         }
     }
 
     let window = Window { start: night.start, end: draft.end(night.start) };
     let layout = Cut { size, blocks: schedule.blocks };
-    Topology::new(layout, window, night.end, fleet.hosts[SERVER], participants)
+    Topology::new(layout, window, night.end, fleet, participants)
 }

@@ -1,10 +1,10 @@
 //! Deciding who is at fault for a symptom, what the fault has cost, and which repair it needs.
 //!
-//! One slow or stuck transfer does not show whether its sender or its receiver is the cause. The
+//! One stuck transfer does not show whether its sender or its receiver is the cause. The
 //! receiver is blamed first. If a second receiver of that sender has the same problem, the blame
-//! moves to the sender.
+//! moves to the sender. Slow transfers are left to [`SlowHosts`].
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use fdist_proto::{Moment, Party, PeerId, Span, TroubleKind};
 
@@ -12,22 +12,21 @@ use super::{
     finding::{Finding, Removal},
     participant::Stage,
     repair::Repair,
-    symptoms::{SLOW_SHARE, Symptom, Symptoms},
+    slow_hosts::SlowHosts,
+    symptoms::{Symptom, Symptoms},
 };
 use crate::model::{
     job::{Fault, FaultKind},
-    units::{Joules, Rate},
+    units::Joules,
 };
 
 pub struct FaultDetector {
     patience: Span,
     next_check: Moment,
-    /// For each sender, the last of its receivers that was slow or stuck, and that receiver's rate.
-    last_blamed: BTreeMap<Party, (PeerId, Rate)>,
-    /// The peers that have been found slow. Each is moved out of the others' way only once.
-    slow: BTreeSet<PeerId>,
-    /// For each peer, the time up to which its waiting has been charged to a fault.
-    charged_until: BTreeMap<PeerId, Moment>,
+    /// For each sender, the last of its receivers that was stuck.
+    last_stuck: BTreeMap<Party, PeerId>,
+    waits: Waits,
+    pub slow_hosts: SlowHosts,
 }
 
 impl FaultDetector {
@@ -35,9 +34,9 @@ impl FaultDetector {
         Self {
             patience,
             next_check: first_check,
-            last_blamed: BTreeMap::new(),
-            slow: BTreeSet::new(),
-            charged_until: BTreeMap::new(),
+            last_stuck: BTreeMap::new(),
+            waits: Waits::default(),
+            slow_hosts: SlowHosts::default(),
         }
     }
 
@@ -51,9 +50,9 @@ impl FaultDetector {
 
     /// Lets a peer that joins the round again start with a clean record.
     pub fn forget(&mut self, peer: PeerId) {
-        self.last_blamed.remove(&Party::Peer(peer));
-        self.slow.remove(&peer);
-        self.charged_until.remove(&peer);
+        self.last_stuck.remove(&Party::Peer(peer));
+        self.slow_hosts.forget(peer);
+        self.waits.0.remove(&peer);
     }
 
     /// Says whether the check that is `due` should run now, and schedules the next one.
@@ -75,17 +74,29 @@ impl FaultDetector {
         for peer in due.map(|(peer, _)| peer).collect::<Vec<_>>() {
             let Some(participant) = repair.topology().active(peer) else { continue };
             let kind = if participant.is_awake() { FaultKind::Lost } else { FaultKind::Absent };
-            match (Symptoms { topology: repair.topology(), now, patience }).of(participant) {
+            // Peers on one machine slow each other by turns, which takes longer to tell from a link.
+            let is_quick = self.slow_hosts.beliefs.congestible.contains(&participant.host.site);
+            match (Symptoms { topology: repair.topology(), now, patience, is_quick })
+                .of(participant)
+            {
                 Some(Symptom::Unresponsive) => self.lose(repair, peer, kind, Removal::Vanished),
                 Some(Symptom::FetchFailed(from, kind)) => {
                     self.fetch_failed(repair, peer, from, kind)
                 }
                 Some(Symptom::Stuck) => self.stuck(repair, peer),
-                Some(Symptom::Slow { from, rate, since }) => {
-                    self.slow(repair, peer, from, rate, since);
-                }
+                Some(Symptom::Slow(slow)) => self.slow_hosts.handle(repair, peer, slow, |repair| {
+                    self.waits.charge(repair, Party::Peer(peer), peer, slow.since)
+                }),
                 None => {}
             }
+        }
+        if repair.topology().is_tree {
+            self.slow_hosts.review(repair, patience);
+        }
+        // A full network shows within moments of a new plan, and then holds up everyone.
+        let planned_at = repair.topology().window.start.max(repair.topology().repaired_at);
+        if now < planned_at + patience && !self.slow_hosts.beliefs.congestible.is_empty() {
+            self.check_by(now + patience / 32);
         }
     }
 
@@ -136,7 +147,7 @@ impl FaultDetector {
             topology.is_tree && receiver.is_fetching() && topology.relay(*from).is_some()
         });
         if let Some(from) = relay
-            && let Some((first, _)) = self.last_blamed.insert(from, (peer, receiver.rate))
+            && let Some(first) = self.last_stuck.insert(from, peer)
         {
             repair.report(Finding::BlameMoved { peer: first, sender: from });
             return self.fetch_failed(repair, peer, from, TroubleKind::Silent);
@@ -145,33 +156,7 @@ impl FaultDetector {
         repair.remove(peer, Removal::Deferred);
     }
 
-    fn slow(&mut self, repair: &mut Repair, peer: PeerId, from: Party, rate: Rate, since: Moment) {
-        let was_alike = |(first, first_rate): &(PeerId, Rate)| {
-            *first != peer && (first_rate.0 / rate.0).ln().abs() < -SLOW_SHARE.ln()
-        };
-        let culprit = match self.last_blamed.insert(from, (peer, rate)).filter(was_alike) {
-            Some((first, _)) => {
-                repair.report(Finding::BlameMoved { peer: first, sender: from });
-                from
-            }
-            None if self.slow.contains(&peer) => Party::Peer(peer),
-            None => {
-                self.blame(repair, Party::Peer(peer), FaultKind::Slow, peer, since);
-                Party::Peer(peer)
-            }
-        };
-        repair.report(Finding::Measured(culprit, rate));
-        repair.slow_down(culprit, peer, rate);
-        if let Party::Peer(culprit) = culprit
-            && self.slow.insert(culprit)
-            && repair.topology().has_dependants(culprit)
-        {
-            repair.make_leaf(culprit);
-        }
-    }
-
-    /// Records a fault. Its cost is the energy since `since` of `first_affected` and of all awake
-    /// peers downstream of it. A wait that several faults cause together is charged to the first.
+    /// Records a fault, which has held up `first_affected` and those behind it since `since`.
     fn blame(
         &mut self,
         repair: &mut Repair,
@@ -180,17 +165,36 @@ impl FaultDetector {
         first_affected: PeerId,
         since: Moment,
     ) {
+        let cost = self.waits.charge(repair, blame, first_affected, since);
+        repair.report(Finding::Fault(Fault { at: repair.now, kind, blame, cost }));
+    }
+}
+
+/// For each peer, the time up to which its waiting has been charged to a fault.
+#[derive(Default)]
+struct Waits(BTreeMap<PeerId, Moment>);
+
+impl Waits {
+    /// The energy since `since` of `first_affected` and of all awake peers downstream of it. A wait
+    /// that several faults cause together is charged to the first.
+    fn charge(
+        &mut self,
+        repair: &Repair,
+        blame: Party,
+        first_affected: PeerId,
+        since: Moment,
+    ) -> Joules {
         let (now, mut cost) = (repair.now, Joules(0.0));
         for peer in repair.topology().subtree(first_affected) {
             if let Some(affected) = repair.topology().get(peer)
                 && affected.is_awake()
                 && Party::Peer(peer) != blame
             {
-                let charged_until = self.charged_until.insert(peer, now).unwrap_or_default();
+                let charged_until = self.0.insert(peer, now).unwrap_or_default();
                 let waited = now - since.max(affected.start()).max(charged_until);
                 cost.0 += affected.host.power().0 * waited.as_secs_f64();
             }
         }
-        repair.report(Finding::Fault(Fault { at: now, kind, blame, cost }));
+        cost
     }
 }

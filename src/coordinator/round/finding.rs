@@ -20,6 +20,12 @@ pub enum Finding {
         peer: PeerId,
         sender: Party,
     },
+    /// The coordinator has sent at this rate while no other transfer ran.
+    ServerPeak(Rate),
+    /// Many peers are slow, and no one host explains it.
+    Congested,
+    /// A peer that has no place on the map has begun a download that is long enough for a survey.
+    Unplaced,
     /// The plan cannot be repaired in place.
     Broken,
 }
@@ -31,6 +37,8 @@ pub enum Removal {
     Vanished,
     /// It answers, but must wait for another round.
     Deferred,
+    /// A new plan leaves it to another round, through no fault of its own.
+    Postponed,
     /// It cannot fetch from any other peer, so only the coordinator can serve it.
     Isolated,
 }

@@ -11,12 +11,15 @@
 //! | [`Repair`] | changes the topology, so that the others can go on |
 
 mod build;
+mod congestion;
 mod detector;
 mod finding;
 mod participant;
 mod rates;
 mod repair;
+mod replan;
 mod senders;
+mod slow_hosts;
 mod symptoms;
 mod topology;
 mod waves;
@@ -28,15 +31,27 @@ use fdist_proto::{
     TroubleKind, Window,
 };
 
-pub(super) use self::finding::{Finding, Removal};
+pub(super) use self::{
+    congestion::NetworkBeliefs,
+    finding::{Finding, Removal},
+    replan::Wave,
+    symptoms::SLOW_SHARE,
+};
 use self::{
     detector::FaultDetector,
     participant::{Feed, Participant, Stage},
     repair::Repair,
     topology::Topology,
 };
-use super::{PreparedPayload, Settings, draft::Draft, roster::Roster};
-use crate::model::{fleet::Host, job::FaultKind, units::Rate};
+use super::{PreparedPayload, Settings, context::Context, draft::Draft, map::Map, roster::Roster};
+use crate::model::{
+    fleet::Host,
+    job::FaultKind,
+    units::{Joules, Rate},
+};
+
+/// A survey is worth its time only if the transfers take at least this long.
+pub(super) const WORTH_A_SURVEY: Span = Span::seconds(3);
 
 pub(super) struct Round {
     prepared: PreparedPayload,
@@ -188,7 +203,67 @@ impl Round {
             self.topology.look_ahead_to(now + self.patience);
             self.detector.check(&mut Repair::new(now, &mut self.topology, &mut self.findings));
             waves::keep_apart(&mut self.topology, now, self.patience);
+            let topology = &self.topology;
+            let needs_survey = |(peer, it): (PeerId, &Participant)| {
+                self.detector.slow_hosts.beliefs.unplaced.contains(&peer)
+                    && it.is_fetching()
+                    && topology.time_left(it, it.rate) >= WORTH_A_SURVEY
+            };
+            if topology.is_tree && topology.due_soon().any(needs_survey) {
+                self.findings.push(Finding::Unplaced);
+            }
         }
+    }
+
+    /// Reports the slow hosts that are still only suspected, because the round is ending.
+    pub fn release_suspicions(&mut self, now: Moment) {
+        self.detector.slow_hosts.release(&mut Repair::new(
+            now,
+            &mut self.topology,
+            &mut self.findings,
+        ));
+    }
+
+    pub fn believe(&mut self, beliefs: NetworkBeliefs) {
+        self.detector.slow_hosts.restart(beliefs);
+    }
+
+    /// No survey can place these peers in this round.
+    pub fn stop_asking_for(&mut self, peers: &BTreeSet<PeerId>) {
+        self.detector.slow_hosts.beliefs.unplaced.retain(|peer| !peers.contains(peer));
+    }
+
+    pub fn current_wave(&self, now: Moment) -> Wave {
+        replan::current_wave(&self.topology, now)
+    }
+
+    /// The energy that the awake peers have spent on waiting under the current plan.
+    pub fn lost_energy(&self, now: Moment) -> Joules {
+        replan::lost_energy(&self.topology, now)
+    }
+
+    /// About how many bytes of the payload the peer lacks.
+    pub fn bytes_left(&self, peer: PeerId) -> u64 {
+        let chunks = self.topology.chunks() - self.topology.held_by(Party::Peer(peer));
+        (chunks * fdist_proto::CHUNK_BYTES).min(self.layout().size)
+    }
+
+    /// Moves every host to its place on a new map.
+    pub fn set_map(&mut self, cx: &Context, map: &Map) {
+        let place = |peer| map.host(cx, Party::Peer(peer));
+        self.topology.relocate(map.network.clone(), map.server(cx), place);
+        self.site_rates = map.site_rates(cx);
+    }
+
+    /// See [`replan::apply`].
+    pub fn replan(
+        &mut self,
+        now: Moment,
+        draft: Option<&Draft>,
+        landmarks: &[PeerId],
+        postponed: &[PeerId],
+    ) {
+        replan::apply(&mut self.repair(now), draft, landmarks, postponed);
     }
 
     pub fn handle_status(&mut self, now: Moment, peer: PeerId, status: Status) {

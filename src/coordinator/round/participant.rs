@@ -11,6 +11,8 @@ pub struct Participant {
     pub feeds: Vec<Feed>,
     /// The rate at which it should receive.
     pub rate: Rate,
+    /// That rate, before it was found to be slow.
+    pub planned_rate: Rate,
     /// The revision of its current instructions.
     pub revision: u64,
     /// The senders from which it could not fetch. It is not given them again.
@@ -50,6 +52,8 @@ pub struct Progress {
     pub changed_at: Moment,
     /// Since when its statuses have come without a break.
     pub present_since: Moment,
+    /// When it began to fetch under the current plan, and the chunks that it then held.
+    pub began: Option<(Moment, u64)>,
     pub samples: RateSamples,
     pub failed_fetches: Option<FailedFetches>,
 }
@@ -69,6 +73,7 @@ impl Participant {
             host,
             feeds: Vec::new(),
             rate: host.download,
+            planned_rate: host.download,
             revision,
             failed_senders: Vec::new(),
             stage: Stage::Receiving,
@@ -79,6 +84,11 @@ impl Participant {
     /// When its first feed starts.
     pub fn start(&self) -> Moment {
         self.feeds.iter().map(|feed| feed.window.start).min().unwrap_or_default()
+    }
+
+    /// When its last feed should end.
+    pub fn end(&self) -> Moment {
+        self.feeds.iter().map(|feed| feed.window.end).max().unwrap_or_default()
     }
 
     /// The sender of its first feed, which in a tree is its only one.
@@ -124,8 +134,10 @@ impl Participant {
         progress.activity = Some(status.activity);
         progress.expected = now;
         if status.activity == Activity::Fetching {
+            progress.began.get_or_insert((now, held));
             progress.samples.push(now, held, self.rate, patience);
         } else {
+            progress.began.take_if(|_| matches!(status.activity, Activity::Resting { .. }));
             progress.samples.clear();
         }
     }

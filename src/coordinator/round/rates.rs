@@ -9,18 +9,25 @@ use crate::model::units::Rate;
 /// A rate is judged over at least the time that this many chunks should take.
 pub const FEWEST_CHUNKS: u64 = 12;
 const MAX_SAMPLES: usize = 64;
+/// A stretch of time is judged in this many parts, which tells a steady rate from a stall.
+const PARTS: usize = 3;
 
 /// The recent statuses of a participant that is fetching: when each came, and the chunks then held.
 #[derive(Default)]
 pub struct RateSamples(VecDeque<(Moment, u64)>);
 
 /// The rates within one stretch of time.
+#[derive(Clone, Copy)]
 pub struct MeasuredRates {
+    /// When the stretch began.
+    pub since: Moment,
     pub mean: Rate,
-    /// The lowest rate between two consecutive statuses.
+    /// The lowest, the highest and the last rate of its parts.
     pub lowest: Rate,
-    /// The rate between the last two statuses.
+    pub highest: Rate,
     pub latest: Rate,
+    /// Whether there were enough statuses for all its parts.
+    pub is_detailed: bool,
 }
 
 impl RateSamples {
@@ -54,19 +61,31 @@ impl RateSamples {
 
     /// The rates over at least the last `span`, or `None` if the samples do not reach that far back.
     pub fn recent(&self, span: Span) -> Option<MeasuredRates> {
-        let last = self.0.back()?;
-        let first = self.0.iter().rposition(|(at, _)| last.0 - *at >= span)?;
-        let rate = |from: &(Moment, u64), to: &(Moment, u64)| {
-            let bits = 8.0 * (to.1.saturating_sub(from.1) * CHUNK_BYTES) as f64;
-            Rate(bits / (to.0 - from.0).as_secs_f64().max(1e-3))
-        };
-        let steps = || {
-            self.0.range(first..).zip(self.0.range(first + 1..)).map(|(from, to)| rate(from, to))
-        };
+        let last = self.0.len().checked_sub(1)?;
+        let first = self.0.iter().rposition(|(at, _)| self.0[last].0 - *at >= span)?;
+        let parts = PARTS.min(last - first);
+        let edge = |part: usize| first + (last - first) * part / parts;
+        let rates = || (0..parts).map(|part| self.rate(edge(part), edge(part + 1)));
         Some(MeasuredRates {
-            mean: rate(&self.0[first], last),
-            lowest: steps().reduce(Rate::min)?,
-            latest: steps().next_back()?,
+            since: self.0[first].0,
+            mean: self.rate(first, last),
+            lowest: rates().reduce(Rate::min)?,
+            highest: rates().reduce(Rate::max)?,
+            latest: rates().next_back()?,
+            is_detailed: parts == PARTS,
         })
+    }
+
+    /// The rate since the first chunks came, if it rests on enough of them.
+    pub fn since_first_chunks(&self) -> Option<Rate> {
+        let (first, last) = (self.0.get(1)?, self.0.back()?);
+        (last.1.saturating_sub(first.1) >= FEWEST_CHUNKS / 3)
+            .then(|| self.rate(1, self.0.len() - 1))
+    }
+
+    fn rate(&self, from: usize, to: usize) -> Rate {
+        let (from, to) = (self.0[from], self.0[to]);
+        let bits = 8.0 * (to.1.saturating_sub(from.1) * CHUNK_BYTES) as f64;
+        Rate(bits / (to.0 - from.0).as_secs_f64().max(1e-3))
     }
 }

@@ -26,6 +26,10 @@ impl<'a> Repair<'a> {
         self.topology
     }
 
+    pub fn topology_mut(&mut self) -> &mut Topology {
+        self.topology
+    }
+
     pub fn report(&mut self, finding: Finding) {
         self.findings.push(finding);
     }
@@ -35,6 +39,7 @@ impl<'a> Repair<'a> {
         let mut participant = Participant::new(host, 0);
         participant.progress.held = held.min(self.topology.chunks() - 1);
         participant.rate = self.topology.best_rate(&host);
+        participant.planned_rate = participant.rate;
         self.topology.insert(peer, participant);
         let Some(from) = senders::cheapest(self.topology, self.now, peer) else {
             self.topology.remove(peer);
@@ -152,11 +157,17 @@ impl<'a> Repair<'a> {
 
     /// Has `from` send the peer all that it lacks, and returns the window for that. An `inherited`
     /// window keeps its place in the order in which the sender serves its receivers.
-    fn connect(&mut self, peer: PeerId, from: Party, inherited: Option<Window>) -> Option<Window> {
+    pub fn connect(
+        &mut self,
+        peer: PeerId,
+        from: Party,
+        inherited: Option<Window>,
+    ) -> Option<Window> {
         let (now, topology) = (self.now, &mut *self.topology);
         let receiver = topology.get(peer)?;
         let best = topology.best_rate(&receiver.host);
-        let rate = topology.host(from).map_or(best, |sender| best.min(sender.upload));
+        let path = |sender| topology.network.path_rate(sender, &receiver.host).unwrap_or(best);
+        let rate = topology.host(from).map_or(best, |it| best.min(it.upload).min(path(it)));
         let sender_ready = topology.relay(from).map_or(now, Participant::start).max(now);
         // A sleeping peer is not woken before the time for which it has set its alarm.
         let receiver_ready = if receiver.is_awake() { now } else { receiver.progress.expected };

@@ -5,6 +5,10 @@ use std::collections::BTreeMap;
 use fdist_proto::{Moment, Party, PeerId, Span};
 
 use super::{participant::Participant, topology::Topology};
+use crate::model::{
+    fleet::Host,
+    network::{Link, LinkKind},
+};
 
 /// A sender takes another receiver if all of them together want at most this share of its rate.
 const OVERBOOKING: f64 = 1.1;
@@ -18,7 +22,8 @@ const FAST_ENOUGH: f64 = 0.75;
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Price {
     crosses_sites: bool,
-    crosses_zones: bool,
+    /// How many uplinks lie between it and the receiver.
+    links: usize,
     joules: u64,
     busy: bool,
     start: Moment,
@@ -33,7 +38,9 @@ pub fn cheapest(topology: &Topology, now: Moment, peer: PeerId) -> Option<Party>
             *loads.entry(sender).or_default() += other.rate.0;
         }
     }
+    let link_loads = link_loads(topology, now, receiver);
     let priced = |from: Party| {
+        topology.host(from).filter(|sender| has_room(topology, &link_loads, sender, receiver))?;
         let load = loads.get(&from).copied().unwrap_or_default();
         Some((price(topology, now, from, load, receiver)?, from))
     };
@@ -62,6 +69,37 @@ pub fn is_supplied(topology: &Topology, mut party: Party) -> bool {
         party = sender;
     }
     false
+}
+
+/// What each link carries while the receiver would fetch, in bit/s.
+fn link_loads(topology: &Topology, now: Moment, receiver: &Participant) -> BTreeMap<Link, f64> {
+    let start = receiver.progress.expected.max(now);
+    let end = start + topology.time_left(receiver, topology.best_rate(&receiver.host));
+    let overlaps = |it: &&Participant| it.start() < end && (it.end() > start || it.is_awake());
+    let mut loads = BTreeMap::new();
+    for other in topology.all().filter(|other| topology.lacks_chunks(other)).filter(overlaps) {
+        let Some(sender) = other.sender().and_then(|from| topology.host(from)) else { continue };
+        for link in topology.network.path(sender, &other.host) {
+            *loads.entry(link).or_default() += other.rate.0;
+        }
+    }
+    loads
+}
+
+/// Whether every link on the way is idle, or can carry this transfer too. A radio serves one at a time.
+fn has_room(
+    topology: &Topology,
+    loads: &BTreeMap<Link, f64>,
+    sender: &Host,
+    receiver: &Participant,
+) -> bool {
+    let wanted = topology.best_rate(&receiver.host);
+    topology.network.path(sender, &receiver.host).all(|link| {
+        let fits = |load: &f64| {
+            topology.network.rate_of(link).is_none_or(|it| load + wanted.0 <= OVERBOOKING * it.0)
+        };
+        loads.get(&link).is_none_or(|load| link.kind != LinkKind::Medium && fits(load))
+    })
 }
 
 /// Returns `None` if `from`, whose receivers already take `load` bit/s, is no use to the receiver.
@@ -95,7 +133,7 @@ fn price(
     let busy = load > 0.0;
     (start < topology.night_end).then_some(Price {
         crosses_sites: sender.site != host.site,
-        crosses_zones: sender.zone != host.zone,
+        links: topology.network.path(sender, host).count(),
         joules: (joules * if busy { BUSY_SURCHARGE } else { 1.0 }) as u64,
         busy,
         start,

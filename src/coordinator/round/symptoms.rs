@@ -21,8 +21,17 @@ pub enum Symptom {
     FetchFailed(Party, TroubleKind),
     /// It gains no chunks, although its sender has some for it.
     Stuck,
-    /// It receives much less than its sender could give it, and has lost the time since `since`.
-    Slow { from: Party, rate: Rate, since: Moment },
+    Slow(Slow),
+}
+
+/// A participant receives less than its sender could give it, and has lost the time since `since`.
+#[derive(Clone, Copy)]
+pub struct Slow {
+    pub from: Party,
+    pub rate: Rate,
+    pub since: Moment,
+    /// It is above [`SLOW_SHARE`], and matters only because it holds up many.
+    pub is_mild: bool,
 }
 
 /// The view of a round from which symptoms are read.
@@ -30,6 +39,8 @@ pub struct Symptoms<'a> {
     pub topology: &'a Topology,
     pub now: Moment,
     pub patience: Span,
+    /// Whether a steady slowness may be judged after a fraction of the usual time.
+    pub is_quick: bool,
 }
 
 impl Symptoms<'_> {
@@ -112,8 +123,16 @@ impl Symptoms<'_> {
     }
 
     fn slowness(&self, participant: &Participant) -> Option<Symptom> {
+        let quick = self.is_quick.then(|| self.slow_over(participant, self.patience / 7)).flatten();
+        let steady = quick.filter(|(_, is_steady)| *is_steady);
+        let (slow, _) = steady.or_else(|| self.slow_over(participant, self.patience * 7 / 10))?;
+        Some(Symptom::Slow(slow))
+    }
+
+    /// Judges at least the last `span`, and also says whether every part of that was slow.
+    fn slow_over(&self, participant: &Participant, span: Span) -> Option<(Slow, bool)> {
         let (topology, from) = (self.topology, participant.sender()?);
-        let span = topology.time_for(FEWEST_CHUNKS, participant.rate).max(self.patience * 7 / 10);
+        let span = topology.time_for(FEWEST_CHUNKS, participant.rate).max(span);
         let measured = participant.progress.samples.recent(span)?;
         // A sender that is still receiving can pass on no more than it has been getting itself.
         let possible = match topology.relay(from).filter(|relay| topology.lacks_chunks(relay)) {
@@ -121,13 +140,20 @@ impl Symptoms<'_> {
             None => participant.rate,
         };
         let backlog = topology.held_by(from).saturating_sub(participant.progress.held);
-        let will_last = topology.time_for(backlog, measured.mean) > self.patience;
+        let will_last = topology.time_for(backlog, measured.mean) > span.min(self.patience);
         // A stream that has stopped is not slow. It shows as stuck, or as a failed fetch.
         let is_flowing = measured.latest.0 > 0.0;
-        let is_slow = measured.mean.0 < SLOW_SHARE * possible.0;
-        (is_slow && is_flowing && will_last && !self.is_queued(participant)).then(|| {
-            let lost = span.as_secs_f64() * (1.0 - measured.mean.0 / possible.0);
-            Symptom::Slow { from, rate: measured.mean, since: self.now - Span::from_secs_f64(lost) }
-        })
+        let limit = possible * SLOW_SHARE;
+        (measured.mean < limit && is_flowing && will_last && !self.is_queued(participant)).then(
+            || {
+                let lost =
+                    (self.now - measured.since).as_secs_f64() * (1.0 - measured.mean / possible);
+                let since = self.now - Span::from_secs_f64(lost);
+                let is_steady = measured.is_detailed
+                    && measured.lowest.0 > 0.0
+                    && measured.highest < limit * 1.2;
+                (Slow { from, rate: measured.mean, since, is_mild: false }, is_steady)
+            },
+        )
     }
 }

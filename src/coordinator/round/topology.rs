@@ -8,7 +8,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use fdist_proto::{Activity, Cut, Moment, Party, PeerId, Span, Status, Window, chunk_count};
 
 use super::participant::{Feed, Participant, Stage};
-use crate::model::{fleet::Host, units::Rate};
+use crate::model::{
+    fleet::{Fleet, Host, SERVER},
+    network::Network,
+    units::Rate,
+};
 
 /// How often the participants that will soon be due are picked out from the rest.
 const LOOKAHEAD: Span = Span::seconds(30);
@@ -21,6 +25,9 @@ pub struct Topology {
     pub night_end: Moment,
     /// Whether every participant has just one sender. Only a tree can be repaired.
     pub is_tree: bool,
+    pub network: Network,
+    /// When a participant last got another sender. Rates from before then say nothing of the present.
+    pub repaired_at: Moment,
     server: Host,
     participants: BTreeMap<PeerId, Participant>,
     /// For each sender, the participants that have a feed from it.
@@ -41,7 +48,7 @@ impl Topology {
         layout: Cut,
         window: Window,
         night_end: Moment,
-        server: Host,
+        fleet: &Fleet,
         mut participants: BTreeMap<PeerId, Participant>,
     ) -> Self {
         let is_tree = participants.values().all(|participant| participant.feeds.len() == 1);
@@ -60,7 +67,9 @@ impl Topology {
             window,
             night_end,
             is_tree,
-            server,
+            network: fleet.network.clone(),
+            repaired_at: Moment(0),
+            server: fleet.hosts[SERVER],
             active: participants.len(),
             participants,
             receivers,
@@ -92,6 +101,29 @@ impl Topology {
     /// The highest rate at which the host can receive. Every chunk starts at the coordinator.
     pub fn best_rate(&self, host: &Host) -> Rate {
         host.download.min(self.server.upload)
+    }
+
+    pub fn server_rate(&self) -> Rate {
+        self.server.upload
+    }
+
+    pub fn is_on_shared_medium(&self, participant: &Participant) -> bool {
+        self.network.switch(participant.host.zone).shared
+    }
+
+    /// Replaces the network and the server, and moves each participant to the host that `place` gives.
+    pub fn relocate(
+        &mut self,
+        network: Network,
+        server: Host,
+        place: impl Fn(PeerId) -> Option<Host>,
+    ) {
+        (self.network, self.server) = (network, server);
+        for (peer, Participant { host, .. }) in &mut self.participants {
+            if let Some(Host { site, zone, can_relay, .. }) = place(*peer) {
+                *host = Host { site, zone, can_relay: can_relay && host.can_relay, ..*host };
+            }
+        }
     }
 
     pub fn is_finished(&self) -> bool {
@@ -230,6 +262,7 @@ impl Topology {
     /// Gives a peer that has no feed this one.
     pub fn connect(&mut self, now: Moment, peer: PeerId, feed: Feed, rate: Rate) {
         let (from, start) = (feed.from, feed.window.start);
+        self.repaired_at = now;
         if let Some(participant) = self.get_mut(peer) {
             participant.switch_feed(now, feed, rate);
         }

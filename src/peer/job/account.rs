@@ -10,6 +10,9 @@ use super::{Job, hand_in::HandIn};
 use crate::peer::{Action, Outbox};
 
 const HEARTBEAT: Span = Span::millis(500);
+/// For this long after new instructions or a new activity, a fetching peer reports five times as
+/// often, because that is when a slow link shows.
+const WATCHED: Span = Span::seconds(2);
 const FASTEST_HEARTBEAT: Span = Span::millis(20);
 /// How long the peer stays up for its account to be settled. After that it keeps it for next time.
 /// An account with a new result gets more time, which [`HandIn`] decides.
@@ -23,6 +26,8 @@ const MAX_RECORDS: usize = 40_000;
 pub(super) struct Reporting {
     /// The last status on this stream.
     last_status: Option<(Moment, Status)>,
+    /// When the status last had a new revision or activity.
+    news_at: Moment,
     trouble: Option<(Party, TroubleKind)>,
     /// The serials of the account that were last sent on this stream, and settled.
     sent: u64,
@@ -110,7 +115,10 @@ impl Job {
         let (at, status) = self.reporting.last_status?;
         let period = self.instructions().map_or(HEARTBEAT, |orders| orders.patience / 4);
         let resting = matches!(status.activity, Activity::Resting { .. });
-        (!resting).then(|| at + period.clamp(FASTEST_HEARTBEAT, HEARTBEAT))
+        let is_watched =
+            status.activity == Activity::Fetching && at - self.reporting.news_at < WATCHED;
+        let period = period.min(HEARTBEAT) / if is_watched { 5 } else { 1 };
+        (!resting).then(|| at + period.max(FASTEST_HEARTBEAT))
     }
 
     /// Sends what is due. The account goes first, so that the coordinator has it by the time that it
@@ -131,6 +139,9 @@ impl Job {
             .reporting
             .last_status
             .is_none_or(|(_, last_status)| kind(&last_status) != kind(&status));
+        if news {
+            self.reporting.news_at = now;
+        }
         if news || self.heartbeat_at().is_some_and(|at| now >= at) {
             self.reporting.last_status = Some((now, status));
             out.send(FromPeer::Status { job, status });

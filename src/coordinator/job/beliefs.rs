@@ -1,0 +1,91 @@
+//! What a round should believe of the network, from the surveys and the rates that are on record.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use fdist_proto::{Party, PeerId, Span};
+
+use crate::{
+    coordinator::{
+        context::Context,
+        draft::Draft,
+        host_model,
+        map::Map,
+        round::{NetworkBeliefs, SLOW_SHARE, WORTH_A_SURVEY},
+        survey,
+    },
+    model::{fleet::SERVER, map::Source, units::Bytes},
+};
+
+/// Fewer peers than this cannot congest their site.
+pub const FEWEST_PEERS: usize = 3;
+/// A peer that a survey could not place is not the reason for another for this long. A site in which
+/// a job's survey found no bottleneck is taken to have none for as long.
+const RETRY_AFTER: Span = Span::seconds(7 * 24 * 3600);
+/// After a survey that found nothing new, mild slowness in its site is accepted until the next night.
+const TOLERATED_FOR: Span = Span::seconds(20 * 3600);
+/// A payload of this size may take long enough for a survey, however fast the links claim to be.
+const LARGE: Bytes = Bytes(16 << 20);
+
+/// The beliefs for a round of these peers. The network of the `cleared` sites is not suspected.
+pub fn about(
+    cx: &Context,
+    map: &Map,
+    peers: &[PeerId],
+    cleared: &BTreeSet<Option<String>>,
+) -> NetworkBeliefs {
+    let mut beliefs = NetworkBeliefs {
+        server_peak: cx.roster.learned(Party::Coordinator).and_then(|it| it.peak_rate),
+        server_is_guess: host_model::stated_link(cx, Party::Coordinator).is_guess,
+        unplaced: peers.iter().copied().filter(|peer| needs_place(cx, map, *peer)).collect(),
+        ..NetworkBeliefs::default()
+    };
+    let mut counts = BTreeMap::<&Option<String>, u64>::new();
+    for peer in peers.iter().filter(|peer| !is_on_loopback(cx, **peer)) {
+        if let Some(switch) = map.switch_of(Party::Peer(*peer)) {
+            *counts.entry(&switch.site).or_default() += 1;
+        }
+    }
+    for (number, site) in (0..).zip(map.sites()).filter(|(_, site)| !cleared.contains(*site)) {
+        let last = cx.measured.surveys().iter().find(|it| it.site == *site);
+        let last = last.filter(|it| it.job.is_some() && it.peers > it.unreached);
+        let within = |span| last.filter(|last| cx.now - last.window.end < span);
+        let (peers, is_measured) =
+            (counts.get(site).copied().unwrap_or(0), cx.measured.has_bottlenecks(site));
+        let was_as_large =
+            within(RETRY_AFTER).is_some_and(|it| 2 * it.peers >= peers.min(cx.settings.max_awake));
+        if peers >= FEWEST_PEERS as u64 && (is_measured || !was_as_large) {
+            beliefs.congestible.insert(number);
+            beliefs.measured.extend(is_measured.then_some(number));
+            beliefs
+                .tolerated
+                .extend(within(TOLERATED_FOR).filter(|it| it.placed == 0).map(|_| number));
+        }
+    }
+    beliefs
+}
+
+/// Whether the coordinator has yet to prove its rate. Until it has, a slow coordinator and a full
+/// uplink cannot be told apart.
+pub fn needs_head_start(beliefs: &NetworkBeliefs, draft: &Draft) -> bool {
+    let (size, rate) = (draft.plan.schedule.size, draft.fleet.hosts[SERVER].upload);
+    !beliefs.congestible.is_empty()
+        && beliefs.server_peak.is_none_or(|peak| peak < rate * SLOW_SHARE)
+        && (size.0 >= LARGE.0 || Span::from(size / rate) >= WORTH_A_SURVEY)
+}
+
+/// Whether the peer is new in a site whose switches are known to matter, and a survey may place it.
+pub fn needs_place(cx: &Context, map: &Map, peer: PeerId) -> bool {
+    let Some((record, switch)) = cx.roster.get(peer).zip(map.switch_of(Party::Peer(peer))) else {
+        return false;
+    };
+    switch.source == Source::Assumed
+        && cx.settings.auto_survey
+        && cx.measured.has_bottlenecks(&switch.site)
+        && survey::is_able(record)
+        && record.learned.surveyed_at.is_none_or(|at| cx.now - at > RETRY_AFTER)
+}
+
+/// Peers on the coordinator's own machine have no network between them.
+fn is_on_loopback(cx: &Context, peer: PeerId) -> bool {
+    cx.roster.get(peer).and_then(|record| record.address).is_some_and(|it| it.ip().is_loopback())
+}

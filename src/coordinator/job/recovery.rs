@@ -1,0 +1,265 @@
+//! Recovering from congestion within a round, and placing new peers on the map.
+//!
+//! The wave that is awake stops, is surveyed, and goes on with a new plan. If no survey is possible,
+//! or surveys have not helped, it goes on with fewer peers at a time.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use fdist_proto::{Moment, Order, Party, PeerId, SurveyReply};
+
+use super::{
+    beliefs::{self, FEWEST_PEERS, needs_place},
+    booking,
+    members::Members,
+    planning,
+};
+use crate::{
+    coordinator::{
+        context::Context,
+        map::{self, Map},
+        round::{Round, Wave},
+        survey::{self, Survey, SurveyPlan, Surveyed},
+    },
+    model::{
+        job::{Fault, FaultKind},
+        map::{Congestion, Remedy, Source, SwitchKind},
+    },
+};
+
+/// No peer is surveyed more often than this in one round.
+const MOST_SURVEYS: u32 = 2;
+/// The least number of peers that a wave is cut down to.
+const SMALLEST_WAVE: u64 = 2;
+
+#[derive(Default)]
+pub struct Recovery {
+    stage: Stage,
+    /// How often each peer has been surveyed in this round.
+    surveyed: BTreeMap<PeerId, u32>,
+    /// The sites whose network is no longer suspected in this round.
+    cleared: BTreeSet<Option<String>>,
+    /// The most peers at a time, once that has been lowered.
+    wave_size: Option<u64>,
+}
+
+#[derive(Default)]
+enum Stage {
+    #[default]
+    Idle,
+    /// The transfers go on until the whole wave is there.
+    Gathering(Trouble),
+    Surveying {
+        trouble: Trouble,
+        surveys: Vec<(Survey, Option<Surveyed>)>,
+    },
+}
+
+struct Trouble {
+    at: Moment,
+    /// If not, there are only new peers to place.
+    is_congestion: bool,
+    wave: Wave,
+}
+
+impl Recovery {
+    /// Whether the wave's transfers are stopped.
+    pub fn is_pausing(&self) -> bool {
+        matches!(self.stage, Stage::Surveying { .. })
+    }
+
+    pub fn deadline(&self) -> Option<Moment> {
+        match &self.stage {
+            Stage::Surveying { surveys, .. } => surveys.iter().map(|(it, _)| it.deadline()).min(),
+            // The round's own checks come often enough.
+            Stage::Idle | Stage::Gathering(_) => None,
+        }
+    }
+
+    /// The round has found congestion, or an awake peer that has no place on the map.
+    pub fn begin(&mut self, cx: &Context, round: &Round, is_congestion: bool) {
+        let wave = round.current_wave(cx.now);
+        match &mut self.stage {
+            Stage::Idle => {
+                self.stage = Stage::Gathering(Trouble { at: cx.now, is_congestion, wave })
+            }
+            Stage::Gathering(trouble) if is_congestion => {
+                *trouble = Trouble { at: cx.now, is_congestion, wave }
+            }
+            _ => {}
+        }
+    }
+
+    pub fn handle_reply(&mut self, from: Party, reply: &SurveyReply) {
+        if let Stage::Surveying { surveys, .. } = &mut self.stage {
+            for (survey, _) in surveys {
+                survey.handle_reply(from, reply.clone());
+            }
+        }
+    }
+
+    /// Does what is due. When the round has a new plan, this replaces `map`, and returns the surveys,
+    /// which must be dismissed after the new instructions have been sent.
+    pub fn advance(
+        &mut self,
+        cx: &mut Context,
+        members: &mut Members,
+        round: &mut Round,
+        map: &mut Map,
+    ) -> Vec<Survey> {
+        if let Stage::Gathering(Trouble { wave, .. }) = &self.stage
+            && (cx.now >= wave.complete_at + cx.settings.patience / 2
+                || wave
+                    .peers
+                    .iter()
+                    .all(|it| !round.is_active(*it) || cx.roster.is_online(cx.now, *it)))
+            && let Stage::Gathering(mut trouble) = std::mem::take(&mut self.stage)
+        {
+            trouble
+                .wave
+                .peers
+                .retain(|it| round.is_active(*it) && cx.roster.is_online(cx.now, *it));
+            let surveys = self.start_surveys(cx, members, map, &trouble);
+            self.stage = Stage::Surveying { trouble, surveys };
+        }
+        let Stage::Surveying { surveys, .. } = &mut self.stage else { return Vec::new() };
+        for (survey, result) in surveys.iter_mut().filter(|(_, result)| result.is_none()) {
+            *result = survey.advance(cx);
+        }
+        if surveys.iter().any(|(_, result)| result.is_none()) {
+            return Vec::new();
+        }
+        let Stage::Surveying { trouble, surveys } = std::mem::take(&mut self.stage) else {
+            return Vec::new();
+        };
+        let (surveys, results): (Vec<_>, Vec<_>) = surveys.into_iter().unzip();
+        if trouble.is_congestion || !surveys.is_empty() {
+            *map = Map::new(cx);
+            round.set_map(cx, map);
+            self.conclude(cx, members, round, &trouble, results.into_iter().flatten().collect());
+            planning::replan(cx, members, round, map, &trouble.wave.peers, self.wave_size);
+            booking::book_map(&mut members.ledger, map);
+            round.believe(beliefs::about(
+                cx,
+                map,
+                &round.active_peers().collect::<Vec<_>>(),
+                &self.cleared,
+            ));
+        } else {
+            round.stop_asking_for(&trouble.wave.peers);
+        }
+        surveys
+    }
+
+    /// Ends any survey, because the round is over.
+    pub fn abandon(self, cx: &mut Context) {
+        if let Stage::Surveying { surveys, .. } = self.stage {
+            surveys.into_iter().for_each(|(survey, _)| survey.dismiss(cx));
+        }
+    }
+
+    /// Starts a survey in each site that needs one and can have one. No probe leaves its site.
+    fn start_surveys(
+        &mut self,
+        cx: &mut Context,
+        members: &Members,
+        map: &Map,
+        trouble: &Trouble,
+    ) -> Vec<(Survey, Option<Surveyed>)> {
+        let (able, unable): (BTreeSet<PeerId>, BTreeSet<_>) = trouble
+            .wave
+            .peers
+            .iter()
+            .partition(|it| cx.roster.get(**it).is_some_and(survey::is_able));
+        let mut sites = BTreeMap::<_, Vec<PeerId>>::new();
+        for peer in &able {
+            if let Some(switch) =
+                map.switch_of(Party::Peer(*peer)).filter(|it| is_probed(it.kind, it.source))
+            {
+                sites.entry(switch.site.clone()).or_default().push(*peer);
+            }
+        }
+        sites.retain(|_, peers| {
+            let is_worn =
+                |peer: &&PeerId| self.surveyed.get(peer).is_some_and(|it| *it >= MOST_SURVEYS);
+            let new = peers.iter().filter(|peer| needs_place(cx, map, **peer)).count();
+            let is_needed = match trouble.is_congestion {
+                true => peers.iter().any(|peer| trouble.wave.slow.contains(peer)),
+                // Without a peer that has a place, the new ones cannot be given theirs.
+                false => (1..peers.len()).contains(&new),
+            };
+            cx.settings.auto_survey
+                && is_needed
+                && peers.len() >= FEWEST_PEERS
+                && 2 * peers.iter().filter(is_worn).count() < peers.len()
+        });
+        let mut bystanders = able;
+        for peer in sites.values().flatten() {
+            bystanders.remove(peer);
+            *self.surveyed.entry(*peer).or_default() += 1;
+        }
+        for peer in unable.into_iter().filter(|_| !sites.is_empty()) {
+            members.order(cx, peer, Order::Standby { wake_at: Some(cx.now) });
+        }
+        let start = |(site, peers)| {
+            let mut plan = SurveyPlan::new(cx, site, peers, Some(members.ledger.job().id));
+            plan.bystanders.extend(std::mem::take(&mut bystanders).into_iter().map(Party::Peer));
+            (Survey::start(cx, plan), None)
+        };
+        sites.into_iter().map(start).collect()
+    }
+
+    /// Books the surveys and the congestion, and decides on the remedy.
+    fn conclude(
+        &mut self,
+        cx: &mut Context,
+        members: &mut Members,
+        round: &Round,
+        trouble: &Trouble,
+        results: Vec<Surveyed>,
+    ) {
+        let mut remedies = Vec::new();
+        for Surveyed { record, has_news, slow } in results {
+            for (host, _) in &slow {
+                members.ledger.add_fault(Fault::without_cost(cx.now, FaultKind::Slow, *host));
+            }
+            if has_news {
+                remedies.push(Remedy::Mapped);
+            } else if trouble.is_congestion
+                && 2 * record.peers as usize >= trouble.wave.slow.len()
+                && record.peers > record.unreached
+            {
+                remedies.push(Remedy::NoBottleneck);
+                self.cleared.insert(record.site.clone());
+            }
+            cx.measured.set_last_survey(record.clone());
+            members.ledger.job_mut().surveys.push(record);
+        }
+        if !trouble.is_congestion {
+            return;
+        }
+        let remedy = remedies.iter().find(|it| **it == Remedy::Mapped).or(remedies.first());
+        let remedy = remedy.copied().unwrap_or(Remedy::FewerAtOnce);
+        if remedy == Remedy::FewerAtOnce {
+            let peers = self.wave_size.unwrap_or(u64::MAX).min(trouble.wave.peers.len() as u64);
+            let size = (peers as f64 * trouble.wave.share.min(0.5)) as u64;
+            self.wave_size = Some(size.max(SMALLEST_WAVE));
+            if peers <= SMALLEST_WAVE {
+                let sites =
+                    trouble.wave.peers.iter().map(|peer| map::site_of(cx, Party::Peer(*peer)));
+                self.cleared.extend(sites);
+            }
+        }
+        let (slow_peers, cost) = (trouble.wave.slow.len() as u64, round.lost_energy(cx.now));
+        members.ledger.job_mut().congestion.push(Congestion {
+            at: trouble.at,
+            slow_peers,
+            cost,
+            remedy,
+        });
+    }
+}
+
+/// A job's survey leaves out the peers that are leaves whatever it might find.
+fn is_probed(kind: SwitchKind, source: Source) -> bool {
+    kind == SwitchKind::Switch || kind == SwitchKind::Radio && source == Source::Measured
+}

@@ -1,0 +1,147 @@
+//! Telling a full network from a slow host.
+//!
+//! A slow host makes one step in a chain: all before it are fast, and all behind it are as slow as it
+//! is. Moving it to the end cures the others. A full uplink or radio slows many transfers, so another
+//! peer is slow as soon as the first has been moved, or the rate falls in many small steps.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use fdist_proto::{Party, PeerId, Span};
+
+use super::{
+    rates::{FEWEST_CHUNKS, MeasuredRates},
+    symptoms::Slow,
+    topology::Topology,
+};
+use crate::model::units::Rate;
+
+/// A peer is held up below this share of its planned rate, if it was below the second throughout.
+const HELD_UP: (f64, f64) = (0.75, 0.9);
+/// The rate falls in small steps if at least this many peers are held up, and this share of all.
+const MANY: (usize, f64) = (4, 0.25);
+/// One step explains the others' rate if it is at most this factor above that.
+const EXPLAINS: f64 = 1.2;
+/// This many slow transfers at once are too many for chance.
+const TOO_MANY_SLOW: usize = 3;
+/// A host has shown that it can do better if it has reached this many times the rate.
+const CLEARLY_FASTER: f64 = 1.4;
+
+/// What is known of the network apart from its map. Sites are given by their numbers.
+#[derive(Clone, Default)]
+pub struct NetworkBeliefs {
+    /// The sites in which the network may be the cause if peers are slow.
+    pub congestible: BTreeSet<u32>,
+    /// Those of them in which a survey has found links that fill.
+    pub measured: BTreeSet<u32>,
+    /// Those of them in which a recent survey could not explain a mild slowness.
+    pub tolerated: BTreeSet<u32>,
+    /// The peers that have no place on the map, and should get one.
+    pub unplaced: BTreeSet<PeerId>,
+    /// The highest rate at which the coordinator was seen to send.
+    pub server_peak: Option<Rate>,
+    /// The coordinator's rate is neither declared nor detected.
+    pub server_is_guess: bool,
+}
+
+/// A slow transfer for which a host has been blamed just now.
+pub struct Recent {
+    pub receiver: PeerId,
+    pub rate: Rate,
+}
+
+/// What the rates of all participants together show.
+pub enum Overall {
+    /// Many peers are held up, and no one transfer explains it.
+    Congested,
+    /// This peer holds up many, although it is only a little slow.
+    Step(PeerId, Slow),
+}
+
+impl NetworkBeliefs {
+    /// Whether the network is the likelier cause of this slow transfer. `is_repeat` says that the
+    /// sender's previous receiver was just as slow.
+    pub fn explains(
+        &self,
+        topology: &Topology,
+        peer: PeerId,
+        slow: &Slow,
+        is_repeat: bool,
+        recent: &[Recent],
+    ) -> bool {
+        let Some((from, to)) = topology.host(slow.from).zip(topology.host(Party::Peer(peer)))
+        else {
+            return false;
+        };
+        if from.site != to.site || !self.congestible.contains(&to.site) {
+            return false;
+        }
+        // Where switches are known to matter, a survey is quicker than trying one host after another.
+        let is_in_doubt = self.measured.contains(&to.site) || from.zone != to.zone;
+        let is_guess = slow.from == Party::Coordinator
+            && self.server_is_guess
+            && self.server_peak.is_none_or(|peak| peak < slow.rate * CLEARLY_FASTER);
+        if is_in_doubt && !is_guess && topology.subtree(peer).len() > 2 {
+            return true;
+        }
+        if is_repeat && slow.from == Party::Coordinator {
+            return !is_guess && self.server_peak.is_none_or(|it| it >= slow.rate * CLEARLY_FASTER);
+        }
+        // A peer that has sped up since it was moved was not held back by its own link.
+        let has_sped_up = |earlier: &Recent| {
+            let rates = topology
+                .get(earlier.receiver)
+                .and_then(|it| it.progress.samples.since_first_chunks());
+            rates.is_some_and(|rate| rate >= earlier.rate * CLEARLY_FASTER)
+        };
+        recent.len() + 1 >= TOO_MANY_SLOW || !is_repeat && recent.iter().any(has_sped_up)
+    }
+
+    /// Looks for a slowness that no single transfer shows clearly.
+    pub fn overall(&self, topology: &Topology, patience: Span) -> Option<Overall> {
+        let watched =
+            |site: &u32| self.congestible.contains(site) && !self.tolerated.contains(site);
+        let rates = settled_rates(topology, patience, watched);
+        let share = |peer: &PeerId| Some(rates.get(peer)?.mean / topology.get(*peer)?.rate);
+        let is_held_up = |peer: &&PeerId| {
+            let (rates, planned) =
+                (rates[*peer], topology.get(**peer).map_or(Rate::MIN, |it| it.rate));
+            rates.mean < planned * HELD_UP.0
+                && rates.lowest.0 > 0.0
+                && rates.highest < planned * HELD_UP.1
+        };
+        let mut held_up: Vec<_> =
+            rates.keys().filter(is_held_up).filter_map(|it| Some((share(it)?, *it))).collect();
+        if held_up.len() < MANY.0.max((MANY.1 * rates.len() as f64) as usize) {
+            return None;
+        }
+        held_up.sort_by(|a, b| a.0.total_cmp(&b.0));
+        let step = |(own, peer): &(f64, PeerId)| {
+            let from = topology.get(*peer)?.sender()?;
+            Some((own / from.peer().and_then(|from| share(&from)).unwrap_or(1.0), *peer, from))
+        };
+        let (step, peer, from) =
+            held_up.iter().filter_map(step).min_by(|a, b| a.0.total_cmp(&b.0))?;
+        if step > held_up[held_up.len() / 2].0 * EXPLAINS {
+            return Some(Overall::Congested);
+        }
+        let backlog = topology.held_by(from).saturating_sub(topology.held_by(Party::Peer(peer)));
+        let slow = Slow { from, rate: rates[&peer].mean, since: rates[&peer].since, is_mild: true };
+        (backlog >= FEWEST_CHUNKS).then_some(Overall::Step(peer, slow))
+    }
+}
+
+/// The recent rates of the wired peers that are fetching, as far as no repair has disturbed them.
+fn settled_rates(
+    topology: &Topology,
+    patience: Span,
+    watched: impl Fn(&u32) -> bool,
+) -> BTreeMap<PeerId, MeasuredRates> {
+    let fetching = topology.due_soon().filter(|(_, it)| {
+        it.is_fetching() && watched(&it.host.site) && !topology.is_on_shared_medium(it)
+    });
+    let rates = fetching.filter_map(|(peer, participant)| {
+        let span = topology.time_for(2 * FEWEST_CHUNKS, participant.rate).max(patience / 2);
+        Some((peer, participant.progress.samples.recent(span)?))
+    });
+    rates.filter(|(_, rates)| rates.is_detailed && rates.since >= topology.repaired_at).collect()
+}

@@ -1,0 +1,70 @@
+//! Who takes part in a survey.
+
+use std::collections::BTreeMap;
+
+use fdist_proto::{Feature, JobId, MAX_CALLERS, MAX_TARGETS, Party, PeerId};
+
+use crate::{
+    coordinator::{context::Context, map},
+    model::roster::PeerRecord,
+};
+
+/// The most hosts in one survey.
+const MOST_HOSTS: usize = MAX_CALLERS - 1;
+/// Landmarks take at most this share of a wave, and at most as many as one step can ping.
+const LANDMARK_SHARE: u64 = 4;
+const LANDMARKS_PER_SWITCH: usize = 2;
+
+pub struct SurveyPlan {
+    pub site: Option<String>,
+    /// The job whose transfers stop for it. Without one, it takes its time and is more thorough.
+    pub job: Option<JobId>,
+    /// The hosts to measure.
+    pub hosts: Vec<Party>,
+    /// The host from which the tree is seen, so that it has the same root as the stored one.
+    pub root: Option<Party>,
+    /// The peers that only stop their transfers, and wait.
+    pub bystanders: Vec<Party>,
+}
+
+impl SurveyPlan {
+    /// A survey of these peers, and of the coordinator if it is in their site.
+    pub fn new(cx: &Context, site: Option<String>, peers: Vec<PeerId>, job: Option<JobId>) -> Self {
+        let server = Some(Party::Coordinator).filter(|it| map::site_of(cx, *it) == site);
+        let mut hosts: Vec<_> =
+            server.into_iter().chain(peers.into_iter().map(Party::Peer)).collect();
+        let bystanders = hosts.split_off(hosts.len().min(MOST_HOSTS));
+        let is_on_root = |host: &Party| {
+            let node =
+                cx.roster.learned(*host).and_then(|learned| cx.measured.place(&site, &learned));
+            node.is_some_and(|node| cx.measured.nodes()[&node].parent.is_none())
+        };
+        let root = server.or_else(|| hosts.iter().copied().find(is_on_root));
+        Self { site, job, hosts, root, bystanders }
+    }
+}
+
+/// Whether the peer's daemon can take part in a survey.
+pub fn is_able(record: &PeerRecord) -> bool {
+    record.features.as_ref().is_some_and(|features| features.contains(Feature::Survey))
+}
+
+/// Picks a peer or two on each measured switch. A later survey of other peers needs them to tell
+/// which of its switches are known already.
+pub fn landmarks(cx: &Context, peers: impl Iterator<Item = PeerId>) -> Vec<PeerId> {
+    let mut counts = BTreeMap::<_, usize>::new();
+    let ranked = |peer: PeerId| {
+        let record = cx.roster.get(peer).filter(|record| is_able(record))?;
+        let node = record
+            .learned
+            .node
+            .filter(|it| cx.measured.nodes().get(it).is_some_and(|it| !it.radio))?;
+        let count = counts.entry(node).or_default();
+        *count += 1;
+        (*count <= LANDMARKS_PER_SWITCH).then_some((*count, peer))
+    };
+    let mut ranked: Vec<_> = peers.filter_map(ranked).collect();
+    ranked.sort();
+    let most = ((cx.settings.max_awake / LANDMARK_SHARE) as usize).clamp(1, MAX_TARGETS);
+    ranked.into_iter().take(most).map(|(_, peer)| peer).collect()
+}

@@ -1,0 +1,153 @@
+//! The main steps of a survey. The hosts form a random ring, and each sends to the next at most of
+//! its link's rate. No port fills, but any link that would hold up a chain does. Meanwhile every
+//! host times round trips to a few others, the landmarks.
+
+use std::collections::BTreeSet;
+
+use fdist_proto::{MAX_TARGETS, Span};
+
+use super::{
+    delays::Delays,
+    groups::{self, Groups},
+    step::{Flow, Outcome, Step, Timing},
+};
+use crate::model::units::Rate;
+
+const LOAD_SHARE: f64 = 0.8;
+/// Among at most this many hosts, all are landmarks.
+const ALL_LANDMARKS: usize = 32;
+/// Otherwise the first ring has this many, and each later one up to twice as many as the one before.
+const FIRST_LANDMARKS: usize = 16;
+/// With two landmarks in each group, one cannot lie unnoticed.
+const LANDMARKS_PER_GROUP: usize = 2;
+const MOST_RINGS: usize = 6;
+/// The first ring waits this much longer before its load, for the queues of a job to drain.
+const DRAIN: Span = Span::millis(40);
+const FIRST_HOLD: Span = Span::millis(80);
+const SHORTEST_HOLD: Span = Span::millis(20);
+
+pub struct Rings {
+    pub delays: Vec<Delays>,
+    pub groups: Groups,
+    /// The host from which the tree should be seen. It is a landmark in every ring.
+    root: Option<usize>,
+    /// The hosts that take part, in a new random order for each ring.
+    order: Vec<usize>,
+    landmarks: Vec<usize>,
+    /// The hosts that have been landmarks.
+    tried: BTreeSet<usize>,
+    random: fastrand::Rng,
+}
+
+impl Rings {
+    pub fn new(hosts: usize, root: Option<usize>, seed: u64) -> Self {
+        Self {
+            delays: Vec::new(),
+            groups: Groups::default(),
+            root,
+            order: (0..hosts).collect(),
+            landmarks: Vec::new(),
+            tried: BTreeSet::new(),
+            random: fastrand::Rng::with_seed(seed),
+        }
+    }
+
+    /// The next ring, unless enough is known. `ports` has each host's rate, and `port` the usual one.
+    pub fn next_step(&mut self, ports: &[Rate], port: Rate, thorough: bool) -> Option<Step> {
+        if self.order.len() < 3 || self.delays.len() >= MOST_RINGS || self.is_enough(thorough) {
+            return None;
+        }
+        self.random.shuffle(&mut self.order);
+        self.landmarks = self.choose_landmarks();
+        self.tried.extend(&self.landmarks);
+        let next = self.order.iter().cycle().skip(1);
+        let flow = |(&from, &to): (&usize, &usize)| Flow {
+            from,
+            to,
+            rate: ports[from].min(ports[to]) * LOAD_SHARE,
+        };
+        let flows = self.order.iter().zip(next).map(flow).collect();
+        let hold = self.delays.last().map_or(FIRST_HOLD, |last| {
+            let longest = last.longest();
+            if last.was_held_long_enough() { longest } else { longest * 3 / 2 }
+        });
+        let partners = self.order.len() + self.landmarks.len();
+        let mut timing = Timing::new(port, partners, hold.max(SHORTEST_HOLD));
+        if self.delays.is_empty() {
+            timing.quiet = timing.quiet + DRAIN;
+        }
+        let mut step = Step::load_only(ports.len(), flows, timing);
+        for host in &self.order {
+            step.targets[*host] = self.landmarks.iter().copied().filter(|it| it != host).collect();
+        }
+        Some(step)
+    }
+
+    pub fn record(&mut self, outcome: &Outcome, port: Rate) {
+        let delays = Delays::new(outcome, self.landmarks.clone(), port);
+        self.order.retain(|host| delays.has_reached(*host));
+        self.delays.push(delays);
+        self.groups = groups::sort(&self.delays);
+    }
+
+    /// The host from which the tree is seen. It is the one that was asked for, unless the probes of
+    /// that one did not get through.
+    pub fn root(&self) -> Option<usize> {
+        let largest = self.groups.several.iter().max_by_key(|group| group.len());
+        let fallback = largest.unwrap_or(&self.groups.alone).first().copied();
+        self.root.filter(|root| self.order.contains(root) && !self.delays.is_empty()).or(fallback)
+    }
+
+    fn is_enough(&self, thorough: bool) -> bool {
+        let (Some(last), Groups { several, alone }) = (self.delays.last(), &self.groups) else {
+            return false;
+        };
+        // One ring can miss a small switch, whose hosts may follow each other in it. But if it shows
+        // one group and some suspects, those explain the congestion.
+        let is_one_switch = several.len() <= 1;
+        let fewest = match thorough {
+            true => 3,
+            false if is_one_switch && alone.iter().any(|host| Some(*host) != self.root) => 1,
+            false => 2,
+        };
+        let is_confirmed = |group: &Vec<usize>| {
+            let landmarks = group.iter().filter(|host| last.landmarks.contains(host));
+            landmarks.count() >= self.landmarks_per_group()
+        };
+        self.delays.len() >= fewest
+            && self.untried().next().is_none()
+            && several.iter().all(is_confirmed)
+            && (is_one_switch || last.was_held_long_enough())
+    }
+
+    /// Some hosts of each group, and then hosts that are near no landmark so far.
+    fn choose_landmarks(&self) -> Vec<usize> {
+        if self.order.len() <= ALL_LANDMARKS {
+            return self.order.clone();
+        }
+        let mut chosen: Vec<_> =
+            self.order.iter().copied().filter(|it| Some(*it) == self.root).collect();
+        for group in &self.groups.several {
+            let members =
+                self.order.iter().filter(|it| group.contains(it) && Some(**it) != self.root);
+            chosen.extend(members.take(self.landmarks_per_group()));
+        }
+        let more = FIRST_LANDMARKS << self.delays.len();
+        chosen.extend(self.untried().filter(|host| Some(*host) != self.root).take(more));
+        chosen.truncate(MAX_TARGETS);
+        chosen
+    }
+
+    /// With very many groups, there is room for only one landmark in each.
+    fn landmarks_per_group(&self) -> usize {
+        let wanted = LANDMARKS_PER_GROUP * self.groups.several.len()
+            + self.untried().count().min(MAX_TARGETS / 3);
+        if wanted < MAX_TARGETS { LANDMARKS_PER_GROUP } else { 1 }
+    }
+
+    /// The hosts that are in no group, and have not been landmarks.
+    fn untried(&self) -> impl Iterator<Item = usize> {
+        let is_alone = |host: &usize| self.delays.is_empty() || self.groups.alone.contains(host);
+        self.order.iter().copied().filter(move |host| is_alone(host) && !self.tried.contains(host))
+    }
+}
