@@ -56,10 +56,15 @@ impl Pacer {
         packets as usize
     }
 
-    /// The most packets in one call. A queue on this machine takes or drops such a batch whole.
+    pub fn next_due(&self) -> Span {
+        self.last_taken.map_or(Span::ZERO, |last| last + self.tick)
+    }
+
+    /// The most packets in one call: half of a tick's. A virtual switch queues a batch as one packet,
+    /// and a shallow queue of larger ones would often be empty.
     pub fn batch(&self) -> usize {
         let per_tick = self.packets_per_second * self.tick.as_secs_f64();
-        (per_tick as usize + 1).min(MAX_BATCH)
+        ((per_tick / 2.0).round() as usize).clamp(2, MAX_BATCH)
     }
 }
 

@@ -19,11 +19,11 @@ use std::{
     thread::{self, JoinHandle},
 };
 
-use fdist_proto::{Hash, ProbeKey, ProbeStep, Span, SurveyId, SurveyOrder, SurveyReply};
+use fdist_proto::{Hash, ProbeKey, Span, SurveyId, SurveyOrder, SurveyReply};
 use tokio::sync::mpsc;
 use tracing::warn;
 
-use self::{socket::ProbeSocket, worker::Worker};
+use self::{socket::ProbeSocket, step::StepOrder, worker::Worker};
 use super::limits::lock;
 use crate::model::units::Rate;
 
@@ -49,7 +49,7 @@ pub struct Prober {
 /// The way to a survey's thread. Dropping it ends the thread.
 struct Running {
     id: SurveyId,
-    next_step: Arc<Mutex<Option<ProbeStep>>>,
+    next_step: Arc<Mutex<Option<StepOrder>>>,
     /// A byte written here wakes the thread.
     waker: UnixStream,
 }
@@ -73,7 +73,7 @@ impl Prober {
                 }
             }
             (SurveyOrder::Step(step), Some(running)) => {
-                *lock(&running.next_step) = Some(step);
+                *lock(&running.next_step) = Some(StepOrder::new(step));
                 // This fails only if the thread has ended, or has yet to read earlier bytes.
                 drop(running.waker.write(&[0]));
             }

@@ -95,9 +95,13 @@ impl Pings {
 
     /// When the pings that are still unanswered count as lost.
     pub fn give_up_at(&self) -> Option<Span> {
-        let last = self.unanswered.values().map(|sent| sent.now).max()?;
-        let wait = self.longest_wait.map_or(ANSWER_WAIT, |longest| longest * 2 + ANSWER_SLACK);
-        Some(last + wait.min(ANSWER_WAIT))
+        let lost_at = |sent: &Sent| {
+            // A target that has not answered under load may lie behind a longer queue than any yet.
+            let is_known = self.round_trips[sent.ping.target].loaded.is_some();
+            let wait = self.longest_wait.map(|wait| if is_known { wait } else { wait * 2 });
+            sent.now + wait.map_or(ANSWER_WAIT, |wait| (wait + ANSWER_SLACK).min(ANSWER_WAIT))
+        };
+        self.unanswered.values().map(lost_at).max()
     }
 
     pub fn round_trips(&self) -> Vec<RoundTrips> {

@@ -19,6 +19,14 @@ const HANDSHAKE_RETRY: Span = Span::millis(10);
 /// The received load is counted for at least this long, if the warm-up can make up for it.
 const SHORTEST_COUNT: Span = Span::millis(20);
 
+/// A step, and when the daemon got it. Its parts count from then, so that a thread which is late
+/// leaves pings out, and does not send them after the other hosts have stopped their load.
+pub(super) struct StepOrder {
+    step: ProbeStep,
+    started: Instant,
+    wall: Moment,
+}
+
 pub(super) struct Step {
     order: ProbeStep,
     started: Instant,
@@ -35,9 +43,15 @@ struct Handshake {
     due: Span,
 }
 
+impl StepOrder {
+    pub fn new(step: ProbeStep) -> Self {
+        Self { step, started: Instant::now(), wall: wall_clock() }
+    }
+}
+
 impl Step {
-    pub fn start(order: ProbeStep, max_rate: Option<Rate>, socket: &ProbeSocket) -> Self {
-        let (started, wall, order) = (Instant::now(), wall_clock(), bounded(order));
+    pub fn start(order: StepOrder, max_rate: Option<Rate>, socket: &ProbeSocket) -> Self {
+        let (started, wall, order) = (order.started, order.wall, bounded(order.step));
         for caller in &order.callers {
             socket.send(&FIREWALL_OPENER, *caller);
         }
@@ -74,13 +88,13 @@ impl Step {
 
     /// Sends what is due. Pings go first, or they would wait behind the load in this host's port.
     pub fn send(&mut self, socket: &mut ProbeSocket, key: &ProbeKey) {
-        let now = self.now();
-        while let Some(ping) = self.pings.take_due(now) {
+        while let Some(ping) = self.pings.take_due(self.now()) {
             let packet = key.encode(Probe::Ping { id: ping.id });
             let at = wall_clock();
             socket.send(&packet, ping.to);
-            self.pings.sent(ping, now, at);
+            self.pings.sent(ping, self.now(), at);
         }
+        let now = self.now();
         let left = length(&self.order) - now;
         let Some(pacer) = self.pacer.as_mut().filter(|_| left > Span::ZERO) else { return };
         match &mut self.handshake {
@@ -102,10 +116,10 @@ impl Step {
         }
     }
 
-    /// The time from one burst of load to the next, while this host sends load.
-    pub fn tick(&self, now: Span) -> Option<Span> {
+    /// When the next burst is due, while this host sends load.
+    pub fn next_burst(&self, now: Span) -> Option<Span> {
         let is_loading = (self.order.quiet..length(&self.order)).contains(&now);
-        self.pacer.as_ref().filter(|_| is_loading && self.handshake.is_none()).map(|it| it.tick)
+        self.pacer.as_ref().filter(|_| is_loading && self.handshake.is_none()).map(Pacer::next_due)
     }
 
     /// When there is next something to do, apart from the bursts of a load that runs.

@@ -5,7 +5,7 @@ use std::{
 
 use fdist_proto::{
     ANSWER_WAIT, FIREWALL_OPENER, LOADED_PINGS, LONGEST_STEP, MAX_CALLERS, MAX_TARGETS, Moment,
-    PING_PAYLOAD_BYTES, Probe, ProbeLoad, ProbeResult, RoundTrips, Window,
+    PING_PAYLOAD_BYTES, Probe, ProbeLoad, ProbeResult, ProbeStep, RoundTrips, Window,
 };
 
 use super::{
@@ -204,6 +204,10 @@ fn a_ping_is_given_up_sooner_once_others_have_shown_how_long_an_answer_takes() {
     assert_eq!(pings.give_up_at(), Some(now + ANSWER_WAIT));
     pings.answered(first.id, Moment(15_000), Span::ZERO);
     assert_eq!(pings.give_up_at(), Some(now + Span::millis(50)));
+    let loaded = pings.take_due(Span::millis(120)).unwrap();
+    pings.sent(loaded, Span::millis(120), Moment(0));
+    pings.answered(loaded.id, Moment(70_000), Span::ZERO);
+    assert_eq!(pings.give_up_at(), Some(now + Span::millis(90)));
 }
 
 #[test]

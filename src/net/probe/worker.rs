@@ -2,14 +2,14 @@
 
 use std::{io::Read, os::unix::net::UnixStream, sync::Mutex, time::Duration};
 
-use fdist_proto::{Probe, ProbeKey, ProbeResult, ProbeStep, Span, SurveyReply};
+use fdist_proto::{Probe, ProbeKey, ProbeResult, Span, SurveyReply};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use tokio::sync::mpsc;
 
 use super::{
     LONGEST_TICK, SHORTEST_TICK,
     socket::{ProbeSocket, RECEIVE_BYTES, wall_clock},
-    step::Step,
+    step::{Step, StepOrder},
 };
 use crate::{model::units::Rate, net::limits::lock};
 
@@ -38,7 +38,7 @@ impl Worker {
     /// Runs until the other end of `wakes` is closed. A byte on it announces a `next_step`.
     pub fn run(
         mut self,
-        next_step: &Mutex<Option<ProbeStep>>,
+        next_step: &Mutex<Option<StepOrder>>,
         mut wakes: UnixStream,
         replies: &mpsc::Sender<SurveyReply>,
     ) {
@@ -89,18 +89,18 @@ impl Worker {
 
     /// Sleeps until the next tick, and says whether `wakes` can be read.
     fn sleep(&self, wakes: &UnixStream) -> bool {
-        let (mut send_tick, mut due) = (None, None);
+        let (mut burst, mut due) = (None, None);
         if let Some(step) = &self.step {
             let now = step.now();
-            send_tick = step.tick(now);
+            burst = step.next_burst(now);
             // While the load runs, pings wait for its next burst.
-            due = Some(send_tick.unwrap_or((step.next_due(now) - now).max(SHORTEST_TICK)));
+            due = Some(burst.unwrap_or_else(|| step.next_due(now).max(now + SHORTEST_TICK)) - now);
         }
         let timeout = due.into_iter().chain(self.receive_tick).min();
         let timeout = timeout.and_then(|span| Timespec::try_from(Duration::from(span)).ok());
         let mut files =
             [PollFd::new(wakes, PollFlags::IN), PollFd::new(&self.socket, PollFlags::IN)];
-        let watched = if send_tick.or(self.receive_tick).is_some() { 1 } else { 2 };
+        let watched = if burst.or(self.receive_tick).is_some() { 1 } else { 2 };
         poll(&mut files[..watched], timeout.as_ref()).is_ok() && !files[0].revents().is_empty()
     }
 }
