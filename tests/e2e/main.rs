@@ -15,6 +15,7 @@ mod machines;
 mod nights;
 mod pages;
 mod planning;
+mod probes;
 mod release_commands;
 mod release_list;
 mod retries;
