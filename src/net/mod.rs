@@ -44,6 +44,6 @@ pub use self::{
     error::NetError,
     frames::{FrameReader, FrameWriter, RemoteFeatures},
     options::Options,
-    probe::{PROBE_PORT, Prober},
+    probe::Prober,
     socket::{Listen, SOCKET_BUFFER_BYTES, resolve},
 };
