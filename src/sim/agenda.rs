@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use fdist_proto::{
     CoordinatorMessage, Features, Install, JobId, Moment, Party, Payload, PeerMessage, Release,
-    ReleaseName, Request, Span,
+    ReleaseName, Request, Span, SurveyOrder, SurveyReply,
 };
 
 use crate::{
@@ -30,6 +30,7 @@ pub enum Event {
     Server(ServerEvent),
     Machine(HostIndex, MachineEvent),
     Flow(FlowEvent),
+    Probe(HostIndex, ProbeEvent),
     /// A peer dials the coordinator. The number tells this attempt from its later ones.
     Dial {
         host: HostIndex,
@@ -84,6 +85,8 @@ pub enum MachineEvent {
         instance: u64,
         work: Work,
     },
+    /// The answer to an order in a survey.
+    Probed(SurveyReply),
     /// The daemon checks its copies, as it does after its start and at intervals. To keep a night
     /// short, only the first check is booked; a script that alters a copy books another.
     Verify,
@@ -123,6 +126,26 @@ pub enum FlowEvent {
     Connect(TransferId),
     TimeOut(TransferId),
     Step,
+}
+
+#[derive(Debug)]
+pub enum ProbeEvent {
+    Order(SurveyOrder),
+    /// The host's daemon is gone.
+    Crash,
+    /// It is void unless the step with this start and this number still runs.
+    Phase {
+        started: Moment,
+        number: u32,
+        phase: ProbePhase,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ProbePhase {
+    Quiet,
+    Loaded,
+    Report,
 }
 
 /// The earliest tick that is booked for a state machine.

@@ -8,7 +8,7 @@ use fdist_proto::{
 };
 
 use super::{
-    agenda::{Agenda, Event, FlowEvent, LATENCY, MachineEvent, ServerEvent, Work},
+    agenda::{Agenda, Event, FlowEvent, LATENCY, MachineEvent, ProbeEvent, ServerEvent, Work},
     disk::Disk,
     hosts,
     scenario::Scenario,
@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     coordinator::StreamId,
-    model::fleet::HostIndex,
+    model::{fleet::HostIndex, network::Zone},
     peer::{self, Action, JobEvent, Peer},
 };
 
@@ -49,6 +49,7 @@ pub struct Daemon {
 pub struct Surroundings<'a> {
     pub scenario: &'a Scenario,
     pub host: HostIndex,
+    pub zone: Zone,
     pub agenda: &'a mut Agenda,
     pub disk: &'a mut Disk,
     /// The time on the machine's own clock.
@@ -104,7 +105,7 @@ impl Daemon {
         let hello = Hello {
             instance: self.instance,
             version: String::new(),
-            profile: hosts::profile(&scenario.fleet, host, sleep, self.power.abilities()),
+            profile: hosts::profile(scenario, host, sleep, self.power.abilities()),
             wall_clock: now,
             resumed_ago: self.resumed_at.take().map(|at| now - at),
             jobs: Vec::new(),
@@ -114,11 +115,16 @@ impl Daemon {
         self.tell(around, peer::Event::Connected(Box::new(hello)));
     }
 
-    /// The coordinator has announced its features, so the peer can list its releases.
+    /// The coordinator has announced its features, so the peer can say how it is attached and list
+    /// its releases.
     pub fn receive_features(&mut self, around: &mut Surroundings, features: &Features) {
         let own = &around.scenario.peer(around.host).features;
         self.takes_lists = [own, features].iter().all(|it| it.contains(Feature::ReleaseList));
         self.list_is_due = true;
+        if features.contains(Feature::Attachment) {
+            let attachment = hosts::attachment(around.scenario, around.host, around.zone);
+            self.send(around, PeerMessage::Attachment(attachment));
+        }
         self.send_list(around);
     }
 
@@ -257,7 +263,10 @@ impl Daemon {
                     .agenda
                     .push(Event::Machine(hosts::host_with(mac), MachineEvent::MagicPacket));
             }
-            Action::Window { .. } | Action::Refused(_) | Action::Probe(_) => {}
+            Action::Probe(order) => {
+                around.agenda.push(Event::Probe(host, ProbeEvent::Order(order)))
+            }
+            Action::Window { .. } | Action::Refused(_) => {}
         }
     }
 

@@ -6,15 +6,18 @@ use fdist_proto::{ChunkSet, JobId, Moment, Party, Request, Span, TroubleKind, ch
 
 use super::{
     agenda::{Agenda, Event, FlowEvent, HANDSHAKE, LATENCY, ServerEvent, Timer},
-    bandwidth::{self, Demand},
+    bandwidth::Streams,
+    ends::Ends,
     flow::{Flow, FlowState},
     hosts::{host_of, peer_id},
-    machine::Machine,
     scenario::{Defect, Scenario},
 };
 use crate::{
     coordinator,
-    model::fleet::{HostIndex, SERVER},
+    model::{
+        fleet::{HostIndex, SERVER},
+        units::Rate,
+    },
     peer::{self, FetchFailure, JobEvent, TransferId, UploadAction},
 };
 
@@ -31,14 +34,6 @@ pub struct Flows<'a> {
     step: Span,
     timer: Timer,
     shares_outdated: bool,
-}
-
-/// The hosts between which flows run.
-pub struct Ends<'a, 'b> {
-    pub agenda: &'a mut Agenda,
-    /// One for each of the fleet's hosts after the server.
-    pub machines: &'a mut [Machine<'b>],
-    pub server_is_up: bool,
 }
 
 impl<'a> Flows<'a> {
@@ -197,15 +192,13 @@ impl<'a> Flows<'a> {
 
     fn share_links(&mut self, ends: &Ends) {
         let flows: Vec<&mut Flow> = self.all.values_mut().filter(|it| it.is_moving()).collect();
-        let demands: Vec<Demand> = (flows.iter())
-            .map(|flow| Demand { from: flow.from, to: flow.to, max_rate: flow.request.max_rate })
-            .collect();
-        let health =
-            |host| if let Some(Defect::Slow(share)) = ends.defect(host) { share } else { 1.0 };
-        for (flow, share) in
-            flows.into_iter().zip(bandwidth::share(self.scenario, &demands, health))
-        {
-            flow.share = share;
+        let mut streams = Streams::default();
+        for flow in &flows {
+            let cap = flow.request.max_rate.map_or(f64::INFINITY, |cap| cap as f64);
+            streams.add(Rate(cap), ends.path(flow.from, flow.to));
+        }
+        for (flow, rate) in flows.into_iter().zip(streams.share_fairly()) {
+            flow.share = rate.0 / 8.0;
         }
     }
 
@@ -232,19 +225,7 @@ impl<'a> Flows<'a> {
     }
 }
 
-impl<'b> Ends<'_, 'b> {
-    fn machine(&self, host: HostIndex) -> &Machine<'b> {
-        &self.machines[host - 1]
-    }
-
-    fn is_reachable(&self, host: HostIndex) -> bool {
-        if host == SERVER { self.server_is_up } else { self.machine(host).is_reachable() }
-    }
-
-    fn defect(&self, host: HostIndex) -> Option<Defect> {
-        (host != SERVER).then(|| self.machine(host).defect).flatten()
-    }
-
+impl Ends<'_, '_> {
     /// Moves the chunks whose time has come from the sender's spool to the receiver's. Says whether
     /// the sender had them all.
     fn carry(&mut self, flow: &mut Flow) -> bool {

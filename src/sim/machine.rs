@@ -3,7 +3,7 @@
 use fdist_proto::{JobId, Moment, SleepMode, Span};
 
 use super::{
-    agenda::{Agenda, Event, FlowEvent, MachineEvent, ServerEvent, Timer, Work},
+    agenda::{Agenda, Event, FlowEvent, MachineEvent, ProbeEvent, ServerEvent, Timer, Work},
     daemon::{Daemon, IDLE_TIMEOUT, Surroundings},
     disk::Disk,
     scenario::{Defect, Scenario},
@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     coordinator::StreamId,
-    model::{fleet::HostIndex, units::Joules},
+    model::{fleet::HostIndex, network::Zone, units::Joules},
     peer::{self, JobEvent},
     power::Need,
 };
@@ -27,6 +27,8 @@ const FIRST_CHECK: Span = Span::millis(10);
 pub struct Machine<'a> {
     scenario: &'a Scenario,
     host: HostIndex,
+    /// The switch that it is plugged into now.
+    pub zone: Zone,
     pub disk: Disk,
     /// The defect that is in force.
     pub defect: Option<Defect>,
@@ -52,6 +54,7 @@ impl<'a> Machine<'a> {
         Self {
             scenario,
             host,
+            zone: scenario.fleet.hosts[host].zone,
             disk: Disk::default(),
             defect: None,
             latent_defect: scenario.peer(host).defect,
@@ -120,6 +123,9 @@ impl<'a> Machine<'a> {
             MachineEvent::Verify => {
                 self.run(agenda, |daemon, around| daemon.complete(around, Work::Verify));
             }
+            MachineEvent::Probed(reply) if !self.is_asleep() => {
+                self.tell(agenda, peer::Event::Probed(reply))
+            }
             MachineEvent::Tick => self.tick(agenda),
             // Any other event has been overtaken, or has come while the machine could not take it.
             _ => {}
@@ -168,7 +174,10 @@ impl<'a> Machine<'a> {
                 agenda.after(span, Event::Machine(host, MachineEvent::PlugIn));
             }
             Defect::Slow(_) => agenda.push(Event::Flow(FlowEvent::Reshare)),
-            Defect::SendsWrongBytes | Defect::SendsNothing | Defect::Firewalled => {}
+            Defect::SendsWrongBytes
+            | Defect::SendsNothing
+            | Defect::Firewalled
+            | Defect::Lies(_) => {}
         }
     }
 
@@ -191,8 +200,8 @@ impl<'a> Machine<'a> {
         agenda: &'b mut Agenda,
     ) -> (&'b mut Option<Daemon>, Surroundings<'b>) {
         let (now, unplugged) = (agenda.now + self.skew, self.is_unplugged());
-        let Self { scenario, host, disk, daemon, .. } = self;
-        (daemon, Surroundings { scenario, host: *host, agenda, disk, now, unplugged })
+        let Self { scenario, host, zone, disk, daemon, .. } = self;
+        (daemon, Surroundings { scenario, host: *host, zone: *zone, agenda, disk, now, unplugged })
     }
 
     /// Lets the daemon work, if the machine is on, and then does what its sleep policy asks for.
@@ -235,6 +244,7 @@ impl<'a> Machine<'a> {
             agenda.after(IDLE_TIMEOUT, Event::Server(ServerEvent::Closed(stream)));
         }
         agenda.push(Event::Flow(FlowEvent::Break { host: self.host, crashed: true }));
+        agenda.push(Event::Probe(self.host, ProbeEvent::Crash));
         self.disk.lose_unsynced();
         self.woken_by_fdist = false;
         self.meter.set_running(agenda.now, false);
@@ -298,6 +308,20 @@ impl Machine<'_> {
         agenda.push(Event::Flow(FlowEvent::Reshare));
         self.boot(agenda);
         self.resume(agenda, None);
+    }
+
+    /// Wakes the machine, and leaves its defects as they are.
+    pub fn wake(&mut self, agenda: &mut Agenda) {
+        self.resume(agenda, None);
+    }
+
+    /// Plugs the machine into another switch, which breaks its connections.
+    pub fn move_to(&mut self, agenda: &mut Agenda, zone: Zone) {
+        self.zone = zone;
+        if let Some(stream) = self.daemon.as_ref().and_then(|daemon| daemon.stream) {
+            agenda.push(Event::Machine(self.host, MachineEvent::Closed(stream)));
+        }
+        agenda.push(Event::Flow(FlowEvent::Break { host: self.host, crashed: false }));
     }
 
     /// Closes the lid, which suspends the machine even while fdist objects.

@@ -5,16 +5,23 @@ use std::collections::BTreeSet;
 use fdist_proto::{Features, Hash, PeerName, Release, ReleaseKind, SleepMode, Span};
 
 use crate::model::{
-    fleet::{Fleet, HostIndex},
+    fleet::{Fleet, HostIndex, SERVER},
     job::JobSpec,
+    network::Zone,
     schedule::Scheme,
     units::{Bytes, Rate},
 };
 
 #[derive(Clone, Debug)]
 pub struct Scenario {
-    /// The figures that the hosts declare. They are true, unless a defect says otherwise.
+    /// The true network, and the hosts' figures. Those are true, unless a defect says otherwise.
     pub fleet: Fleet,
+    /// The name of each zone. One that has none goes by its number.
+    pub zone_names: Vec<String>,
+    /// Whether the coordinator's settings describe the true tree.
+    pub declares_tree: bool,
+    pub auto_survey: bool,
+    pub server_disclosure: Disclosure,
     /// One for each of the fleet's hosts after the server.
     pub peers: Vec<PeerSetup>,
     /// The size of every release.
@@ -25,8 +32,9 @@ pub struct Scenario {
     pub blocks: Option<u64>,
     pub max_awake: u64,
     pub patience: Span,
-    /// The payload rate of each zone's link to the others, each way.
+    /// The payload rate of each uplink that has none in the network, each way. It is never declared.
     pub uplink: Option<Rate>,
+    pub queue: Queue,
     /// The standard deviation of a factor on each transfer's rate, drawn anew every second.
     pub noise: f64,
     /// Each wake-up is late by a random time of up to this.
@@ -45,6 +53,7 @@ pub struct PeerSetup {
     pub enrolled: bool,
     /// The protocol features of its daemon. One that speaks only wire version 1 has none.
     pub features: Features,
+    pub disclosure: Disclosure,
     pub sleep: SleepMode,
     /// Whether a magic packet wakes it.
     pub wake_on_lan: bool,
@@ -52,6 +61,26 @@ pub struct PeerSetup {
     /// A defect, and the share of a payload that the peer holds when it strikes. At zero it strikes
     /// before the night begins.
     pub defect: Option<(Defect, f64)>,
+}
+
+/// What a host tells the coordinator of its place in the network.
+#[derive(Clone, Copy, Debug)]
+pub struct Disclosure {
+    /// It declares its zone in the fleet.
+    pub zone: bool,
+    /// It hears its switch announce itself, unless it is on a radio.
+    pub lldp: bool,
+    /// On a radio, its interface shows that. Otherwise it looks wired.
+    pub wifi: bool,
+    pub link_rate: bool,
+}
+
+/// What the queue of an overloaded link does to the pings of a survey.
+#[derive(Clone, Copy, Debug)]
+pub struct Queue {
+    pub delay: Span,
+    /// Pings are lost as often as the load's packets. In a deep queue, a small packet still fits.
+    pub drops_pings: bool,
 }
 
 /// A peer's on-delivery program.
@@ -77,6 +106,29 @@ pub enum Defect {
     Firewalled,
     /// Its link carries only this share of what it declared.
     Slow(f64),
+    /// It lies in surveys, in what it reports and in how it answers pings.
+    Lies(Lie),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Lie {
+    /// No queue lies between it and anyone, and load reaches it at the rate of its port.
+    Near,
+    /// Several queues lie between it and everyone, and no load reaches it.
+    Far,
+    /// Either of these, drawn anew each time.
+    Random,
+}
+
+impl Default for Disclosure {
+    fn default() -> Self {
+        Self { zone: true, lldp: false, wifi: true, link_rate: true }
+    }
+}
+
+impl Queue {
+    pub const DEEP: Self = Self { delay: Span::millis(35), drops_pings: false };
+    pub const SHALLOW: Self = Self { delay: Span(500), drops_pings: true };
 }
 
 impl Scenario {
@@ -87,6 +139,7 @@ impl Scenario {
             groups: Vec::new(),
             enrolled: true,
             features: Features::all(),
+            disclosure: Disclosure::default(),
             sleep: SleepMode::Suspend,
             wake_on_lan: false,
             installer: None,
@@ -94,6 +147,10 @@ impl Scenario {
         };
         Self {
             fleet,
+            zone_names: Vec::new(),
+            declares_tree: true,
+            auto_survey: true,
+            server_disclosure: Disclosure::default(),
             peers: names.into_iter().map(peer).collect(),
             size,
             rebuild: Span::ZERO,
@@ -102,6 +159,7 @@ impl Scenario {
             max_awake: 256,
             patience: Span::seconds(2),
             uplink: None,
+            queue: Queue::DEEP,
             noise: 0.0,
             wake_spread: Span::ZERO,
             coordinator_outages: Vec::new(),
@@ -111,6 +169,20 @@ impl Scenario {
 
     pub fn peer(&self, host: HostIndex) -> &PeerSetup {
         &self.peers[host - 1]
+    }
+
+    pub fn disclosure(&self, host: HostIndex) -> Disclosure {
+        if host == SERVER { self.server_disclosure } else { self.peer(host).disclosure }
+    }
+
+    /// Makes every host disclose this.
+    pub fn disclose(&mut self, disclosure: Disclosure) {
+        self.server_disclosure = disclosure;
+        self.peers.iter_mut().for_each(|peer| peer.disclosure = disclosure);
+    }
+
+    pub fn zone_name(&self, zone: Zone) -> String {
+        self.zone_names.get(zone as usize).cloned().unwrap_or_else(|| zone.to_string())
     }
 
     /// Gives the defect to this share of all peers, which the seed picks from the healthy ones. With

@@ -8,7 +8,9 @@ use fdist_proto::{
 };
 
 use super::{
-    agenda::{Agenda, Event, FlowEvent, HANDSHAKE, LATENCY, MachineEvent, ServerEvent, Timer},
+    agenda::{
+        Agenda, Event, FlowEvent, HANDSHAKE, LATENCY, MachineEvent, ProbeEvent, ServerEvent, Timer,
+    },
     calendar::Utc,
     database::Database,
     hosts::{self, host_of, peer_id},
@@ -110,6 +112,7 @@ impl<'a> Server<'a> {
                     agenda.after(NOTICE_KILL, Event::Machine(*host, MachineEvent::Closed(*stream)));
                 }
                 agenda.push(Event::Flow(FlowEvent::Break { host: SERVER, crashed: true }));
+                agenda.push(Event::Probe(SERVER, ProbeEvent::Crash));
                 self.process = None;
             }
             ServerEvent::Tick if !process.timer.fire(now) => {}
@@ -141,22 +144,25 @@ impl<'a> Server<'a> {
     }
 
     fn start(&mut self, now: Moment) -> &mut Process {
-        let Scenario { fleet, patience, max_awake, .. } = self.scenario;
+        let scenario @ Scenario { fleet, patience, max_awake, .. } = self.scenario;
         self.process.get_or_insert_with(|| {
             let settings = Settings {
-                profile: hosts::profile(fleet, SERVER, SleepMode::Idle, Abilities::default()),
+                profile: hosts::profile(scenario, SERVER, SleepMode::Idle, Abilities::default()),
                 patience: *patience,
                 max_awake: *max_awake,
                 site_rates: BTreeMap::new(),
-                switches: Vec::new(),
-                auto_survey: true,
+                switches: hosts::declared_switches(scenario),
+                auto_survey: scenario.auto_survey,
                 address: Some(hosts::address(SERVER).ip()),
                 secret: Hash::of(&now.0.to_le_bytes()),
                 retention: RETENTION,
                 calendar: Arc::new(Utc),
             };
+            let mut coordinator = Coordinator::new(now, settings, self.database.load());
+            let attachment = hosts::attachment(scenario, SERVER, fleet.hosts[SERVER].zone);
+            coordinator.handle(now, coordinator::Event::Attached(attachment));
             Process {
-                coordinator: Coordinator::new(now, settings, self.database.load()),
+                coordinator,
                 streams: BTreeMap::new(),
                 timer: Timer::default(),
                 committing: false,
@@ -236,7 +242,8 @@ impl Process {
                 agenda.push(Event::Server(ServerEvent::Input(event)));
             }
             Action::Upload(action) => agenda.push(Event::Flow(FlowEvent::Upload(SERVER, action))),
-            Action::Ended(_) | Action::Prune | Action::Probe(_) => {}
+            Action::Probe(order) => agenda.push(Event::Probe(SERVER, ProbeEvent::Order(order))),
+            Action::Ended(_) | Action::Prune => {}
         }
     }
 }

@@ -1,12 +1,14 @@
 //! Everything that is simulated, and the loop that hands each event to the part that it concerns.
 
-use fdist_proto::{JobId, Moment, Span};
+use fdist_proto::{JobId, Moment, Span, Window};
 
 use super::{
     agenda::{Agenda, Event, HANDSHAKE, MachineEvent, ServerEvent},
     database::Database,
-    flows::{Ends, Flows},
+    ends::Ends,
+    flows::Flows,
     machine::Machine,
+    probes::Probes,
     scenario::Scenario,
     server::Server,
 };
@@ -22,13 +24,19 @@ const EVENING: Moment = Moment(1_800_000_000_000_000);
 const STARTUP: Span = Span::seconds(1);
 /// After the last job has ended, this much time passes before anyone looks.
 const AFTERMATH: Span = Span::seconds(300);
+/// A job for the night is pushed this long before its start, so that the peers are asleep by then.
+const NOTICE: Span = Span::seconds(600);
+/// This long after the push, the owners suspend their machines and go home.
+const OWNERS_LEAVE: Span = Span::seconds(60);
 const DIAL_TIMEOUT: Span = Span::seconds(3);
 
 pub struct World<'a> {
+    pub scenario: &'a Scenario,
     pub agenda: Agenda,
     pub server: Server<'a>,
     /// One for each of the fleet's hosts after the server.
     pub machines: Vec<Machine<'a>>,
+    pub probes: Probes,
     flows: Flows<'a>,
 }
 
@@ -39,7 +47,8 @@ impl<'a> World<'a> {
         let machines = scenario.fleet.peers().map(|host| Machine::new(scenario, host, &mut agenda));
         let machines = machines.collect();
         let (server, flows) = (Server::new(scenario), Flows::new(scenario));
-        let mut world = Self { agenda, server, machines, flows };
+        let probes = Probes::new(scenario.seed);
+        let mut world = Self { scenario, agenda, server, machines, probes, flows };
         world.agenda.push(Event::Server(ServerEvent::Start));
         world.tell_all(EVENING, || MachineEvent::Boot);
         world.run_until(EVENING + STARTUP);
@@ -56,6 +65,21 @@ impl<'a> World<'a> {
 
     pub fn submit(&mut self, spec: JobSpec) -> Result<JobId, AdminError> {
         self.server.submit(&mut self.agenda, spec)
+    }
+
+    /// Books the job for the night, sends the owners home, and runs until the job has ended.
+    pub fn push_overnight(&mut self, mut spec: JobSpec) -> Result<JobId, AdminError> {
+        let start = self.now() + NOTICE;
+        spec.nights.push(Window { start, end: Moment(u64::MAX) });
+        let job = self.submit(spec)?;
+        for (after, outage) in &self.scenario.coordinator_outages {
+            self.agenda.at(start + *after, Event::Server(ServerEvent::Stop));
+            self.agenda.at(start + *after + *outage, Event::Server(ServerEvent::Start));
+        }
+        self.tell_all(self.now() + OWNERS_LEAVE, || MachineEvent::OwnerSuspends);
+        self.tell_all(self.now() + NOTICE / 2, || MachineEvent::NightBegins);
+        self.run_until_jobs_end(Moment(u64::MAX));
+        Ok(job)
     }
 
     pub fn tell_all(&mut self, moment: Moment, event: impl Fn() -> MachineEvent) {
@@ -90,15 +114,19 @@ impl<'a> World<'a> {
         let Some(event) = self.agenda.next_by(limit) else { return false };
         #[cfg(test)]
         tracing::trace!("{:.6} s: {event:?}", (self.now() - EVENING).as_secs_f64());
-        let Self { agenda, server, machines, flows } = self;
+        let Self { scenario, agenda, server, machines, probes, flows } = self;
+        let server_is_up = server.is_up();
         match event {
             Event::Server(event) => server.handle(agenda, event),
             Event::Machine(host, event) => machines[host - 1].handle(agenda, event),
             Event::Flow(event) => {
-                flows.handle(&mut Ends { agenda, machines, server_is_up: server.is_up() }, event);
+                flows.handle(&mut Ends { scenario, agenda, machines, server_is_up }, event);
+            }
+            Event::Probe(host, event) => {
+                probes.handle(&mut Ends { scenario, agenda, machines, server_is_up }, host, event);
             }
             Event::Dial { host, attempt } => {
-                let is_answered = server.is_up() && machines[host - 1].is_reachable();
+                let is_answered = server_is_up && machines[host - 1].is_reachable();
                 let delay = if is_answered { HANDSHAKE } else { DIAL_TIMEOUT };
                 agenda.after(delay, Event::Handshake { host, attempt: Some(attempt) });
             }

@@ -1,6 +1,8 @@
 mod checks;
 mod decisions;
 mod nights;
+mod offices;
+mod probes;
 mod pushes;
 mod random;
 mod release_checks;
