@@ -1,7 +1,7 @@
 //! The flags that describe a fleet and a push to it, which `plan` and `simulate` share.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     path::{Path, PathBuf},
 };
 
@@ -9,9 +9,13 @@ use fdist_proto::PeerName;
 
 use super::{admin, exit::usage};
 use crate::{
-    config::fleet::{self, FleetRow, SERVER_NAME},
+    config::{
+        fleet::{self, FleetRow, SERVER_NAME},
+        switches,
+    },
     model::{
         fleet::{Fleet, Host, SERVER},
+        network::{DeclaredSwitch, Network, Zone},
         schedule::Scheme,
         units::{
             Bytes, DEFAULT_BLOCK_JOULES, DEFAULT_SWITCH_TIME, DEFAULT_WATTS, Joules, Rate, Seconds,
@@ -63,6 +67,12 @@ pub struct FleetArgs {
     #[arg(long, value_name = "N", allow_negative_numbers = true)]
     #[arg(value_parser = clap::value_parser!(u64).range(1..))]
     max_awake: Option<u64>,
+    /// A zone's switch, the switch that it lies behind, and its uplink's payload rate; repeatable
+    #[arg(long, value_name = "NAME[,behind=NAME][,uplink=RATE]", value_parser = switches::switch)]
+    switch: Vec<DeclaredSwitch>,
+    /// A zone whose hosts share one radio, its switch, and its payload rate; repeatable
+    #[arg(long, value_name = "NAME[,behind=NAME][,rate=RATE]", value_parser = switches::radio)]
+    radio: Vec<DeclaredSwitch>,
 }
 
 /// A fleet with its names, and what to push to it.
@@ -72,6 +82,8 @@ pub struct NamedFleet {
     pub names: Vec<PeerName>,
     /// The number that the planner uses for each site's name.
     pub sites: BTreeMap<Option<String>, u32>,
+    /// The same for each zone's name.
+    pub zones: BTreeMap<Option<String>, Zone>,
     pub request: PlanRequest,
 }
 
@@ -94,8 +106,9 @@ impl FleetArgs {
             ..PlanRequest::new(self.size)
         };
         let (fleet, names) = (Fleet::flat(vec![self.default_host()]), vec![SERVER_NAME.parse()?]);
+        let unnamed = || BTreeMap::from([(None, 0)]);
         let mut described =
-            NamedFleet { fleet, names, sites: BTreeMap::from([(None, 0)]), request };
+            NamedFleet { fleet, names, sites: unnamed(), zones: unnamed(), request };
         for index in 0..self.peers.unwrap_or(0) {
             described.fleet.hosts.push(self.default_host());
             described.names.push(format!("peer{index}").parse()?);
@@ -106,6 +119,7 @@ impl FleetArgs {
                 return Err(usage(format!("{path:?} lists no peer; add a row for each")));
             }
         }
+        described.fleet.network = self.network(&mut described.zones)?;
         let mut hosts = described.fleet.hosts.iter().zip(&described.names);
         if let Some((host, name)) = hosts.find(|(host, _)| host.sleep_watts > host.watts) {
             return Err(usage(format!(
@@ -116,6 +130,28 @@ impl FleetArgs {
             )));
         }
         Ok(described)
+    }
+
+    /// The tree that the flags describe. `zones` are those of the hosts, and gain the others.
+    fn network(&self, zones: &mut BTreeMap<Option<String>, Zone>) -> anyhow::Result<Network> {
+        let declared = [self.switch.as_slice(), &self.radio].concat();
+        let with_hosts: BTreeSet<String> = zones.keys().flatten().cloned().collect();
+        let network = switches::network(&declared, zones).map_err(usage)?;
+        let names: BTreeSet<_> = declared.iter().map(|switch| &switch.name).collect();
+        let parents: BTreeSet<_> = declared.iter().filter_map(|it| it.behind.as_ref()).collect();
+        if let Some(name) = parents.difference(&names).find(|name| !with_hosts.contains(**name)) {
+            return Err(usage(format!(
+                "`behind` names {name:?}, which is no host's zone; check its spelling, or describe \
+                 it with --switch"
+            )));
+        }
+        if let Some(name) = names.difference(&parents).find(|name| !with_hosts.contains(**name)) {
+            return Err(usage(format!(
+                "no host is in the zone {name:?}, and no switch lies behind it; check the `zone` \
+                 column of the --fleet file"
+            )));
+        }
+        Ok(network)
     }
 
     fn default_host(&self) -> Host {
@@ -134,7 +170,6 @@ impl FleetArgs {
     }
 
     fn add_rows(&self, rows: Vec<FleetRow>, described: &mut NamedFleet) {
-        let mut zones = BTreeMap::from([(None, 0)]);
         let number = |numbers: &mut BTreeMap<_, u32>, label| {
             let next = numbers.len() as u32;
             *numbers.entry(label).or_insert(next)
@@ -150,7 +185,7 @@ impl FleetArgs {
                 upload,
                 download: row.download_rate.or(self.download_rate).unwrap_or(upload),
                 site: number(&mut described.sites, row.site),
-                zone: number(&mut zones, row.zone),
+                zone: number(&mut described.zones, row.zone),
                 ..self.default_host()
             };
             if is_server {

@@ -25,7 +25,8 @@ const MAX_TRANSFERS: u64 = 5_000_000;
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   fdist plan --peers 200 --size 1GB --rate 1Gbit --watts 80 --switch-time 4s
-  fdist plan --fleet machines.csv --size 4GiB --max-awake 256 --deadline 3h")]
+  fdist plan --fleet machines.csv --size 4GiB --max-awake 256 --deadline 3h
+  fdist plan --fleet machines.csv --size 4GiB --switch lab,behind=floor-1,uplink=100Mbit")]
 pub struct Args {
     #[command(flatten)]
     fleet: FleetArgs,
@@ -44,7 +45,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args, context: &Context) -> anyhow::Result<Exit> {
-    let NamedFleet { fleet, names, sites, mut request } = args.fleet.describe()?;
+    let NamedFleet { fleet, names, sites, mut request, .. } = args.fleet.describe()?;
     request.deadline = args.deadline;
     request.power_model =
         if args.four_state { PowerModel::FourState } else { PowerModel::TwoState };

@@ -1,6 +1,6 @@
 //! `fdist simulate`.
 
-use std::path::PathBuf;
+use std::{collections::BTreeMap, path::PathBuf};
 
 use fdist_proto::{MAX_PAYLOAD_BYTES, Span};
 use serde::Serialize;
@@ -17,6 +17,7 @@ use crate::{
     model::{
         admin::Tariff,
         fleet::SERVER,
+        network::Zone,
         units::{Bytes, Joules, Rate, Seconds},
     },
     plan::{self, Plan, PlanError, PlanRequest},
@@ -26,7 +27,7 @@ use crate::{
         text,
         words::count,
     },
-    sim::{self, Defect, Scenario},
+    sim::{self, Defect, Disclosure, Lie, Queue, Scenario},
 };
 
 /// The simulator's work grows with the number of heartbeats, and so with the hosts' total time awake.
@@ -44,9 +45,19 @@ const SLOW_SHARE: f64 = 0.2;
 pub struct Args {
     #[command(flatten)]
     fleet: FleetArgs,
-    /// The payload rate of each zone's link to the others [default: no limit]
+    /// The payload rate of each uplink that --switch gives none; the coordinator is not told
+    /// [default: no limit]
     #[arg(long, value_name = "R", allow_hyphen_values = true)]
     uplink: Option<Rate>,
+    /// Tell the coordinator neither the hosts' zones nor --switch and --radio
+    #[arg(long)]
+    unknown_network: bool,
+    /// Let the switches announce themselves to their hosts
+    #[arg(long)]
+    lldp: bool,
+    /// Give a full link a queue of 0.5 ms that drops pings, in place of one of 35 ms
+    #[arg(long)]
+    shallow_queues: bool,
     /// The standard deviation of a factor on each transfer's rate, such as 0.07 or 7%
     #[arg(long, value_name = "SHARE", default_value = "0", value_parser = share)]
     noise: f64,
@@ -74,6 +85,9 @@ pub struct Args {
     /// The share whose link carries a fifth of what they declare
     #[arg(long, value_name = "SHARE", default_value = "0", value_parser = share)]
     slow: f64,
+    /// The share that lie in a survey of the network
+    #[arg(long, value_name = "SHARE", default_value = "0", value_parser = share)]
+    lie: f64,
     /// Kill the coordinator this long into the job, for 30 s
     #[arg(long, value_name = "D", allow_hyphen_values = true)]
     kill_coordinator: Option<Seconds>,
@@ -102,6 +116,9 @@ struct GroundTruth {
     live_joules: Joules,
     /// Their share of the plan for a night without faults.
     fault_free_joules: Joules,
+    /// What all hosts sent in surveys, and their time in them together.
+    probe_bytes: Bytes,
+    probe_seconds: Seconds,
 }
 
 pub fn run(args: Args, context: &Context) -> anyhow::Result<Exit> {
@@ -116,6 +133,8 @@ pub fn run(args: Args, context: &Context) -> anyhow::Result<Exit> {
             .map(|(peer, (host, cost))| peer.joules + host.block_joules * cost.active_slots)
             .sum(),
         fault_free_joules: live().map(|(_, (_, cost))| cost.energy).sum(),
+        probe_bytes: outcome.probes.bytes,
+        probe_seconds: outcome.probes.host_time.into(),
     };
     let simulated =
         Simulated { report: Report::new(&outcome.ledger, &Tariff::default()), simulation };
@@ -123,7 +142,8 @@ pub fn run(args: Args, context: &Context) -> anyhow::Result<Exit> {
         save_page(file, &simulated.report)?;
     }
     context.print(&simulated, |out| {
-        let GroundTruth { seed, live_peers, live_joules, fault_free_joules } = simulated.simulation;
+        let GroundTruth { seed, live_peers, live_joules, fault_free_joules, .. } =
+            simulated.simulation;
         text::write(out, &simulated.report, Style::for_stdout())?;
         writeln!(out)?;
         let peers = count(live_peers, "live peer");
@@ -139,7 +159,7 @@ pub fn run(args: Args, context: &Context) -> anyhow::Result<Exit> {
 impl Args {
     /// The night to simulate, and the plan that it would follow without faults.
     fn scenario(&self) -> anyhow::Result<(Scenario, Plan)> {
-        let NamedFleet { mut fleet, mut names, request, .. } = self.fleet.describe()?;
+        let NamedFleet { mut fleet, mut names, zones, request, .. } = self.fleet.describe()?;
         names.remove(SERVER);
         if names.len() > MAX_PEERS || request.size.0 > MAX_PAYLOAD_BYTES {
             return Err(usage(format!(
@@ -154,7 +174,10 @@ impl Args {
             scheme: request.scheme,
             blocks: request.blocks,
             max_awake: request.max_awake.unwrap_or(defaults.max_awake),
+            zone_names: zone_names(zones),
+            declares_tree: !self.unknown_network,
             uplink: self.uplink,
+            queue: if self.shallow_queues { Queue::SHALLOW } else { Queue::DEEP },
             noise: self.noise,
             wake_spread: Span::from_secs_f64(self.wake_spread.0),
             coordinator_outages: self
@@ -165,6 +188,8 @@ impl Args {
             seed: self.seed,
             ..defaults
         };
+        let (zone, lldp) = (!self.unknown_network, self.lldp);
+        scenario.disclose(Disclosure { zone, lldp, ..Disclosure::default() });
         for peer in &mut scenario.peers {
             peer.wake_on_lan = self.wake_on_lan;
         }
@@ -174,6 +199,7 @@ impl Args {
         scenario.inject(self.unplug, Defect::Unplugged(OUTAGE), true);
         scenario.inject(self.corrupt, Defect::SendsWrongBytes, true);
         scenario.inject(self.slow, Defect::Slow(SLOW_SHARE), false);
+        scenario.inject(self.lie, Defect::Lies(Lie::Random), false);
 
         if let Some(blocks) = request.blocks.filter(|blocks| *blocks > request.size.0.max(1)) {
             return Err(refusal(PlanError::MoreBlocksThanBytes { blocks, bytes: request.size.0 }));
@@ -185,8 +211,10 @@ impl Args {
         };
         let plan = plan::plan(&scenario.fleet, &live).map_err(refusal)?;
         let awake: Seconds = plan.cost.hosts.iter().map(|host| host.awake()).sum();
-        let through_uplink = self
-            .uplink
+        let switches = scenario.fleet.network.switches.iter().filter(|_| self.unknown_network);
+        let unknown_rates = switches.filter_map(|switch| switch.rate).chain(self.uplink);
+        let through_uplink = unknown_rates
+            .reduce(Rate::min)
             .map_or(0.0, |uplink| (request.size / uplink).0 * scenario.peers.len() as f64);
         if awake.0.max(through_uplink) > MAX_AWAKE_SECONDS {
             let most = Seconds(MAX_AWAKE_SECONDS);
@@ -196,6 +224,12 @@ impl Args {
         }
         Ok((scenario, plan))
     }
+}
+
+/// The zones' names in the order of their numbers.
+fn zone_names(zones: BTreeMap<Option<String>, Zone>) -> Vec<String> {
+    let by_number: BTreeMap<_, _> = zones.into_iter().map(|(name, zone)| (zone, name)).collect();
+    by_number.into_values().map(|name| name.unwrap_or_else(|| "(no zone)".into())).collect()
 }
 
 fn share(text: &str) -> Result<f64, &'static str> {

@@ -6,6 +6,7 @@ use fdist_proto::{HostPort, PeerName, SleepMode, Span, Token};
 
 use crate::model::{
     admin::Tariff,
+    network::DeclaredSwitch,
     units::{DEFAULT_BLOCK_JOULES, DEFAULT_SLEEP_WATTS, DEFAULT_WATTS, Joules, Rate, Watts},
 };
 
@@ -57,6 +58,10 @@ pub struct CoordinatorConfig {
     pub keep_jobs: u64,
     /// Caps on the payload rate into each site, by the site's name.
     pub site_rates: BTreeMap<String, Rate>,
+    /// The switches and radios that the administrator has described. They form a tree.
+    pub switches: Vec<DeclaredSwitch>,
+    /// Whether a job may survey the network when it needs to.
+    pub auto_survey: bool,
     pub tariff: Tariff,
     pub host: HostConfig,
 }
@@ -130,6 +135,8 @@ impl CoordinatorConfig {
             keep_held: 10,
             keep_jobs: 1000,
             site_rates: BTreeMap::new(),
+            switches: Vec::new(),
+            auto_survey: true,
             tariff: Tariff::default(),
             host: HostConfig::default(),
         }

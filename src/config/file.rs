@@ -13,9 +13,13 @@ use std::{
 use encoding_rs::{Encoding, UTF_8};
 use toml::de::{DeTable, DeValue};
 
-const MAX_FILE_BYTES: u64 = 1 << 20;
+use super::switches::quote;
 
-/// One key of the file.
+const MAX_FILE_BYTES: u64 = 1 << 20;
+/// These keys hold a table for each name.
+const TABLES_OF_TABLES: [&str; 2] = ["switch", "radio"];
+
+/// One key of the file, or one named table under such a key.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Setting {
     pub key: String,
@@ -46,6 +50,24 @@ pub fn read_settings(path: &Path) -> Result<Vec<Setting>, ConfigError> {
     let mut settings = Vec::new();
     for (key, value) in table.get_ref() {
         let (key, line) = (key.get_ref().to_string(), line_at(key.span().start));
+        if TABLES_OF_TABLES.contains(&key.as_str()) {
+            let refusal = |line| {
+                let advice = "write a table for each name, such as";
+                ConfigError::at(path, line, format!("`{key}`: {advice} [{key}.floor-1]"))
+            };
+            for (name, table) in value.get_ref().as_table().ok_or_else(|| refusal(line))? {
+                let line = line_at(name.span().start);
+                let value =
+                    named_table(name.get_ref(), table.get_ref()).ok_or_else(|| refusal(line))?;
+                settings.push(Setting {
+                    key: key.clone(),
+                    line,
+                    values: vec![value],
+                    is_list: true,
+                });
+            }
+            continue;
+        }
         let (values, is_list) = match value.get_ref() {
             DeValue::Array(items) => {
                 (items.iter().map(|item| flag_value(item.get_ref())).collect(), true)
@@ -91,6 +113,15 @@ pub(super) fn read_text(path: &Path) -> Result<String, ConfigError> {
         .filter(|text| !text.contains('\0'))
         .map(Into::into)
         .ok_or_else(|| ConfigError::whole(path, "it is not UTF-8 text; save it as UTF-8"))
+}
+
+/// The table as `NAME,KEY=VALUE,KEY=VALUE`.
+fn named_table(name: &str, table: &DeValue<'_>) -> Option<String> {
+    let mut text = quote(name);
+    for (key, value) in table.as_table()? {
+        text += &format!(",{}={}", quote(key.get_ref()), quote(&flag_value(value.get_ref())?));
+    }
+    Some(text)
 }
 
 fn flag_value(value: &DeValue<'_>) -> Option<String> {

@@ -3,6 +3,7 @@
 mod daemon;
 mod file;
 pub mod fleet;
+pub mod switches;
 
 pub use self::{
     daemon::*,

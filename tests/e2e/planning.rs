@@ -119,3 +119,23 @@ fn a_thin_uplink_shows_in_a_simulation() {
     };
     assert_eq!((matches("50Mbit"), matches("10Mbit")), (json!(true), json!(false)));
 }
+
+#[test]
+fn plan_follows_the_described_tree_and_refuses_a_name_that_nothing_uses() {
+    let dir = tempfile::tempdir().unwrap();
+    let file = dir.path().join("fleet.csv");
+    fs::write(&file, "name,zone\nserver,a\np1,wifi\np2,b\np3,wifi\n").unwrap();
+    let plan = format!("plan --fleet {} --size 10MB --rate 80Mbit --blocks 1000", text(&file));
+    let seconds = |flags| json_of(&format!("{plan} {flags}"))["makespan_seconds"].as_f64().unwrap();
+    assert_eq!(seconds("--switch b,behind=top --switch top,uplink=8Mbit").round(), 11.0);
+    assert_eq!(seconds("--radio wifi,behind=b,rate=8Mbit").round(), 21.0);
+    for (flags, expected) in [
+        ("--radio wlan", r#"no host is in the zone "wlan""#),
+        ("--switch b,behind=top", r#"`behind` names "top""#),
+        ("--switch a,behind=b --switch b,behind=a", "lies behind itself"),
+    ] {
+        let output = run(&format!("{plan} {flags}"));
+        let said = String::from_utf8_lossy(&output.stderr);
+        assert!(output.status.code() == Some(2) && said.contains(expected), "{flags}: {said}");
+    }
+}

@@ -1,6 +1,6 @@
 //! `fdistd coordinator`.
 
-use std::{net::SocketAddr, path::PathBuf};
+use std::{collections::BTreeMap, net::SocketAddr, path::PathBuf};
 
 use clap::value_parser;
 use fdist_proto::{HostPort, Span};
@@ -12,8 +12,8 @@ use super::{
 };
 use crate::{
     cli::exit::{Exit, usage},
-    config::{COORDINATOR_STATE_DIR, CoordinatorConfig},
-    model::{admin::Tariff, units::Rate},
+    config::{COORDINATOR_STATE_DIR, CoordinatorConfig, switches},
+    model::{admin::Tariff, network::DeclaredSwitch, units::Rate},
     runtime::{Stop, run_coordinator},
 };
 
@@ -49,6 +49,15 @@ pub struct Args {
     /// A cap on payload into a site; repeatable
     #[arg(long, value_name = "SITE=RATE", value_parser = site_rate)]
     site_rate: Vec<(String, Rate)>,
+    /// A zone's switch, the switch that it lies behind, and what its uplink carries; repeatable
+    #[arg(long, value_name = "NAME[,behind=NAME][,uplink=RATE]", value_parser = switches::switch)]
+    switch: Vec<DeclaredSwitch>,
+    /// A zone whose hosts share one radio, its switch, and what it carries; repeatable
+    #[arg(long, value_name = "NAME[,behind=NAME][,rate=RATE]", value_parser = switches::radio)]
+    radio: Vec<DeclaredSwitch>,
+    /// Whether a job probes the network when it needs to, or only `fdist network survey` does
+    #[arg(long, value_name = "WHEN", value_enum, default_value_t)]
+    survey: Survey,
     /// Releases to keep of each name, for deltas and rollbacks [default: 3]
     #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..))]
     keep_releases: Option<u64>,
@@ -75,6 +84,13 @@ pub struct Args {
     host: HostArgs,
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+enum Survey {
+    #[default]
+    Auto,
+    Manual,
+}
+
 pub fn run(mut args: Args) -> anyhow::Result<Exit> {
     if let Some(file) = args.config.take() {
         args = settings::merge(&file, settings::flags())?;
@@ -95,6 +111,8 @@ impl Args {
                 http.port()
             )));
         }
+        let switches = [self.switch, self.radio].concat();
+        switches::network(&switches, &mut BTreeMap::new()).map_err(usage)?;
         let default = CoordinatorConfig::new(self.state_dir);
         Ok(CoordinatorConfig {
             listen: self.listen,
@@ -106,6 +124,8 @@ impl Args {
             keep_held: self.keep_held.unwrap_or(default.keep_held),
             keep_jobs: self.keep_jobs.unwrap_or(default.keep_jobs),
             site_rates: self.site_rate.into_iter().collect(),
+            switches,
+            auto_survey: self.survey == Survey::Auto,
             tariff: Tariff {
                 price_per_kwh: self.price_per_kwh,
                 currency: self.currency,

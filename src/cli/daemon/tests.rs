@@ -4,7 +4,10 @@ use super::{coordinator, peer, settings::merge};
 use crate::{
     cli::exit::UsageError,
     config::{CoordinatorConfig, Join, PeerConfig},
-    model::units::{Rate, Watts},
+    model::{
+        network::DeclaredSwitch,
+        units::{Rate, Watts},
+    },
 };
 
 #[test]
@@ -21,7 +24,54 @@ fn the_shipped_files_are_valid_with_every_example_switched_on() {
     let peer = peer(switched_on(include_str!("../../../deploy/config/peer.toml")), &[]);
     assert_eq!(peer.unwrap().host.site.as_deref(), Some("lyon"));
     let file = switched_on(include_str!("../../../deploy/config/coordinator.toml"));
-    assert_eq!(coordinator(&file, &[]).unwrap().site_rates.len(), 1);
+    let config = coordinator(&file, &[]).unwrap();
+    assert_eq!((config.site_rates.len(), config.switches.len()), (1, 3));
+}
+
+#[test]
+fn tables_and_flags_describe_the_same_tree() {
+    let file = "survey = 'manual'\n[switch]\ncore = {}
+        'Floor 1, east' = { behind = 'core', uplink = '2.5 Gbit' }
+        [radio.lobby]\nbehind = 'Floor 1, east'\nrate = '200Mbit'";
+    let flags = [
+        "--survey=manual",
+        "--switch=core",
+        r"--switch=Floor 1\u{2c} east, uplink=2.5Gbit, behind=core",
+        r"--radio=lobby,behind=Floor 1\u{2c} east,rate=200Mbit",
+    ];
+    let config = coordinator(file, &[]).unwrap();
+    assert_eq!(config, coordinator("", &flags).unwrap());
+    let (name, behind) = ("lobby".into(), Some("Floor 1, east".into()));
+    let lobby = DeclaredSwitch { name, behind, rate: Some(Rate(2e8)), radio: true };
+    assert_eq!((config.auto_survey, &config.switches[2]), (false, &lobby));
+    assert_eq!(coordinator(file, &["--switch=hall"]).unwrap().switches.len(), 2);
+}
+
+#[test]
+fn each_mistake_in_the_tree_is_named() {
+    for (file, expected) in [
+        ("[switch]\na.behind = 'b'\nb.behind = 'a'", r#""a" lies behind itself"#),
+        ("[switch.a]\n[radio.a]", r#""a" is described twice"#),
+        ("switch.a.behind = 'b'\n[radio.b]", r#""a" lies behind the radio "b""#),
+        ("[switch.a]\n[switch.b]\nrate = '1Gbit'", r#"line 2: `switch`: "b" has the unknown key"#),
+        ("[radio.a]\nrate = 100", r#"the rate of "a" is refused"#),
+        ("[radio.a]\nbehind = ' '", "takes a switch's name"),
+        ("[switch]\na = '1Gbit'", "line 2: `switch`: write a table for each name"),
+        ("[[switch]]\nname = 'a'", "such as [switch.floor-1]"),
+        ("site-rate.a.b = '1Gbit'", "nested too deeply"),
+        ("survey = 'never'", "expected one of auto, manual"),
+    ] {
+        let message = refusal(coordinator(file, &[]));
+        assert!(message.contains(expected), "{file:?} gave {message:?}");
+    }
+    for (flag, expected) in [
+        ("--switch=behind=a", "start with a zone's name"),
+        ("--switch=a,1Gbit", "is not KEY=VALUE"),
+        ("--switch=a,behind=b,behind=c", "has `behind` twice"),
+    ] {
+        let message = refusal(coordinator("", &[flag]));
+        assert!(message.contains(expected), "{flag} gave {message:?}");
+    }
 }
 
 #[test]

@@ -9,7 +9,7 @@ const FORMULA_STARTS: [char; 4] = ['=', '+', '-', '@'];
 const ESCAPE_START: &str = "\\u{";
 
 /// Spells out the characters that would not survive in a cell, and those in `also`.
-pub(super) fn escape(text: &str, also: &[char]) -> String {
+pub fn escape(text: &str, also: &[char]) -> String {
     let mut out = String::with_capacity(text.len());
     for (at, c) in text.char_indices() {
         let (rest, is_last) = (&text[at..], at + c.len_utf8() == text.len());
@@ -28,7 +28,7 @@ pub(super) fn escape(text: &str, also: &[char]) -> String {
 }
 
 /// Undoes [`escape`]. Any other backslash stays, as in `DOMAIN\user`.
-pub(super) fn unescape(text: &str) -> String {
+pub fn unescape(text: &str) -> String {
     let mut pieces = text.split(ESCAPE_START);
     let mut out = pieces.next().unwrap_or_default().to_owned();
     for piece in pieces {

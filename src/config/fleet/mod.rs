@@ -5,7 +5,7 @@
 //! columns are never shown, because exports can hold passwords.
 
 mod cell;
-mod escape;
+pub(super) mod escape;
 mod export;
 mod header;
 #[cfg(test)]

@@ -68,8 +68,8 @@ pub fn start(config: CoordinatorConfig, inputs: mpsc::Sender<Input>) -> Result<S
         patience: config.patience,
         max_awake: config.max_awake,
         site_rates: config.site_rates.clone(),
-        switches: Vec::new(),
-        auto_survey: true,
+        switches: config.switches.clone(),
+        auto_survey: config.auto_survey,
         address: own_address,
         secret: Hash::of(
             [random(), random(), random(), random()].map(u64::to_le_bytes).as_flattened(),
