@@ -1,6 +1,10 @@
 //! The networks on which the tools are compared.
 
-use std::{num::NonZeroUsize, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    num::NonZeroUsize,
+    time::Duration,
+};
 
 use clap::ValueEnum;
 use fastrand::Rng;
@@ -70,7 +74,7 @@ pub struct Setup {
     pub size: u64,
     pub lldp: bool,
     /// The zone that the hosts of each switch declare. It is empty if they declare none.
-    pub zones: Vec<String>,
+    pub zones: BTreeMap<usize, String>,
     case: Case,
     undeclared: bool,
 }
@@ -143,6 +147,9 @@ impl Case {
             places[..peers.div_ceil(one_in)].fill(uplinks.len());
         }
         random.shuffle(&mut places);
+        if self == Self::Row {
+            shuffle_out_of_order(&mut places, random);
+        }
         (uplinks, places)
     }
 }
@@ -183,16 +190,18 @@ impl Setup {
         if matches!(case, Slow | SlowLiar) {
             links[peers.min(6)].mbit = 10;
         }
-        let zones = match case {
-            TwoSwitches => vec![0, 1],
-            Row => out_of_order(uplinks.len() + 1, &mut random),
-            _ => Vec::new(),
-        };
+        let mut by_name: Vec<_> = (0..=uplinks.len()).collect();
+        if case == Row {
+            shuffle_out_of_order(&mut by_name, &mut random);
+        }
+        let zones = (by_name.into_iter().enumerate())
+            .map(|(number, switch)| (switch, format!("zone{number}")))
+            .filter(|_| matches!(case, TwoSwitches | Row));
         Self {
             layout: Layout { links, uplinks, queue: variation.queue.clone() },
             size: mebibytes << 20,
             lldp: variation.lldp || case == ScatteredLldp,
-            zones: zones.iter().map(|number| format!("zone{number}")).collect(),
+            zones: zones.collect(),
             case,
             undeclared: variation.undeclared || case == Undeclared,
         }
@@ -226,14 +235,19 @@ impl Link {
     }
 }
 
-/// Shuffles the numbers below `count`. Unless there are too few, those after the first neither rise
-/// nor fall throughout.
-fn out_of_order(count: usize, random: &mut Rng) -> Vec<usize> {
-    let mut numbers: Vec<_> = (0..count).collect();
-    while count > 3 && (numbers[1..].is_sorted() || numbers[1..].iter().rev().is_sorted()) {
-        random.shuffle(&mut numbers);
+/// Shuffles the switches of a row until the order in which they first appear is bad for a
+/// chain: it turns back and then goes forward again, and so crosses an uplink twice in one
+/// direction. A short row has no such order.
+fn shuffle_out_of_order(switches: &mut [usize], random: &mut Rng) {
+    loop {
+        let mut seen = BTreeSet::from([0]);
+        let visits: Vec<_> = switches.iter().filter(|switch| seen.insert(**switch)).collect();
+        let zigzags = visits.windows(3).any(|three| three[0] > three[1] && three[1] < three[2]);
+        if zigzags || visits.len() < 3 {
+            return;
+        }
+        random.shuffle(switches);
     }
-    numbers
 }
 
 fn queue_size(text: &str) -> Result<String, &'static str> {

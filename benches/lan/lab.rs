@@ -234,6 +234,10 @@ impl Host {
              {}",
             shape("eth0", link.mbit, None)
         ))?;
+        if layout.queue.is_some() {
+            // An offloaded batch would reach a short queue as one packet, and never fit into it.
+            net.run("ip link set eth0 gso_max_segs 1")?;
+        }
         Ok(Self { address, ..host })
     }
 }

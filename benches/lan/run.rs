@@ -103,7 +103,7 @@ impl<'a> Runner<'a> {
             Some(format!("--log-level {}", self.options.log_level)),
             (!host.is_server()).then(|| "--switch-time 2s --sleep idle".to_owned()),
             self.setup.declared(host.link).map(|mbit| format!("--link-rate {mbit}Mbit")),
-            self.setup.zones.get(host.link.switch).map(|zone| format!("--zone {zone}")),
+            self.setup.zones.get(&host.link.switch).map(|zone| format!("--zone {zone}")),
         ];
         flags.into_iter().flatten().collect::<Vec<_>>().join(" ")
     }

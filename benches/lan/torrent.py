@@ -1,4 +1,4 @@
-"""One host of a libtorrent swarm: `seed`, or `fetch ADDRESS...`.
+"""One host of a libtorrent swarm: `seed`, or `fetch SEED PEER...`.
 
 It says "ready", and begins at the next line of input. The seed super-seeds, and a
 peer leaves shortly after it has the file.
@@ -41,6 +41,11 @@ def main(role: str, addresses: list[str]) -> None:
             "enable_natpmp": False,
             "enable_outgoing_utp": False,
             "enable_incoming_utp": False,
+            "in_enc_policy": lt.enc_policy.disabled,
+            "out_enc_policy": lt.enc_policy.disabled,
+            "aio_threads": 1,
+            "hashing_threads": 1,
+            "tick_interval": 100,
             "connection_speed": 200,
             "min_reconnect_time": 1,
             "alert_mask": lt.alert.category_t.status_notification,
@@ -48,6 +53,7 @@ def main(role: str, addresses: list[str]) -> None:
     )
     params = lt.add_torrent_params()
     params.flags &= ~(lt.torrent_flags.paused | lt.torrent_flags.auto_managed)
+    params.flags |= lt.torrent_flags.disable_pex
     params.save_path = "dest"
     if role == "seed":
         write_torrent()
@@ -58,8 +64,14 @@ def main(role: str, addresses: list[str]) -> None:
 
     print("ready", flush=True)
     sys.stdin.readline()
-    for address in addresses:
-        handle.connect_peer((address, PORT))
+    if role == "fetch":
+        # A super-seed offers nothing for the first ten seconds of a connection. If the
+        # peers met before that, as by PEX, the wait would count as busy time.
+        handle.connect_peer((addresses[0], PORT))
+        while handle.status().total_payload_download == 0:
+            time.sleep(0.05)
+        for address in addresses[1:]:
+            handle.connect_peer((address, PORT))
     while role == "seed" or not handle.status().is_seeding:
         session.wait_for_alert(500)
         session.pop_alerts()
