@@ -84,7 +84,7 @@ groups:
           severity: info
         annotations:
           summary: The last job cost over half as much again as predicted
-          description: "`fdist report` lists its faults, and the peers farthest from the plan."
+          description: "`fdist report` lists its faults, any congestion, and the peers farthest from the plan."
 
       - alert: FdistPeerProblems
         expr: fdist_peer_problems > 0

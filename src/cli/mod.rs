@@ -17,6 +17,7 @@ mod invite;
 mod job_args;
 mod jobs;
 mod manuals;
+mod network;
 mod nights;
 mod peers;
 mod plan;
@@ -71,6 +72,7 @@ enum Command {
     Demo(demo::Args),
     Invite(invite::Args),
     Peers(peers::Args),
+    Network(network::Args),
     Push(push::Args),
     Rollback(rollback::Args),
     Releases(releases::Args),
@@ -108,6 +110,7 @@ impl Command {
             Self::Demo(args) => demo::run(args, context),
             Self::Invite(args) => invite::run(args, context),
             Self::Peers(args) => peers::run(args, context),
+            Self::Network(args) => network::run(args, context),
             Self::Push(args) => push::run(args, context),
             Self::Rollback(args) => rollback::run(args, context),
             Self::Releases(args) => releases::run(args, context),

@@ -44,6 +44,6 @@ pub use self::{
     error::NetError,
     frames::{FrameReader, FrameWriter, RemoteFeatures},
     options::Options,
-    probe::Prober,
+    probe::{PROBE_PORT, Prober},
     socket::{Listen, SOCKET_BUFFER_BYTES, resolve},
 };

@@ -6,6 +6,7 @@ use fdist_proto::{Party, SetAsideReason};
 use serde::Serialize;
 
 use super::{
+    network::Delay,
     peer::{self, PeerState},
     usage::JobBounds,
     words::{self, Tone},
@@ -64,8 +65,10 @@ impl Concern {
 pub fn concerns(ledger: &Ledger, bounds: &JobBounds) -> Vec<Concern> {
     // A peer's later faults tend to follow from its first, so the faults are collected in reverse
     // and the first overwrites the others. A peer that merely woke late is left out, because later
-    // plans allow for its wake time.
-    let faults = ledger.job.faults.iter().rev().filter(|fault| fault.kind != FaultKind::Absent);
+    // plans allow for its wake time. So is one that congestion held up.
+    let is_excused = Delay::excuses(&ledger.job);
+    let faults = ledger.job.faults.iter().rev();
+    let faults = faults.filter(|fault| fault.kind != FaultKind::Absent && !is_excused(fault));
     let blamed: BTreeMap<_, _> = faults.map(|fault| (fault.blame, fault.kind)).collect();
     let mut members: Vec<_> = ledger.members.iter().collect();
     members.sort_by_cached_key(|(_, member)| words::natural_order(member.name.as_str()));

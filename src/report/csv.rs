@@ -8,7 +8,7 @@ use super::{PeerReport, Report, terminal::plain};
 
 type Column = (&'static str, fn(&PeerReport) -> String);
 
-const COLUMNS: [Column; 19] = [
+const COLUMNS: [Column; 20] = [
     ("name", |it| text(&it.name)),
     ("state", |it| text(it.state.shown().1)),
     ("awake_seconds", |it| number(it.usage.awake_seconds.0)),
@@ -30,6 +30,7 @@ const COLUMNS: [Column; 19] = [
     ("set_aside", |it| {
         text(&it.set_aside.iter().map(|item| &*item.path).collect::<Vec<_>>().join("; "))
     }),
+    ("switch", |it| or_empty(&it.switch, |name| text(name))),
 ];
 
 pub fn write(out: &mut dyn Write, report: &Report) -> io::Result<()> {

@@ -11,13 +11,14 @@ use super::{
     drawing::Drawing,
     fleet::PeerList,
     jobs::JobLine,
+    network::{NetworkMap, Outline},
     overview::Overview,
     releases::{self, NameLine, ReleaseList},
     summary::EnergyFigure,
     timeline::Timeline,
     words::{self, Tone},
 };
-use crate::model::job::JobState;
+use crate::model::{job::JobState, map::SwitchKind};
 
 /// The script that refreshes the overview page, which loads it as `live.js`.
 pub const LIVE_SCRIPT: &str = include_str!("templates/live.js");
@@ -31,6 +32,9 @@ const MOST_NAMES: usize = 60;
 const MOST_RELEASES: usize = 30;
 const MOST_ASSIGNMENTS: usize = 50;
 const MOST_GROUPS: usize = 30;
+const MOST_SWITCHES: usize = 60;
+const MOST_HOSTS: usize = 6;
+const MOST_SURVEYS: usize = 12;
 /// A baseline can be thousands of times the job's own energy, so its bar is cut off at this
 /// multiple.
 const LONGEST_BAR: f64 = 4.0;
@@ -41,14 +45,18 @@ pub fn report(report: &Report) -> askama::Result<String> {
         report,
         drawing: Drawing::new(report, &timeline),
         timeline,
+        outline: Outline::occupied(&report.switches, MOST_SWITCHES),
         model_bars: bars(report.model_figures()),
         machine_bars: bars(report.machine_figures()),
     };
     page.render()
 }
 
-pub fn overview(Overview { roll, jobs, releases, unsaved }: &Overview) -> askama::Result<String> {
-    OverviewPage { roll, jobs, list: releases, unsaved: unsaved.as_deref() }.render()
+pub fn overview(overview: &Overview) -> askama::Result<String> {
+    let Overview { roll, jobs, releases, network, unsaved } = overview;
+    let outline = Outline::whole(&network.switches, MOST_SWITCHES);
+    OverviewPage { roll, jobs, list: releases, network, outline, unsaved: unsaved.as_deref() }
+        .render()
 }
 
 /// Renders the page of one of the list's names.
@@ -62,6 +70,7 @@ struct ReportPage<'a> {
     report: &'a Report,
     timeline: Timeline<'a>,
     drawing: Drawing,
+    outline: Outline<'a>,
     model_bars: Vec<Bar>,
     machine_bars: Vec<Bar>,
 }
@@ -72,6 +81,8 @@ struct OverviewPage<'a> {
     roll: &'a PeerList,
     jobs: &'a [JobLine],
     list: &'a ReleaseList,
+    network: &'a NetworkMap,
+    outline: Outline<'a>,
     unsaved: Option<&'a str>,
 }
 

@@ -114,6 +114,13 @@ impl Gauges {
         self.by("state", "last_job_peers", "Its peers", peers);
         self.one("last_job_failed_installs", "Installs that failed", counts.install_failed as f64);
         self.one("last_job_faults", "Faults that it met", report.faults.len() as f64);
+        let (congestion, surveys) = (report.congestion.len() as f64, report.surveys.len() as f64);
+        self.one(
+            "last_job_congestion_events",
+            "Times that many peers were slow at once",
+            congestion,
+        );
+        self.one("last_job_surveys", "Surveys of the network that it needed", surveys);
         self.by("figure", "last_job_energy_joules", "Its energy, as its report labels it", figures);
         self.one(
             "last_job_matches_model",

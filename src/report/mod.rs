@@ -18,6 +18,7 @@ mod features;
 pub mod fleet;
 pub mod invites;
 pub mod jobs;
+pub mod network;
 pub mod overview;
 pub mod releases;
 pub mod rollback;
@@ -57,6 +58,7 @@ use crate::model::{
 };
 use attention::Concern;
 use energy::Energy;
+use network::{CongestionReport, SurveyReport, Tree};
 use peer::{Counts, PeerReport};
 use usage::{HostUsage, JobBounds};
 use verify::Verification;
@@ -95,6 +97,11 @@ pub struct Report {
     pub verification: Verification,
     pub attention: Vec<Concern>,
     pub faults: Vec<FaultReport>,
+    /// The times at which many peers were slow at once.
+    pub congestion: Vec<CongestionReport>,
+    pub surveys: Vec<SurveyReport>,
+    /// The map by which the job was last planned, with the copies that crossed each uplink.
+    pub switches: Tree,
     pub rounds: Vec<RoundReport>,
     pub coordinator: HostUsage,
     /// The job's peers, sorted by name.
@@ -124,10 +131,11 @@ impl Report {
         let (job, release) = (&ledger.job, &ledger.job.spec.release);
         let bounds = JobBounds::new(ledger);
         let coordinator = HostUsage::new(&job.server, &bounds);
+        let switches = Tree::of_job(ledger, &bounds);
         let mut peers: Vec<_> = ledger
             .members
             .values()
-            .map(|member| PeerReport::new(member, job.state, &bounds))
+            .map(|member| PeerReport::new(member, job.state, &bounds, &switches))
             .collect();
         peers.sort_by_cached_key(|peer| words::natural_order(&peer.name));
         let verification = Verification::new(ledger, &bounds, &coordinator, &peers);
@@ -160,6 +168,9 @@ impl Report {
             verification,
             attention: attention::concerns(ledger, &bounds),
             faults: faults(ledger),
+            congestion: job.congestion.iter().map(CongestionReport::from).collect(),
+            surveys: job.surveys.iter().map(SurveyReport::from).collect(),
+            switches,
             rounds: rounds(ledger),
             coordinator,
             peers,

@@ -1,6 +1,6 @@
 //! The state of the whole fleet, from which the status page and the metrics are made.
 
-use super::{fleet::PeerList, jobs::JobLine, releases::ReleaseList};
+use super::{fleet::PeerList, jobs::JobLine, network::NetworkMap, releases::ReleaseList};
 
 #[derive(Default)]
 pub struct Overview {
@@ -9,6 +9,8 @@ pub struct Overview {
     /// The jobs, oldest first.
     pub jobs: Vec<JobLine>,
     pub releases: ReleaseList,
+    /// The metrics leave this empty.
+    pub network: NetworkMap,
     /// Why the coordinator cannot write its database, if that is so.
     pub unsaved: Option<String>,
 }

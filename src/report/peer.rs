@@ -4,6 +4,7 @@ use fdist_proto::{Features, InstallStatus, SetAside, SetAsideReason, SleepMode};
 use serde::{Serialize, Serializer};
 
 use super::{
+    network::Tree,
     usage::{HostUsage, JobBounds},
     words::{self, Tone},
 };
@@ -42,6 +43,8 @@ pub struct PeerReport {
     /// It held the release before the job, and is in the job to run its failed install again.
     pub reinstall: bool,
     pub sleep: SleepMode,
+    /// The name of the switch on which the job took it to be.
+    pub switch: Option<String>,
     /// The protocol features that its fdistd lacked during the job.
     pub missing_features: Features,
     pub install: Option<InstallReport>,
@@ -77,7 +80,7 @@ pub struct SetAsideReport {
 }
 
 impl PeerReport {
-    pub fn new(member: &Member, job: JobState, bounds: &JobBounds) -> Self {
+    pub fn new(member: &Member, job: JobState, bounds: &JobBounds, tree: &Tree) -> Self {
         let install = member.host.account.install.as_ref().map(|install| InstallReport {
             succeeded: (install.status != InstallStatus::Running)
                 .then(|| install.status.succeeded()),
@@ -92,6 +95,7 @@ impl PeerReport {
             already_held: member.already_held,
             reinstall: member.reinstall,
             sleep: member.sleep,
+            switch: member.host.switch.and_then(|switch| tree.name(switch)).map(str::to_owned),
             missing_features: member.missing_features.clone(),
             install,
             set_aside: member.set_aside.iter().map(SetAsideReport::new).collect(),

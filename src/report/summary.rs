@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use super::{
     FaultReport, PeerReport, Report, features,
+    network::Delay,
     words::{self, Tone, count, significant, some_of, thousands},
 };
 use crate::model::{
@@ -186,6 +187,11 @@ impl Report {
         faults
     }
 
+    /// The congestion or the surveys that held the job up, if it had any.
+    pub fn delay(&self) -> Option<Delay<'_>> {
+        Delay::new(&self.congestion, &self.surveys)
+    }
+
     /// Whether any host has measured anything.
     pub fn has_run(&self) -> bool {
         self.counts.took_part > 0 || self.coordinator.wakeups > 0
@@ -245,7 +251,10 @@ impl Report {
         let baseline = format!("{baseline}{}", if for_some { " for the same peers" } else { "" });
         let saving = energy.schedule_saving_joules;
         match (saving.0 < 0.0, self.counts.slept) {
-            (true, _) => format!("The schedule cost {} more than {baseline}.", saving * -1.0),
+            (true, _) => {
+                let cause = self.delay().map(|it| format!(" {}", it.cost())).unwrap_or_default();
+                format!("The schedule cost {} more than {baseline}.{cause}", saving * -1.0)
+            }
             (false, 0) => {
                 format!("If peers slept, the schedule would save {saving} against {baseline}.")
             }
@@ -286,9 +295,19 @@ impl Report {
         let (percent, each) =
             (check.tolerance.relative * 100.0, check.tolerance.seconds_per_window);
         let tolerance = format!("{percent}% of the planned awake time, plus {each} a window");
-        lines.push(match &check.outside_tolerance[..] {
-            [] => format!("Every host is within the tolerance: {tolerance}."),
-            names => format!("Outside the tolerance of {tolerance}: {}.", some_of(names, 8)),
+        // Hosts that were merely held up are counted and not named, since they need no attention.
+        let delay = self.delay().filter(|_| !check.outside_tolerance.is_empty());
+        lines.push(match (&check.outside_tolerance[..], &delay) {
+            ([], _) => format!("Every host is within the tolerance: {tolerance}."),
+            (names, None) => {
+                format!("Outside the tolerance of {tolerance}: {}.", some_of(names, 8))
+            }
+            (names, Some(delay)) => format!(
+                "Outside the tolerance of {tolerance}: {}. {} held the job up.{}",
+                count(names.len(), "host"),
+                delay.subject(),
+                if self.faults.is_empty() { "" } else { " The faults below add to that." },
+            ),
         });
         let agreed = thousands(check.links_checked - check.disagreements.len());
         let links = count(check.links_checked, "link");
@@ -303,7 +322,9 @@ impl Report {
         }
         match self.matches_model {
             true => (Tone::Good, "Matches the model", lines),
-            false => (Tone::Warning, "Does not match the model", lines),
+            false => {
+                (Tone::Warning, delay.map_or("Does not match the model", |it| it.mismatch()), lines)
+            }
         }
     }
 }

@@ -5,6 +5,7 @@ use std::io::{self, Write};
 use super::{
     Report,
     attention::Concern,
+    network,
     summary::EnergyFigure,
     terminal::{self, Cell, Style, Table, WIDTH, hanging, paragraph, plain},
     timeline::{Axis, Timeline},
@@ -29,6 +30,9 @@ pub fn write(out: &mut dyn Write, report: &Report, style: Style) -> io::Result<(
     }
     write_facts(out, report)?;
     write_attention(out, report, style)?;
+    if let Some(delay) = report.delay() {
+        network::write_delay(out, &delay, style)?;
+    }
     write_upgrade_notices(out, report, style)?;
     if !report.rounds.is_empty() {
         write_energy(out, report, style)?;
@@ -40,6 +44,7 @@ pub fn write(out: &mut dyn Write, report: &Report, style: Style) -> io::Result<(
             paragraph(out, 2, line)?;
         }
         write_faults(out, report, style)?;
+        network::write_copies(out, &report.switches, style)?;
         write_peers(out, report, style)?;
     }
     Ok(())

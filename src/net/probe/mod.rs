@@ -28,7 +28,7 @@ use super::limits::lock;
 use crate::model::units::Rate;
 
 /// The UDP port for probes, if it is free.
-const PROBE_PORT: u16 = 7462;
+pub const PROBE_PORT: u16 = 7462;
 
 /// The bounds on the pause between two wake-ups of the thread while load flows.
 const SHORTEST_TICK: Span = Span::millis(1);

@@ -5,6 +5,7 @@ mod calendar;
 mod control;
 mod db_writer;
 mod load;
+mod log;
 mod own_link;
 mod payload_builder;
 mod startup;
@@ -19,6 +20,7 @@ use self::{
     admin_server::AdminServer,
     control::ControlStreams,
     db_writer::{DbWriter, FlushReply},
+    log::Log,
     startup::Started,
 };
 use super::{
@@ -33,7 +35,6 @@ use crate::{
     config::CoordinatorConfig,
     coordinator::{Action, Coordinator, Event, PreparedPayload, StreamId},
     host::{Timer, network, service},
-    model::job::{JobRecord, JobState},
     net::{Accepted, Connection, Endpoint, PendingEnrolment, Prober, admin},
     store::{db::Admission, spool::Spool},
 };
@@ -50,8 +51,7 @@ struct Daemon {
     endpoint: Endpoint,
     /// The payloads that are being served, by job and root hash.
     payloads: BTreeMap<(JobId, Hash), Spool>,
-    /// For each open job, the state and the number of faults that the log has shown.
-    logged: BTreeMap<JobId, (JobState, usize)>,
+    log: Log,
 }
 
 /// What the daemon's tasks and threads hand to its loop.
@@ -86,7 +86,7 @@ pub async fn run(config: CoordinatorConfig, mut stop: Stopped) -> Result<(), Run
         prober: Prober::new(endpoint.local_address().ip(), admin_server.config.host.max_rate),
         endpoint: endpoint.clone(),
         payloads: BTreeMap::new(),
-        logged: BTreeMap::new(),
+        log: Log::new(admin_server.clock.now()),
         admin_server,
     };
     if let Some(address) = daemon.admin_server.config.http {
@@ -196,9 +196,7 @@ impl Daemon {
         }
         if self.db_writer.is_due(&self.coordinator) {
             let changes = self.coordinator.take_changes();
-            for job in &changes.jobs {
-                self.log(job);
-            }
+            self.log.write(&changes, &self.coordinator);
             self.db_writer.write(changes);
         }
     }
@@ -230,21 +228,6 @@ impl Daemon {
             }
             Action::Probe(order) => self.prober.order(order, self.endpoint.options().offload),
             Action::Prune => self.admin_server.prune_soon(),
-        }
-    }
-
-    fn log(&mut self, job: &JobRecord) {
-        let before = self.logged.insert(job.id, (job.state, job.faults.len()));
-        for fault in job.faults.iter().skip(before.map_or(job.faults.len(), |(_, faults)| faults)) {
-            let peer = fault.blame.peer().and_then(|peer| self.coordinator.peer(peer));
-            let blame = peer.map_or("the coordinator", |peer| peer.name.as_str());
-            warn!(job = %job.id, ?blame, "fault: {:?}", fault.kind);
-        }
-        if before.map(|(state, _)| state) != Some(job.state) {
-            info!(job = %job.id, release = ?job.spec.release.name.as_str(), note = job.note.as_deref(), "{:?}", job.state);
-        }
-        if job.state.has_ended() {
-            self.logged.remove(&job.id);
         }
     }
 }

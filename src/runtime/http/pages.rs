@@ -3,11 +3,14 @@
 use fdist_proto::{JobId, ReleaseName};
 
 use crate::{
-    model::admin::{AdminReply, AdminRequest},
+    model::{
+        admin::{AdminReply, AdminRequest},
+        job::Ledger,
+    },
     net::admin::{self, Client},
     report::{
-        Report, fleet::PeerList, html, jobs::JobLine, metrics, overview::Overview,
-        releases::ReleaseList, terminal::plain,
+        Report, fleet::PeerList, html, jobs::JobLine, metrics, network::NetworkMap,
+        overview::Overview, releases::ReleaseList, terminal::plain,
     },
 };
 
@@ -35,7 +38,9 @@ impl PageError {
 }
 
 pub fn overview(client: &mut Client) -> Page {
-    Ok(html::overview(&gather(client)?)?)
+    let overview = gather(client)?;
+    let network = network(client, JobLine::last_ended(&overview.jobs).map(|last| last.job))?;
+    Ok(html::overview(&Overview { network, ..overview })?)
 }
 
 pub fn job(client: &mut Client, job: JobId) -> Page {
@@ -76,8 +81,24 @@ fn gather(client: &mut Client) -> Result<Overview, PageError> {
         roll: PeerList::new(peers.into_iter().filter(|it| !it.record.revoked)),
         jobs: jobs.into_iter().map(JobLine::from).collect(),
         releases: releases(client, None)?,
+        network: NetworkMap::default(),
         unsaved: unsaved(client)?,
     })
+}
+
+/// The present map, with the copies of `job`.
+fn network(client: &mut Client, job: Option<JobId>) -> Result<NetworkMap, PageError> {
+    let AdminReply::Network(view) = client.ask(&AdminRequest::Network)? else {
+        return Err(PageError::Unexpected);
+    };
+    let mut map = NetworkMap::new(view);
+    // A large ledger takes long to read, and on one switch there is no uplink to count for.
+    match job.filter(|_| map.switches.has_branches()).map(|job| ledger(client, job)) {
+        Some(Ok(ledger)) => map.count_copies(&ledger),
+        Some(Err(error)) if !error.is_not_found() => return Err(error),
+        _ => {}
+    }
+    Ok(map)
 }
 
 fn releases(client: &mut Client, name: Option<ReleaseName>) -> Result<ReleaseList, PageError> {
@@ -95,13 +116,16 @@ fn unsaved(client: &mut Client) -> Result<Option<String>, PageError> {
 }
 
 fn report(client: &mut Client, job: JobId) -> Result<Report, PageError> {
-    match (
-        client.ask(&AdminRequest::Ledger { job: Some(job) })?,
-        client.ask(&AdminRequest::Tariff)?,
-    ) {
-        (AdminReply::Ledger(ledger), AdminReply::Tariff(tariff)) => {
-            Ok(Report::new(&ledger, &tariff))
-        }
+    let ledger = ledger(client, job)?;
+    match client.ask(&AdminRequest::Tariff)? {
+        AdminReply::Tariff(tariff) => Ok(Report::new(&ledger, &tariff)),
+        _ => Err(PageError::Unexpected),
+    }
+}
+
+fn ledger(client: &mut Client, job: JobId) -> Result<Box<Ledger>, PageError> {
+    match client.ask(&AdminRequest::Ledger { job: Some(job) })? {
+        AdminReply::Ledger(ledger) => Ok(ledger),
         _ => Err(PageError::Unexpected),
     }
 }
