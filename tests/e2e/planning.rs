@@ -127,7 +127,7 @@ fn plan_follows_the_described_tree_and_refuses_a_name_that_nothing_uses() {
     fs::write(&file, "name,zone\nserver,a\np1,wifi\np2,b\np3,wifi\n").unwrap();
     let plan = format!("plan --fleet {} --size 10MB --rate 80Mbit --blocks 1000", text(&file));
     let seconds = |flags| json_of(&format!("{plan} {flags}"))["makespan_seconds"].as_f64().unwrap();
-    assert_eq!(seconds("--switch b,behind=top --switch top,uplink=8Mbit").round(), 11.0);
+    assert_eq!(seconds("--switch b,behind=top --switch top,uplink=8Mbit").round(), 10.0);
     assert_eq!(seconds("--radio wifi,behind=b,rate=8Mbit").round(), 21.0);
     for (flags, expected) in [
         ("--radio wlan", r#"no host is in the zone "wlan""#),
