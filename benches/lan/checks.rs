@@ -33,6 +33,8 @@ pub enum Check {
     Large,
     /// Ten pushes to 250 peer processes on loopback.
     Swarm,
+    /// How much of its link a peer gets behind a long round trip, with and without loss.
+    Far,
 }
 
 impl Check {
@@ -44,6 +46,7 @@ impl Check {
             Self::Idle => idle(binaries),
             Self::Large => large(binaries),
             Self::Swarm => swarm(binaries),
+            Self::Far => crate::far::check(binaries),
         }
     }
 }

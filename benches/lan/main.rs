@@ -3,6 +3,8 @@
 
 mod cases;
 mod checks;
+mod delay;
+mod far;
 mod fleet;
 mod lab;
 mod lldp;

@@ -14,6 +14,7 @@
 mod accept;
 pub mod admin;
 mod authority;
+mod congestion;
 mod connection;
 mod credentials;
 mod dial;

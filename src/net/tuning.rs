@@ -9,6 +9,8 @@ use std::{sync::Arc, time::Duration};
 use fdist_proto::Purpose;
 use quinn::{AckFrequencyConfig, IdleTimeout, TransportConfig, VarInt};
 
+use super::congestion::FlooredCubicFactory;
+
 /// The longest that any connection may be silent.
 pub const MAX_PATIENCE: Duration = Duration::from_secs(60);
 
@@ -31,6 +33,8 @@ pub fn accepting(offload: bool) -> Arc<TransportConfig> {
     acks.ack_eliciting_threshold(PACKETS_PER_ACK.into());
     let mut config = base(offload, MAX_PATIENCE);
     config.ack_frequency_config(Some(acks));
+    // The side that accepts a transfer is the one that sends it.
+    config.congestion_controller_factory(Arc::new(FlooredCubicFactory));
     Arc::new(config)
 }
 
