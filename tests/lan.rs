@@ -1,14 +1,18 @@
 //! Delivery over bad networks, which are built from network namespaces and have no way out. The
-//! tests need root, iproute2, nftables and ethtool:
+//! tests need root, iproute2, nftables, ethtool and Python 3:
 //!
 //!     cargo test --test lan -- --ignored --test-threads 1
 
+#[path = "../benches/lan/delay.rs"]
+mod delay;
 #[allow(dead_code, reason = "shared with the benchmark")]
 #[path = "../benches/lan/fleet.rs"]
 mod fleet;
 #[allow(dead_code, reason = "shared with the benchmark")]
 #[path = "../benches/lan/lab.rs"]
 mod lab;
+#[path = "lan/links.rs"]
+mod links;
 
 use std::{fs, os::unix::fs::PermissionsExt, path::Path, time::Duration};
 

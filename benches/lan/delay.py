@@ -17,7 +17,8 @@ TUNSETIFF, IFF_TAP, IFF_NO_PI = 0x400454CA, 0x0002, 0x1000
 
 def open_tap(name: str) -> int:
     tap = os.open("/dev/net/tun", os.O_RDWR)
-    fcntl.ioctl(tap, TUNSETIFF, struct.pack("16sH22x", name.encode(), IFF_TAP | IFF_NO_PI))
+    request = struct.pack("16sH22x", name.encode(), IFF_TAP | IFF_NO_PI)
+    fcntl.ioctl(tap, TUNSETIFF, request)
     return tap
 
 

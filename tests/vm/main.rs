@@ -28,6 +28,7 @@ fn the_package_sleeps_and_wakes_a_real_machine() {
     let mut testbed = Testbed::start();
     ansible_installs_and_enrols(&mut testbed);
     the_units_are_sound(&mut testbed);
+    it_hears_its_switch_without_a_packet_socket(&mut testbed);
     an_upgrade_keeps_configuration_and_identity(&mut testbed);
     it_wakes_by_its_alarm_and_forwards(&mut testbed);
     an_inhibitor_or_a_person_keeps_it_on(&mut testbed);
@@ -60,7 +61,7 @@ fn ansible_installs_and_enrols(testbed: &mut Testbed) {
 
 fn the_units_are_sound(testbed: &mut Testbed) {
     let guest = &mut testbed.guest;
-    for unit in ["fdistd.service", "fdistd-coordinator.service"] {
+    for unit in ["fdistd.service", "fdistd-coordinator.service", "fdistd-lldp.service"] {
         assert_eq!(guest.sh(&format!("systemd-analyze verify --man=no {unit}")), "");
         let review = guest.sh(&format!("systemd-analyze security --threshold=20 {unit}"));
         println!("{}", review.lines().last().unwrap());
@@ -76,6 +77,26 @@ fn the_units_are_sound(testbed: &mut Testbed) {
         assert_eq!(finding["verdict"], "ok", "{finding}");
     }
     println!("{}", guest.sh("fdist doctor"));
+}
+
+fn it_hears_its_switch_without_a_packet_socket(testbed: &mut Testbed) {
+    const ANNOUNCE: &str = "import socket
+link = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
+link.bind(('tap0', 0))
+link.send(bytes.fromhex('0180c200000e 020000000001 88cc 020807') + b'floor-2'
+    + bytes.fromhex('04020737 06020078 0e0400040004') + bytes(32))";
+    wait_for("the coordinator to know the switch", || {
+        run(Command::new("python3").args(["-c", ANNOUNCE]));
+        testbed.json(&["network"]).to_string().contains("floor-2").then_some(())
+    });
+    let guest = &mut testbed.guest;
+    let mut capabilities = |unit: &str| {
+        guest.sh(&format!("grep CapPrm /proc/$(systemctl show -P MainPID {unit})/status | cut -f2"))
+    };
+    assert_eq!(capabilities("fdistd-lldp"), "0000000000000000");
+    // This is CAP_WAKE_ALARM alone.
+    assert_eq!(capabilities("fdistd"), "0000000800000000");
+    println!("The guest heard its switch, and its listener holds no capability");
 }
 
 fn an_upgrade_keeps_configuration_and_identity(testbed: &mut Testbed) {

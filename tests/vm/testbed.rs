@@ -125,7 +125,7 @@ impl Testbed {
         });
     }
 
-    fn json(&self, arguments: &[&str]) -> Value {
+    pub fn json(&self, arguments: &[&str]) -> Value {
         serde_json::from_str(&run(self.fdist().args(arguments).arg("--json"))).unwrap()
     }
 
