@@ -70,6 +70,7 @@ fn run_with_coordinator(command: &Programs, coordinator: &Programs) -> Outputs {
     let rollback = ["rollback", "app", "--to", "lab"];
     if refuses_rollback(command, coordinator) {
         assert_refused(&fleet.run(&rollback), 2, "upgrade fdistd, and restart the coordinator");
+        assert_refused(&fleet.run(&["network"]), 2, "upgrade fdistd, and restart the coordinator");
         fleet.json(&["push", first, "--to", "lab"]);
     } else {
         run("rollback", &[0], &rollback);

@@ -19,7 +19,9 @@ use crate::support::{
 fn without_a_coordinator_every_command_says_how_to_start_one() {
     let folder = tempfile::tempdir().unwrap();
     let push = ["push", env!("CARGO_MANIFEST_PATH")];
-    let commands: [&[&str]; 13] = [
+    let commands: [&[&str]; 15] = [
+        &["network"],
+        &["network", "survey"],
         &["releases"],
         &["assign"],
         &["unassign", "app"],

@@ -12,6 +12,7 @@ mod faults;
 mod import;
 mod installs;
 mod machines;
+mod network;
 mod nights;
 mod pages;
 mod planning;

@@ -179,6 +179,22 @@ fn in_a_browser_the_pages_fit_stay_inert_and_follow_the_jobs() {
     });
 }
 
+#[test]
+#[ignore = "needs chromium"]
+fn in_a_browser_the_tree_fits_on_the_pages() {
+    let fleet = crate::network::pushed_through_a_row();
+    let mut browser = Browser::start(&fleet.path("browser"));
+    for path in ["/", "/jobs/1"] {
+        browser.open(&format!("http://{}{path}", fleet.http_address()));
+        assert!(browser.shows("<img alt>") && browser.shows("1.0 down"));
+        for width in [360, 1280] {
+            browser.resize(width);
+            let fits = "document.documentElement.scrollWidth <= innerWidth";
+            assert_eq!(browser.evaluate(fits), true);
+        }
+    }
+}
+
 fn fleet_with_http() -> (Fleet, String) {
     let fleet = Fleet::empty(&["--http", "127.0.0.1:0"]);
     let address = fleet.http_address();
