@@ -4,6 +4,9 @@
 //! that they have in common. It moves no host that did not take part, and it removes no node merely
 //! because that node's link did not fill this time.
 
+#[cfg(test)]
+mod tests;
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use fdist_proto::Party;
