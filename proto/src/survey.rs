@@ -117,8 +117,8 @@ pub struct RoundTrips {
     pub quiet: Option<Span>,
     /// The least of the loaded pings, if any was answered.
     pub loaded: Option<Span>,
-    /// How many of the loaded pings were answered.
-    pub answered: u8,
+    /// How many of the loaded pings were lost. One that a busy host did not send does not count.
+    pub lost: u8,
 }
 
 impl SurveyOrder {

@@ -1,6 +1,6 @@
 //! `fdist network survey`: all peers that are online, site after site, and a wave's worth at a time.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use fdist_proto::{Moment, Party, PeerId, SurveyReply};
 
@@ -24,6 +24,8 @@ struct Site {
     name: Option<String>,
     waiting: Vec<PeerId>,
     done: Vec<PeerId>,
+    /// Those that have been in more than one batch.
+    repeated: BTreeSet<PeerId>,
     /// How many peers of the running batch were measured before.
     landmarks: u64,
     /// The sum of its batches so far.
@@ -47,8 +49,14 @@ impl FullSurvey {
                 sites.entry(switch.site.clone()).or_default().push(record.id);
             }
         }
-        let site =
-            |(name, waiting)| Site { name, waiting, done: Vec::new(), landmarks: 0, total: None };
+        let site = |(name, waiting)| Site {
+            name,
+            waiting,
+            done: Vec::new(),
+            repeated: BTreeSet::new(),
+            landmarks: 0,
+            total: None,
+        };
         let sites: Vec<_> =
             sites.into_iter().filter(|(_, peers)| peers.len() >= 2).map(site).collect();
         (!sites.is_empty()).then_some(Self { sites, running: None })
@@ -81,7 +89,9 @@ impl FullSurvey {
 
 impl Site {
     fn start_batch(&mut self, cx: &mut Context) -> Survey {
-        let mut peers = survey::landmarks(cx, self.done.iter().copied());
+        let mut peers =
+            survey::landmarks(cx, self.done.iter().copied(), |it| self.repeated.contains(&it));
+        self.repeated.extend(&peers);
         self.landmarks = peers.len() as u64;
         // The batches are of equal size, since a very small one would fill no link.
         let batches = self

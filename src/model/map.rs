@@ -6,6 +6,7 @@ use fdist_proto::{JobId, Moment, Party, PeerName, Window};
 use serde::{Deserialize, Serialize};
 
 use super::{
+    network::NodeId,
     roster::Learned,
     units::{Bytes, Joules, Rate},
 };
@@ -22,9 +23,6 @@ pub struct NetworkRecord {
     /// The latest survey of each site that has had one.
     pub surveys: Vec<SurveyRecord>,
 }
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct NodeId(pub u32);
 
 /// A set of hosts that lie behind one link which can fill.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -1,9 +1,15 @@
 //! The network as the planner, the audit and the simulator see it: a tree of switches in each site.
 
+use serde::{Deserialize, Serialize};
+
 use super::units::Rate;
 
 /// A switch, by its zone number. Every host names the one that it is attached to.
 pub type Zone = u32;
+
+/// A switch or a radio that a survey has found. Unlike a zone, its number is stored.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct NodeId(pub u32);
 
 /// How the switches are joined. A zone that is not listed is a plain switch at its site's core.
 ///

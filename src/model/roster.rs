@@ -8,7 +8,7 @@ use fdist_proto::{
 use serde::{Deserialize, Serialize};
 
 use super::{
-    map::NodeId,
+    network::NodeId,
     units::{Joules, Rate, Seconds, Watts},
 };
 

@@ -155,8 +155,7 @@ impl Probes {
         result.sent_bytes = (sent * seconds / 8.0) as u64;
         self.totals.bytes.0 += result.sent_bytes;
         for (target, trips) in order.targets.iter().zip(&mut result.round_trips) {
-            (trips.loaded, trips.answered) =
-                self.ping(ends, host, hosts::probe_host(*target), true);
+            (trips.loaded, trips.lost) = self.ping(ends, host, hosts::probe_host(*target), true);
         }
         let received = self.loaded.as_ref().and_then(|it| it.received.get(&host).copied());
         let claimed = match self.lie(ends, host) {
@@ -167,7 +166,7 @@ impl Probes {
         result.received_rate = (claimed.0 / PAYLOAD_SHARE).round() as u64;
     }
 
-    /// The least round trip of the quiet or the loaded pings, and how many were answered.
+    /// The least round trip of the quiet or the loaded pings, and how many were lost.
     fn ping(
         &mut self,
         ends: &Ends,
@@ -177,7 +176,7 @@ impl Probes {
     ) -> (Option<Span>, u8) {
         let pings = if is_loaded { LOADED_PINGS } else { QUIET_PINGS };
         self.totals.bytes.0 += u64::from(pings) * PING_BYTES;
-        let Some(to) = to.filter(|to| self.answers(ends, from, *to)) else { return (None, 0) };
+        let Some(to) = to.filter(|to| self.answers(ends, from, *to)) else { return (None, pings) };
         let (mut queues, mut passing) = (0, 1.0);
         if let Some(full) = self.loaded.as_ref().map(|it| &it.overload.full) {
             let hops = ends.path(from, to).chain(ends.path(to, from));
@@ -199,7 +198,7 @@ impl Probes {
             }
         }
         let jitter = (0..answered).map(|_| Span(self.random.u64(..=JITTER.0))).min();
-        (jitter.map(|jitter| LATENCY * 2 + queue.delay * queues + jitter), answered)
+        (jitter.map(|jitter| LATENCY * 2 + queue.delay * queues + jitter), pings - answered)
     }
 
     /// The lie that the host tells this time, which is never `Random`.
@@ -271,7 +270,7 @@ impl RunningStep {
         let trips = &self.result.round_trips;
         let longest = trips.iter().filter_map(|trips| trips.loaded.or(trips.quiet)).max();
         let wait = match longest {
-            _ if trips.iter().all(|it| it.answered == LOADED_PINGS) => longest.unwrap_or_default(),
+            _ if trips.iter().all(|it| it.lost == 0) => longest.unwrap_or_default(),
             Some(longest) => longest * 2 + ANSWER_SLACK,
             None => ANSWER_WAIT,
         };

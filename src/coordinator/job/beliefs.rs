@@ -1,6 +1,6 @@
 //! What a round should believe of the network, from the surveys and the rates that are on record.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use fdist_proto::{Party, PeerId, Span};
 
@@ -13,7 +13,7 @@ use crate::{
         round::{NetworkBeliefs, SLOW_SHARE, WORTH_A_SURVEY},
         survey,
     },
-    model::{fleet::SERVER, map::Source, units::Bytes},
+    model::{fleet::SERVER, map::Source, roster::PeerRecord, units::Bytes},
 };
 
 /// Fewer peers than this cannot congest their site.
@@ -26,13 +26,8 @@ const TOLERATED_FOR: Span = Span::seconds(20 * 3600);
 /// A payload of this size may take long enough for a survey, however fast the links claim to be.
 const LARGE: Bytes = Bytes(16 << 20);
 
-/// The beliefs for a round of these peers. The network of the `cleared` sites is not suspected.
-pub fn about(
-    cx: &Context,
-    map: &Map,
-    peers: &[PeerId],
-    cleared: &BTreeSet<Option<String>>,
-) -> NetworkBeliefs {
+/// The beliefs for a round of these peers.
+pub fn about(cx: &Context, map: &Map, peers: &[PeerId]) -> NetworkBeliefs {
     let mut beliefs = NetworkBeliefs {
         server_peak: cx.roster.learned(Party::Coordinator).and_then(|it| it.peak_rate),
         server_is_guess: host_model::stated_link(cx, Party::Coordinator).is_guess,
@@ -45,7 +40,7 @@ pub fn about(
             *counts.entry(&switch.site).or_default() += 1;
         }
     }
-    for (number, site) in (0..).zip(map.sites()).filter(|(_, site)| !cleared.contains(*site)) {
+    for (number, site) in (0..).zip(map.sites()) {
         let last = cx.measured.surveys().iter().find(|it| it.site == *site);
         let last = last.filter(|it| it.job.is_some() && it.peers > it.unreached);
         let within = |span| last.filter(|last| cx.now - last.window.end < span);
@@ -73,16 +68,26 @@ pub fn needs_head_start(beliefs: &NetworkBeliefs, draft: &Draft) -> bool {
         && (size.0 >= LARGE.0 || Span::from(size / rate) >= WORTH_A_SURVEY)
 }
 
-/// Whether the peer is new in a site whose switches are known to matter, and a survey may place it.
+/// Whether the peer has no place in a site whose switches matter, and a survey may give it one.
 pub fn needs_place(cx: &Context, map: &Map, peer: PeerId) -> bool {
-    let Some((record, switch)) = cx.roster.get(peer).zip(map.switch_of(Party::Peer(peer))) else {
-        return false;
+    let may_be_surveyed = |record: &PeerRecord| {
+        survey::is_able(record)
+            && record.learned.surveyed_at.is_none_or(|at| cx.now - at > RETRY_AFTER)
     };
-    switch.source == Source::Assumed
+    is_unplaced(cx, map, peer)
         && cx.settings.auto_survey
-        && cx.measured.has_bottlenecks(&switch.site)
-        && survey::is_able(record)
-        && record.learned.surveyed_at.is_none_or(|at| cx.now - at > RETRY_AFTER)
+        && cx.roster.get(peer).is_some_and(may_be_surveyed)
+}
+
+/// Whether the peer has no place in a site whose switches matter, and no survey will give it one.
+/// It could fill an uplink wherever it stood in a chain, so such peers get a round of their own.
+pub fn is_stray(cx: &Context, map: &Map, peer: PeerId) -> bool {
+    is_unplaced(cx, map, peer) && !needs_place(cx, map, peer)
+}
+
+fn is_unplaced(cx: &Context, map: &Map, peer: PeerId) -> bool {
+    let switch = map.switch_of(Party::Peer(peer));
+    switch.is_some_and(|it| it.source == Source::Assumed && cx.measured.has_bottlenecks(&it.site))
 }
 
 /// Peers on the coordinator's own machine have no network between them.

@@ -1,8 +1,6 @@
 //! Carrying out what a round decides: sending its instructions, and applying its findings to the
 //! job's members and to the roster.
 
-use std::collections::BTreeSet;
-
 use fdist_proto::{Moment, Order, Party, PeerId, Span, Window};
 
 use super::{beliefs, booking, members::Members, planning, recovery::Recovery, retries::Role};
@@ -37,7 +35,7 @@ impl RoundDriver {
         map: Map,
         night: Window,
     ) -> Self {
-        let beliefs = beliefs::about(cx, &map, &draft.peers, &BTreeSet::new());
+        let beliefs = beliefs::about(cx, &map, &draft.peers);
         if beliefs::needs_head_start(&beliefs, &draft) {
             draft.give_head_start();
         }
@@ -113,6 +111,7 @@ impl RoundDriver {
         if members.retries.role(peer) != Role::Isolated
             && members.retries.is_due(cx.now, peer)
             && !self.recovery.is_pausing()
+            && !beliefs::is_stray(cx, &self.map, peer)
             && members.cohorts.fits(peer, prepared)
             && let Some(host) = planning::host_of(cx, members, &self.map, peer)
             && let Some(window) = self.round.add(cx.now, peer, host, held)

@@ -1,6 +1,6 @@
 //! Planning the next round of a job, and finding a time for it.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use fdist_proto::{Party, PeerId, Span, Window};
 
@@ -32,7 +32,10 @@ pub fn draft(
     repairable: bool,
 ) -> Result<Option<Draft>, PlanError> {
     let Members { ledger, cohorts, retries, .. } = members;
-    let Some(cohort) = cohorts.next(cx, ledger.waiting(), retries) else { return Ok(None) };
+    let Some(mut cohort) = cohorts.next(cx, ledger.waiting(), retries) else { return Ok(None) };
+    if cohort.peers.iter().any(|peer| !beliefs::is_stray(cx, map, *peer)) {
+        cohort.peers.retain(|peer| !beliefs::is_stray(cx, map, *peer));
+    }
     let spec = &ledger.job().spec;
     let (scheme, blocks) = match spec.scheme {
         _ if cohort.isolated => (Scheme::Serial, None),
@@ -45,28 +48,30 @@ pub fn draft(
 }
 
 /// Chains the peers of the running wave anew, with at most `wave_size` of them at a time.
+/// `surveyed` says how often each peer has been surveyed in this round.
 pub fn replan(
     cx: &Context,
     members: &Members,
     round: &mut Round,
     map: &Map,
     wave: &BTreeSet<PeerId>,
+    surveyed: &BTreeMap<PeerId, u32>,
     wave_size: Option<u64>,
 ) {
-    let (mut peers, later): (Vec<_>, Vec<_>) = round
-        .active_peers()
-        .filter(|it| round.bytes_left(*it) > 0)
-        .partition(|it| wave.contains(it));
+    let lacking = round.active_peers().filter(|peer| round.bytes_left(*peer) > 0);
+    let (mut peers, later): (Vec<_>, Vec<_>) = lacking.partition(|peer| wave.contains(peer));
     let has_newcomers = later.iter().any(|peer| beliefs::needs_place(cx, map, *peer));
     let relays = |peer: &PeerId| host_of(cx, members, map, *peer).is_some_and(|it| it.can_relay);
-    let landmarks =
-        survey::landmarks(cx, peers.iter().copied().filter(|it| has_newcomers && relays(it)));
+    let candidates = peers.iter().copied().filter(|peer| has_newcomers && relays(peer));
+    let landmarks = survey::landmarks(cx, candidates, |it| surveyed.get(&it) > Some(&1));
+    let has_others = peers.iter().any(|peer| !beliefs::is_stray(cx, map, *peer));
     // Peers that take turns would keep the later waves waiting, so they get a round after those.
-    let takes_turns = |peer: &mut PeerId| {
+    let must_wait = |peer: &mut PeerId| {
         let host = map.host(cx, Party::Peer(*peer));
         !later.is_empty() && host.is_some_and(|host| map.network.switch(host.zone).shared)
+            || has_others && beliefs::is_stray(cx, map, *peer)
     };
-    let postponed: Vec<_> = peers.extract_if(.., takes_turns).collect();
+    let postponed: Vec<_> = peers.extract_if(.., must_wait).collect();
     peers.retain(|peer| !landmarks.contains(peer));
     // As in any round, no peer should wait behind one that has further to go.
     peers.sort_by_key(|peer| round.bytes_left(*peer));

@@ -16,8 +16,8 @@ use super::{
 use crate::{
     coordinator::{
         context::Context,
-        map::{self, Map},
-        round::{Round, Wave},
+        map::Map,
+        round::{NetworkBeliefs, Round, Wave},
         survey::{self, Survey, SurveyPlan, Surveyed},
     },
     model::{
@@ -36,10 +36,10 @@ pub struct Recovery {
     stage: Stage,
     /// How often each peer has been surveyed in this round.
     surveyed: BTreeMap<PeerId, u32>,
-    /// The sites whose network is no longer suspected in this round.
-    cleared: BTreeSet<Option<String>>,
-    /// The most peers at a time, once that has been lowered.
-    wave_size: Option<u64>,
+    /// The peers for whose slowness the network is no longer suspected.
+    cleared: BTreeSet<PeerId>,
+    /// The peers that were last told to receive fewer at a time, and how many at a time.
+    limited: (BTreeSet<PeerId>, u64),
 }
 
 #[derive(Default)]
@@ -77,15 +77,14 @@ impl Recovery {
 
     /// The round has found congestion, or an awake peer that has no place on the map.
     pub fn begin(&mut self, cx: &Context, round: &Round, is_congestion: bool) {
-        let wave = round.current_wave(cx.now);
-        match &mut self.stage {
-            Stage::Idle => {
-                self.stage = Stage::Gathering(Trouble { at: cx.now, is_congestion, wave })
-            }
-            Stage::Gathering(trouble) if is_congestion => {
-                *trouble = Trouble { at: cx.now, is_congestion, wave }
-            }
-            _ => {}
+        let is_news = match &self.stage {
+            Stage::Idle => true,
+            Stage::Gathering(_) => is_congestion,
+            Stage::Surveying { .. } => false,
+        };
+        if is_news {
+            let wave = round.current_wave(cx.now);
+            self.stage = Stage::Gathering(Trouble { at: cx.now, is_congestion, wave });
         }
     }
 
@@ -136,14 +135,11 @@ impl Recovery {
             *map = Map::new(cx);
             round.set_map(cx, map);
             self.conclude(cx, members, round, &trouble, results.into_iter().flatten().collect());
-            planning::replan(cx, members, round, map, &trouble.wave.peers, self.wave_size);
+            let (wave, wave_size) = (&trouble.wave.peers, self.limit_for(&trouble.wave));
+            planning::replan(cx, members, round, map, wave, &self.surveyed, wave_size);
             booking::book_map(&mut members.ledger, map);
-            round.believe(beliefs::about(
-                cx,
-                map,
-                &round.active_peers().collect::<Vec<_>>(),
-                &self.cleared,
-            ));
+            let beliefs = beliefs::about(cx, map, &round.active_peers().collect::<Vec<_>>());
+            round.believe(NetworkBeliefs { cleared: self.cleared.clone(), ..beliefs });
         } else {
             round.stop_asking_for(&trouble.wave.peers);
         }
@@ -208,6 +204,12 @@ impl Recovery {
         sites.into_iter().map(start).collect()
     }
 
+    /// The most peers of this wave that may receive at a time, if that has been lowered.
+    fn limit_for(&self, wave: &Wave) -> Option<u64> {
+        let (peers, limit) = &self.limited;
+        (2 * wave.peers.intersection(peers).count() > wave.peers.len()).then_some(*limit)
+    }
+
     /// Books the surveys and the congestion, and decides on the remedy.
     fn conclude(
         &mut self,
@@ -229,7 +231,7 @@ impl Recovery {
                 && record.peers > record.unreached
             {
                 remedies.push(Remedy::NoBottleneck);
-                self.cleared.insert(record.site.clone());
+                self.cleared.extend(&trouble.wave.peers);
             }
             cx.measured.set_last_survey(record.clone());
             members.ledger.job_mut().surveys.push(record);
@@ -240,13 +242,12 @@ impl Recovery {
         let remedy = remedies.iter().find(|it| **it == Remedy::Mapped).or(remedies.first());
         let remedy = remedy.copied().unwrap_or(Remedy::FewerAtOnce);
         if remedy == Remedy::FewerAtOnce {
-            let peers = self.wave_size.unwrap_or(u64::MAX).min(trouble.wave.peers.len() as u64);
-            let size = (peers as f64 * trouble.wave.share.min(0.5)) as u64;
-            self.wave_size = Some(size.max(SMALLEST_WAVE));
-            if peers <= SMALLEST_WAVE {
-                let sites =
-                    trouble.wave.peers.iter().map(|peer| map::site_of(cx, Party::Peer(*peer)));
-                self.cleared.extend(sites);
+            let Wave { peers, share, .. } = &trouble.wave;
+            let before = self.limit_for(&trouble.wave).unwrap_or(u64::MAX).min(peers.len() as u64);
+            let limit = (before as f64 * share.min(0.5)) as u64;
+            self.limited = (peers.clone(), limit.max(SMALLEST_WAVE));
+            if before <= SMALLEST_WAVE {
+                self.cleared.extend(peers);
             }
         }
         let (slow_peers, cost) = (trouble.wave.slow.len() as u64, round.lost_energy(cx.now));

@@ -6,10 +6,7 @@ use fdist_proto::{Medium, Party, PeerName, Span, Subnet};
 
 use crate::{
     coordinator::{context::Context, host_model},
-    model::{
-        map::{NodeId, Source},
-        roster::Overrides,
-    },
+    model::{map::Source, network::NodeId, roster::Overrides},
 };
 
 /// A peer is far if its round trip to the coordinator is this much longer than its neighbours'.

@@ -7,6 +7,7 @@
 mod builder;
 mod facts;
 mod named;
+mod tree;
 
 use std::collections::{BTreeMap, BTreeSet};
 

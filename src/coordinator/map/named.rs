@@ -5,8 +5,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{
-    builder::Builder,
     facts::{Facts, Label},
+    tree::SwitchTree,
 };
 use crate::{
     coordinator::PAYLOAD_SHARE,
@@ -27,7 +27,7 @@ pub struct NamedSwitches {
 }
 
 impl NamedSwitches {
-    pub fn new(tree: &mut Builder, hosts: &[Facts], declared: &[DeclaredSwitch]) -> Self {
+    pub fn new(tree: &mut SwitchTree, hosts: &[Facts], declared: &[DeclaredSwitch]) -> Self {
         let mut members = BTreeMap::<Key, Vec<&Facts>>::new();
         let mut census = Census::default();
         for host in hosts {
@@ -53,7 +53,7 @@ impl NamedSwitches {
     }
 
     /// Whether a survey has found the host where it cannot be if it is on the switch `own`.
-    pub fn is_disputed(&self, tree: &Builder, own: usize, found: usize) -> bool {
+    pub fn is_disputed(&self, tree: &SwitchTree, own: usize, found: usize) -> bool {
         let is_other = |it: &usize| self.measured.contains(it) && *it != own;
         let mut upwards = tree.ancestors(found).take_while(|it| !is_other(it));
         if self.measured.contains(&own) {
@@ -67,7 +67,7 @@ impl NamedSwitches {
     }
 
     /// Gives the label a switch: the measured one that it mostly fills, or else a new one.
-    fn add(&mut self, tree: &mut Builder, key: &Key, members: &[&Facts], all: &Census) -> usize {
+    fn add(&mut self, tree: &mut SwitchTree, key: &Key, members: &[&Facts], all: &Census) -> usize {
         let (site, label) = key;
         let name = match label {
             Label::Zone(zone) => zone.clone(),
@@ -102,7 +102,7 @@ impl NamedSwitches {
     }
 
     /// Applies the administrator's description to the site's zones, and to the switches above them.
-    fn apply(&mut self, tree: &mut Builder, site: &Option<String>, declared: &[DeclaredSwitch]) {
+    fn apply(&mut self, tree: &mut SwitchTree, site: &Option<String>, declared: &[DeclaredSwitch]) {
         let key = |name: &String| (site.clone(), Label::Zone(name.clone()));
         let mut next: Vec<_> =
             declared.iter().filter(|it| self.switches.contains_key(&key(&it.name))).collect();
@@ -133,7 +133,7 @@ struct Census {
 }
 
 impl Census {
-    fn add(&mut self, tree: &Builder, host: &Facts) {
+    fn add(&mut self, tree: &SwitchTree, host: &Facts) {
         let Some(switch) = tree.measured_switch(host) else { return };
         self.measured += 1;
         *self.on.entry(switch).or_default() += 1;

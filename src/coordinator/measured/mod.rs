@@ -13,7 +13,8 @@ use fdist_proto::Party;
 
 use super::roster::Roster;
 use crate::model::{
-    map::{MeasuredNode, NetworkRecord, NodeId, SurveyRecord},
+    map::{MeasuredNode, NetworkRecord, SurveyRecord},
+    network::NodeId,
     roster::Learned,
     units::Rate,
 };
@@ -122,10 +123,6 @@ impl MeasuredTree {
         let new: BTreeSet<_> =
             (ids.iter().zip(&matches)).filter(|it| it.1.is_none()).map(|it| *it.0).collect();
         self.adopt_unseen(found, &ids, &before, &seen, &new);
-        let present: BTreeSet<_> =
-            before.values().flat_map(|it| self.ancestors(*it)).chain(ids.iter().copied()).collect();
-        let absent = self.nodes().iter().filter(|(id, node)| !node.radio && !present.contains(id));
-        let incomplete: BTreeSet<_> = absent.filter_map(|(_, node)| node.parent).collect();
         for (host, index) in &found.places {
             let old = before.get(host).copied();
             // The host may still be behind a link that did not fill this time.
@@ -133,10 +130,7 @@ impl MeasuredTree {
                 !self.nodes()[old].radio
                     && self.ancestors(*old).find(|it| seen.contains(it)) == Some(ids[*index])
             };
-            // A new host that shares its link with no other may be on a switch of which none took part.
-            let is_uncertain =
-                old.is_none() && incomplete.contains(&ids[*index]) && found.is_inner(*index);
-            if old != Some(ids[*index]) && !old.as_ref().is_some_and(stays) && !is_uncertain {
+            if old != Some(ids[*index]) && !old.as_ref().is_some_and(stays) {
                 roster.learn(*host, |learned| learned.node = Some(ids[*index]));
                 change.placed += u64::from(host.peer().is_some());
                 change.has_news |= old.is_some() || self.has_bottlenecks(site);

@@ -48,15 +48,6 @@ fn a_switch_whose_uplink_did_not_fill_is_kept() {
 }
 
 #[test]
-fn a_new_peer_is_not_put_on_the_core_while_a_switch_has_no_landmark() {
-    let mut fixture = Fixture::two_switches();
-    fixture.survey_with_root(&[10], &[(0, Some(1.0), &[4, 5])]);
-    assert_eq!(fixture.node(10), None);
-    fixture.survey_with_root(&[10], &[(0, Some(1.0), &[4, 5]), (0, Some(1.0), &[1, 2])]);
-    assert_eq!(fixture.node(10), fixture.roster.learned(Party::Coordinator).unwrap().node);
-}
-
-#[test]
 fn a_thick_link_above_known_switches_becomes_their_parent() {
     let mut fixture = Fixture::two_switches();
     fixture.survey(&[(0, Some(10.0), &[1, 4])]);

@@ -35,6 +35,8 @@ pub struct NetworkBeliefs {
     pub measured: BTreeSet<u32>,
     /// Those of them in which a recent survey could not explain a mild slowness.
     pub tolerated: BTreeSet<u32>,
+    /// The peers for whose slowness a survey in this round has found no cause in the network.
+    pub cleared: BTreeSet<PeerId>,
     /// The peers that have no place on the map, and should get one.
     pub unplaced: BTreeSet<PeerId>,
     /// The highest rate at which the coordinator was seen to send.
@@ -72,19 +74,20 @@ impl NetworkBeliefs {
         else {
             return false;
         };
-        if from.site != to.site || !self.congestible.contains(&to.site) {
+        if from.site != to.site
+            || !self.congestible.contains(&to.site)
+            || self.is_guess(slow)
+            || self.cleared.contains(&peer)
+        {
             return false;
         }
         // Where switches are known to matter, a survey is quicker than trying one host after another.
         let is_in_doubt = self.measured.contains(&to.site) || from.zone != to.zone;
-        let is_guess = slow.from == Party::Coordinator
-            && self.server_is_guess
-            && self.server_peak.is_none_or(|peak| peak < slow.rate * CLEARLY_FASTER);
-        if is_in_doubt && !is_guess && topology.subtree(peer).len() > 2 {
+        if is_in_doubt && topology.subtree(peer).len() > 2 {
             return true;
         }
         if is_repeat && slow.from == Party::Coordinator {
-            return !is_guess && self.server_peak.is_none_or(|it| it >= slow.rate * CLEARLY_FASTER);
+            return self.server_peak.is_none_or(|it| it >= slow.rate * CLEARLY_FASTER);
         }
         // A peer that has sped up since it was moved was not held back by its own link.
         let has_sped_up = |earlier: &Recent| {
@@ -96,10 +99,20 @@ impl NetworkBeliefs {
         recent.len() + 1 >= TOO_MANY_SLOW || !is_repeat && recent.iter().any(has_sped_up)
     }
 
+    /// Whether the transfer is slow only by a guess at the coordinator's rate.
+    pub fn is_guess(&self, slow: &Slow) -> bool {
+        slow.from == Party::Coordinator
+            && self.server_is_guess
+            && self.server_peak.is_none_or(|peak| peak < slow.rate * CLEARLY_FASTER)
+    }
+
     /// Looks for a slowness that no single transfer shows clearly.
     pub fn overall(&self, topology: &Topology, patience: Span) -> Option<Overall> {
-        let watched =
-            |site: &u32| self.congestible.contains(site) && !self.tolerated.contains(site);
+        let watched = |peer: &PeerId, site: &u32| {
+            self.congestible.contains(site)
+                && !self.tolerated.contains(site)
+                && !self.cleared.contains(peer)
+        };
         let rates = settled_rates(topology, patience, watched);
         let share = |peer: &PeerId| Some(rates.get(peer)?.mean / topology.get(*peer)?.rate);
         let is_held_up = |peer: &&PeerId| {
@@ -134,10 +147,10 @@ impl NetworkBeliefs {
 fn settled_rates(
     topology: &Topology,
     patience: Span,
-    watched: impl Fn(&u32) -> bool,
+    watched: impl Fn(&PeerId, &u32) -> bool,
 ) -> BTreeMap<PeerId, MeasuredRates> {
-    let fetching = topology.due_soon().filter(|(_, it)| {
-        it.is_fetching() && watched(&it.host.site) && !topology.is_on_shared_medium(it)
+    let fetching = topology.due_soon().filter(|(peer, it)| {
+        it.is_fetching() && watched(peer, &it.host.site) && !topology.is_on_shared_medium(it)
     });
     let rates = fetching.filter_map(|(peer, participant)| {
         let span = topology.time_for(2 * FEWEST_CHUNKS, participant.rate).max(patience / 2);

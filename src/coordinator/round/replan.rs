@@ -18,8 +18,6 @@ use crate::{
     },
 };
 
-/// A wave waits at most this long for those of its peers that have yet to wake.
-const LONGEST_GATHERING: Span = Span::seconds(10);
 /// A peer counts as slow if it has lately been below this share of its rate.
 const SLOW: f64 = 0.75;
 
@@ -34,14 +32,15 @@ pub struct Wave {
     pub share: f64,
 }
 
-/// The peers that are awake, and those that are due soon and before the first of these should end.
+/// The peers that are awake, and those that are due before the first of these should end.
 pub fn current_wave(topology: &Topology, now: Moment) -> Wave {
-    let lacking =
-        || topology.due_soon().filter(|(_, it)| it.is_active() && topology.lacks_chunks(it));
-    let awake = || lacking().map(|(_, it)| it).filter(|it| it.is_awake());
-    let end = awake().map(Participant::end).min().unwrap_or(now).min(now + LONGEST_GATHERING);
-    let members =
-        || lacking().filter(|(_, it)| it.is_awake() || it.start() + Span::millis(1) < end);
+    let active = || topology.active_peers().filter_map(|peer| Some((peer, topology.get(peer)?)));
+    let lacking = || active().filter(|(_, it)| topology.lacks_chunks(it));
+    let awake = lacking().map(|(_, it)| it).filter(|it| it.is_awake());
+    let end = awake.map(Participant::end).filter(|end| *end > now).min().unwrap_or(now);
+    let is_due =
+        |it: &Participant| it.start() + Span::millis(1) < end && !topology.is_on_shared_medium(it);
+    let members = || lacking().filter(|(_, it)| it.is_awake() || is_due(it));
     let share = |(peer, participant): (PeerId, &Participant)| {
         let samples = &participant.progress.samples;
         let rate =

@@ -44,6 +44,8 @@ struct Suspicion {
     planned: Rate,
     /// What the others have lost, if it was slow enough to count as a fault.
     cost: Option<Joules>,
+    /// It was slow only by a guess at the coordinator's rate.
+    is_guess: bool,
     /// The sender's previous receiver, which was blamed wrongly.
     excused: Option<PeerId>,
     has_recovered: bool,
@@ -95,6 +97,7 @@ impl SlowHosts {
             rate,
             planned,
             cost: is_first.then(|| cost(repair)),
+            is_guess: self.beliefs.is_guess(&slow),
             excused,
             has_recovered: false,
         });
@@ -151,8 +154,10 @@ impl SlowHosts {
         let of_server = || self.suspicions.iter().filter(|it| it.culprit == Party::Coordinator);
         let is_explained =
             |peer| of_server().any(|it| it.receiver == peer || it.excused == Some(peer));
-        let others =
-            self.suspicions.iter().filter(|it| it.receiver != peer && !is_explained(it.receiver));
+        let others = self
+            .suspicions
+            .iter()
+            .filter(|it| it.receiver != peer && !it.is_guess && !is_explained(it.receiver));
         let rates: BTreeMap<_, _> = others.rev().map(|it| (it.receiver, it.rate)).collect();
         rates.into_iter().map(|(receiver, rate)| Recent { receiver, rate }).collect()
     }

@@ -1,6 +1,6 @@
 //! How long the pings of one ring waited in queues, and so which hosts have a full link between them.
 
-use fdist_proto::{LOADED_PINGS, RoundTrips, Span};
+use fdist_proto::{RoundTrips, Span};
 
 use super::step::{Outcome, median, quantile};
 use crate::model::units::{Bytes, Rate};
@@ -10,10 +10,12 @@ use crate::model::units::{Bytes, Rate};
 const QUIET_SPREAD: f64 = 1e-3;
 /// A delay is a queue if it is this many times the usual one between neighbours...
 const NOISE_FACTOR: f64 = 8.0;
-/// ...but never below the first of these times, in seconds, and always above the second.
-const THRESHOLD_RANGE: (f64, f64) = (150e-6, 5e-3);
-/// A ping may wait behind a packet of load on any port.
-const PACKET: Bytes = Bytes(1500);
+/// ...and always if it is this many seconds.
+const ALWAYS_A_QUEUE: f64 = 5e-3;
+/// On its way there and back, a ping may wait behind this much load although no link is full...
+const PACKETS: Bytes = Bytes(4500);
+/// ...which is taken to last at least and at most this many seconds.
+const PACKETS_TIME: (f64, f64) = (150e-6, 400e-6);
 
 /// The delays from every host to every landmark while one ring of load ran.
 pub struct Delays {
@@ -29,7 +31,7 @@ pub struct Delays {
 
 #[derive(Clone, Copy, PartialEq)]
 enum Delay {
-    /// No ping was answered, with load or without.
+    /// No ping was answered even without load, or none was sent under load.
     Unknown,
     /// Every ping under load was lost.
     Lost,
@@ -63,8 +65,8 @@ impl Delays {
         let least = |index| delays.seconds_to(index).reduce(f64::min);
         let noise = quantile((0..delays.landmarks.len()).filter_map(least).collect(), 0.25);
         let threshold = NOISE_FACTOR * noise.unwrap_or(0.0);
-        delays.threshold =
-            threshold.clamp(THRESHOLD_RANGE.0, THRESHOLD_RANGE.1).max((PACKET / port).0);
+        let floor = (PACKETS / port).0.clamp(PACKETS_TIME.0, PACKETS_TIME.1);
+        delays.threshold = threshold.clamp(floor, ALWAYS_A_QUEUE);
         delays
     }
 
@@ -122,12 +124,16 @@ impl Delays {
 impl Delay {
     fn new(trips: &RoundTrips, usual_quiet: f64) -> Self {
         let Some(loaded) = trips.loaded else {
-            return if trips.quiet.is_some() { Self::Lost } else { Self::Unknown };
+            return if trips.quiet.is_some() && trips.lost > 0 {
+                Self::Lost
+            } else {
+                Self::Unknown
+            };
         };
         let quiet = trips.quiet.map_or(usual_quiet, Span::as_secs_f64);
         let seconds = loaded.as_secs_f64() - quiet.min(usual_quiet + QUIET_SPREAD);
         // One lost ping can be chance. More show a full link, however short its queue.
-        Self::Measured { seconds: seconds.max(0.0), lossy: trips.answered < LOADED_PINGS - 1 }
+        Self::Measured { seconds: seconds.max(0.0), lossy: trips.lost > 1 }
     }
 
     fn seconds(self) -> Option<f64> {

@@ -4,7 +4,7 @@
 //! others would then join all groups into one. A host's own claims decide only its own group, and a
 //! landmark whose answers contradict the others' is not used.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::delays::Delays;
 
@@ -14,16 +14,31 @@ pub struct Groups {
     pub several: Vec<Vec<usize>>,
     /// The other hosts that have reached a landmark.
     pub alone: Vec<usize>,
+    /// The hosts that claim to be near landmarks which are far from each other.
+    pub unreliable: BTreeSet<usize>,
 }
+
+/// If more than this share of the hosts contradict themselves, the landmarks are at fault.
+const MOST_UNRELIABLE: f64 = 0.1;
 
 /// Two hosts share a group if every ring puts them with the same landmarks, and the last ring has
 /// any for them.
 pub fn sort(rings: &[Delays]) -> Groups {
-    let labels: Vec<_> = rings.iter().map(label_hosts).collect();
+    let claims: Vec<_> = rings.iter().map(claims).collect();
     let mut groups = Groups::default();
+    for claims in &claims {
+        let torn = || (0..claims.len()).filter(|host| claims[*host].len() > 1);
+        if torn().count() <= 1 + (MOST_UNRELIABLE * claims.len() as f64) as usize {
+            groups.unreliable.extend(torn());
+        }
+    }
     let mut alike = BTreeMap::<Vec<Option<usize>>, Vec<usize>>::new();
-    for host in 0..rings.first().map_or(0, Delays::hosts) {
-        let signature: Vec<_> = labels.iter().map(|labels| labels[host]).collect();
+    let hosts = 0..rings.first().map_or(0, Delays::hosts);
+    for host in hosts.filter(|host| !groups.unreliable.contains(host)) {
+        let only = |claims: &Vec<Vec<usize>>| {
+            claims[host].first().copied().filter(|_| claims[host].len() == 1)
+        };
+        let signature: Vec<_> = claims.iter().map(only).collect();
         if signature.last().is_some_and(Option::is_some) {
             alike.entry(signature).or_default().push(host);
         } else if rings.iter().any(|ring| ring.has_reached(host)) {
@@ -41,8 +56,8 @@ pub fn sort(rings: &[Delays]) -> Groups {
     groups
 }
 
-/// For each host, the one cluster of landmarks that it is near, if there is just one.
-fn label_hosts(ring: &Delays) -> Vec<Option<usize>> {
+/// For each host, the clusters of landmarks that it is near.
+fn claims(ring: &Delays) -> Vec<Vec<usize>> {
     let clusters = cluster_landmarks(ring);
     let mut claims: Vec<Vec<usize>> = (0..ring.hosts())
         .map(|host| {
@@ -60,7 +75,7 @@ fn label_hosts(ring: &Delays) -> Vec<Option<usize>> {
         let Some((2.., dropped)) = worst else { break };
         claims.iter_mut().for_each(|claims| claims.retain(|cluster| *cluster != dropped));
     }
-    claims.iter().map(|claims| claims.first().copied().filter(|_| claims.len() == 1)).collect()
+    claims
 }
 
 /// Whether the host is one of these landmarks, or near most of them.

@@ -223,7 +223,7 @@ impl Survey {
     }
 
     fn conclude(&self, cx: &mut Context, hosts: &[Party], findings: Findings) -> Surveyed {
-        let Findings { tree, slow, calibrated } = findings;
+        let Findings { tree, slow, unreliable, calibrated } = findings;
         let payload = |rate: Rate| (rate * PAYLOAD_SHARE).max(Rate::MIN);
         let node = |node: &tree::Node| FoundNode {
             parent: node.parent,
@@ -241,6 +241,10 @@ impl Survey {
         }
         let measured = found.places.keys().filter_map(|host| host.peer()).count() as u64;
         leave_out_lone_named(cx, &mut found);
+        for host in unreliable.iter().map(|host| hosts[*host]).filter(|host| host.peer().is_some())
+        {
+            cx.roster.learn(host, |learned| learned.node = None);
+        }
         let change = cx.measured.merge(&mut cx.roster, &self.plan.site, &found);
         let slow: Vec<_> =
             slow.into_iter().map(|(host, rate)| (hosts[host], payload(rate))).collect();
@@ -260,7 +264,7 @@ impl Survey {
             bottlenecks: found.nodes.len() as u64 - 1,
             placed: change.placed,
         };
-        Surveyed { record, has_news: change.has_news, slow }
+        Surveyed { record, has_news: change.has_news || !unreliable.is_empty(), slow }
     }
 }
 

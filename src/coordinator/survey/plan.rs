@@ -1,8 +1,8 @@
 //! Who takes part in a survey.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use fdist_proto::{Feature, JobId, MAX_CALLERS, MAX_TARGETS, Party, PeerId};
+use fdist_proto::{Feature, JobId, MAX_CALLERS, Party, PeerId};
 
 use crate::{
     coordinator::{context::Context, map},
@@ -11,9 +11,8 @@ use crate::{
 
 /// The most hosts in one survey.
 const MOST_HOSTS: usize = MAX_CALLERS - 1;
-/// Landmarks take at most this share of a wave, and at most as many as one step can ping.
-const LANDMARK_SHARE: u64 = 4;
-const LANDMARKS_PER_SWITCH: usize = 2;
+/// Landmarks take at most this share of a wave.
+const LANDMARK_SHARE: u64 = 3;
 
 pub struct SurveyPlan {
     pub site: Option<String>,
@@ -49,22 +48,33 @@ pub fn is_able(record: &PeerRecord) -> bool {
     record.features.as_ref().is_some_and(|features| features.contains(Feature::Survey))
 }
 
-/// Picks a peer or two on each measured switch. A later survey of other peers needs them to tell
-/// which of its switches are known already.
-pub fn landmarks(cx: &Context, peers: impl Iterator<Item = PeerId>) -> Vec<PeerId> {
+/// Picks the peers that should take part in the next survey too, the most needed first.
+///
+/// That survey needs a peer of each known switch, to tell which of its own are known already. Then
+/// come the peers on inner switches that `is_confirmed` does not vouch for, since each may really be
+/// the only one so far of a switch further out. Any room that is left takes a second peer of each.
+pub fn landmarks(
+    cx: &Context,
+    peers: impl Iterator<Item = PeerId>,
+    is_confirmed: impl Fn(PeerId) -> bool,
+) -> Vec<PeerId> {
+    let switches = || cx.measured.nodes().iter().filter(|(_, node)| !node.radio);
+    let inner: BTreeSet<_> = switches().filter_map(|(_, node)| node.parent).collect();
     let mut counts = BTreeMap::<_, usize>::new();
     let ranked = |peer: PeerId| {
-        let record = cx.roster.get(peer).filter(|record| is_able(record))?;
-        let node = record
-            .learned
-            .node
-            .filter(|it| cx.measured.nodes().get(it).is_some_and(|it| !it.radio))?;
+        let node = cx.roster.get(peer).filter(|record| is_able(record))?.learned.node?;
+        cx.measured.nodes().get(&node).filter(|node| !node.radio)?;
         let count = counts.entry(node).or_default();
         *count += 1;
-        (*count <= LANDMARKS_PER_SWITCH).then_some((*count, peer))
+        match *count {
+            1 => Some((0, peer)),
+            _ if inner.contains(&node) && !is_confirmed(peer) => Some((1, peer)),
+            2 => Some((2, peer)),
+            _ => None,
+        }
     };
     let mut ranked: Vec<_> = peers.filter_map(ranked).collect();
     ranked.sort();
-    let most = ((cx.settings.max_awake / LANDMARK_SHARE) as usize).clamp(1, MAX_TARGETS);
+    let most = (cx.settings.max_awake / LANDMARK_SHARE).max(1) as usize;
     ranked.into_iter().take(most).map(|(_, peer)| peer).collect()
 }

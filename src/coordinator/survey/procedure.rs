@@ -19,8 +19,6 @@ use super::{
 };
 use crate::{coordinator::map::WHOLE_COPY, model::units::Rate};
 
-/// The most steps for finding radios, while a job waits and on the administrator's request.
-const SHARING_STEPS: (usize, usize) = (4, 12);
 /// A step that only measures rates holds its load this long.
 const RATE_HOLD: Span = Span::millis(80);
 
@@ -52,6 +50,8 @@ pub struct Findings {
     pub tree: Tree,
     /// The hosts whose own link is slow, each with its rate.
     pub slow: Vec<(usize, Rate)>,
+    /// The hosts whose results contradict each other.
+    pub unreliable: Vec<usize>,
     /// The rate at which the first host can send, if the ports were calibrated.
     pub calibrated: Option<Rate>,
 }
@@ -72,7 +72,12 @@ impl Procedure {
             stage: Stage::Calibration { tries: 0 },
             rings: Rings::new(hosts, root, seed),
             deliveries: Vec::new(),
-            found: Findings { tree: Tree::new(hosts), slow: Vec::new(), calibrated: None },
+            found: Findings {
+                tree: Tree::new(hosts),
+                slow: Vec::new(),
+                unreliable: Vec::new(),
+                calibrated: None,
+            },
             suspects: None,
         };
         if 2 * procedure.guessed.len() <= hosts {
@@ -105,20 +110,20 @@ impl Procedure {
 
     pub fn record(&mut self, outcome: &Outcome) {
         let port = self.usual_port();
-        let Findings { tree, slow, calibrated } = &mut self.found;
+        let Findings { tree, slow, calibrated, .. } = &mut self.found;
         match (&mut self.stage, &mut self.suspects, self.rings.delays.last()) {
             (Stage::Calibration { tries }, ..) => {
                 *tries += 1;
-                let rates = outcome.deliveries().into_iter().map(|flow| flow.rate);
+                let rates = outcome.deliveries(Outcome::received).into_iter().map(|flow| flow.rate);
                 *calibrated = rates.chain(*calibrated).filter(|it| it.in_range()).reduce(Rate::max);
             }
             (Stage::Rings, ..) => {
                 self.rings.record(outcome, port);
-                self.deliveries.push(outcome.deliveries());
+                self.deliveries.push(outcome.deliveries(Outcome::received));
             }
             (Stage::Uplinks { tries }, ..) => {
                 *tries += 1;
-                tree.record(&outcome.deliveries());
+                tree.record(&outcome.deliveries(Outcome::passed));
             }
             (Stage::Sharing, Some(suspects), Some(ring)) => {
                 suspects.record_sharing(tree, outcome, ring)
@@ -156,8 +161,8 @@ impl Procedure {
         for deliveries in &self.deliveries {
             tree.record(deliveries);
         }
-        let most_steps = if self.thorough { SHARING_STEPS.1 } else { SHARING_STEPS.0 };
-        self.suspects = Some(SuspectTests::new(&tree, self.ports.clone(), suspects, most_steps));
+        self.suspects = Some(SuspectTests::new(&tree, self.ports.clone(), suspects));
+        self.found.unreliable = groups.unreliable.iter().copied().collect();
         self.found.tree = tree;
         Some(())
     }

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::model::units::Rate;
 
-const LOAD_SHARE: f64 = 0.8;
+const LOAD_SHARE: f64 = 0.85;
 /// Among at most this many hosts, all are landmarks.
 const ALL_LANDMARKS: usize = 32;
 /// Otherwise the first ring has this many, and each later one up to twice as many as the one before.
@@ -88,6 +88,7 @@ impl Rings {
         self.order.retain(|host| delays.has_reached(*host));
         self.delays.push(delays);
         self.groups = groups::sort(&self.delays);
+        self.order.retain(|host| !self.groups.unreliable.contains(host));
     }
 
     /// The host from which the tree is seen. It is the one that was asked for, unless the probes of
@@ -99,7 +100,7 @@ impl Rings {
     }
 
     fn is_enough(&self, thorough: bool) -> bool {
-        let (Some(last), Groups { several, alone }) = (self.delays.last(), &self.groups) else {
+        let (Some(last), Groups { several, alone, .. }) = (self.delays.last(), &self.groups) else {
             return false;
         };
         // One ring can miss a small switch, whose hosts may follow each other in it. But if it shows

@@ -17,7 +17,9 @@ const WARM_UP: Bytes = Bytes(300_000);
 const WARM_UP_RANGE: (Span, Span) = (Span::millis(50), Span::millis(400));
 /// The shares of a landmark's port that pings may take, without load and beside it.
 const QUIET_SHARE: f64 = 0.4;
-const LOADED_SHARE: f64 = 0.12;
+const LOADED_SHARE: f64 = 0.11;
+/// A load has got through if this share of it has.
+pub const UNHINDERED: f64 = 0.85;
 const SHORTEST_QUIET: Span = Span::millis(15);
 const SHORTEST_PINGING: Span = Span::millis(30);
 
@@ -125,9 +127,20 @@ impl Outcome {
         Some(Rate(result.received_rate as f64).min(flow.rate))
     }
 
-    /// Each flow whose receiver gave a result, with the rate at which it arrived.
-    pub fn deliveries(&self) -> Vec<Flow> {
-        let delivered = |flow: &Flow| Some(Flow { rate: self.received(flow)?, ..*flow });
+    /// What the path let through of the flow. If a busy sender fell short of its rate and nothing
+    /// was lost, that was not due to the path.
+    pub fn passed(&self, flow: &Flow) -> Option<Rate> {
+        let Timing { quiet, .. } = self.step.timing;
+        let bytes = Bytes(self.results[flow.from].as_ref().map_or(0, |result| result.sent_bytes));
+        let sent = Rate(bytes.bits() / (self.step.timing.length() - quiet).as_secs_f64());
+        let received = self.received(flow)?;
+        let was_short = sent.0 > 0.0 && sent < flow.rate * UNHINDERED;
+        Some(if was_short && received >= sent * UNHINDERED { flow.rate } else { received })
+    }
+
+    /// Each flow whose receiver gave a result, with the rate that `measure` gives for it.
+    pub fn deliveries(&self, measure: fn(&Self, &Flow) -> Option<Rate>) -> Vec<Flow> {
+        let delivered = |flow: &Flow| Some(Flow { rate: measure(self, flow)?, ..*flow });
         self.step.flows.iter().filter_map(delivered).collect()
     }
 

@@ -3,24 +3,23 @@
 //! One suspect sends and receives at once, which fills a radio but not a cable. Every other suspect
 //! whose pings then wait is on the same radio.
 
-use fdist_proto::{LOADED_PINGS, Span};
+use fdist_proto::Span;
 
 use super::{
     delays::Delays,
     hierarchy::Suspect,
-    step::{Flow, Outcome, Step, Timing},
+    step::{Flow, Outcome, Step, Timing, UNHINDERED},
     tree::Tree,
 };
 use crate::model::units::Rate;
 
 /// The share of a port that a test's load takes.
 pub const TEST_SHARE: f64 = 0.9;
-/// A load has got through if this share of it has.
-const UNHINDERED: f64 = 0.85;
 /// A link is full duplex if it carries this many times as much both ways as it does one way.
 const FULL_DUPLEX: f64 = 1.5;
 /// A suspect shares a radio if its pings wait for this share of what they did in the rings.
 const SHARED_DELAY: f64 = 0.2;
+const MOST_STEPS: usize = 12;
 const HOLD: Span = Span::millis(30);
 
 pub struct SuspectTests {
@@ -39,7 +38,7 @@ pub struct SuspectTests {
 }
 
 impl SuspectTests {
-    pub fn new(tree: &Tree, ports: Vec<Rate>, suspects: Vec<Suspect>, most_steps: usize) -> Self {
+    pub fn new(tree: &Tree, ports: Vec<Rate>, suspects: Vec<Suspect>) -> Self {
         let is_helper = |host: &usize| {
             tree.node_of(*host).is_some() && suspects.iter().all(|suspect| suspect.host != *host)
         };
@@ -48,7 +47,7 @@ impl SuspectTests {
             ports,
             untested: suspects,
             lone: Vec::new(),
-            steps_left: most_steps,
+            steps_left: MOST_STEPS,
             running: Vec::new(),
             slow: Vec::new(),
         }
@@ -91,7 +90,11 @@ impl SuspectTests {
     pub fn record_sharing(&mut self, tree: &mut Tree, outcome: &Outcome, ring: &Delays) {
         for (tested, helper) in std::mem::take(&mut self.running) {
             let own = outcome.step.flows.iter().filter(|it| it.from == tested || it.to == tested);
-            let Some(carried) = own.map(|flow| outcome.received(flow)).sum::<Option<Rate>>() else {
+            let carried = |flow: &Flow| match flow.from == helper {
+                true => outcome.passed(flow),
+                false => outcome.received(flow),
+            };
+            let Some(carried) = own.map(carried).sum::<Option<Rate>>() else {
                 continue;
             };
             if carried >= self.flow(helper, tested).rate * 2.0 * UNHINDERED {
@@ -122,7 +125,7 @@ impl SuspectTests {
     pub fn record_one_way(&mut self, tree: &mut Tree, outcome: &Outcome) {
         for (host, both_ways) in std::mem::take(&mut self.lone) {
             let flow = outcome.step.flows.iter().find(|flow| flow.to == host);
-            let one_way = flow.and_then(|flow| Some((flow.rate, outcome.received(flow)?)));
+            let one_way = flow.and_then(|flow| Some((flow.rate, outcome.passed(flow)?)));
             match one_way {
                 // Its firewall lets answers in, but no load.
                 Some((_, Rate(0.0))) | None => {}
@@ -176,7 +179,7 @@ fn has_waited(suspect: &Suspect, outcome: &Outcome, ring: &Delays) -> bool {
         trips.quiet.map(Span::as_secs_f64).into_iter().chain(ring.quiet_round_trip(suspect.host));
     let least = ring.threshold.max(SHARED_DELAY * suspect.delay.unwrap_or(0.0));
     let limit = quiet.reduce(f64::min).unwrap_or(0.0) + least;
-    trips.answered < LOADED_PINGS - 1 || trips.loaded.is_none_or(|it| it.as_secs_f64() > limit)
+    trips.lost > 1 || trips.loaded.is_some_and(|it| it.as_secs_f64() > limit)
 }
 
 /// Moves the hosts to a new radio behind the switch of the first.

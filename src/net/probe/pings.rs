@@ -80,6 +80,7 @@ impl Pings {
     }
 
     pub fn sent(&mut self, ping: Ping, now: Span, at: Moment) {
+        self.round_trips[ping.target].lost += u8::from(ping.loaded);
         self.unanswered.insert(ping.id, Sent { ping, now, at });
     }
 
@@ -90,7 +91,7 @@ impl Pings {
         let trips = &mut self.round_trips[sent.ping.target];
         let least = if sent.ping.loaded { &mut trips.loaded } else { &mut trips.quiet };
         *least = least.iter().copied().chain([wait - held]).min();
-        trips.answered += u8::from(sent.ping.loaded);
+        trips.lost -= u8::from(sent.ping.loaded);
     }
 
     /// When the pings that are still unanswered count as lost.

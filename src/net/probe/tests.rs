@@ -4,7 +4,7 @@ use std::{
 };
 
 use fdist_proto::{
-    ANSWER_WAIT, FIREWALL_OPENER, LOADED_PINGS, LONGEST_STEP, MAX_CALLERS, MAX_TARGETS, Moment,
+    ANSWER_WAIT, FIREWALL_OPENER, LONGEST_STEP, MAX_CALLERS, MAX_TARGETS, Moment,
     PING_PAYLOAD_BYTES, Probe, ProbeLoad, ProbeResult, ProbeStep, RoundTrips, Window,
 };
 
@@ -101,9 +101,8 @@ async fn two_hosts_load_and_time_each_other_with_and_without_offload() {
             let (sender, receiver) = (a.result().await, b.result().await);
             assert_eq!((sender.number, sender.received_rate, receiver.sent_bytes), (number, 0, 0));
             assert!(sender.sent_bytes <= 20_000_000 / 8 * 125 / 1000, "{sender:?}");
-            let RoundTrips { quiet, loaded, answered } = sender.round_trips[0];
-            if quiet.and(loaded).is_some() && answered == LOADED_PINGS && receiver.received_rate > 0
-            {
+            let RoundTrips { quiet, loaded, lost } = sender.round_trips[0];
+            if quiet.and(loaded).is_some() && lost == 0 && receiver.received_rate > 0 {
                 break;
             }
             assert!(Instant::now() < deadline, "{sender:?} {receiver:?}");
@@ -166,7 +165,7 @@ fn a_round_trip_is_the_least_without_the_time_held_and_counts_once() {
         pings.answered(ping.id, Moment(now.0 + wait), Span(held));
         pings.answered(ping.id, Moment(now.0), Span::ZERO);
     }
-    let expected = RoundTrips { quiet: Some(Span::ZERO), loaded: Some(Span(4000)), answered: 3 };
+    let expected = RoundTrips { quiet: Some(Span::ZERO), loaded: Some(Span(4000)), lost: 1 };
     assert_eq!((pings.round_trips(), pings.give_up_at()), (vec![expected], None));
 }
 

@@ -1,5 +1,6 @@
 mod checks;
 mod decisions;
+mod discovery;
 mod nights;
 mod offices;
 mod probes;

@@ -121,8 +121,8 @@ fn a_shallow_queue_delays_little_and_drops_pings() {
     let trips = |to: std::ops::Range<usize>| {
         results[..3].iter().flat_map(move |result| &result.round_trips[to.clone()])
     };
-    assert!(trips(0..3).all(|near| near.answered == LOADED_PINGS));
-    assert!((25..50).contains(&trips(3..8).map(|far| far.answered).sum::<u8>()));
+    assert!(trips(0..3).all(|near| near.lost == 0));
+    assert!((25..50).contains(&trips(3..8).map(|far| LOADED_PINGS - far.lost).sum::<u8>()));
     assert!(trips(3..8).filter_map(|far| far.loaded).all(|trip| (700..800).contains(&trip.0)));
 }
 

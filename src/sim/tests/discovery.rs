@@ -1,0 +1,396 @@
+//! The coordinator finds out by itself how an office's network is built.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use fdist_proto::{Features, Party, Span};
+
+use super::offices::{Office, Outcome, campus, office, radio, row, scattered, switch, tenfold};
+use crate::{
+    model::{
+        fleet::{HostIndex, SERVER},
+        job::{FaultKind, JobState},
+        map::{Remedy, Source, SwitchKind},
+        network::Switch,
+        units::Bytes,
+    },
+    sim::{
+        Defect, Disclosure, Scenario,
+        agenda::{Event, ServerEvent},
+        hosts::{host_of, peer_id},
+        scenario::{Lie, Queue},
+    },
+};
+
+const SEEDS: std::ops::Range<u64> = 0..6;
+const NOTHING: Disclosure = Disclosure { zone: false, lldp: false, wifi: false, link_rate: true };
+
+#[test]
+fn the_first_push_beats_serial_and_the_second_costs_what_the_true_map_would() {
+    let offices: [(&str, fn(u64) -> Scenario); 4] =
+        [("scattered", scattered), ("tenfold", tenfold), ("row", row), ("radio", radio)];
+    for ((name, office), seed) in
+        offices.into_iter().flat_map(|it| SEEDS.map(move |seed| (it, seed)))
+    {
+        let queue = if seed % 2 == 0 { Queue::DEEP } else { Queue::SHALLOW };
+        let scenario = Scenario { queue, ..office(seed) };
+        let mut office = Office::new(&scenario);
+        let (first, second) = (office.night(), office.night());
+        let case = format!("{name} {seed}: {} and then {}", summary(&first), summary(&second));
+        assert!(first.awake_ratio < 1.9 && first.ledger.job.faults.is_empty(), "{case}");
+        assert_eq!(remedies(&first), [Remedy::Mapped], "{case}");
+        assert!(is_untroubled(&second) && second.cost_ratio < 1.03, "{case}");
+        assert_eq!(mapped_groups(&office), true_groups(&scenario), "{case}");
+        assert!(
+            office.world.database().peers.values().all(|it| it.learned.rate.is_none()),
+            "{case}"
+        );
+    }
+}
+
+#[test]
+fn congestion_is_found_although_no_host_knows_its_rate() {
+    for seed in SEEDS {
+        let mut scenario = scattered(seed);
+        scenario.disclose(Disclosure { link_rate: false, ..NOTHING });
+        let mut office = Office::new(&scenario);
+        let (first, second) = (office.night(), office.night());
+        let case = format!("{seed}: {} and then {}", summary(&first), summary(&second));
+        assert!(first.awake_ratio < 1.9 && first.ledger.job.faults.is_empty(), "{case}");
+        assert!(is_untroubled(&second) && second.awake_ratio < 1.08, "{case}");
+    }
+}
+
+#[test]
+fn announced_switches_need_no_survey() {
+    let mut scenario = scattered(1);
+    scenario.disclose(Disclosure { lldp: true, ..NOTHING });
+    let outcome = Office::new(&scenario).night();
+    assert!(is_untroubled(&outcome) && outcome.cost_ratio < 1.02, "{}", summary(&outcome));
+}
+
+#[test]
+fn a_survey_puts_declared_zones_in_order_and_they_keep_their_names() {
+    for seed in SEEDS {
+        let mut scenario = row(seed);
+        scenario.disclose(Disclosure { zone: true, ..NOTHING });
+        let mut office = Office::new(&scenario);
+        let (first, second) = (office.night(), office.night());
+        assert!(first.awake_ratio < 1.9, "{}", summary(&first));
+        assert!(is_untroubled(&second) && second.cost_ratio < 1.02, "{}", summary(&second));
+        let switches = office.world.server.coordinator().network().switches;
+        let seen: Vec<_> =
+            switches.iter().map(|it| (it.name.as_str(), it.source, it.parent)).collect();
+        let behind = |index| Some((index, Source::Measured));
+        let row = [("0", None), ("2", behind(0)), ("3", behind(1)), ("1", behind(2))];
+        assert_eq!(seen, row.map(|(name, parent)| (name, Source::Declared, parent)));
+    }
+}
+
+#[test]
+fn on_one_switch_nothing_is_probed_whoever_is_slow() {
+    let slow_hosts: [&[HostIndex]; 6] = [&[], &[1], &[2], &[9], &[16], &[4, 11]];
+    for (slow, link_rate) in slow_hosts.into_iter().flat_map(|it| [(it, true), (it, false)]) {
+        let mut scenario = one_switch();
+        scenario.disclose(Disclosure { link_rate, ..NOTHING });
+        for host in slow {
+            scenario.peers[host - 1].defect = Some((Defect::Slow(0.2), 0.0));
+        }
+        let mut office = Office::new(&scenario);
+        let (first, second) = (office.night(), office.night());
+        let case =
+            format!("{slow:?}, {link_rate}: {} and then {}", summary(&first), summary(&second));
+        assert_eq!(office.world.probes.totals, Default::default(), "{case}");
+        assert!(called_slow(&first).iter().all(|host| slow.contains(host)), "{case}");
+        assert!(!link_rate || called_slow(&first) == slow, "{case}");
+    }
+}
+
+#[test]
+fn a_slow_cable_in_an_office_is_named_and_no_other() {
+    let mut scenario = scattered(3);
+    scenario.peers[6].defect = Some((Defect::Slow(0.2), 0.0));
+    let mut office = Office::new(&scenario);
+    let (first, second) = (office.night(), office.night());
+    assert_eq!(called_slow(&first), [7], "{}", summary(&first));
+    assert!(is_untroubled(&second), "{}", summary(&second));
+}
+
+#[test]
+fn a_thin_uplink_gets_its_rate_and_is_crossed_once() {
+    let switches = [Switch::default(), switch(0, 50.0), switch(0, 10.0), switch(0, 50.0)];
+    let scenario = office(switches, (0..15).map(|peer| 1 + peer % 3), 50.0, 32 << 20, 1);
+    let mut office = Office::new(&scenario);
+    let (_, second) = (office.night(), office.night());
+    assert!(is_untroubled(&second) && second.cost_ratio < 1.05, "{}", summary(&second));
+}
+
+#[test]
+fn the_map_survives_a_restart() {
+    let scenario = scattered(2);
+    let mut office = Office::new(&scenario);
+    office.night();
+    let before = office.world.server.coordinator().network();
+    for event in [ServerEvent::Stop, ServerEvent::Start] {
+        office.world.agenda.push(Event::Server(event));
+    }
+    let second = office.night();
+    assert_eq!(office.world.server.coordinator().network(), before);
+    assert!(is_untroubled(&second) && second.cost_ratio < 1.02, "{}", summary(&second));
+}
+
+#[test]
+fn the_map_heals_when_a_machine_is_moved() {
+    for moved in 1..=16 {
+        let scenario = scattered(4);
+        let mut office = Office::new(&scenario);
+        office.night();
+        office.move_to(moved, 1 + (scenario.fleet.hosts[moved].zone + 1) % 4);
+        let (healing, after) = (office.night(), office.night());
+        let case = format!("{moved}: {} and then {}", summary(&healing), summary(&after));
+        assert!(healing.awake_ratio < 1.6 && healing.ledger.job.faults.is_empty(), "{case}");
+        assert!(is_untroubled(&after) && after.awake_ratio < 1.04, "{case}");
+    }
+}
+
+#[test]
+fn a_machine_that_was_off_is_placed_on_its_first_night() {
+    let mut scenario = scattered(5);
+    for peer in &mut scenario.peers[1..] {
+        peer.groups.push("most".into());
+    }
+    let mut office = Office::new(&scenario);
+    let spec =
+        crate::model::job::JobSpec { targets: vec!["most".into()], ..scenario.job("early", 1) };
+    office.world.push_overnight(spec).unwrap();
+    let before = office.world.database().network.nodes.keys().copied().collect::<Vec<_>>();
+    let outcome = office.night();
+    let job = &outcome.ledger.job;
+    assert_eq!((job.congestion.len(), job.surveys.len()), (0, 1), "{}", summary(&outcome));
+    assert_eq!(job.surveys[0].placed, 1);
+    assert!(office.world.database().network.nodes.keys().eq(&before));
+    assert_eq!(mapped_groups(&office), true_groups(&scenario));
+}
+
+#[test]
+fn one_liar_misplaces_only_itself() {
+    let lies = [Lie::Near, Lie::Far, Lie::Random].into_iter();
+    for (lie, seed) in lies.flat_map(|lie| SEEDS.map(move |seed| (lie, seed))) {
+        let mut scenario = if seed < 4 { scattered(seed) } else { tenfold(seed) };
+        scenario.peers[4].defect = Some((Defect::Lies(lie), 0.0));
+        let mut office = Office::new(&scenario);
+        let (first, second) = (office.night(), office.night());
+        let case = format!("{lie:?} {seed}: {} and then {}", summary(&first), summary(&second));
+        let honest = |groups: BTreeSet<Vec<HostIndex>>| -> BTreeSet<Vec<_>> {
+            let without =
+                |group: Vec<_>| group.into_iter().filter(|host| *host != 5).collect::<Vec<_>>();
+            groups.into_iter().map(without).filter(|group| !group.is_empty()).collect()
+        };
+        assert_eq!(honest(mapped_groups(&office)), honest(true_groups(&scenario)), "{case}");
+        assert!(
+            second.awake_ratio < 1.15 && called_slow(&second).iter().all(|it| *it == 5),
+            "{case}"
+        );
+    }
+}
+
+#[test]
+fn a_peer_in_the_wrong_zone_keeps_it_and_holds_up_no_other() {
+    let mut scenario = scattered(1);
+    scenario.disclose(Disclosure { zone: true, ..NOTHING });
+    let mut office = Office::new(&scenario);
+    let wrong = (1..=16).find(|host| scenario.fleet.hosts[*host].zone == 2).unwrap();
+    office.move_to(wrong, 4);
+    let (_, second) = (office.night(), office.night());
+    assert!(is_untroubled(&second) && second.awake_ratio < 1.15, "{}", summary(&second));
+    let view = office.world.server.coordinator().network();
+    let name = |index: u32| view.switches[index as usize].name.as_str();
+    let disputed =
+        view.hosts.iter().filter_map(|it| Some((it.party, name(it.switch), name(it.measured_at?))));
+    assert_eq!(disputed.collect::<Vec<_>>(), [(Party::Peer(peer_id(wrong)), "2", "4")]);
+}
+
+#[test]
+fn without_a_survey_fewer_peers_receive_at_once_and_none_is_blamed() {
+    let manual = Scenario { auto_survey: false, size: Bytes(256 << 20), ..scattered(1) };
+    let mut old = Scenario { auto_survey: true, ..manual.clone() };
+    old.peers.iter_mut().for_each(|peer| peer.features = Features::default());
+    for scenario in [manual, old] {
+        let mut office = Office::new(&scenario);
+        let outcome = office.night();
+        assert_eq!(office.world.probes.totals, Default::default());
+        assert!(remedies(&outcome).iter().all(|remedy| *remedy == Remedy::FewerAtOnce));
+        assert!(
+            outcome.awake_ratio < 1.9 && outcome.ledger.job.faults.is_empty(),
+            "{}",
+            summary(&outcome)
+        );
+    }
+}
+
+#[test]
+fn a_push_ends_well_whenever_the_coordinator_is_killed_around_its_survey() {
+    for tenths in (4..40).step_by(3) {
+        let scenario = scattered(tenths);
+        let mut office = Office::new(&scenario);
+        let job = office.world.submit(scenario.job("release", 1)).unwrap();
+        let killed = office.world.now() + Span::millis(100 * tenths);
+        office.world.agenda.at(killed, Event::Server(ServerEvent::Stop));
+        office.world.agenda.at(killed + Span::seconds(2), Event::Server(ServerEvent::Start));
+        office.world.run_until_jobs_end(killed + Span::seconds(3600));
+        let job = &office.world.database().ledgers[&job].job;
+        assert_eq!(job.state, JobState::Done);
+        assert!(
+            job.faults.iter().all(|it| it.kind == FaultKind::Restart),
+            "{tenths}: {:?}",
+            job.faults
+        );
+    }
+}
+
+#[test]
+fn the_administrators_survey_maps_a_fleet_of_several_waves_as_one_tree() {
+    let scenario = Scenario { max_awake: 200, ..campus(600, 1) };
+    let mut office = Office::new(&scenario);
+    let world = &mut office.world;
+    world.server.administer(&mut world.agenda, |it, now| it.survey(now)).unwrap();
+    world.run_until(world.now() + Span::seconds(120));
+    let view = world.server.coordinator().network();
+    assert_eq!((view.surveying, view.surveys[0].peers), (false, 600));
+    let on_radios =
+        view.hosts.iter().filter(|it| view.switches[it.switch as usize].kind == SwitchKind::Radio);
+    assert_eq!(on_radios.count(), 60);
+    let night = office.night();
+    assert!(night.cost_ratio < 1.05, "{}", summary(&night));
+}
+
+#[test]
+fn a_small_campus_costs_what_its_true_map_would_from_the_second_night() {
+    let scenario = Scenario { max_awake: 200, size: Bytes(2 << 30), ..campus(500, 2) };
+    let mut office = Office::new(&scenario);
+    let (first, second) = (office.night(), office.night());
+    assert!(second.cost_ratio < 1.05, "{} and then {}", summary(&first), summary(&second));
+}
+
+/// The figures of `docs/network.md`.
+#[test]
+#[ignore = "takes minutes"]
+fn large_campuses() {
+    let mut per_peer = Vec::new();
+    for (peers, seed) in [(1000, 1), (2000, 1), (2000, 2), (2000, 3), (4000, 1)] {
+        let queue = if seed == 2 { Queue::SHALLOW } else { Queue::DEEP };
+        let mut scenario = Scenario { queue, ..campus(peers, seed) };
+        scenario.peers.iter_mut().for_each(|peer| peer.wake_on_lan = seed == 3);
+        let mut office = Office::new(&scenario);
+        for night in 1..=3 {
+            let outcome = office.night();
+            println!("{peers} peers, seed {seed}, night {night}: {}", summary(&outcome));
+            assert!(night == 1 || outcome.cost_ratio < 1.05);
+        }
+        let totals = office.world.probes.totals;
+        let seconds = totals.host_time.as_secs_f64() / f64::from(peers);
+        println!(
+            "  probing for each peer: {seconds:.1} s, {}",
+            Bytes(totals.bytes.0 / u64::from(peers))
+        );
+        per_peer.push(seconds);
+    }
+    assert!(per_peer[4] < 1.5 * per_peer[0], "{per_peer:?}");
+}
+
+fn one_switch() -> Scenario {
+    office([Switch::default()], (0..16).map(|_| 0), 50.0, 64 << 20, 0)
+}
+
+fn is_untroubled(outcome: &Outcome) -> bool {
+    let job = &outcome.ledger.job;
+    job.state == JobState::Done && job.faults.len() + job.congestion.len() + job.surveys.len() == 0
+}
+
+fn remedies(outcome: &Outcome) -> Vec<Remedy> {
+    outcome.ledger.job.congestion.iter().map(|congestion| congestion.remedy).collect()
+}
+
+fn called_slow(outcome: &Outcome) -> Vec<HostIndex> {
+    let slow = outcome.ledger.job.faults.iter().filter(|fault| fault.kind == FaultKind::Slow);
+    let hosts: BTreeSet<_> = slow.map(|fault| fault.blame.peer().map_or(SERVER, host_of)).collect();
+    hosts.into_iter().collect()
+}
+
+fn summary(outcome: &Outcome) -> String {
+    let Outcome { ledger, awake_ratio, cost_ratio } = outcome;
+    let surveys =
+        ledger.job.surveys.iter().map(|it| (it.peers, it.placed, it.window.length().0 / 1000));
+    let faults: Vec<_> =
+        ledger.job.faults.iter().map(|it| (it.kind, it.blame.peer().map(host_of))).collect();
+    format!(
+        "{:?}, awake {awake_ratio:.3}, cost {cost_ratio:.3}, {:?}, surveys of (peers, placed, ms) {:?}, {} faults {:?}",
+        ledger.job.state,
+        remedies(outcome),
+        surveys.collect::<Vec<_>>(),
+        faults.len(),
+        &faults[..faults.len().min(8)],
+    )
+}
+
+/// The hosts of each switch or radio on the coordinator's map.
+fn mapped_groups(office: &Office) -> BTreeSet<Vec<HostIndex>> {
+    let hosts = office.world.server.coordinator().network().hosts;
+    groups(hosts.iter().map(|host| (host.party.peer().map_or(SERVER, host_of), host.switch)))
+}
+
+fn true_groups(scenario: &Scenario) -> BTreeSet<Vec<HostIndex>> {
+    groups(scenario.fleet.hosts.iter().map(|host| host.zone).enumerate())
+}
+
+fn groups(places: impl Iterator<Item = (HostIndex, u32)>) -> BTreeSet<Vec<HostIndex>> {
+    let mut groups = BTreeMap::<_, Vec<_>>::new();
+    places.for_each(|(host, place)| groups.entry(place).or_default().push(host));
+    groups.into_values().collect()
+}
+
+fn dump(office: &Office) {
+    let view = office.world.server.coordinator().network();
+    for (index, switch) in view.switches.iter().enumerate() {
+        let mut zones = BTreeMap::<u32, usize>::new();
+        for host in view.hosts.iter().filter(|it| it.switch as usize == index) {
+            *zones
+                .entry(office.scenario.fleet.hosts[host.party.peer().map_or(SERVER, host_of)].zone)
+                .or_default() += 1;
+        }
+        let first = zones.keys().next().copied().unwrap_or(0);
+        let whole = office.scenario.fleet.hosts.iter().filter(|it| it.zone == first).count();
+        let rate = switch.rate.map_or(0.0, |it| it.0.0 / 1e6);
+        let odd = if switch.kind == SwitchKind::Radio {
+            !(150.0..250.0).contains(&rate)
+        } else {
+            rate < 700.0
+        };
+        if std::env::var("DUMP").is_ok() && (zones.len() != 1 || zones[&first] != whole || odd) {
+            println!(
+                "   {index} {} parent {:?} {rate:.0} {zones:?}",
+                switch.name,
+                switch.parent.map(|it| it.0)
+            );
+        }
+    }
+}
+
+#[test]
+#[ignore]
+fn debug_campus() {
+    let var = |name| std::env::var(name).unwrap().parse::<u64>().unwrap();
+    let queue = if var("SHALLOW") == 1 { Queue::SHALLOW } else { Queue::DEEP };
+    let scenario =
+        Scenario { queue, max_awake: var("AWAKE"), ..campus(var("PEERS") as u32, var("SEED")) };
+    let mut office = Office::new(&scenario);
+    for night in 0..var("NIGHTS") {
+        if night == 0 && var("MANUAL") == 1 {
+            let world = &mut office.world;
+            world.server.administer(&mut world.agenda, |it, now| it.survey(now)).unwrap();
+            world.run_until(world.now() + Span::seconds(120));
+        } else {
+            println!("{}", summary(&office.night()));
+        }
+        dump(&office);
+    }
+}
