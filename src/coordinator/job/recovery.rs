@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use fdist_proto::{Moment, Order, Party, PeerId, SurveyReply};
+use fdist_proto::{Moment, Order, Party, PeerId, SleepMode, SurveyReply};
 
 use super::{
     beliefs::{self, FEWEST_PEERS, needs_place},
@@ -107,16 +107,10 @@ impl Recovery {
     ) -> Vec<Survey> {
         if let Stage::Gathering(Trouble { wave, .. }) = &self.stage
             && (cx.now >= wave.complete_at + cx.settings.patience / 2
-                || wave
-                    .peers
-                    .iter()
-                    .all(|it| !round.is_active(*it) || cx.roster.is_online(cx.now, *it)))
+                || wave.peers.iter().all(|it| !round.is_active(*it) || is_at_hand(cx, *it)))
             && let Stage::Gathering(mut trouble) = std::mem::take(&mut self.stage)
         {
-            trouble
-                .wave
-                .peers
-                .retain(|it| round.is_active(*it) && cx.roster.is_online(cx.now, *it));
+            trouble.wave.peers.retain(|it| round.is_active(*it) && is_at_hand(cx, *it));
             let surveys = self.start_surveys(cx, members, map, &trouble);
             self.stage = Stage::Surveying { trouble, surveys };
         }
@@ -258,6 +252,13 @@ impl Recovery {
             remedy,
         });
     }
+}
+
+/// Whether the peer is connected, or is sure to answer a dial. Any other silent peer may be asleep.
+fn is_at_hand(cx: &Context, peer: PeerId) -> bool {
+    let profile = cx.roster.get(peer).and_then(|record| record.profile.as_ref());
+    let never_sleeps = profile.is_some_and(|profile| profile.sleep == SleepMode::Idle);
+    cx.roster.stream(peer).is_some() || never_sleeps && cx.roster.is_online(cx.now, peer)
 }
 
 /// A job's survey leaves out the peers that are leaves whatever it might find.

@@ -131,6 +131,8 @@ impl Survey {
             match std::mem::replace(&mut self.stage, Stage::Over) {
                 Stage::Joining(ports) if is_due || self.has_joined(&ports) => {
                     let (hosts, addresses) = self.reachable(cx, &ports);
+                    // A peer that did not answer is asleep or gone, and has no part in the survey.
+                    self.plan.hosts.retain(|host| ports.contains_key(host));
                     let procedure = self.procedure(cx, &hosts);
                     (hosts, addresses, procedure, 0)
                 }

@@ -11,7 +11,7 @@ use crate::{
         fleet::{Fleet, Host, HostIndex, SERVER},
         job::{JobSpec, JobState, Ledger},
         network::{Network, Switch, Zone},
-        units::{Bytes, Joules, Rate, Seconds},
+        units::{Bytes, DEFAULT_BLOCK_JOULES, Joules, Rate, Seconds},
     },
     plan::{self, Plan},
     sim::{Disclosure, Scenario, hosts::host_of, world::World},
@@ -70,7 +70,13 @@ pub fn office(
     fastrand::Rng::with_seed(seed).shuffle(&mut zones);
     let names = (0..zones.len()).map(|index| format!("peer{index}").parse().unwrap()).collect();
     let rate = payload(port_megabits);
-    let host = |zone| Host { upload: rate, download: rate, zone, ..HOST };
+    let host = |zone| Host {
+        upload: rate,
+        download: rate,
+        zone,
+        block_joules: DEFAULT_BLOCK_JOULES,
+        ..HOST
+    };
     let server = Host { switch_time: Seconds(0.0), ..host(0) };
     let fleet = Fleet {
         hosts: [server].into_iter().chain(zones.into_iter().map(host)).collect(),

@@ -124,7 +124,9 @@ fn a_whole_fleet_that_is_slower_than_believed_loses_next_to_nothing() {
         let outcome = simulate(&scenario).unwrap();
         for host in 1..=16 {
             let awake = awake_seconds(&outcome, host);
-            assert!(awake < 11.3, "at {believed} bit/s, host {host} took {awake} s");
+            // The first peer has a head start, and is then moved to the end.
+            let limit = if host == 1 { 11.7 } else { 11.3 };
+            assert!(awake < limit, "at {believed} bit/s, host {host} took {awake} s");
         }
     }
 }
