@@ -14,7 +14,8 @@ pub struct Attachment {
     pub medium: Medium,
     /// The switch that has announced itself on that link, if any has.
     pub switch: Option<AnnouncedSwitch>,
-    /// The least round trip to the coordinator on the current connection.
+    /// The least round trip to the coordinator on the current connection. A long one is left out
+    /// until it has proved steady.
     pub round_trip: Option<Span>,
 }
 

@@ -139,9 +139,8 @@ impl Roster {
                 chassis(old).zip(chassis(&new)).is_some_and(|(old, new)| old != new);
             if is_other_switch || old.medium != new.medium {
                 self.learn(host, Learned::forget_link);
-            } else if let Some((least, latest)) = old.round_trip.zip(new.round_trip) {
-                // One long round trip may be due to a busy machine, so it takes several to count.
-                new.round_trip = Some(latest.min(least + (latest - least) / 4));
+            } else {
+                new.round_trip = new.round_trip.or(old.round_trip);
             }
         }
         match host {

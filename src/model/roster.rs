@@ -28,7 +28,7 @@ pub struct PeerRecord {
     pub overrides: Overrides,
     /// What it said of itself in its latest hello; `None` until it has connected.
     pub profile: Option<Profile>,
-    /// What it last said of its link. The round trip is the least of its recent ones.
+    /// What it last said of its link.
     #[serde(default)]
     pub attachment: Option<Attachment>,
     pub version: Option<String>,

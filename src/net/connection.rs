@@ -45,9 +45,10 @@ impl Connection {
         canonical(self.quic.remote_address())
     }
 
-    /// The shortest time in which the other end has acknowledged a packet.
-    pub fn least_round_trip(&self) -> Duration {
-        self.quic.stats().path.min_rtt
+    /// The shortest time in which the other end has acknowledged a packet, and the usual one.
+    pub fn round_trips(&self) -> (Duration, Duration) {
+        let path = self.quic.stats().path;
+        (path.min_rtt, path.rtt)
     }
 
     /// Opens a stream, of which the other side learns with its first byte. Cancel-safe.

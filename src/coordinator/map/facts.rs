@@ -94,10 +94,10 @@ fn mark_far(cx: &Context, all: &mut [Facts]) {
         subnets.entry((host.site.clone(), host.subnet)).or_default().extend(round_trip(host));
         sites.entry(host.site.clone()).or_default().extend(round_trip(host));
     }
-    // The lower quartile is used and not the least, so that one peer's claim makes no other far.
+    // The median is used and not the least, so that one peer's claim makes no other far.
     let near = |trips: &mut Vec<Span>| {
         trips.sort();
-        (trips.len() > 1).then(|| trips[trips.len() / 4])
+        (trips.len() > 1).then(|| trips[(trips.len() - 1) / 2])
     };
     let subnets: BTreeMap<_, _> =
         subnets.iter_mut().map(|(key, it)| (key.clone(), near(it))).collect();

@@ -15,7 +15,7 @@ use tracing::{debug, info, warn};
 
 use super::{
     Input,
-    attachment_feed::{AttachmentFeed, RoundTrips},
+    attachment_feed::AttachmentFeed,
     disk::Disk,
     identity::{IDENTITY_FILE, Identity},
     list_feed::ListFeed,
@@ -50,7 +50,6 @@ pub struct ControlClient {
     pub instance: u64,
     pub inputs: mpsc::Sender<Input>,
     pub switches: Switches,
-    pub round_trips: RoundTrips,
     pub history: Mutex<DialHistory>,
 }
 
@@ -208,12 +207,8 @@ impl ControlClient {
         mut outgoing: mpsc::Receiver<Outgoing>,
     ) -> Result<(), NetError> {
         // It is asked anew after each message, which is when it notices a shorter round trip.
-        let mut attachments = AttachmentFeed::new(
-            connection.clone(),
-            features.clone(),
-            &self.switches,
-            self.round_trips.clone(),
-        );
+        let mut attachments =
+            AttachmentFeed::new(connection.clone(), features.clone(), &self.switches);
         // Queued messages go on while the list is read, so a slow disk delays no heartbeat.
         let mut lists = ListFeed::new(self.disk.clone(), features);
         let mut has_greeted = false;

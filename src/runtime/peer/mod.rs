@@ -134,7 +134,6 @@ pub async fn run(config: PeerConfig, mut stop: Stopped) -> Result<(), RunError> 
         control: Arc::new(ControlClient {
             config: Arc::new(config),
             switches: Switches::follow(state.path(), endpoint.local_address()),
-            round_trips: Default::default(),
             disk,
             state,
             identity,
