@@ -6,7 +6,7 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
     Attachment, EnrolReply, EnrolRequest, Feature, Features, FromPeer, PeerName, ReleaseList,
-    ReleaseName, Request, SetAsideList, SurveyOrder, SurveyReply, ToPeer, Withdrawn,
+    ReleaseName, Request, SetAsideList, StatusTime, SurveyOrder, SurveyReply, ToPeer, Withdrawn,
     codec::{self, CodecError},
 };
 
@@ -21,6 +21,7 @@ const NAME_KIND: u16 = 6;
 const ATTACHMENT_KIND: u16 = 7;
 const SURVEY_ORDER_KIND: u16 = 8;
 const SURVEY_REPLY_KIND: u16 = 9;
+const STATUS_TIME_KIND: u16 = 10;
 
 /// A type whose values travel as frames.
 pub trait Framed: Sized {
@@ -55,6 +56,8 @@ pub enum PeerMessage {
     Attachment(Attachment),
     /// The answer to [`CoordinatorMessage::Survey`].
     Survey(SurveyReply),
+    /// When the status just before it was sent.
+    StatusTime(StatusTime),
 }
 
 /// What a coordinator sends to a peer.
@@ -101,6 +104,7 @@ impl Framed for PeerMessage {
             Self::SetAside(_) => SET_ASIDE_KIND,
             Self::Attachment(_) => ATTACHMENT_KIND,
             Self::Survey(_) => SURVEY_REPLY_KIND,
+            Self::StatusTime(_) => STATUS_TIME_KIND,
         }
     }
 
@@ -111,7 +115,7 @@ impl Framed for PeerMessage {
             Self::Withdrawn(_) => Some(Feature::Withdraw),
             Self::SetAside(_) => Some(Feature::SetAside),
             Self::Attachment(_) => Some(Feature::Attachment),
-            Self::Survey(_) => Some(Feature::Survey),
+            Self::Survey(_) | Self::StatusTime(_) => Some(Feature::Survey),
         }
     }
 
@@ -123,6 +127,7 @@ impl Framed for PeerMessage {
             Self::SetAside(list) => codec::encode(list),
             Self::Attachment(attachment) => codec::encode(attachment),
             Self::Survey(reply) => codec::encode(reply),
+            Self::StatusTime(time) => codec::encode(time),
         }
     }
 
@@ -134,6 +139,7 @@ impl Framed for PeerMessage {
             SET_ASIDE_KIND => Self::SetAside(codec::decode(bytes)?),
             ATTACHMENT_KIND => Self::Attachment(codec::decode(bytes)?),
             SURVEY_REPLY_KIND => Self::Survey(codec::decode(bytes)?),
+            STATUS_TIME_KIND => Self::StatusTime(codec::decode(bytes)?),
             _ => return Ok(None),
         }))
     }

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Deserializer, Serialize, de::Error as _};
 
-use crate::{Hash, JobId, Span};
+use crate::{Hash, JobId, Moment, Span};
 
 /// How many round trips to each target a host times under load.
 pub const LOADED_PINGS: u8 = 4;
@@ -23,6 +23,16 @@ pub const LONGEST_STEP: Span = Span::seconds(3);
 pub const ANSWER_WAIT: Span = Span::millis(400);
 /// A host leaves a survey by itself if it gets no order for this long.
 pub const SURVEY_LEASE: Span = Span::seconds(10);
+
+/// When a peer sent a status. It follows the statuses at the start of a download, so that the
+/// coordinator can tell whether they wait in a queue, and so whether a survey is needed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StatusTime {
+    /// The job of the status.
+    pub job: JobId,
+    /// The peer's clock.
+    pub sent_at: Moment,
+}
 
 /// The number of one survey.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

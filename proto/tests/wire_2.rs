@@ -51,6 +51,7 @@ impl Vector {
             "SetAsideList" => Self::of(PeerMessage::SetAside(parse(json))),
             "Attachment" => Self::of(PeerMessage::Attachment(parse(json))),
             "SurveyReply" => Self::of(PeerMessage::Survey(parse(json))),
+            "StatusTime" => Self::of(PeerMessage::StatusTime(parse(json))),
             "SurveyOrder" => Self::of(CoordinatorMessage::Survey(parse(json))),
             "Withdraw" => Self::of(CoordinatorMessage::Withdraw(parse(json))),
             "Name" => Self::of(CoordinatorMessage::Name(parse(json))),

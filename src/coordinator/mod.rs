@@ -38,8 +38,8 @@ use std::{
 
 use fdist_proto::{
     Account, Activity, CoordinatorMessage, Features, FromPeer, Hash, Hello, JobId, Moment, Order,
-    Party, PeerId, PeerMessage, Profile, Request, SetAsideList, Span, SurveyReply, ToPeer, Window,
-    Withdrawn,
+    Party, PeerId, PeerMessage, Profile, Request, SetAsideList, Span, StatusTime, SurveyReply,
+    ToPeer, Window, Withdrawn,
 };
 
 pub use self::{
@@ -143,6 +143,10 @@ impl Coordinator {
                 }
                 PeerMessage::Withdrawn(withdrawn) => self.handle_withdrawn(peer, withdrawn),
                 PeerMessage::SetAside(list) => self.handle_set_aside(peer, list),
+                PeerMessage::StatusTime(StatusTime { job, sent_at }) => {
+                    // Nothing follows from it until the round's next check.
+                    return self.with_job(job, |job, _| job.handle_status_time(now, peer, sent_at));
+                }
                 PeerMessage::Attachment(it) => cx.roster.set_attachment(Party::Peer(peer), it),
                 PeerMessage::Survey(reply) => self.handle_survey_reply(Party::Peer(peer), &reply),
                 _ => {}

@@ -47,6 +47,8 @@ pub fn dialling(purpose: Purpose, patience: Duration, offload: bool) -> Arc<Tran
             // This allows the one stream on which the other side says that it has accepted us.
             config.max_concurrent_uni_streams(1_u32.into());
             config.keep_alive_interval(Some(CONTROL_KEEP_ALIVE));
+            // Finding the path's largest packet would take more bytes than the messages do.
+            config.mtu_discovery_config(None);
             // A lone packet would be acknowledged only after 25 ms, and so never show the true
             // round trip.
             let mut acks = AckFrequencyConfig::default();

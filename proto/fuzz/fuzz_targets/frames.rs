@@ -5,7 +5,7 @@ use std::fmt::Debug;
 
 use fdist_proto::{
     Attachment, Batch, CoordinatorMessage, EnrolReply, EnrolRequest, Features, Framed, FromPeer,
-    Hash, PackHeader, PeerMessage, ProbeKey, Request, SurveyOrder, SurveyReply, ToPeer,
+    Hash, PackHeader, PeerMessage, ProbeKey, Request, StatusTime, SurveyOrder, SurveyReply, ToPeer,
     WireVersion,
     codec::{self, HEADER_BYTES, MAX_FRAME_BYTES},
 };
@@ -25,6 +25,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     round_trip::<Attachment>(bytes);
     round_trip::<SurveyOrder>(bytes);
     round_trip::<SurveyReply>(bytes);
+    round_trip::<StatusTime>(bytes);
     let key = ProbeKey::new(Hash([7; 32]));
     if let Some(probe) = key.decode(bytes) {
         assert!(bytes.starts_with(&key.encode(probe)));

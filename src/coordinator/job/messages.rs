@@ -1,8 +1,8 @@
 //! Hands each message from a peer or from the runtime to the part of the job that it concerns.
 
 use fdist_proto::{
-    Account, Activity, Failure, FailureKind, Holding, Order, Outcome, Party, PeerId, Request,
-    SetAside, Status, SurveyReply, TroubleKind,
+    Account, Activity, Failure, FailureKind, Holding, Moment, Order, Outcome, Party, PeerId,
+    Request, SetAside, Status, SurveyReply, TroubleKind,
 };
 
 use super::{Job, Phase, cohorts::Base};
@@ -115,6 +115,12 @@ impl Job {
         kind: TroubleKind,
     ) {
         self.update_round(cx, |round, now| round.handle_trouble(now, peer, from, kind));
+    }
+
+    pub fn handle_status_time(&mut self, now: Moment, peer: PeerId, sent_at: Moment) {
+        if let Phase::Running(driver) = &mut self.phase {
+            driver.round.handle_status_time(now, peer, sent_at);
+        }
     }
 
     pub fn handle_survey_reply(&mut self, from: Party, reply: &SurveyReply) {

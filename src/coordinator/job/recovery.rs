@@ -133,7 +133,11 @@ impl Recovery {
             planning::replan(cx, members, round, map, wave, &self.surveyed, wave_size);
             booking::book_map(&mut members.ledger, map);
             let beliefs = beliefs::about(cx, map, &round.active_peers().collect::<Vec<_>>());
-            round.believe(NetworkBeliefs { cleared: self.cleared.clone(), ..beliefs });
+            round.believe(NetworkBeliefs {
+                cleared: self.cleared.clone(),
+                surveyed: self.surveyed.keys().copied().collect(),
+                ..beliefs
+            });
         } else {
             round.stop_asking_for(&trouble.wave.peers);
         }

@@ -6,21 +6,28 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use fdist_proto::{Party, PeerId, Span};
+use fdist_proto::{Moment, Party, PeerId, Span};
 
 use super::{
+    participant::{Participant, Progress},
     rates::{FEWEST_CHUNKS, MeasuredRates},
     symptoms::Slow,
     topology::Topology,
 };
 use crate::model::units::Rate;
 
+/// A survey is worth its time only if it can save this much.
+pub const WORTH_A_SURVEY: Span = Span::seconds(3);
 /// A peer is held up below this share of its planned rate, if it was below the second throughout.
 const HELD_UP: (f64, f64) = (0.75, 0.9);
+/// The same for the peers that confirm what a clearly slow transfer suggests.
+const CONFIRMING: (f64, f64) = (0.87, 1.0);
 /// The rate falls in small steps if at least this many peers are held up, and this share of all.
 const MANY: (usize, f64) = (4, 0.25);
 /// One step explains the others' rate if it is at most this factor above that.
 const EXPLAINS: f64 = 1.2;
+/// A wait of this length in the heartbeats of this many peers shows a queue that they share.
+const QUEUED: (Span, usize) = (Span::millis(8), 2);
 /// This many slow transfers at once are too many for chance.
 const TOO_MANY_SLOW: usize = 3;
 /// A host has shown that it can do better if it has reached this many times the rate.
@@ -35,6 +42,8 @@ pub struct NetworkBeliefs {
     pub measured: BTreeSet<u32>,
     /// Those of them in which a recent survey could not explain a mild slowness.
     pub tolerated: BTreeSet<u32>,
+    /// The peers that a survey has measured in this round. Mild slowness brings them no second one.
+    pub surveyed: BTreeSet<PeerId>,
     /// The peers for whose slowness a survey in this round has found no cause in the network.
     pub cleared: BTreeSet<PeerId>,
     /// The peers that have no place on the map, and should get one.
@@ -69,6 +78,7 @@ impl NetworkBeliefs {
         slow: &Slow,
         is_repeat: bool,
         recent: &[Recent],
+        (now, patience): (Moment, Span),
     ) -> bool {
         let Some((from, to)) = topology.host(slow.from).zip(topology.host(Party::Peer(peer)))
         else {
@@ -83,7 +93,19 @@ impl NetworkBeliefs {
         }
         // Where switches are known to matter, a survey is quicker than trying one host after another.
         let is_in_doubt = self.measured.contains(&to.site) || from.zone != to.zone;
-        if is_in_doubt && topology.subtree(peer).len() > 2 {
+        let behind = topology.subtree(peer);
+        // Behind a slow host the links are mostly idle, so no heartbeat from there would wait.
+        let is_queued =
+            |(it, wait): &(PeerId, Span)| *it != peer && behind.contains(it) && *wait >= QUEUED.0;
+        if waits(topology, now).into_iter().filter(is_queued).count() >= QUEUED.1 {
+            return true;
+        }
+        // No slow host holds up those that do not depend on it.
+        let others =
+            settled_rates(topology, patience, |it, site| *site == to.site && !behind.contains(it));
+        if is_in_doubt && behind.len() > 2
+            || matches!(judge(topology, &others, CONFIRMING), Some(Overall::Congested))
+        {
             return true;
         }
         if is_repeat && slow.from == Party::Coordinator {
@@ -107,40 +129,78 @@ impl NetworkBeliefs {
     }
 
     /// Looks for a slowness that no single transfer shows clearly.
-    pub fn overall(&self, topology: &Topology, patience: Span) -> Option<Overall> {
+    pub fn overall(&self, topology: &Topology, now: Moment, patience: Span) -> Option<Overall> {
         let watched = |peer: &PeerId, site: &u32| {
             self.congestible.contains(site)
                 && !self.tolerated.contains(site)
                 && !self.cleared.contains(peer)
+                && !self.surveyed.contains(peer)
         };
-        let rates = settled_rates(topology, patience, watched);
-        let share = |peer: &PeerId| Some(rates.get(peer)?.mean / topology.get(*peer)?.rate);
-        let is_held_up = |peer: &&PeerId| {
-            let (rates, planned) =
-                (rates[*peer], topology.get(**peer).map_or(Rate::MIN, |it| it.rate));
-            rates.mean < planned * HELD_UP.0
-                && rates.lowest.0 > 0.0
-                && rates.highest < planned * HELD_UP.1
-        };
-        let mut held_up: Vec<_> =
-            rates.keys().filter(is_held_up).filter_map(|it| Some((share(it)?, *it))).collect();
-        if held_up.len() < MANY.0.max((MANY.1 * rates.len() as f64) as usize) {
-            return None;
-        }
-        held_up.sort_by(|a, b| a.0.total_cmp(&b.0));
-        let step = |(own, peer): &(f64, PeerId)| {
-            let from = topology.get(*peer)?.sender()?;
-            Some((own / from.peer().and_then(|from| share(&from)).unwrap_or(1.0), *peer, from))
-        };
-        let (step, peer, from) =
-            held_up.iter().filter_map(step).min_by(|a, b| a.0.total_cmp(&b.0))?;
-        if step > held_up[held_up.len() / 2].0 * EXPLAINS {
+        if are_slow_and_queued(topology, now, watched) {
             return Some(Overall::Congested);
         }
-        let backlog = topology.held_by(from).saturating_sub(topology.held_by(Party::Peer(peer)));
-        let slow = Slow { from, rate: rates[&peer].mean, since: rates[&peer].since, is_mild: true };
-        (backlog >= FEWEST_CHUNKS).then_some(Overall::Step(peer, slow))
+        judge(topology, &settled_rates(topology, patience, watched), HELD_UP)
     }
+}
+
+/// How much longer the heartbeats of each participant wait than the quickest of the round's.
+fn waits(topology: &Topology, now: Moment) -> BTreeMap<PeerId, Span> {
+    let wait = |(peer, it): (PeerId, &Participant)| Some((peer, it.progress.queueing.wait(now)?));
+    let mut waits: BTreeMap<_, _> = topology.due_soon().filter_map(wait).collect();
+    let quickest = waits.values().copied().min().unwrap_or_default();
+    waits.values_mut().for_each(|wait| *wait = *wait - quickest);
+    waits
+}
+
+/// Whether the heartbeats of many peers wait in a queue, although their own links are not full.
+fn are_slow_and_queued(
+    topology: &Topology,
+    now: Moment,
+    watched: impl Fn(&PeerId, &u32) -> bool,
+) -> bool {
+    let waits = waits(topology, now);
+    let is_slow = |peer: &PeerId| {
+        let participant = topology.get(*peer).filter(|it| watched(peer, &it.host.site))?;
+        let rate = participant.progress.samples.since_first_chunks()?;
+        let is_wired = !topology.is_on_shared_medium(participant);
+        let is_long = topology.time_left(participant, participant.rate) >= WORTH_A_SURVEY;
+        (is_wired && is_long && rate < participant.rate * CONFIRMING.0).then_some(())
+    };
+    let queued =
+        waits.iter().filter(|(peer, wait)| **wait >= QUEUED.0 * 2 && is_slow(peer).is_some());
+    queued.count() >= MANY.0.max((MANY.1 * waits.len() as f64) as usize)
+}
+
+/// Judges the peers that are held up by the measure of `limits`, if there are many.
+fn judge(
+    topology: &Topology,
+    rates: &BTreeMap<PeerId, MeasuredRates>,
+    limits: (f64, f64),
+) -> Option<Overall> {
+    let share = |peer: &PeerId| Some(rates.get(peer)?.mean / topology.get(*peer)?.rate);
+    let is_held_up = |peer: &&PeerId| {
+        let (rates, planned) = (rates[*peer], topology.get(**peer).map_or(Rate::MIN, |it| it.rate));
+        rates.mean < planned * limits.0
+            && rates.lowest.0 > 0.0
+            && rates.highest < planned * limits.1
+    };
+    let mut held_up: Vec<_> =
+        rates.keys().filter(is_held_up).filter_map(|it| Some((share(it)?, *it))).collect();
+    if held_up.len() < MANY.0.max((MANY.1 * rates.len() as f64) as usize) {
+        return None;
+    }
+    held_up.sort_by(|a, b| a.0.total_cmp(&b.0));
+    let step = |(own, peer): &(f64, PeerId)| {
+        let from = topology.get(*peer)?.sender()?;
+        Some((own / from.peer().and_then(|from| share(&from)).unwrap_or(1.0), *peer, from))
+    };
+    let (step, peer, from) = held_up.iter().filter_map(step).min_by(|a, b| a.0.total_cmp(&b.0))?;
+    if step > held_up[held_up.len() / 2].0 * EXPLAINS {
+        return Some(Overall::Congested);
+    }
+    let backlog = topology.held_by(from).saturating_sub(topology.held_by(Party::Peer(peer)));
+    let slow = Slow { from, rate: rates[&peer].mean, since: rates[&peer].since, is_mild: true };
+    (backlog >= FEWEST_CHUNKS).then_some(Overall::Step(peer, slow))
 }
 
 /// The recent rates of the wired peers that are fetching, as far as no repair has disturbed them.
@@ -152,9 +212,11 @@ fn settled_rates(
     let fetching = topology.due_soon().filter(|(peer, it)| {
         it.is_fetching() && watched(peer, &it.host.site) && !topology.is_on_shared_medium(it)
     });
-    let rates = fetching.filter_map(|(peer, participant)| {
-        let span = topology.time_for(2 * FEWEST_CHUNKS, participant.rate).max(patience / 2);
-        Some((peer, participant.progress.samples.recent(span)?))
-    });
-    rates.filter(|(_, rates)| rates.is_detailed && rates.since >= topology.repaired_at).collect()
+    let settled = |(peer, participant): (PeerId, &Participant)| {
+        let Progress { samples, disturbed_at, .. } = &participant.progress;
+        let span =
+            topology.time_for(3 * FEWEST_CHUNKS / 2, participant.rate).max(patience * 7 / 10);
+        Some((peer, samples.recent(span).filter(|it| it.is_detailed && it.since >= *disturbed_at)?))
+    };
+    fetching.filter_map(settled).collect()
 }

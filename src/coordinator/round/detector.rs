@@ -36,7 +36,7 @@ impl FaultDetector {
             next_check: first_check,
             last_stuck: BTreeMap::new(),
             waits: Waits::default(),
-            slow_hosts: SlowHosts::default(),
+            slow_hosts: SlowHosts::new(patience),
         }
     }
 
@@ -75,7 +75,9 @@ impl FaultDetector {
             let Some(participant) = repair.topology().active(peer) else { continue };
             let kind = if participant.is_awake() { FaultKind::Lost } else { FaultKind::Absent };
             // Peers on one machine slow each other by turns, which takes longer to tell from a link.
-            let is_quick = self.slow_hosts.beliefs.congestible.contains(&participant.host.site);
+            // On a measured network, one slow transfer brings a survey, so it must be certain.
+            let (beliefs, site) = (&self.slow_hosts.beliefs, &participant.host.site);
+            let is_quick = beliefs.congestible.contains(site) && !beliefs.measured.contains(site);
             match (Symptoms { topology: repair.topology(), now, patience, is_quick })
                 .of(participant)
             {
@@ -91,7 +93,7 @@ impl FaultDetector {
             }
         }
         if repair.topology().is_tree {
-            self.slow_hosts.review(repair, patience);
+            self.slow_hosts.review(repair);
         }
         // A full network shows within moments of a new plan, and then holds up everyone.
         let planned_at = repair.topology().window.start.max(repair.topology().repaired_at);

@@ -15,6 +15,7 @@ mod congestion;
 mod detector;
 mod finding;
 mod participant;
+mod queueing;
 mod rates;
 mod repair;
 mod replan;
@@ -32,7 +33,7 @@ use fdist_proto::{
 };
 
 pub(super) use self::{
-    congestion::NetworkBeliefs,
+    congestion::{NetworkBeliefs, WORTH_A_SURVEY},
     finding::{Finding, Removal},
     replan::Wave,
     symptoms::SLOW_SHARE,
@@ -49,9 +50,6 @@ use crate::model::{
     job::FaultKind,
     units::{Joules, Rate},
 };
-
-/// A survey is worth its time only if the transfers take at least this long.
-pub(super) const WORTH_A_SURVEY: Span = Span::seconds(3);
 
 pub(super) struct Round {
     prepared: PreparedPayload,
@@ -170,7 +168,7 @@ impl Round {
                 Span(u64::MAX)
             },
             patience: self.patience,
-            schedule_end: self.booking().end,
+            schedule_end: self.silence_end(),
             // The peer stops a little late, so that its orders for the next night arrive first.
             until: (self.night_end() != Moment(u64::MAX)).then(|| self.night_end() + self.patience),
         })
@@ -280,6 +278,12 @@ impl Round {
         }
     }
 
+    pub fn handle_status_time(&mut self, now: Moment, peer: PeerId, sent_at: Moment) {
+        if let Some(participant) = self.topology.get_mut(peer) {
+            participant.progress.queueing.record(now, sent_at);
+        }
+    }
+
     pub fn handle_trouble(&mut self, now: Moment, peer: PeerId, from: Party, kind: TroubleKind) {
         let Some(participant) = self.topology.get_mut(peer) else { return };
         if participant.feeds.iter().any(|feed| feed.from == from) {
@@ -338,6 +342,14 @@ impl Round {
         self.topology.window.start = self.topology.window.start + delay;
         let peers: Vec<PeerId> = self.active_peers().collect();
         self.topology.delay(&peers, delay);
+    }
+
+    /// Until when a peer that has finished should stay silent. After a repair the end rests on a
+    /// short measurement, so it gets a margin.
+    fn silence_end(&self) -> Moment {
+        let booking = self.booking();
+        let is_estimate = self.topology.repaired_at > booking.start;
+        booking.end + if is_estimate { booking.length() / 3 } else { Span::ZERO }
     }
 
     fn repair(&mut self, now: Moment) -> Repair<'_> {

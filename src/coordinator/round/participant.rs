@@ -2,7 +2,7 @@
 
 use fdist_proto::{Activity, BlockRun, Moment, Party, Span, Status, TroubleKind, Window};
 
-use super::rates::RateSamples;
+use super::{queueing::Queueing, rates::RateSamples};
 use crate::model::{fleet::Host, units::Rate};
 
 pub struct Participant {
@@ -54,7 +54,10 @@ pub struct Progress {
     pub present_since: Moment,
     /// When it began to fetch under the current plan, and the chunks that it then held.
     pub began: Option<(Moment, u64)>,
+    /// When a peer upstream of it last got another sender. Earlier rates say nothing of the present.
+    pub disturbed_at: Moment,
     pub samples: RateSamples,
+    pub queueing: Queueing,
     pub failed_fetches: Option<FailedFetches>,
 }
 

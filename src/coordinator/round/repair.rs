@@ -182,6 +182,9 @@ impl<'a> Repair<'a> {
             Feed { from, window, runs: vec![topology.layout.whole()] },
             rate,
         );
+        for behind in topology.subtree(peer) {
+            topology.get_mut(behind).into_iter().for_each(|it| it.progress.disturbed_at = now);
+        }
         Some(window)
     }
 

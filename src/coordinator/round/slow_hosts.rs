@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use fdist_proto::{Moment, Party, PeerId, Span};
 
 use super::{
-    congestion::{NetworkBeliefs, Overall, Recent},
+    congestion::{NetworkBeliefs, Overall, Recent, WORTH_A_SURVEY},
     finding::Finding,
     repair::Repair,
     symptoms::{SLOW_SHARE, Slow},
@@ -25,9 +25,10 @@ const RECOVERED: f64 = 0.8;
 
 #[derive(Default)]
 pub struct SlowHosts {
+    patience: Span,
     pub beliefs: NetworkBeliefs,
     /// Congestion has been reported, and nothing is judged until the round has a new plan.
-    pub is_suspended: bool,
+    is_suspended: bool,
     /// For each sender, the last of its receivers that was slow, and that receiver's rate.
     last_slow: BTreeMap<Party, (PeerId, Rate)>,
     /// The peers that have been found slow. Each is moved out of the others' way only once.
@@ -52,6 +53,10 @@ struct Suspicion {
 }
 
 impl SlowHosts {
+    pub fn new(patience: Span) -> Self {
+        Self { patience, ..Self::default() }
+    }
+
     /// Lets a peer that joins the round again start with a clean record.
     pub fn forget(&mut self, peer: PeerId) {
         self.last_slow.remove(&Party::Peer(peer));
@@ -60,8 +65,11 @@ impl SlowHosts {
 
     /// Starts afresh, for a round that has a new plan.
     pub fn restart(&mut self, beliefs: NetworkBeliefs) {
-        *self =
-            Self { beliefs, suspicions: std::mem::take(&mut self.suspicions), ..Self::default() };
+        *self = Self {
+            beliefs,
+            suspicions: std::mem::take(&mut self.suspicions),
+            ..Self::new(self.patience)
+        };
     }
 
     /// Acts on one slow transfer. `cost` gives the energy that it has made others lose.
@@ -81,11 +89,25 @@ impl SlowHosts {
             repair.report(Finding::Measured(Party::Peer(peer), rate));
             return repair.slow_down(Party::Peer(peer), peer, rate);
         }
+        // Among known switches it would take a survey to find the cause, which costs more than this.
+        let loss = topology.time_left(receiver, rate) - topology.time_left(receiver, planned);
+        // A peer that has just been surveyed is most likely held back by its own disk or processor.
+        let least = WORTH_A_SURVEY * if self.beliefs.surveyed.contains(&peer) { 3 } else { 1 };
+        if self.beliefs.measured.contains(&receiver.host.site) && loss < least {
+            return;
+        }
         let is_alike = |(first, first_rate): &(PeerId, Rate)| {
             *first != peer && (first_rate.0 / rate.0).ln().abs() < -SLOW_SHARE.ln()
         };
         let excused = self.last_slow.insert(from, (peer, rate)).filter(is_alike).map(|it| it.0);
-        if self.beliefs.explains(topology, peer, &slow, excused.is_some(), &self.recent(peer)) {
+        if self.beliefs.explains(
+            topology,
+            peer,
+            &slow,
+            excused.is_some(),
+            &self.recent(peer),
+            (repair.now, self.patience),
+        ) {
             return self.report_congestion(repair);
         }
         let culprit = if excused.is_some() { from } else { Party::Peer(peer) };
@@ -111,16 +133,17 @@ impl SlowHosts {
     }
 
     /// Judges the rates of all participants together, and reports the suspicions that have stood.
-    pub fn review(&mut self, repair: &mut Repair, patience: Span) {
+    pub fn review(&mut self, repair: &mut Repair) {
         if self.is_suspended {
             return;
         }
-        match self.beliefs.overall(repair.topology(), patience) {
+        let patience = self.patience;
+        match self.beliefs.overall(repair.topology(), repair.now, patience) {
             Some(Overall::Congested) => return self.report_congestion(repair),
             Some(Overall::Step(peer, slow)) => self.handle(repair, peer, slow, |_| Joules(0.0)),
             None => {}
         }
-        self.note_server_peak(repair, patience);
+        self.note_server_peak(repair);
         for suspicion in &mut self.suspicions {
             suspicion.follow_up(repair.topology(), patience);
         }
@@ -169,12 +192,12 @@ impl SlowHosts {
     }
 
     /// While the coordinator's first receiver is the only one, its rate is free of any congestion.
-    fn note_server_peak(&mut self, repair: &mut Repair, patience: Span) {
+    fn note_server_peak(&mut self, repair: &mut Repair) {
         let fetching = || repair.topology().due_soon().filter(|(_, it)| it.is_fetching());
         let only = fetching().next().filter(|_| fetching().nth(1).is_none());
         let only = only.filter(|(_, it)| it.sender() == Some(Party::Coordinator));
         if let Some(rate) = only.and_then(|(_, it)| it.progress.samples.since_first_chunks())
-            && repair.now < repair.topology().window.start + patience
+            && repair.now < repair.topology().window.start + self.patience
             && self.beliefs.server_peak.is_none_or(|peak| rate > peak)
         {
             self.beliefs.server_peak = Some(rate);

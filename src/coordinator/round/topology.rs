@@ -26,7 +26,7 @@ pub struct Topology {
     /// Whether every participant has just one sender. Only a tree can be repaired.
     pub is_tree: bool,
     pub network: Network,
-    /// When a participant last got another sender. Rates from before then say nothing of the present.
+    /// When a participant last got another sender.
     pub repaired_at: Moment,
     server: Host,
     participants: BTreeMap<PeerId, Participant>,

@@ -26,6 +26,8 @@ pub struct Delays {
     quiet: Vec<Option<f64>>,
     /// The least delay that shows a queue, in seconds.
     pub threshold: f64,
+    /// Whether queues have formed, or most hosts sent their load. Very busy ones do not.
+    pub was_loaded: bool,
     hold: Span,
 }
 
@@ -59,14 +61,21 @@ impl Delays {
         };
         let rows = hosts.clone().map(row).collect();
         let quiet = hosts.map(|host| quiet_of(host).reduce(f64::min)).collect();
-        let mut delays =
-            Self { landmarks, rows, quiet, threshold: 0.0, hold: outcome.step.timing.hold };
+        let mut delays = Self {
+            landmarks,
+            rows,
+            quiet,
+            threshold: 0.0,
+            was_loaded: outcome.was_loaded(),
+            hold: outcome.step.timing.hold,
+        };
         // Most landmarks have a neighbour, and the delay to that one is noise.
         let least = |index| delays.seconds_to(index).reduce(f64::min);
         let noise = quantile((0..delays.landmarks.len()).filter_map(least).collect(), 0.25);
         let threshold = NOISE_FACTOR * noise.unwrap_or(0.0);
         let floor = (PACKETS / port).0.clamp(PACKETS_TIME.0, PACKETS_TIME.1);
         delays.threshold = threshold.clamp(floor, ALWAYS_A_QUEUE);
+        delays.was_loaded |= delays.longest().as_secs_f64() > 2.0 * ALWAYS_A_QUEUE;
         delays
     }
 

@@ -24,7 +24,9 @@ const MOST_UNRELIABLE: f64 = 0.1;
 /// Two hosts share a group if every ring puts them with the same landmarks, and the last ring has
 /// any for them.
 pub fn sort(rings: &[Delays]) -> Groups {
-    let claims: Vec<_> = rings.iter().map(claims).collect();
+    let has_load = rings.iter().any(|ring| ring.was_loaded);
+    let claims: Vec<_> =
+        rings.iter().filter(|ring| ring.was_loaded || !has_load).map(claims).collect();
     let mut groups = Groups::default();
     for claims in &claims {
         let torn = || (0..claims.len()).filter(|host| claims[*host].len() > 1);

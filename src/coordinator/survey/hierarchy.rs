@@ -57,11 +57,11 @@ impl<'a> Builder<'a> {
         let is_complete = |ring: &&Delays| {
             let has_landmark =
                 |group: &Vec<usize>| group.iter().any(|it| ring.landmarks.contains(it));
-            ring.was_held_long_enough() && groups.iter().all(has_landmark)
+            ring.was_loaded && ring.was_held_long_enough() && groups.iter().all(has_landmark)
         };
         let mut rings: Vec<_> = all.iter().filter(is_complete).collect();
         if rings.is_empty() {
-            rings.extend(all.last());
+            rings.extend(all.iter().rfind(|ring| ring.was_loaded).or(all.last()));
         }
         let mut tree = Tree::new(all.first().map_or(0, Delays::hosts));
         tree.place(&groups[0], Tree::ROOT);

@@ -14,7 +14,7 @@ mod suspects;
 mod tree;
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
+    collections::BTreeMap,
     net::{IpAddr, SocketAddr},
 };
 
@@ -31,7 +31,7 @@ use self::{
 use super::{
     context::Context,
     host_model::{self, PAYLOAD_SHARE},
-    io::Action,
+    io::{Action, StreamId},
     map::Map,
     measured::{Found, FoundNode},
 };
@@ -44,8 +44,9 @@ pub struct Survey {
     id: SurveyId,
     plan: SurveyPlan,
     started: Moment,
-    /// The hosts that have been told to join.
-    asked: BTreeSet<Party>,
+    /// The hosts that have been told to join, each with the stream on which it was. A peer leaves the
+    /// survey when that stream ends.
+    asked: BTreeMap<Party, Option<StreamId>>,
     stage: Stage,
     deadline: Moment,
     bytes: Bytes,
@@ -64,8 +65,6 @@ struct Probing {
     procedure: Procedure,
     number: u32,
     outcome: Outcome,
-    /// How many hosts have yet to give their results.
-    awaited: usize,
 }
 
 /// What a survey has done.
@@ -89,7 +88,7 @@ impl Survey {
             id: SurveyId(cx.next_revision()),
             plan,
             started: cx.now,
-            asked: BTreeSet::new(),
+            asked: BTreeMap::new(),
             stage: Stage::Joining(BTreeMap::new()),
             deadline: cx.now + cx.settings.patience,
             bytes: Bytes(0),
@@ -103,7 +102,7 @@ impl Survey {
     pub fn handle_reply(&mut self, from: Party, reply: SurveyReply) {
         match (&mut self.stage, reply) {
             (Stage::Joining(ports), SurveyReply::Joined { survey, port })
-                if survey == self.id && self.asked.contains(&from) =>
+                if survey == self.id && self.asked.contains_key(&from) =>
             {
                 ports.insert(from, port);
             }
@@ -115,7 +114,6 @@ impl Survey {
                 if let Some(host) = host.filter(|it| step.involves(*it) && results[*it].is_none()) {
                     result.round_trips.truncate(step.targets[host].len());
                     results[host] = Some(result);
-                    probing.awaited -= 1;
                 }
             }
             _ => {}
@@ -136,8 +134,8 @@ impl Survey {
                     let procedure = self.procedure(cx, &hosts);
                     (hosts, addresses, procedure, 0)
                 }
-                Stage::Probing(probing) if is_due || probing.awaited == 0 => {
-                    let Probing { hosts, addresses, mut procedure, number, outcome, .. } = *probing;
+                Stage::Probing(probing) if is_due || self.has_all_results(cx, &probing) => {
+                    let Probing { hosts, addresses, mut procedure, number, outcome } = *probing;
                     self.bytes = self.bytes + outcome.bytes_sent();
                     procedure.record(&outcome);
                     (hosts, addresses, procedure, number + 1)
@@ -158,20 +156,19 @@ impl Survey {
             send(cx, *host, SurveyOrder::Step(order));
         }
         // A host with nothing to do gets an order too, which renews its lease.
-        for host in self.asked.iter().filter(|host| !hosts.contains(host)) {
+        for host in self.asked.keys().filter(|host| !hosts.contains(host)) {
             send(cx, *host, SurveyOrder::Step(idle.clone()));
         }
         self.deadline = cx.now + step.timing.length() + ANSWER_WAIT + cx.settings.patience / 2;
-        let awaited = (0..hosts.len()).filter(|host| step.involves(*host)).count();
         let outcome = Outcome { step, results: vec![None; hosts.len()] };
-        let probing = Probing { hosts, addresses, procedure, number, outcome, awaited };
+        let probing = Probing { hosts, addresses, procedure, number, outcome };
         self.stage = Stage::Probing(Box::new(probing));
         None
     }
 
     /// Lets every host go.
     pub fn dismiss(self, cx: &mut Context) {
-        for host in self.asked {
+        for host in self.asked.into_keys() {
             send(cx, host, SurveyOrder::Leave(self.id));
         }
     }
@@ -179,18 +176,24 @@ impl Survey {
     /// Tells each host to join as soon as it is connected.
     fn ask_to_join(&mut self, cx: &mut Context) {
         let SurveyPlan { hosts, bystanders, job, .. } = &self.plan;
-        if !matches!(self.stage, Stage::Joining(_))
-            || self.asked.len() == hosts.len() + bystanders.len()
-        {
-            return;
-        }
+        let Stage::Joining(ports) = &mut self.stage else { return };
         let key = Hash::of(&[&cx.settings.secret.0[..], &self.id.0.to_le_bytes()].concat());
         for host in hosts.iter().chain(bystanders) {
-            let join = SurveyOrder::Join { survey: self.id, job: *job, key };
-            if !self.asked.contains(host) && send(cx, *host, join) {
-                self.asked.insert(*host);
+            let (join, stream) =
+                (SurveyOrder::Join { survey: self.id, job: *job, key }, stream_of(cx, *host));
+            if self.asked.get(host) != Some(&stream) && send(cx, *host, join) {
+                self.asked.insert(*host, stream);
+                ports.remove(host);
             }
         }
+    }
+
+    fn has_all_results(&self, cx: &Context, Probing { hosts, outcome, .. }: &Probing) -> bool {
+        (0..hosts.len()).all(|host| {
+            outcome.results[host].is_some()
+                || !outcome.step.involves(host)
+                || self.asked.get(&hosts[host]) != Some(&stream_of(cx, hosts[host]))
+        })
     }
 
     fn has_joined(&self, ports: &BTreeMap<Party, Option<u16>>) -> bool {
@@ -284,6 +287,10 @@ fn leave_out_lone_named(cx: &Context, found: &mut Found) {
         let is_lone = |own| switches.iter().filter(|it| **it == own).count() == 1;
         !(inner[*node] && host.peer().is_some() && named(host).is_some_and(is_lone))
     });
+}
+
+fn stream_of(cx: &Context, host: Party) -> Option<StreamId> {
+    cx.roster.stream(host.peer()?)
 }
 
 /// Sends the order if the host is connected, and says whether it is.

@@ -4,20 +4,25 @@
 
 use std::collections::BTreeSet;
 
-use fdist_proto::{MAX_TARGETS, Span};
+use fdist_proto::{LONGEST_STEP, MAX_TARGETS, Span};
 
 use super::{
     delays::Delays,
     groups::{self, Groups},
-    step::{Flow, Outcome, Step, Timing},
+    step::{Flow, Outcome, Step, Timing, median},
 };
 use crate::model::units::Rate;
 
 const LOAD_SHARE: f64 = 0.85;
-/// Among at most this many hosts, all are landmarks.
-const ALL_LANDMARKS: usize = 32;
-/// Otherwise the first ring has this many, and each later one up to twice as many as the one before.
-const FIRST_LANDMARKS: usize = 16;
+/// Among at most this many hosts, all are landmarks. Otherwise there are as few as will do, because
+/// each pair of hosts that meet for the first time costs a broadcast.
+const ALL_LANDMARKS: usize = 20;
+/// The fewest hosts that become landmarks at a time.
+const NEW_LANDMARKS: usize = 4;
+/// A ring's quiet part lasts at least this long for each pair that meets for the first time.
+const FIRST_MEETING: Span = Span(40);
+/// A host is given up once it has reached no landmark in this many rings.
+const TRIES: usize = 2;
 /// With two landmarks in each group, one cannot lie unnoticed.
 const LANDMARKS_PER_GROUP: usize = 2;
 const MOST_RINGS: usize = 6;
@@ -59,7 +64,7 @@ impl Rings {
         }
         self.random.shuffle(&mut self.order);
         self.landmarks = self.choose_landmarks();
-        self.tried.extend(&self.landmarks);
+        let new = self.landmarks.iter().filter(|it| self.tried.insert(**it)).count();
         let next = self.order.iter().cycle().skip(1);
         let flow = |(&from, &to): (&usize, &usize)| Flow {
             from,
@@ -67,12 +72,13 @@ impl Rings {
             rate: ports[from].min(ports[to]) * LOAD_SHARE,
         };
         let flows = self.order.iter().zip(next).map(flow).collect();
-        let hold = self.delays.last().map_or(FIRST_HOLD, |last| {
-            let longest = last.longest();
-            if last.was_held_long_enough() { longest } else { longest * 3 / 2 }
-        });
+        let last = self.delays.iter().rfind(|ring| ring.was_loaded);
+        let hold = last.map_or(FIRST_HOLD, |last| last.longest() * 3 / 2);
         let partners = self.order.len() + self.landmarks.len();
         let mut timing = Timing::new(port, partners, hold.max(SHORTEST_HOLD));
+        timing.quiet = timing
+            .quiet
+            .max((FIRST_MEETING * (new * self.order.len()) as u64).min(LONGEST_STEP / 5));
         if self.delays.is_empty() {
             timing.quiet = timing.quiet + DRAIN;
         }
@@ -85,8 +91,10 @@ impl Rings {
 
     pub fn record(&mut self, outcome: &Outcome, port: Rate) {
         let delays = Delays::new(outcome, self.landmarks.clone(), port);
-        self.order.retain(|host| delays.has_reached(*host));
         self.delays.push(delays);
+        let recent = || self.delays.iter().rev().take(TRIES);
+        self.order
+            .retain(|host| self.delays.len() < TRIES || recent().any(|it| it.has_reached(*host)));
         self.groups = groups::sort(&self.delays);
         self.order.retain(|host| !self.groups.unreliable.contains(host));
     }
@@ -96,7 +104,10 @@ impl Rings {
     pub fn root(&self) -> Option<usize> {
         let largest = self.groups.several.iter().max_by_key(|group| group.len());
         let fallback = largest.unwrap_or(&self.groups.alone).first().copied();
-        self.root.filter(|root| self.order.contains(root) && !self.delays.is_empty()).or(fallback)
+        let is_usable = |root: &usize| {
+            self.order.contains(root) && self.delays.iter().any(|it| it.has_reached(*root))
+        };
+        self.root.filter(is_usable).or(fallback)
     }
 
     fn is_enough(&self, thorough: bool) -> bool {
@@ -115,7 +126,9 @@ impl Rings {
             let landmarks = group.iter().filter(|host| last.landmarks.contains(host));
             landmarks.count() >= self.landmarks_per_group()
         };
-        self.delays.len() >= fewest
+        self.delays.iter().filter(|ring| ring.was_loaded).count() >= fewest
+            && last.was_loaded
+            && self.order.iter().all(|host| self.delays.len() >= TRIES || last.has_reached(*host))
             && self.untried().next().is_none()
             && several.iter().all(is_confirmed)
             && (is_one_switch || last.was_held_long_enough())
@@ -129,11 +142,16 @@ impl Rings {
         let mut chosen: Vec<_> =
             self.order.iter().copied().filter(|it| Some(*it) == self.root).collect();
         for group in &self.groups.several {
-            let members =
-                self.order.iter().filter(|it| group.contains(it) && Some(**it) != self.root);
-            chosen.extend(members.take(self.landmarks_per_group()));
+            let mut members = group.clone();
+            members.sort_by_key(|host| (Some(*host) != self.root, !self.tried.contains(host)));
+            members.truncate(self.landmarks_per_group());
+            chosen.extend(members.into_iter().filter(|host| Some(*host) != self.root));
         }
-        let more = FIRST_LANDMARKS << self.delays.len();
+        // The switches that are still missing are taken to be as large as those that were found.
+        let size = median(self.groups.several.iter().map(|group| group.len() as f64));
+        let missing = self.untried().count() as f64 / size.unwrap_or(f64::INFINITY);
+        let more =
+            NEW_LANDMARKS.max((2.0 * missing) as usize).max(self.delays.len() * NEW_LANDMARKS);
         chosen.extend(self.untried().filter(|host| Some(*host) != self.root).take(more));
         chosen.truncate(MAX_TARGETS);
         chosen

@@ -13,13 +13,15 @@ use crate::model::units::{Bytes, Rate};
 
 /// The load warms up for as long as a port takes to send this much, which is more than a switch
 /// holds for one link.
-const WARM_UP: Bytes = Bytes(300_000);
+const WARM_UP: Bytes = Bytes(250_000);
 const WARM_UP_RANGE: (Span, Span) = (Span::millis(50), Span::millis(400));
 /// The shares of a landmark's port that pings may take, without load and beside it.
 const QUIET_SHARE: f64 = 0.4;
 const LOADED_SHARE: f64 = 0.11;
 /// A load has got through if this share of it has.
 pub const UNHINDERED: f64 = 0.85;
+/// A step has had its load if most senders reached this share of their rates.
+const LOADED: f64 = 0.7;
 const SHORTEST_QUIET: Span = Span::millis(15);
 const SHORTEST_PINGING: Span = Span::millis(30);
 
@@ -130,10 +132,7 @@ impl Outcome {
     /// What the path let through of the flow. If a busy sender fell short of its rate and nothing
     /// was lost, that was not due to the path.
     pub fn passed(&self, flow: &Flow) -> Option<Rate> {
-        let Timing { quiet, .. } = self.step.timing;
-        let bytes = Bytes(self.results[flow.from].as_ref().map_or(0, |result| result.sent_bytes));
-        let sent = Rate(bytes.bits() / (self.step.timing.length() - quiet).as_secs_f64());
-        let received = self.received(flow)?;
+        let (sent, received) = (self.sent(flow), self.received(flow)?);
         let was_short = sent.0 > 0.0 && sent < flow.rate * UNHINDERED;
         Some(if was_short && received >= sent * UNHINDERED { flow.rate } else { received })
     }
@@ -142,6 +141,16 @@ impl Outcome {
     pub fn deliveries(&self, measure: fn(&Self, &Flow) -> Option<Rate>) -> Vec<Flow> {
         let delivered = |flow: &Flow| Some(Flow { rate: measure(self, flow)?, ..*flow });
         self.step.flows.iter().filter_map(delivered).collect()
+    }
+
+    /// Whether most senders have kept to their rates.
+    pub fn was_loaded(&self) -> bool {
+        median(self.step.flows.iter().map(|flow| self.sent(flow) / flow.rate)) >= Some(LOADED)
+    }
+
+    fn sent(&self, flow: &Flow) -> Rate {
+        let bytes = Bytes(self.results[flow.from].as_ref().map_or(0, |result| result.sent_bytes));
+        Rate(bytes.bits() / (self.step.timing.length() - self.step.timing.quiet).as_secs_f64())
     }
 
     /// The load that all hosts sent together.

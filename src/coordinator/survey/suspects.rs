@@ -20,6 +20,8 @@ const FULL_DUPLEX: f64 = 1.5;
 /// A suspect shares a radio if its pings wait for this share of what they did in the rings.
 const SHARED_DELAY: f64 = 0.2;
 const MOST_STEPS: usize = 12;
+/// After this many sound suspects in a row, the others are taken to be due to noise too.
+const SOUND_IN_A_ROW: usize = 4;
 const HOLD: Span = Span::millis(30);
 
 pub struct SuspectTests {
@@ -31,6 +33,8 @@ pub struct SuspectTests {
     /// The suspects that share with no other, each with what it carried both ways at once.
     lone: Vec<(usize, Rate)>,
     steps_left: usize,
+    /// How many suspects in a row have turned out to be sound.
+    sound: usize,
     /// The suspects of the running step, each with its helper.
     running: Vec<(usize, usize)>,
     /// The hosts whose own link is slow, each with its rate.
@@ -48,6 +52,7 @@ impl SuspectTests {
             untested: suspects,
             lone: Vec::new(),
             steps_left: MOST_STEPS,
+            sound: 0,
             running: Vec::new(),
             slow: Vec::new(),
         }
@@ -59,6 +64,9 @@ impl SuspectTests {
 
     /// The next step that loads suspects both ways, if one is needed and allowed.
     pub fn sharing_step(&mut self, tree: &mut Tree, port: Rate) -> Option<Step> {
+        if self.sound >= SOUND_IN_A_ROW {
+            self.untested.clear();
+        }
         let mut picked: Vec<usize> = self.untested.iter().map(|suspect| suspect.host).collect();
         picked.sort_by_key(|host| tree.node_of(*host));
         picked.dedup_by_key(|host| tree.node_of(*host));
@@ -98,8 +106,10 @@ impl SuspectTests {
                 continue;
             };
             if carried >= self.flow(helper, tested).rate * 2.0 * UNHINDERED {
+                self.sound += 1;
                 continue;
             }
+            self.sound = 0;
             let shares = |other: &mut Suspect| {
                 outcome.step.targets[other.host] == [helper] && has_waited(other, outcome, ring)
             };

@@ -15,6 +15,9 @@ const MAX_LOAD: f64 = 10e9;
 /// A tick lasts as long as this many packets, because larger bursts would overflow a shallow queue
 /// and then leave it empty.
 const PACKETS_PER_TICK: f64 = 4.0;
+/// A tick that would be longer than this is doubled. So slow a link has no shallow queue, and a
+/// thread that wakes half as often keeps its pace better on a busy machine.
+const SLOW_TICK: Span = Span::millis(4);
 /// A late tick sends at most the packets of this many ticks.
 const CATCH_UP_TICKS: f64 = 2.0;
 
@@ -42,6 +45,7 @@ impl Pacer {
         let cap = max_rate.map_or(f64::INFINITY, |rate| rate.0 / (LOAD_PAYLOAD_BYTES * 8) as f64);
         let packets_per_second = ((load.rate as f64).min(MAX_LOAD) / frame_bits).min(cap);
         let tick = Span::from_secs_f64(PACKETS_PER_TICK / packets_per_second);
+        let tick = if tick > SLOW_TICK { tick * 2 } else { tick };
         let tick = tick.clamp(SHORTEST_TICK, LONGEST_TICK);
         Self { to: load.to, tick, packets_per_second, credit: 0.0, last_taken: None }
     }

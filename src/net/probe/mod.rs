@@ -32,7 +32,7 @@ pub const PROBE_PORT: u16 = 7462;
 
 /// The bounds on the pause between two wake-ups of the thread while load flows.
 const SHORTEST_TICK: Span = Span::millis(1);
-const LONGEST_TICK: Span = Span::millis(5);
+const LONGEST_TICK: Span = Span::millis(10);
 const REPLY_BACKLOG: usize = 4;
 
 /// Carries out a daemon's survey orders. Between surveys it has neither a socket nor a thread.

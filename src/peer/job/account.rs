@@ -2,8 +2,8 @@
 //! repeated until the coordinator acknowledges ("settles") it.
 
 use fdist_proto::{
-    Activity, FromPeer, Moment, Party, PeerMessage, SetAsideList, Span, Status, TransferRecord,
-    TroubleKind,
+    Activity, FromPeer, Moment, Party, PeerMessage, SetAsideList, Span, Status, StatusTime,
+    TransferRecord, TroubleKind,
 };
 
 use super::{Job, hand_in::HandIn};
@@ -145,6 +145,9 @@ impl Job {
         if news || self.heartbeat_at().is_some_and(|at| now >= at) {
             self.reporting.last_status = Some((now, status));
             out.send(FromPeer::Status { job, status });
+            if status.revision != 0 && now - self.reporting.news_at < WATCHED {
+                out.push(Action::Send(PeerMessage::StatusTime(StatusTime { job, sent_at: now })));
+            }
         }
         if let Some((from, kind)) = self.reporting.trouble.take() {
             out.send(FromPeer::Trouble { job, revision: status.revision, from, kind });

@@ -8,7 +8,7 @@ use super::offices::{Office, Outcome, campus, office, radio, row, scattered, swi
 use crate::{
     model::{
         fleet::{HostIndex, SERVER},
-        job::{FaultKind, JobState},
+        job::{FaultKind, JobSpec, JobState},
         map::{Remedy, Source, SwitchKind},
         network::Switch,
         units::Bytes,
@@ -159,8 +159,7 @@ fn a_machine_that_was_off_is_placed_on_its_first_night() {
         peer.groups.push("most".into());
     }
     let mut office = Office::new(&scenario);
-    let spec =
-        crate::model::job::JobSpec { targets: vec!["most".into()], ..scenario.job("early", 1) };
+    let spec = JobSpec { targets: vec!["most".into()], ..scenario.job("early", 1) };
     office.world.push_overnight(spec).unwrap();
     let before = office.world.database().network.nodes.keys().copied().collect::<Vec<_>>();
     let outcome = office.night();
@@ -346,51 +345,4 @@ fn groups(places: impl Iterator<Item = (HostIndex, u32)>) -> BTreeSet<Vec<HostIn
     let mut groups = BTreeMap::<_, Vec<_>>::new();
     places.for_each(|(host, place)| groups.entry(place).or_default().push(host));
     groups.into_values().collect()
-}
-
-fn dump(office: &Office) {
-    let view = office.world.server.coordinator().network();
-    for (index, switch) in view.switches.iter().enumerate() {
-        let mut zones = BTreeMap::<u32, usize>::new();
-        for host in view.hosts.iter().filter(|it| it.switch as usize == index) {
-            *zones
-                .entry(office.scenario.fleet.hosts[host.party.peer().map_or(SERVER, host_of)].zone)
-                .or_default() += 1;
-        }
-        let first = zones.keys().next().copied().unwrap_or(0);
-        let whole = office.scenario.fleet.hosts.iter().filter(|it| it.zone == first).count();
-        let rate = switch.rate.map_or(0.0, |it| it.0.0 / 1e6);
-        let odd = if switch.kind == SwitchKind::Radio {
-            !(150.0..250.0).contains(&rate)
-        } else {
-            rate < 700.0
-        };
-        if std::env::var("DUMP").is_ok() && (zones.len() != 1 || zones[&first] != whole || odd) {
-            println!(
-                "   {index} {} parent {:?} {rate:.0} {zones:?}",
-                switch.name,
-                switch.parent.map(|it| it.0)
-            );
-        }
-    }
-}
-
-#[test]
-#[ignore]
-fn debug_campus() {
-    let var = |name| std::env::var(name).unwrap().parse::<u64>().unwrap();
-    let queue = if var("SHALLOW") == 1 { Queue::SHALLOW } else { Queue::DEEP };
-    let scenario =
-        Scenario { queue, max_awake: var("AWAKE"), ..campus(var("PEERS") as u32, var("SEED")) };
-    let mut office = Office::new(&scenario);
-    for night in 0..var("NIGHTS") {
-        if night == 0 && var("MANUAL") == 1 {
-            let world = &mut office.world;
-            world.server.administer(&mut world.agenda, |it, now| it.survey(now)).unwrap();
-            world.run_until(world.now() + Span::seconds(120));
-        } else {
-            println!("{}", summary(&office.night()));
-        }
-        dump(&office);
-    }
 }
