@@ -17,23 +17,37 @@ const CLEARLY_FASTER: f64 = 1.15;
 /// A learned rate is forgotten if no transfer has confirmed it for this long.
 const LIFETIME: Span = Span::seconds(14 * 24 * 3600);
 
-/// Learns from the largest download in a peer's account.
-pub(super) fn learn(cx: &mut Context, peer: PeerId, account: &Account) {
+/// Learns from the largest download in a peer's account. `sender` is the one that its round gave it.
+///
+/// Only the peer's own rate rests on its word alone. Of the links on the way, it is believed no more
+/// than the ports at the two ends can carry.
+pub(super) fn learn_from_download(
+    cx: &mut Context,
+    peer: PeerId,
+    account: &Account,
+    sender: Option<Party>,
+) {
     let downloads = account.transfers.iter().filter(|it| it.direction == Direction::Received);
     let Some(transfer) = downloads.max_by_key(|transfer| transfer.bytes) else { return };
     let Some(shown) = Shown::by(transfer) else { return };
     correct(cx, Party::Peer(peer), shown);
-    if transfer.partner == Party::Coordinator {
-        correct(cx, Party::Coordinator, shown);
-        let peak = cx.roster.learned(Party::Coordinator).and_then(|learned| learned.peak_rate);
-        let unproven = host_model::server(cx).upload * SLOW_SHARE;
-        if shown.rate > peak.map_or(unproven, |peak| peak * CLEARLY_FASTER) {
-            cx.roster.learn(Party::Coordinator, |learned| learned.peak_rate = Some(shown.rate));
-        }
+    let ends = [transfer.partner, Party::Peer(peer)];
+    if sender == Some(transfer.partner)
+        && let [Some(from), Some(to)] = ends.map(|end| cx.roster.learned(end)?.node)
+    {
+        let ports = ends.map(|end| host_model::stated_link(cx, end).rate);
+        cx.measured.raise_rates(from, to, shown.rate.min(ports[0]).min(ports[1]));
     }
-    let node = |party| cx.roster.learned(party)?.node;
-    if let Some((from, to)) = node(transfer.partner).zip(node(Party::Peer(peer))) {
-        cx.measured.raise_rates(from, to, shown.rate);
+}
+
+/// Learns from one of the coordinator's own uploads.
+pub(super) fn learn_from_upload(cx: &mut Context, upload: &TransferRecord) {
+    let Some(shown) = Shown::by(upload).filter(|_| upload.complete) else { return };
+    correct(cx, Party::Coordinator, shown);
+    let peak = cx.roster.learned(Party::Coordinator).and_then(|learned| learned.peak_rate);
+    let unproven = host_model::server(cx).upload * SLOW_SHARE;
+    if shown.rate > peak.map_or(unproven, |peak| peak * CLEARLY_FASTER) {
+        cx.roster.learn(Party::Coordinator, |learned| learned.peak_rate = Some(shown.rate));
     }
 }
 

@@ -61,10 +61,11 @@ async fn what_was_set_aside_precedes_the_account_and_a_cut_off_install_is_listed
     fleet.peers[0].daemon.restart();
 
     let mut coordinator = StandIn::connect(&fleet, address).await;
-    let PeerMessage::SetAside(set_aside) = coordinator.expect(Some).await else { panic!() };
+    let of_job = |message| (!matches!(message, PeerMessage::Attachment(_))).then_some(message);
+    let PeerMessage::SetAside(set_aside) = coordinator.expect(of_job).await else { panic!() };
     let kept = fleet.peers[0].dest.join(".fdist-kept-1-app");
     assert_eq!(set_aside.items, [SetAside::new(text(&kept), SetAsideReason::NotPublishedByFdist)]);
-    let next = coordinator.expect(Some).await;
+    let next = coordinator.expect(of_job).await;
     assert!(
         matches!(next, PeerMessage::Base(FromPeer::Account { job, .. }) if job == set_aside.job)
     );

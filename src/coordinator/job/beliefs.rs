@@ -18,8 +18,8 @@ use crate::{
 
 /// Fewer peers than this cannot congest their site.
 pub const FEWEST_PEERS: usize = 3;
-/// A peer that a survey could not place is not the reason for another for this long. A site in which
-/// a job's survey found no bottleneck is taken to have none for as long.
+/// A peer that a survey could not place is not the reason for another for this long. Nor is mild
+/// slowness, in a site in which a job's survey has found no bottleneck.
 const RETRY_AFTER: Span = Span::seconds(7 * 24 * 3600);
 /// After a survey that found nothing new, mild slowness in its site is accepted until the next night.
 const TOLERATED_FOR: Span = Span::seconds(20 * 3600);
@@ -34,7 +34,7 @@ pub fn about(cx: &Context, map: &Map, peers: &[PeerId]) -> NetworkBeliefs {
         unplaced: peers.iter().copied().filter(|peer| needs_place(cx, map, *peer)).collect(),
         ..NetworkBeliefs::default()
     };
-    let mut counts = BTreeMap::<&Option<String>, u64>::new();
+    let mut counts = BTreeMap::<&Option<String>, usize>::new();
     for peer in peers.iter().filter(|peer| !is_on_loopback(cx, **peer)) {
         if let Some(switch) = map.switch_of(Party::Peer(*peer)) {
             *counts.entry(&switch.site).or_default() += 1;
@@ -43,17 +43,15 @@ pub fn about(cx: &Context, map: &Map, peers: &[PeerId]) -> NetworkBeliefs {
     for (number, site) in (0..).zip(map.sites()) {
         let last = cx.measured.surveys().iter().find(|it| it.site == *site);
         let last = last.filter(|it| it.job.is_some() && it.peers > it.unreached);
-        let within = |span| last.filter(|last| cx.now - last.window.end < span);
-        let (peers, is_measured) =
-            (counts.get(site).copied().unwrap_or(0), cx.measured.has_bottlenecks(site));
-        let was_as_large =
-            within(RETRY_AFTER).is_some_and(|it| 2 * it.peers >= peers.min(cx.settings.max_awake));
-        if peers >= FEWEST_PEERS as u64 && (is_measured || !was_as_large) {
+        let is_measured = cx.measured.has_bottlenecks(site);
+        let is_tolerated = last.is_some_and(|last| match is_measured {
+            true => last.placed == 0 && cx.now - last.window.end < TOLERATED_FOR,
+            false => cx.now - last.window.end < RETRY_AFTER,
+        });
+        if counts.get(site).is_some_and(|peers| *peers >= FEWEST_PEERS) {
             beliefs.congestible.insert(number);
             beliefs.measured.extend(is_measured.then_some(number));
-            beliefs
-                .tolerated
-                .extend(within(TOLERATED_FOR).filter(|it| it.placed == 0).map(|_| number));
+            beliefs.tolerated.extend(is_tolerated.then_some(number));
         }
     }
     beliefs

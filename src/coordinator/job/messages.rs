@@ -138,10 +138,11 @@ impl Job {
     }
 
     pub fn handle_account(&mut self, cx: &mut Context, peer: PeerId, account: Account) {
+        let sender = self.round().and_then(|round| round.sender_of(peer));
         let Some(member) = self.members.ledger.member_mut(peer) else { return };
         let (state, outcome) = (member.state, account.outcome.clone());
         if outcome == Some(Outcome::Published) {
-            rates::learn(cx, peer, &account);
+            rates::learn_from_download(cx, peer, &account, sender);
         }
         member.host.account = account;
         match outcome {
@@ -213,6 +214,7 @@ impl Job {
         complete: bool,
     ) {
         if let Some(upload) = self.uploads.ended(cx.now, transfer, bytes, complete) {
+            rates::learn_from_upload(cx, &upload);
             self.members.ledger.add_upload(upload);
         }
         cx.outbox.upload(self.uploads.grant(cx.now));

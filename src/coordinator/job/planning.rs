@@ -1,6 +1,6 @@
 //! Planning the next round of a job, and finding a time for it.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use fdist_proto::{Party, PeerId, Span, Window};
 
@@ -11,7 +11,7 @@ use crate::{
         context::Context,
         draft::{Draft, live_request},
         map::Map,
-        round::Round,
+        round::{Replan, Round},
         survey,
     },
     model::{
@@ -47,19 +47,24 @@ pub fn draft(
     plan_for(cx, members, map, cohort.peers, cohort.prepared, request).map(Some)
 }
 
-/// Chains the peers of the running wave anew, with at most `wave_size` of them at a time.
+/// Chains the peers of one site's running wave anew, with at most `wave_size` of them at a time.
 /// `surveyed` says how often each peer has been surveyed in this round.
 pub fn replan(
     cx: &Context,
     members: &Members,
     round: &mut Round,
     map: &Map,
-    wave: &BTreeSet<PeerId>,
+    mut peers: Vec<PeerId>,
     surveyed: &BTreeMap<PeerId, u32>,
     wave_size: Option<u64>,
 ) {
-    let lacking = round.active_peers().filter(|peer| round.bytes_left(*peer) > 0);
-    let (mut peers, later): (Vec<_>, Vec<_>) = lacking.partition(|peer| wave.contains(peer));
+    peers.retain(|peer| round.is_active(*peer) && round.bytes_left(*peer) > 0);
+    let site_of = |peer: &PeerId| map.switch_of(Party::Peer(*peer)).map(|switch| &switch.site);
+    let Some(site) = peers.first().map(site_of) else { return };
+    let is_later = |peer: &PeerId| {
+        round.starts_later(cx.now, *peer) && site_of(peer) == site && !peers.contains(peer)
+    };
+    let later: Vec<_> = round.active_peers().filter(is_later).collect();
     let has_newcomers = later.iter().any(|peer| beliefs::needs_place(cx, map, *peer));
     let relays = |peer: &PeerId| host_of(cx, members, map, *peer).is_some_and(|it| it.can_relay);
     let candidates = peers.iter().copied().filter(|peer| has_newcomers && relays(peer));
@@ -82,7 +87,7 @@ pub fn replan(
     });
     // If the planner refuses, the old plan still delivers.
     if let Ok(draft) = draft.transpose() {
-        round.replan(cx.now, draft.as_ref(), &landmarks, &postponed);
+        round.replan(cx.now, &Replan { draft, landmarks, postponed, later });
     }
 }
 

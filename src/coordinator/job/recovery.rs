@@ -22,7 +22,7 @@ use crate::{
     },
     model::{
         job::{Fault, FaultKind},
-        map::{Congestion, Remedy, Source, SwitchKind},
+        map::{Congestion, MappedSwitch, Remedy, Source, SwitchKind},
     },
 };
 
@@ -110,7 +110,7 @@ impl Recovery {
                 || wave.peers.iter().all(|it| !round.is_active(*it) || is_at_hand(cx, *it)))
             && let Stage::Gathering(mut trouble) = std::mem::take(&mut self.stage)
         {
-            trouble.wave.peers.retain(|it| round.is_active(*it) && is_at_hand(cx, *it));
+            trouble.narrow(cx, round, map);
             let surveys = self.start_surveys(cx, members, map, &trouble);
             self.stage = Stage::Surveying { trouble, surveys };
         }
@@ -129,8 +129,10 @@ impl Recovery {
             *map = Map::new(cx);
             round.set_map(cx, map);
             self.conclude(cx, members, round, &trouble, results.into_iter().flatten().collect());
-            let (wave, wave_size) = (&trouble.wave.peers, self.limit_for(&trouble.wave));
-            planning::replan(cx, members, round, map, wave, &self.surveyed, wave_size);
+            let wave_size = self.limit_for(&trouble.wave);
+            for peers in by_site(map, &trouble.wave.peers).into_values() {
+                planning::replan(cx, members, round, map, peers, &self.surveyed, wave_size);
+            }
             booking::book_map(&mut members.ledger, map);
             let beliefs = beliefs::about(cx, map, &round.active_peers().collect::<Vec<_>>());
             round.believe(NetworkBeliefs {
@@ -139,7 +141,7 @@ impl Recovery {
                 ..beliefs
             });
         } else {
-            round.stop_asking_for(&trouble.wave.peers);
+            round.stop_asking_for(&round.current_wave(cx.now).peers);
         }
         surveys
     }
@@ -164,23 +166,16 @@ impl Recovery {
             .peers
             .iter()
             .partition(|it| cx.roster.get(**it).is_some_and(survey::is_able));
-        let mut sites = BTreeMap::<_, Vec<PeerId>>::new();
-        for peer in &able {
-            if let Some(switch) =
-                map.switch_of(Party::Peer(*peer)).filter(|it| is_probed(it.kind, it.source))
-            {
-                sites.entry(switch.site.clone()).or_default().push(*peer);
-            }
+        let mut sites = by_site(map, &able);
+        for peers in sites.values_mut() {
+            peers.retain(|peer| map.switch_of(Party::Peer(*peer)).is_some_and(is_probed));
         }
         sites.retain(|_, peers| {
             let is_worn =
                 |peer: &&PeerId| self.surveyed.get(peer).is_some_and(|it| *it >= MOST_SURVEYS);
             let new = peers.iter().filter(|peer| needs_place(cx, map, **peer)).count();
-            let is_needed = match trouble.is_congestion {
-                true => peers.iter().any(|peer| trouble.wave.slow.contains(peer)),
-                // Without a peer that has a place, the new ones cannot be given theirs.
-                false => (1..peers.len()).contains(&new),
-            };
+            // Without a peer that has a place, the new ones cannot be given theirs.
+            let is_needed = trouble.is_congestion || (1..peers.len()).contains(&new);
             cx.settings.auto_survey
                 && is_needed
                 && peers.len() >= FEWEST_PEERS
@@ -258,6 +253,35 @@ impl Recovery {
     }
 }
 
+impl Trouble {
+    /// Leaves in the wave the peers that can be reached now, in the sites that have the trouble.
+    fn narrow(&mut self, cx: &Context, round: &Round, map: &Map) {
+        let Wave { peers, slow, .. } = &mut self.wave;
+        peers.extend(
+            round
+                .active_peers()
+                .filter(|peer| round.is_awake(*peer) && round.bytes_left(*peer) > 0),
+        );
+        peers.retain(|peer| round.is_active(*peer) && is_at_hand(cx, *peer));
+        let has_trouble = |peer: &PeerId| match self.is_congestion {
+            true => slow.is_empty() || slow.contains(peer),
+            false => needs_place(cx, map, *peer),
+        };
+        let sites = by_site(map, peers).into_values();
+        *peers = sites.filter(|peers| peers.iter().any(has_trouble)).flatten().collect();
+    }
+}
+
+fn by_site(map: &Map, peers: &BTreeSet<PeerId>) -> BTreeMap<Option<String>, Vec<PeerId>> {
+    let mut sites = BTreeMap::<_, Vec<_>>::new();
+    for peer in peers {
+        if let Some(switch) = map.switch_of(Party::Peer(*peer)) {
+            sites.entry(switch.site.clone()).or_default().push(*peer);
+        }
+    }
+    sites
+}
+
 /// Whether the peer is connected, or is sure to answer a dial. Any other silent peer may be asleep.
 fn is_at_hand(cx: &Context, peer: PeerId) -> bool {
     let profile = cx.roster.get(peer).and_then(|record| record.profile.as_ref());
@@ -266,6 +290,6 @@ fn is_at_hand(cx: &Context, peer: PeerId) -> bool {
 }
 
 /// A job's survey leaves out the peers that are leaves whatever it might find.
-fn is_probed(kind: SwitchKind, source: Source) -> bool {
-    kind == SwitchKind::Switch || kind == SwitchKind::Radio && source == Source::Measured
+fn is_probed(MappedSwitch { kind, source, .. }: &MappedSwitch) -> bool {
+    *kind == SwitchKind::Switch || *kind == SwitchKind::Radio && *source == Source::Measured
 }

@@ -84,15 +84,14 @@ impl NetworkBeliefs {
         else {
             return false;
         };
-        if from.site != to.site
-            || !self.congestible.contains(&to.site)
+        if !self.congestible.contains(&to.site)
             || self.is_guess(slow)
             || self.cleared.contains(&peer)
         {
             return false;
         }
         // Where switches are known to matter, a survey is quicker than trying one host after another.
-        let is_in_doubt = self.measured.contains(&to.site) || from.zone != to.zone;
+        let is_in_doubt = self.measured.contains(&to.site) || !from.shares_zone(to);
         let behind = topology.subtree(peer);
         // Behind a slow host the links are mostly idle, so no heartbeat from there would wait.
         let is_queued =

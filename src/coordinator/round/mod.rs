@@ -35,7 +35,7 @@ use fdist_proto::{
 pub(super) use self::{
     congestion::{NetworkBeliefs, WORTH_A_SURVEY},
     finding::{Finding, Removal},
-    replan::Wave,
+    replan::{Replan, Wave},
     symptoms::SLOW_SHARE,
 };
 use self::{
@@ -253,15 +253,18 @@ impl Round {
         self.site_rates = map.site_rates(cx);
     }
 
-    /// See [`replan::apply`].
-    pub fn replan(
-        &mut self,
-        now: Moment,
-        draft: Option<&Draft>,
-        landmarks: &[PeerId],
-        postponed: &[PeerId],
-    ) {
-        replan::apply(&mut self.repair(now), draft, landmarks, postponed);
+    pub fn replan(&mut self, now: Moment, plan: &Replan) {
+        replan::apply(&mut self.repair(now), plan);
+    }
+
+    /// Whether the peer lacks chunks, and is not due yet.
+    pub fn starts_later(&self, now: Moment, peer: PeerId) -> bool {
+        let participant = self.topology.active(peer).filter(|it| self.topology.lacks_chunks(it));
+        participant.is_some_and(|it| !it.is_awake() && it.start() > now)
+    }
+
+    pub fn sender_of(&self, peer: PeerId) -> Option<Party> {
+        self.topology.get(peer)?.sender()
     }
 
     pub fn handle_status(&mut self, now: Moment, peer: PeerId, status: Status) {

@@ -8,18 +8,19 @@ use super::{
     finding::Removal,
     participant::{Feed, Participant},
     repair::Repair,
+    senders,
     topology::Topology,
 };
 use crate::{
     coordinator::draft::Draft,
     model::{
-        fleet::SERVER,
+        fleet::{Host, SERVER},
         units::{Joules, Rate, Seconds},
     },
 };
 
 /// A peer counts as slow if it has lately been below this share of its rate.
-const SLOW: f64 = 0.75;
+const SLOW: f64 = 0.87;
 
 /// The peers that receive at the same time.
 pub struct Wave {
@@ -63,45 +64,92 @@ pub fn lost_energy(topology: &Topology, now: Moment) -> Joules {
     awake.map(|it| it.host.power() * Seconds::from(lost_time(topology, it, now))).sum()
 }
 
-/// Gives the draft's peers its senders, and moves the peers of later waves behind its end. The
-/// `landmarks` wake again with the next wave, and the `postponed` leave the round.
-pub fn apply(
-    repair: &mut Repair,
-    draft: Option<&Draft>,
-    landmarks: &[PeerId],
-    postponed: &[PeerId],
-) {
+/// The new plan for one site's wave.
+pub struct Replan {
+    /// The peers that go on at once, if any do.
+    pub draft: Option<Draft>,
+    /// The peers that wake again with the next wave.
+    pub landmarks: Vec<PeerId>,
+    /// The peers that leave the round.
+    pub postponed: Vec<PeerId>,
+    /// The peers of the site's later waves, which are moved behind the draft's end.
+    pub later: Vec<PeerId>,
+}
+
+pub fn apply(repair: &mut Repair, Replan { draft, landmarks, postponed, later }: &Replan) {
     let now = repair.now;
     let planned = draft.iter().flat_map(|draft| &draft.peers);
     let moved: BTreeSet<_> = planned.chain(landmarks).chain(postponed).copied().collect();
     let topology = repair.topology_mut();
-    let lacks = |peer: &PeerId| topology.get(*peer).is_some_and(|it| topology.lacks_chunks(it));
-    let later: Vec<_> =
-        topology.active_peers().filter(|it| !moved.contains(it) && lacks(it)).collect();
-    for peer in &moved {
-        topology.disconnect(*peer);
+    let source = disconnect_all(topology, &moved);
+    let end = draft.as_ref().map_or(now, |draft| connect_all(topology, now, draft, source));
+    let starts = later.iter().filter_map(|peer| topology.get(*peer)).map(Participant::start);
+    if let Some(next_start) = starts.min() {
+        topology.delay(later, end - next_start);
     }
-    let end = draft.map_or(now, |draft| connect_all(topology, now, draft));
-    let starts = || later.iter().filter_map(|peer| Some((topology.get(*peer)?.start(), *peer)));
-    let Some((next_start, first)) = starts().min() else {
-        topology.window.end = end;
-        return postponed.iter().for_each(|peer| repair.remove(*peer, Removal::Postponed));
-    };
-    let next_end = topology.get(first).map_or(next_start, Participant::end);
-    let relays = |peer: &PeerId| topology.get(*peer).is_some_and(|it| it.host.can_relay);
-    let in_next_wave = starts().filter(|(start, _)| *start + Span::millis(1) < next_end);
-    let mut tail = in_next_wave.filter(|(_, peer)| relays(peer)).max().map_or(first, |it| it.1);
-    topology.delay(&later, end - next_start);
-    topology.window.end = topology.window.end.max(end);
+    let ends = topology.all().filter(|it| it.is_active()).map(Participant::end);
+    topology.window.end = ends.fold(end, Moment::max);
+
+    // A peer outside the wave keeps its sender only if that is free and has the payload by then.
+    let mut orphans = Vec::new();
+    for sender in &moved {
+        let receivers =
+            topology.dependants(Party::Peer(*sender)).filter(|it| !moved.contains(&it.0));
+        let goes_on = !landmarks.contains(sender) && !postponed.contains(sender);
+        orphans.extend(receivers.filter(|(_, it)| !goes_on || it.start() < end).map(|it| it.0));
+    }
+    orphans.iter().for_each(|orphan| repair.replace_sender(*orphan));
+    let mut tail = next_tail(repair.topology(), later);
     for landmark in landmarks {
-        repair.connect(*landmark, Party::Peer(tail), None);
-        tail = *landmark;
+        match tail.replace(*landmark) {
+            Some(sender) if repair.connect(*landmark, Party::Peer(sender), None).is_some() => {}
+            _ => {
+                tail = None;
+                repair.remove(*landmark, Removal::Postponed);
+            }
+        }
     }
     postponed.iter().for_each(|peer| repair.remove(*peer, Removal::Postponed));
 }
 
-/// Connects the draft's peers, and returns when the last should have published.
-fn connect_all(topology: &mut Topology, now: Moment, draft: &Draft) -> Moment {
+/// Takes the peers' feeds away, and returns the sender through which the payload has reached them.
+/// In another site than the coordinator's, that spares the site's link a second copy.
+fn disconnect_all(topology: &mut Topology, peers: &BTreeSet<PeerId>) -> Party {
+    let feeds = peers.iter().filter_map(|peer| topology.get(*peer)?.feeds.first());
+    let from_outside = feeds.filter(|feed| feed.from.peer().is_none_or(|it| !peers.contains(&it)));
+    let source = from_outside.min_by_key(|feed| feed.window.start).map(|feed| feed.from);
+    peers.iter().for_each(|peer| topology.disconnect(*peer));
+    let is_usable = |source: &Party| {
+        let is_elsewhere =
+            |host: &Host| topology.host(Party::Coordinator).is_some_and(|it| it.site != host.site);
+        let is_remote = peers
+            .first()
+            .and_then(|peer| topology.host(Party::Peer(*peer)))
+            .is_some_and(is_elsewhere);
+        is_remote
+            && topology.relay(*source).is_some_and(Participant::is_active)
+            && senders::is_supplied(topology, *source)
+    };
+    source.filter(is_usable).unwrap_or(Party::Coordinator)
+}
+
+/// The last relay of the first of these peers' waves.
+fn next_tail(topology: &Topology, later: &[PeerId]) -> Option<PeerId> {
+    let relays = || {
+        later
+            .iter()
+            .filter_map(|it| Some((*it, topology.get(*it)?)))
+            .filter(|(_, it)| it.host.can_relay)
+    };
+    let (_, first) = relays().min_by_key(|(_, it)| it.start())?;
+    let in_wave = relays().filter(|(_, it)| it.start() + Span::millis(1) < first.end());
+    let (tail, _) = in_wave.max_by_key(|(_, it)| it.start())?;
+    senders::is_supplied(topology, Party::Peer(tail)).then_some(tail)
+}
+
+/// Connects the draft's peers, with `source` in the server's place, and returns when the last should
+/// have published.
+fn connect_all(topology: &mut Topology, now: Moment, draft: &Draft, source: Party) -> Moment {
     let Draft { peers, fleet, plan, .. } = draft;
     let schedule = &plan.schedule;
     let moment = |slot: f64| now + Span::from_secs_f64(slot * schedule.slot.0);
@@ -116,8 +164,7 @@ fn connect_all(topology: &mut Topology, now: Moment, draft: &Draft) -> Moment {
             _ => moment(run.first_slot),
         };
         starts.insert(run.to, (run.first_slot, start));
-        let from =
-            if run.from == SERVER { Party::Coordinator } else { Party::Peer(peers[run.from - 1]) };
+        let from = if run.from == SERVER { source } else { Party::Peer(peers[run.from - 1]) };
         let window = Window { start, end: moment(run.end_slot()) };
         let block_bits = schedule.size.bits() / schedule.blocks as f64;
         let rate = Rate(block_bits / (schedule.slot.0 * run.slots_per_block));

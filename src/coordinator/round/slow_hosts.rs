@@ -110,6 +110,12 @@ impl SlowHosts {
         ) {
             return self.report_congestion(repair);
         }
+        let sender_site = topology.host(from).map(|sender| sender.site);
+        if let Some(first) = excused.filter(|_| sender_site != Some(receiver.host.site)) {
+            // The link between the two sites is slow, and none of the three hosts.
+            self.suspicions.retain(|suspicion| suspicion.receiver != first);
+            return repair.slow_down(Party::Peer(peer), peer, rate);
+        }
         let culprit = if excused.is_some() { from } else { Party::Peer(peer) };
         let is_first = excused.is_none() && !self.moved.contains(&peer) && !is_mild;
         self.suspicions.push(Suspicion {

@@ -19,8 +19,8 @@ use std::{
 };
 
 use fdist_proto::{
-    ANSWER_WAIT, CoordinatorMessage, Hash, Moment, Party, ProbeStep, SurveyId, SurveyOrder,
-    SurveyReply, Window,
+    ANSWER_WAIT, CoordinatorMessage, Hash, Medium, Moment, Party, ProbeStep, SURVEY_LEASE, Span,
+    SurveyId, SurveyOrder, SurveyReply, Window,
 };
 
 pub use self::plan::{SurveyPlan, is_able, landmarks};
@@ -32,13 +32,16 @@ use super::{
     context::Context,
     host_model::{self, PAYLOAD_SHARE},
     io::{Action, StreamId},
-    map::Map,
+    map::{Map, WHOLE_COPY},
     measured::{Found, FoundNode},
 };
 use crate::model::{
     map::{Source, SurveyRecord},
     units::{Bytes, Rate},
 };
+
+/// However patient the coordinator is, the hosts must get their next order within their lease.
+const LONGEST_WAIT: Span = Span(SURVEY_LEASE.0 / 3);
 
 pub struct Survey {
     id: SurveyId,
@@ -90,7 +93,7 @@ impl Survey {
             started: cx.now,
             asked: BTreeMap::new(),
             stage: Stage::Joining(BTreeMap::new()),
-            deadline: cx.now + cx.settings.patience,
+            deadline: cx.now + cx.settings.patience.min(LONGEST_WAIT),
             bytes: Bytes(0),
         }
     }
@@ -159,7 +162,10 @@ impl Survey {
         for host in self.asked.keys().filter(|host| !hosts.contains(host)) {
             send(cx, *host, SurveyOrder::Step(idle.clone()));
         }
-        self.deadline = cx.now + step.timing.length() + ANSWER_WAIT + cx.settings.patience / 2;
+        self.deadline = cx.now
+            + step.timing.length()
+            + ANSWER_WAIT
+            + cx.settings.patience.min(LONGEST_WAIT) / 2;
         let outcome = Outcome { step, results: vec![None; hosts.len()] };
         let probing = Probing { hosts, addresses, procedure, number, outcome };
         self.stage = Stage::Probing(Box::new(probing));
@@ -222,7 +228,10 @@ impl Survey {
     fn procedure(&self, cx: &Context, hosts: &[Party]) -> Procedure {
         let links: Vec<_> = hosts.iter().map(|host| host_model::stated_link(cx, *host)).collect();
         let ports = links.iter().map(|link| link.rate / PAYLOAD_SHARE).collect();
-        let guessed = (0..hosts.len()).filter(|host| links[*host].is_guess).collect();
+        let is_wired =
+            |host| cx.roster.attachment(host).is_none_or(|it| it.medium == Medium::Wired);
+        let guessed =
+            (0..hosts.len()).filter(|it| links[*it].is_guess && is_wired(hosts[*it])).collect();
         let root = hosts.iter().position(|host| Some(*host) == self.plan.root);
         Procedure::new(ports, guessed, root, self.plan.job.is_none(), self.id.0)
     }
@@ -255,6 +264,9 @@ impl Survey {
             slow.into_iter().map(|(host, rate)| (hosts[host], payload(rate))).collect();
         let is_guess = host_model::stated_link(cx, Party::Coordinator).is_guess;
         let own = calibrated.filter(|_| is_guess && hosts[0] == Party::Coordinator).map(payload);
+        // Its partners may have been slow, so this needs a transfer to confirm it.
+        let peak = cx.roster.learned(Party::Coordinator).and_then(|learned| learned.peak_rate);
+        let own = own.filter(|own| peak.is_some_and(|peak| *own >= peak * WHOLE_COPY));
         for (host, rate) in slow.iter().copied().chain(own.map(|it| (Party::Coordinator, it))) {
             cx.roster.learn(host, |learned| learned.set_rate(now, rate));
         }

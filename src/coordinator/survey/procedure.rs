@@ -130,14 +130,15 @@ impl Procedure {
             }
             (Stage::OneWay, Some(suspects), _) => {
                 suspects.record_one_way(tree, outcome);
-                *slow = std::mem::take(&mut suspects.slow);
+                slow.append(&mut suspects.slow);
                 self.stage = Stage::Done;
             }
             _ => {}
         }
     }
 
-    pub fn into_findings(self) -> Findings {
+    pub fn into_findings(mut self) -> Findings {
+        self.found.slow.extend(self.found.tree.absorb_roots_link());
         self.found
     }
 

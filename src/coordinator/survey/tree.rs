@@ -73,6 +73,19 @@ impl Tree {
         order
     }
 
+    /// If one host is alone on the root and all others lie behind one link, that is its own link, and
+    /// no switch. This removes it from the tree, and returns the host with the link's rate.
+    pub fn absorb_roots_link(&mut self) -> Option<(usize, Rate)> {
+        let host =
+            self.hosts_at(Self::ROOT).next().filter(|_| self.hosts_at(Self::ROOT).count() == 1)?;
+        let children = self.nodes.iter().filter(|node| node.parent == Some(Self::ROOT)).count();
+        let rate = self.nodes.get(1).filter(|only| children == 1 && !only.radio)?.rate?;
+        self.nodes.remove(1);
+        let parents = self.nodes.iter_mut().filter_map(|node| node.parent.as_mut());
+        parents.chain(self.places.iter_mut().flatten()).for_each(|it| *it = it.saturating_sub(1));
+        Some((host, rate))
+    }
+
     /// Raises the rate of each uplink to what these flows, which ran at once, carried across it.
     pub fn record(&mut self, deliveries: &[Flow]) {
         let mut carried = vec![[Rate(0.0); 2]; self.nodes.len()];

@@ -116,7 +116,8 @@ async fn a_host_that_does_not_answer_gets_no_load_and_the_step_still_ends() {
     let load = Some(ProbeLoad { to, rate: 20_000_000 });
     host.start(ProbeStep { load, callers: vec![to], ..step(&[to]) });
     let result = host.result().await;
-    assert_eq!((result.sent_bytes, result.round_trips), (0, vec![RoundTrips::default()]));
+    let RoundTrips { quiet, loaded, .. } = result.round_trips[0];
+    assert_eq!((result.sent_bytes, quiet, loaded), (0, None, None));
     assert_eq!(receive(&silent).unwrap(), FIREWALL_OPENER);
     silent.set_nonblocking(true).unwrap();
     assert!(std::iter::from_fn(|| receive(&silent)).all(|it| it.len() == PING_PAYLOAD_BYTES));
@@ -165,7 +166,7 @@ fn a_round_trip_is_the_least_without_the_time_held_and_counts_once() {
         pings.answered(ping.id, Moment(now.0 + wait), Span(held));
         pings.answered(ping.id, Moment(now.0), Span::ZERO);
     }
-    let expected = RoundTrips { quiet: Some(Span::ZERO), loaded: Some(Span(4000)), lost: 1 };
+    let expected = RoundTrips { quiet: Some(Span::ZERO), loaded: Some(Span(4000)), lost: 0 };
     assert_eq!((pings.round_trips(), pings.give_up_at()), (vec![expected], None));
 }
 

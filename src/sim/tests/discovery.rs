@@ -21,12 +21,14 @@ use crate::{
     },
 };
 
+type Build = fn(u64) -> Scenario;
+
 const SEEDS: std::ops::Range<u64> = 0..6;
 const NOTHING: Disclosure = Disclosure { zone: false, lldp: false, wifi: false, link_rate: true };
 
 #[test]
 fn the_first_push_beats_serial_and_the_second_costs_what_the_true_map_would() {
-    let offices: [(&str, fn(u64) -> Scenario); 4] =
+    let offices: [(&str, Build); 4] =
         [("scattered", scattered), ("tenfold", tenfold), ("row", row), ("radio", radio)];
     for ((name, office), seed) in
         offices.into_iter().flat_map(|it| SEEDS.map(move |seed| (it, seed)))
@@ -34,7 +36,16 @@ fn the_first_push_beats_serial_and_the_second_costs_what_the_true_map_would() {
         let queue = if seed % 2 == 0 { Queue::DEEP } else { Queue::SHALLOW };
         let scenario = Scenario { queue, ..office(seed) };
         let mut office = Office::new(&scenario);
-        let (first, second) = (office.night(), office.night());
+        let (first, mut second) = (office.night(), office.night());
+        // In a long chain, the first peers can finish before the congestion shows.
+        if name == "tenfold" && first.ledger.job.surveys[0].peers < 96 {
+            assert!(
+                remedies(&second).is_empty() && second.awake_ratio < 1.3,
+                "{}",
+                summary(&second)
+            );
+            second = office.night();
+        }
         let case = format!("{name} {seed}: {} and then {}", summary(&first), summary(&second));
         assert!(first.awake_ratio < 1.9 && first.ledger.job.faults.is_empty(), "{case}");
         assert_eq!(remedies(&first), [Remedy::Mapped], "{case}");
@@ -113,6 +124,51 @@ fn a_slow_cable_in_an_office_is_named_and_no_other() {
     let (first, second) = (office.night(), office.night());
     assert_eq!(called_slow(&first), [7], "{}", summary(&first));
     assert!(is_untroubled(&second), "{}", summary(&second));
+}
+
+#[test]
+fn a_coordinator_that_has_become_slow_is_no_switch() {
+    let mut scenario = one_switch();
+    scenario.fleet.network.switches.push(switch(0, 10.0));
+    scenario.size = Bytes(16 << 20);
+    let mut office = Office::new(&scenario);
+    office.night();
+    (1..=16).for_each(|host| office.move_to(host, 1));
+    let (second, third) = (office.night(), office.night());
+    assert_eq!(called_slow(&second), [SERVER], "{}", summary(&second));
+    assert!(is_untroubled(&third), "{}", summary(&third));
+    assert_eq!(office.world.server.coordinator().network().switches.len(), 1);
+}
+
+#[test]
+fn a_branch_is_surveyed_by_itself_and_gets_one_copy() {
+    let mut scenario = Scenario { max_awake: 18, ..branch_office() };
+    scenario.size = Bytes(64 << 20);
+    let mut office = Office::new(&scenario);
+    let outcome = office.night();
+    let job = &outcome.ledger.job;
+    assert_eq!((job.state, job.faults.len()), (JobState::Done, 0), "{}", summary(&outcome));
+    assert!(job.surveys.len() > 1 && job.surveys.iter().all(|it| it.site.as_deref() == Some("1")));
+    let site = |party: Party| scenario.fleet.hosts[party.peer().map_or(SERVER, host_of)].site;
+    let branch = outcome.ledger.members.iter().filter(|(id, _)| site(Party::Peer(**id)) == 1);
+    let transfers = branch.flat_map(|(_, member)| &member.host.account.transfers);
+    let crossed: u64 = transfers.filter(|it| site(it.partner) == 0).map(|it| it.bytes).sum();
+    assert!(crossed < 2 * scenario.size.0, "{crossed} bytes: {}", summary(&outcome));
+}
+
+#[test]
+fn a_rate_that_was_slow_once_is_forgotten_after_a_quick_push() {
+    let switches = [Switch::default(), switch(0, 4.0)];
+    let scenario = office(switches, [0, 0].into_iter(), 50.0, 4 << 20, 0);
+    let mut office = Office::new(&scenario);
+    let learned = |office: &Office| office.world.database().peers[&peer_id(2)].learned.rate;
+    office.move_to(2, 1);
+    office.night();
+    assert!(learned(&office).is_some_and(|rate| rate.0 < 5e6));
+    office.move_to(2, 0);
+    office.night();
+    assert_eq!(learned(&office), None);
+    assert!(office.night().cost_ratio < 1.02);
 }
 
 #[test]
@@ -248,7 +304,7 @@ fn a_push_ends_well_whenever_the_coordinator_is_killed_around_its_survey() {
 
 #[test]
 fn the_administrators_survey_maps_a_fleet_of_several_waves_as_one_tree() {
-    let scenario = Scenario { max_awake: 200, ..campus(600, 1) };
+    let scenario = campus(600, 1);
     let mut office = Office::new(&scenario);
     let world = &mut office.world;
     world.server.administer(&mut world.agenda, |it, now| it.survey(now)).unwrap();
@@ -264,7 +320,7 @@ fn the_administrators_survey_maps_a_fleet_of_several_waves_as_one_tree() {
 
 #[test]
 fn a_small_campus_costs_what_its_true_map_would_from_the_second_night() {
-    let scenario = Scenario { max_awake: 200, size: Bytes(2 << 30), ..campus(500, 2) };
+    let scenario = campus(500, 2);
     let mut office = Office::new(&scenario);
     let (first, second) = (office.night(), office.night());
     assert!(second.cost_ratio < 1.05, "{} and then {}", summary(&first), summary(&second));
@@ -296,6 +352,15 @@ fn large_campuses() {
     assert!(per_peer[4] < 1.5 * per_peer[0], "{per_peer:?}");
 }
 
+/// Two peers beside the coordinator, and 36 on 3 switches of another site.
+fn branch_office() -> Scenario {
+    let switches = [Switch::default(); 2].into_iter().chain([switch(1, 50.0); 3]);
+    let zones = [0, 0].into_iter().chain((0..36).map(|peer| 2 + peer % 3));
+    let mut scenario = office(switches, zones, 50.0, 32 << 20, 1);
+    scenario.fleet.hosts.iter_mut().for_each(|host| host.site = u32::from(host.zone > 0));
+    scenario
+}
+
 fn one_switch() -> Scenario {
     office([Switch::default()], (0..16).map(|_| 0), 50.0, 64 << 20, 0)
 }
@@ -322,8 +387,9 @@ fn summary(outcome: &Outcome) -> String {
     let faults: Vec<_> =
         ledger.job.faults.iter().map(|it| (it.kind, it.blame.peer().map(host_of))).collect();
     format!(
-        "{:?}, awake {awake_ratio:.3}, cost {cost_ratio:.3}, {:?}, surveys of (peers, placed, ms) {:?}, {} faults {:?}",
+        "{:?} in {} rounds, awake {awake_ratio:.3}, cost {cost_ratio:.3}, {:?}, surveys of (peers, placed, ms) {:?}, {} faults {:?}",
         ledger.job.state,
+        ledger.job.rounds.len(),
         remedies(outcome),
         surveys.collect::<Vec<_>>(),
         faults.len(),

@@ -131,7 +131,8 @@ fn a_slow_port_fills_and_a_firewalled_peer_gets_nothing() {
     let slow = with_defect(4, Defect::Slow(0.2));
     assert_eq!((megabits(&slow, 4), queues(&slow, 6)), (10.0, vec![1, 1, 1, 1, 0, 0, 0, 0]));
     let firewalled = with_defect(4, Defect::Firewalled);
-    assert_eq!((firewalled[0].sent_bytes, firewalled[0].round_trips[3]), Default::default());
+    let trips = firewalled[0].round_trips[3];
+    assert_eq!((firewalled[0].sent_bytes, trips.quiet, trips.lost), (0, None, LOADED_PINGS));
     assert_eq!(megabits(&firewalled, 5), 40.0);
 }
 
