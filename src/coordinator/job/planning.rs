@@ -15,7 +15,7 @@ use crate::{
         survey,
     },
     model::{
-        fleet::{Fleet, Host},
+        fleet::{Fleet, Host, SERVER},
         job::JobSpec,
         schedule::Scheme,
         units::Bytes,
@@ -44,7 +44,8 @@ pub fn draft(
     };
     let size = Bytes(cohort.prepared.payload.size);
     let request = PlanRequest { scheme, blocks, ..live_request(size, cx.settings.max_awake) };
-    plan_for(cx, members, map, cohort.peers, cohort.prepared, request).map(Some)
+    let fleet = fleet_of(cx, members, map, &cohort.peers);
+    plan_for(cx, map, fleet, cohort.peers, cohort.prepared, request).map(Some)
 }
 
 /// Chains the peers of one site's running wave anew, with at most `wave_size` of them at a time.
@@ -65,6 +66,7 @@ pub fn replan(
         round.starts_later(cx.now, *peer) && site_of(peer) == site && !peers.contains(peer)
     };
     let later: Vec<_> = round.active_peers().filter(is_later).collect();
+    let source = round.source_of(&peers);
     let has_newcomers = later.iter().any(|peer| beliefs::needs_place(cx, map, *peer));
     let relays = |peer: &PeerId| host_of(cx, members, map, *peer).is_some_and(|it| it.can_relay);
     let candidates = peers.iter().copied().filter(|peer| has_newcomers && relays(peer));
@@ -83,11 +85,13 @@ pub fn replan(
     let draft = peers.last().map(|peer| round.bytes_left(*peer)).map(|size| {
         let live = live_request(Bytes(size), wave_size.unwrap_or(cx.settings.max_awake));
         let request = PlanRequest { scheme: Scheme::Chain, ..live };
-        plan_for(cx, members, map, peers, round.prepared(), request)
+        let mut fleet = fleet_of(cx, members, map, &peers);
+        fleet.hosts[SERVER] = map.host(cx, source).unwrap_or(fleet.hosts[SERVER]);
+        plan_for(cx, map, fleet, peers, round.prepared(), request)
     });
     // If the planner refuses, the old plan still delivers.
     if let Ok(draft) = draft.transpose() {
-        round.replan(cx.now, &Replan { draft, landmarks, postponed, later });
+        round.replan(cx.now, &Replan { source, draft, landmarks, postponed, later });
     }
 }
 
@@ -108,13 +112,13 @@ pub fn fleet_of(cx: &Context, members: &Members, map: &Map, peers: &[PeerId]) ->
 
 fn plan_for(
     cx: &Context,
-    members: &Members,
     map: &Map,
+    fleet: Fleet,
     peers: Vec<PeerId>,
     prepared: PreparedPayload,
     request: PlanRequest,
 ) -> Result<Draft, PlanError> {
-    let (fleet, site_rates) = (fleet_of(cx, members, map, &peers), map.site_rates(cx));
+    let site_rates = map.site_rates(cx);
     let plan = plan::plan(&fleet, &PlanRequest { site_rates: site_rates.clone(), ..request })?;
     Ok(Draft { peers, fleet, plan, prepared, site_rates })
 }

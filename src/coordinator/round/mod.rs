@@ -263,6 +263,11 @@ impl Round {
         participant.is_some_and(|it| !it.is_awake() && it.start() > now)
     }
 
+    /// See [`replan::source_of`].
+    pub fn source_of(&self, peers: &[PeerId]) -> Party {
+        replan::source_of(&self.topology, peers)
+    }
+
     pub fn sender_of(&self, peer: PeerId) -> Option<Party> {
         self.topology.get(peer)?.sender()
     }

@@ -14,7 +14,7 @@ use super::{
 use crate::{
     coordinator::draft::Draft,
     model::{
-        fleet::{Host, SERVER},
+        fleet::SERVER,
         units::{Joules, Rate, Seconds},
     },
 };
@@ -66,6 +66,8 @@ pub fn lost_energy(topology: &Topology, now: Moment) -> Joules {
 
 /// The new plan for one site's wave.
 pub struct Replan {
+    /// The host that is the server of the draft.
+    pub source: Party,
     /// The peers that go on at once, if any do.
     pub draft: Option<Draft>,
     /// The peers that wake again with the next wave.
@@ -76,13 +78,13 @@ pub struct Replan {
     pub later: Vec<PeerId>,
 }
 
-pub fn apply(repair: &mut Repair, Replan { draft, landmarks, postponed, later }: &Replan) {
+pub fn apply(repair: &mut Repair, Replan { source, draft, landmarks, postponed, later }: &Replan) {
     let now = repair.now;
     let planned = draft.iter().flat_map(|draft| &draft.peers);
     let moved: BTreeSet<_> = planned.chain(landmarks).chain(postponed).copied().collect();
     let topology = repair.topology_mut();
-    let source = disconnect_all(topology, &moved);
-    let end = draft.as_ref().map_or(now, |draft| connect_all(topology, now, draft, source));
+    moved.iter().for_each(|peer| topology.disconnect(*peer));
+    let end = draft.as_ref().map_or(now, |draft| connect_all(topology, now, draft, *source));
     let starts = later.iter().filter_map(|peer| topology.get(*peer)).map(Participant::start);
     if let Some(next_start) = starts.min() {
         topology.delay(later, end - next_start);
@@ -112,25 +114,28 @@ pub fn apply(repair: &mut Repair, Replan { draft, landmarks, postponed, later }:
     postponed.iter().for_each(|peer| repair.remove(*peer, Removal::Postponed));
 }
 
-/// Takes the peers' feeds away, and returns the sender through which the payload has reached them.
-/// In another site than the coordinator's, that spares the site's link a second copy.
-fn disconnect_all(topology: &mut Topology, peers: &BTreeSet<PeerId>) -> Party {
+/// The sender through which the payload reaches these peers of one site. Outside the coordinator's
+/// site a new plan keeps it, which spares the site's link a second copy.
+pub fn source_of(topology: &Topology, peers: &[PeerId]) -> Party {
+    let is_outside = |party: Party| party.peer().is_none_or(|peer| !peers.contains(&peer));
     let feeds = peers.iter().filter_map(|peer| topology.get(*peer)?.feeds.first());
-    let from_outside = feeds.filter(|feed| feed.from.peer().is_none_or(|it| !peers.contains(&it)));
-    let source = from_outside.min_by_key(|feed| feed.window.start).map(|feed| feed.from);
-    peers.iter().for_each(|peer| topology.disconnect(*peer));
-    let is_usable = |source: &Party| {
-        let is_elsewhere =
-            |host: &Host| topology.host(Party::Coordinator).is_some_and(|it| it.site != host.site);
-        let is_remote = peers
-            .first()
-            .and_then(|peer| topology.host(Party::Peer(*peer)))
-            .is_some_and(is_elsewhere);
-        is_remote
-            && topology.relay(*source).is_some_and(Participant::is_active)
-            && senders::is_supplied(topology, *source)
+    let first = feeds.filter(|feed| is_outside(feed.from)).min_by_key(|feed| feed.window.start);
+    let site = |party: Party| topology.host(party).map(|host| host.site);
+    let is_remote =
+        peers.first().is_some_and(|it| site(Party::Peer(*it)) != site(Party::Coordinator));
+    let upstream = |source| {
+        let sender =
+            |it: &Party| topology.relay(*it).filter(|it| topology.lacks_chunks(it))?.sender();
+        std::iter::successors(Some(source), sender).take(topology.all().len())
     };
-    source.filter(is_usable).unwrap_or(Party::Coordinator)
+    let is_usable = |source: &Party| {
+        topology.relay(*source).is_some_and(Participant::is_active)
+            && upstream(*source).all(is_outside)
+    };
+    first
+        .map(|feed| feed.from)
+        .filter(|it| is_remote && is_usable(it))
+        .unwrap_or(Party::Coordinator)
 }
 
 /// The last relay of the first of these peers' waves.
