@@ -257,11 +257,7 @@ impl Trouble {
     /// Leaves in the wave the peers that can be reached now, in the sites that have the trouble.
     fn narrow(&mut self, cx: &Context, round: &Round, map: &Map) {
         let Wave { peers, slow, .. } = &mut self.wave;
-        peers.extend(
-            round
-                .active_peers()
-                .filter(|peer| round.is_awake(*peer) && round.bytes_left(*peer) > 0),
-        );
+        peers.extend(round.current_wave(cx.now).peers.into_iter().filter(|it| round.is_awake(*it)));
         peers.retain(|peer| round.is_active(*peer) && is_at_hand(cx, *peer));
         let has_trouble = |peer: &PeerId| match self.is_congestion {
             true => slow.is_empty() || slow.contains(peer),

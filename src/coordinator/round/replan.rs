@@ -36,7 +36,7 @@ pub struct Wave {
 /// The peers that are awake, and those that are due before the first of these should end.
 pub fn current_wave(topology: &Topology, now: Moment) -> Wave {
     let active = || topology.active_peers().filter_map(|peer| Some((peer, topology.get(peer)?)));
-    let lacking = || active().filter(|(_, it)| topology.lacks_chunks(it));
+    let lacking = || active().filter(|(_, it)| !is_nearly_done(topology, it));
     let awake = lacking().map(|(_, it)| it).filter(|it| it.is_awake());
     let end = awake.map(Participant::end).filter(|end| *end > now).min().unwrap_or(now);
     let is_due =
@@ -56,6 +56,12 @@ pub fn current_wave(topology: &Topology, now: Moment) -> Wave {
         slow: shares.iter().filter(|(_, share)| *share < SLOW).map(|(peer, _)| *peer).collect(),
         share: shares.iter().map(|(_, share)| share).sum::<f64>() / shares.len().max(1) as f64,
     }
+}
+
+/// Such a peer is the end of an earlier wave, and would only lose by a new plan.
+fn is_nearly_done(topology: &Topology, participant: &Participant) -> bool {
+    10 * participant.progress.held >= 9 * topology.chunks()
+        && topology.time_left(participant, participant.rate) < Span::seconds(1)
 }
 
 /// The energy that the awake peers have spent on waiting since they began to fetch.
