@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use fdist_proto::{Feature, JobId, MAX_CALLERS, Party, PeerId};
 
 use crate::{
-    coordinator::{context::Context, map},
+    coordinator::{context::Context, host_model, map},
     model::roster::PeerRecord,
 };
 
@@ -13,6 +13,8 @@ use crate::{
 const MOST_HOSTS: usize = MAX_CALLERS - 1;
 /// Landmarks take at most this share of a wave.
 const LANDMARK_SHARE: u64 = 3;
+/// A switch whose uplink carries this many copies counts as an inner one, since others may lie behind it.
+const THICK: f64 = 1.5;
 
 pub struct SurveyPlan {
     pub site: Option<String>,
@@ -63,12 +65,14 @@ pub fn landmarks(
     let mut counts = BTreeMap::<_, usize>::new();
     let ranked = |peer: PeerId| {
         let node = cx.roster.get(peer).filter(|record| is_able(record))?.learned.node?;
-        cx.measured.nodes().get(&node).filter(|node| !node.radio)?;
+        let rate = cx.measured.nodes().get(&node).filter(|node| !node.radio)?.rate;
+        let port = host_model::stated_link(cx, Party::Peer(peer)).rate;
+        let is_inner = inner.contains(&node) || rate.is_some_and(|rate| rate > port * THICK);
         let count = counts.entry(node).or_default();
         *count += 1;
         match *count {
             1 => Some((0, peer)),
-            _ if inner.contains(&node) && !is_confirmed(peer) => Some((1, peer)),
+            _ if is_inner && !is_confirmed(peer) => Some((1, peer)),
             2 => Some((2, peer)),
             _ => None,
         }

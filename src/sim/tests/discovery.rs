@@ -330,26 +330,25 @@ fn a_small_campus_costs_what_its_true_map_would_from_the_second_night() {
 #[test]
 #[ignore = "takes minutes"]
 fn large_campuses() {
-    let mut per_peer = Vec::new();
-    for (peers, seed) in [(1000, 1), (2000, 1), (2000, 2), (2000, 3), (4000, 1)] {
-        let queue = if seed == 2 { Queue::SHALLOW } else { Queue::DEEP };
+    let (mut probing, mut dearest) = (BTreeMap::new(), 0.0_f64);
+    for (peers, seed) in (1..=8).map(|seed| (2000, seed)).chain([(1000, 1), (4000, 1)]) {
+        let queue = if seed % 4 == 2 { Queue::SHALLOW } else { Queue::DEEP };
         let mut scenario = Scenario { queue, ..campus(peers, seed) };
-        scenario.peers.iter_mut().for_each(|peer| peer.wake_on_lan = seed == 3);
+        scenario.peers.iter_mut().for_each(|peer| peer.wake_on_lan = seed % 4 == 3);
         let mut office = Office::new(&scenario);
         for night in 1..=3 {
             let outcome = office.night();
             println!("{peers} peers, seed {seed}, night {night}: {}", summary(&outcome));
-            assert!(night == 1 || outcome.cost_ratio < 1.05);
+            dearest = dearest.max(if night > 1 { outcome.cost_ratio } else { 0.0 });
         }
         let totals = office.world.probes.totals;
         let seconds = totals.host_time.as_secs_f64() / f64::from(peers);
-        println!(
-            "  probing for each peer: {seconds:.1} s, {}",
-            Bytes(totals.bytes.0 / u64::from(peers))
-        );
-        per_peer.push(seconds);
+        let bytes = Bytes(totals.bytes.0 / u64::from(peers));
+        println!("  probing for each peer: {seconds:.1} s, {bytes}");
+        probing.insert(peers, seconds);
     }
-    assert!(per_peer[4] < 1.5 * per_peer[0], "{per_peer:?}");
+    assert!(dearest < 1.05, "{dearest}");
+    assert!(probing[&4000] < 1.5 * probing[&1000], "{probing:?}");
 }
 
 /// Two peers beside the coordinator, and 36 on 3 switches of another site.
