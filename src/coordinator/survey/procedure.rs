@@ -5,6 +5,7 @@
 //! | calibration | the rate of the ports, if most hosts do not know theirs |
 //! | rings | the groups, their tree, and the suspects |
 //! | uplinks | the rate of each uplink that the rings did not show to carry a whole copy |
+//! | locating | the switch of each suspect, from a ring that leaves the suspects' own links idle |
 //! | sharing | the suspects that share a radio |
 //! | one way | whether a lone suspect has a slow cable or a radio |
 
@@ -40,6 +41,7 @@ enum Stage {
     Calibration { tries: usize },
     Rings,
     Uplinks { tries: usize },
+    Locating,
     Sharing,
     OneWay,
     Done,
@@ -97,6 +99,7 @@ impl Procedure {
                 Stage::Calibration { tries } => self.calibration_step(tries),
                 Stage::Rings => self.rings.next_step(&self.ports, port, self.thorough),
                 Stage::Uplinks { tries } => self.uplink_step(tries),
+                Stage::Locating => self.locating_step(),
                 Stage::Sharing => suspects?.sharing_step(tree, port),
                 Stage::OneWay => suspects?.one_way_step(tree, port),
                 Stage::Done => return None,
@@ -125,6 +128,12 @@ impl Procedure {
                 *tries += 1;
                 tree.record(&outcome.deliveries(Outcome::passed));
             }
+            (Stage::Locating, ..) => {
+                for (host, neighbour) in self.rings.neighbours(outcome, port) {
+                    tree.place(&[host], tree.node_of(neighbour).unwrap_or(Tree::ROOT));
+                }
+                self.stage = Stage::Sharing;
+            }
             (Stage::Sharing, Some(suspects), Some(ring)) => {
                 suspects.record_sharing(tree, outcome, ring)
             }
@@ -149,7 +158,8 @@ impl Procedure {
                 Stage::Rings
             }
             Stage::Rings => self.arrange().map_or(Stage::Done, |()| Stage::Uplinks { tries: 0 }),
-            Stage::Uplinks { .. } => Stage::Sharing,
+            Stage::Uplinks { .. } => Stage::Locating,
+            Stage::Locating => Stage::Sharing,
             Stage::Sharing => Stage::OneWay,
             Stage::OneWay | Stage::Done => Stage::Done,
         }
@@ -197,6 +207,13 @@ impl Procedure {
         let flows = path.iter().zip(path.iter().cycle().skip(1)).map(flow).collect();
         (path.len() > 1)
             .then(|| Step::load_only(self.ports.len(), flows, Timing::new(port, 0, RATE_HOLD)))
+    }
+
+    /// A full radio loses most pings or delays them unevenly, which hides the switch that it is on.
+    fn locating_step(&mut self) -> Option<Step> {
+        let (suspects, port) = (self.suspects.as_ref()?, self.usual_port());
+        let is_needed = self.rings.groups.several.len() > 1 && suspects.count() > 1;
+        is_needed.then(|| self.rings.ring(&self.ports, port, |host| !suspects.is_suspect(host)))
     }
 
     fn limit_guesses(&mut self, limit: Option<Rate>) {

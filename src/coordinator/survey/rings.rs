@@ -62,16 +62,22 @@ impl Rings {
         if self.order.len() < 3 || self.delays.len() >= MOST_RINGS || self.is_enough(thorough) {
             return None;
         }
+        Some(self.ring(ports, port, |_| true))
+    }
+
+    /// A ring in which only the hosts that `is_loaded` chooses send and receive load. All ping.
+    pub fn ring(&mut self, ports: &[Rate], port: Rate, is_loaded: impl Fn(usize) -> bool) -> Step {
         self.random.shuffle(&mut self.order);
         self.landmarks = self.choose_landmarks();
         let new = self.landmarks.iter().filter(|it| self.tried.insert(**it)).count();
-        let next = self.order.iter().cycle().skip(1);
+        let senders: Vec<_> = self.order.iter().copied().filter(|host| is_loaded(*host)).collect();
+        let next = senders.iter().cycle().skip(1);
         let flow = |(&from, &to): (&usize, &usize)| Flow {
             from,
             to,
             rate: ports[from].min(ports[to]) * LOAD_SHARE,
         };
-        let flows = self.order.iter().zip(next).map(flow).collect();
+        let flows = senders.iter().zip(next).map(flow).collect();
         let last = self.delays.iter().rfind(|ring| ring.was_loaded);
         let hold = last.map_or(FIRST_HOLD, |last| last.longest() * 3 / 2);
         let partners = self.order.len() + self.landmarks.len();
@@ -86,7 +92,20 @@ impl Rings {
         for host in &self.order {
             step.targets[*host] = self.landmarks.iter().copied().filter(|it| it != host).collect();
         }
-        Some(step)
+        step
+    }
+
+    /// For each host that such a ring puts beside one group, that host and one of the group.
+    pub fn neighbours(&self, outcome: &Outcome, port: Rate) -> Vec<(usize, usize)> {
+        let delays = Delays::new(outcome, self.landmarks.clone(), port);
+        let beside = |host: &usize| {
+            let is_near = |group: &&Vec<usize>| {
+                delays.between(&[*host], group).is_some_and(|it| it < delays.threshold)
+            };
+            let mut near = self.groups.several.iter().filter(is_near);
+            near.next().filter(|_| near.next().is_none()).map(|group| (*host, group[0]))
+        };
+        self.groups.alone.iter().filter_map(beside).collect()
     }
 
     pub fn record(&mut self, outcome: &Outcome, port: Rate) {

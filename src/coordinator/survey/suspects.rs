@@ -58,6 +58,11 @@ impl SuspectTests {
         }
     }
 
+    /// How many have yet to be tested.
+    pub fn count(&self) -> usize {
+        self.untested.len()
+    }
+
     pub fn is_suspect(&self, host: usize) -> bool {
         !self.helpers.contains(&host)
     }
