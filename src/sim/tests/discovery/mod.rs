@@ -1,15 +1,17 @@
 //! The coordinator finds out by itself how an office's network is built.
 
+mod campuses;
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use fdist_proto::{Features, Party, Span};
 
-use super::offices::{Office, Outcome, campus, office, radio, row, scattered, switch, tenfold};
+use super::offices::{Office, Outcome, office, radio, row, scattered, switch, tenfold};
 use crate::{
     model::{
         fleet::{HostIndex, SERVER},
         job::{FaultKind, JobSpec, JobState},
-        map::{Remedy, Source, SwitchKind},
+        map::{Remedy, Source},
         network::Switch,
         units::Bytes,
     },
@@ -300,55 +302,6 @@ fn a_push_ends_well_whenever_the_coordinator_is_killed_around_its_survey() {
             job.faults
         );
     }
-}
-
-#[test]
-fn the_administrators_survey_maps_a_fleet_of_several_waves_as_one_tree() {
-    let scenario = campus(600, 1);
-    let mut office = Office::new(&scenario);
-    let world = &mut office.world;
-    world.server.administer(&mut world.agenda, |it, now| it.survey(now)).unwrap();
-    world.run_until(world.now() + Span::seconds(120));
-    let view = world.server.coordinator().network();
-    assert_eq!((view.surveying, view.surveys[0].peers), (false, 600));
-    let on_radios =
-        view.hosts.iter().filter(|it| view.switches[it.switch as usize].kind == SwitchKind::Radio);
-    assert_eq!(on_radios.count(), 60);
-    let night = office.night();
-    assert!(night.cost_ratio < 1.05, "{}", summary(&night));
-}
-
-#[test]
-fn a_small_campus_costs_what_its_true_map_would_from_the_second_night() {
-    let scenario = campus(500, 2);
-    let mut office = Office::new(&scenario);
-    let (first, second) = (office.night(), office.night());
-    assert!(second.cost_ratio < 1.05, "{} and then {}", summary(&first), summary(&second));
-}
-
-/// The figures of `docs/network.md`.
-#[test]
-#[ignore = "takes minutes"]
-fn large_campuses() {
-    let (mut probing, mut dearest) = (BTreeMap::new(), 0.0_f64);
-    for (peers, seed) in (1..=8).map(|seed| (2000, seed)).chain([(1000, 1), (4000, 1)]) {
-        let queue = if seed % 4 == 2 { Queue::SHALLOW } else { Queue::DEEP };
-        let mut scenario = Scenario { queue, ..campus(peers, seed) };
-        scenario.peers.iter_mut().for_each(|peer| peer.wake_on_lan = seed % 4 == 3);
-        let mut office = Office::new(&scenario);
-        for night in 1..=3 {
-            let outcome = office.night();
-            println!("{peers} peers, seed {seed}, night {night}: {}", summary(&outcome));
-            dearest = dearest.max(if night > 1 { outcome.cost_ratio } else { 0.0 });
-        }
-        let totals = office.world.probes.totals;
-        let seconds = totals.host_time.as_secs_f64() / f64::from(peers);
-        let bytes = Bytes(totals.bytes.0 / u64::from(peers));
-        println!("  probing for each peer: {seconds:.1} s, {bytes}");
-        probing.insert(peers, seconds);
-    }
-    assert!(dearest < 1.05, "{dearest}");
-    assert!(probing[&4000] < 1.5 * probing[&1000], "{probing:?}");
 }
 
 /// Two peers beside the coordinator, and 36 on 3 switches of another site.
