@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     fleet::HostIndex,
-    units::{Bytes, Seconds},
+    units::{Bytes, Rate, Seconds},
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -51,6 +51,11 @@ pub struct Run {
 pub struct BadScheme;
 
 impl Schedule {
+    /// The payload rate of one of its runs. It is not a number if the payload is empty.
+    pub fn rate_of(&self, run: &Run) -> Rate {
+        Rate(self.size.bits() / self.blocks as f64 / (self.slot.0 * run.slots_per_block))
+    }
+
     /// When the last transfer ends, in slots.
     pub fn slots(&self) -> f64 {
         self.runs.iter().map(Run::end_slot).fold(0.0, f64::max)

@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     coordinator::draft::Draft,
-    model::{fleet::SERVER, schedule::Run, units::Rate},
+    model::{fleet::SERVER, schedule::Run},
 };
 
 /// Two runs between the same hosts share a stream if they are less than this many slots apart.
@@ -45,11 +45,10 @@ pub fn topology(draft: &Draft, night: Window, revision: u64) -> Topology {
             window: Window { start: moment(first.first_slot), end: moment(last.end_slot()) },
             runs: stream.iter().map(block_run).collect(),
         });
-        let block_bits = 8.0 * size as f64 / schedule.blocks as f64;
-        let rate = block_bits / (schedule.slot.0 * first.slots_per_block);
+        let rate = schedule.rate_of(first);
         // An empty payload has no rate, so the receiver keeps that of its link.
-        if rate.is_normal() {
-            (receiver.rate, receiver.planned_rate) = (Rate(rate), Rate(rate));
+        if rate.0.is_normal() {
+            (receiver.rate, receiver.planned_rate) = (rate, rate);
         }
     }
 

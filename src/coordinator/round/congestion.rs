@@ -18,10 +18,12 @@ use crate::model::units::Rate;
 
 /// A survey is worth its time only if it can save this much.
 pub const WORTH_A_SURVEY: Span = Span::seconds(3);
+/// No peer above this share of its planned rate counts towards congestion.
+pub const NOTICEABLY_SLOW: f64 = 0.87;
 /// A peer is held up below this share of its planned rate, if it was below the second throughout.
 const HELD_UP: (f64, f64) = (0.75, 0.9);
 /// The same for the peers that confirm what a clearly slow transfer suggests.
-const CONFIRMING: (f64, f64) = (0.87, 1.0);
+const CONFIRMING: (f64, f64) = (NOTICEABLY_SLOW, 1.0);
 /// The rate falls in small steps if at least this many peers are held up, and this share of all.
 const MANY: (usize, f64) = (4, 0.25);
 /// One step explains the others' rate if it is at most this factor above that.

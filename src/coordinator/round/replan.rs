@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use fdist_proto::{Moment, Party, PeerId, Span, Window};
 
 use super::{
+    congestion::NOTICEABLY_SLOW,
     finding::Removal,
     participant::{Feed, Participant},
     repair::Repair,
@@ -15,12 +16,9 @@ use crate::{
     coordinator::draft::Draft,
     model::{
         fleet::SERVER,
-        units::{Joules, Rate, Seconds},
+        units::{Joules, Seconds},
     },
 };
-
-/// A peer counts as slow if it has lately been below this share of its rate.
-const SLOW: f64 = 0.87;
 
 /// The peers that receive at the same time.
 pub struct Wave {
@@ -53,7 +51,11 @@ pub fn current_wave(topology: &Topology, now: Moment) -> Wave {
     Wave {
         peers: members().map(|(peer, _)| peer).collect(),
         complete_at: members().map(|(_, it)| it.start()).max().unwrap_or(now),
-        slow: shares.iter().filter(|(_, share)| *share < SLOW).map(|(peer, _)| *peer).collect(),
+        slow: shares
+            .iter()
+            .filter(|(_, share)| *share < NOTICEABLY_SLOW)
+            .map(|(peer, _)| *peer)
+            .collect(),
         share: shares.iter().map(|(_, share)| share).sum::<f64>() / shares.len().max(1) as f64,
     }
 }
@@ -177,8 +179,7 @@ fn connect_all(topology: &mut Topology, now: Moment, draft: &Draft, source: Part
         starts.insert(run.to, (run.first_slot, start));
         let from = if run.from == SERVER { source } else { Party::Peer(peers[run.from - 1]) };
         let window = Window { start, end: moment(run.end_slot()) };
-        let block_bits = schedule.size.bits() / schedule.blocks as f64;
-        let rate = Rate(block_bits / (schedule.slot.0 * run.slots_per_block));
+        let rate = schedule.rate_of(run);
         let (peer, runs) = (peers[run.to - 1], vec![topology.layout.whole()]);
         topology.connect(now, peer, Feed { from, window, runs }, rate);
         if let Some(participant) = topology.get_mut(peer) {
