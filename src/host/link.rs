@@ -7,7 +7,7 @@ use std::{cmp::Reverse, fs, path::Path};
 
 use fdist_proto::Medium;
 
-use super::{Sysfs, sysfs::attribute};
+use super::{Sysfs, sysfs::attribute, wifi};
 
 /// The most interfaces that are looked at beneath one. A host of containers may have hundreds.
 const MAX_INTERFACES: usize = 1024;
@@ -24,6 +24,8 @@ const TUNNEL_HARDWARE: [&str; 7] = ["512", "768", "769", "776", "778", "823", "6
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Link {
     kind: Kind,
+    /// The kernel's index of its first card.
+    card: Option<u32>,
     /// The rate in bit/s, if a real card reports one.
     pub rate: Option<u64>,
     /// The interface and those beneath it that lead out of the machine, lowest first. A switch's
@@ -74,6 +76,7 @@ impl Link {
             let ports = found[1..].iter().filter(is_port).map(|lower| lower.name.clone());
             return Self {
                 kind,
+                card: None,
                 rate: None,
                 interfaces: ports.chain([interface.into()]).collect(),
             };
@@ -87,6 +90,7 @@ impl Link {
         }
         Self {
             kind,
+            card: cards.iter().find_map(|card| attribute(&folder(*card), "ifindex")?.parse().ok()),
             rate: cards.iter().filter_map(|card| speed(&folder(*card))).min(),
             interfaces: way.into_iter().map(|index| found[index].name.clone()).collect(),
         }
@@ -95,13 +99,16 @@ impl Link {
     /// The link of an interface that `/sys` does not describe.
     pub fn unknown(interface: &str, is_point_to_point: bool) -> Self {
         let kind = if is_point_to_point { Kind::Tunnel } else { Kind::Virtual };
-        Self { kind, rate: None, interfaces: vec![interface.to_owned()] }
+        Self { kind, card: None, rate: None, interfaces: vec![interface.to_owned()] }
     }
 
+    /// For Wi-Fi, this asks the kernel for the present access point.
     pub fn medium(&self) -> Medium {
         match self.kind {
             Kind::WiredCard | Kind::Virtual | Kind::LocalBridge => Medium::Wired,
-            Kind::WirelessCard => Medium::Wireless { access_point: None },
+            Kind::WirelessCard => {
+                Medium::Wireless { access_point: self.card.and_then(wifi::access_point) }
+            }
             Kind::Tunnel => Medium::Tunnel,
         }
     }

@@ -18,6 +18,7 @@ pub mod service;
 mod sleep;
 pub mod switches;
 mod sysfs;
+mod wifi;
 
 pub use alarm::{Alarm, NoAlarm};
 pub use changes::Changes;
