@@ -1,8 +1,8 @@
 //! The stored tree of what surveys have found, and how one more survey's findings enter it.
 //!
 //! A survey sees only some of a site's hosts. Its nodes are matched with the stored ones by the hosts
-//! that they have in common. It moves no host that did not take part, and it removes no node merely
-//! because that node's link did not fill this time.
+//! that they have in common. It moves no host that did not take part, unless two switches turn out
+//! to be one, and it removes no node merely because that node's link did not fill this time.
 
 #[cfg(test)]
 mod tests;
@@ -123,18 +123,24 @@ impl MeasuredTree {
         let new: BTreeSet<_> =
             (ids.iter().zip(&matches)).filter(|it| it.1.is_none()).map(|it| *it.0).collect();
         self.adopt_unseen(found, &ids, &before, &seen, &new);
+        let twins = self.twins(found, &ids, &before);
         for (host, index) in &found.places {
             let old = before.get(host).copied();
-            // The host may still be behind a link that did not fill this time.
+            // The host may still be behind a link that did not fill this time. The way to a link
+            // is less certain than who is behind it, so the two trees need not agree on that.
             let stays = |old: &NodeId| {
                 !self.nodes()[old].radio
-                    && self.ancestors(*old).find(|it| seen.contains(it)) == Some(ids[*index])
+                    && (self.ancestors(*old).find(|it| seen.contains(it)) == Some(ids[*index])
+                        || !seen.contains(old) && self.may_hide(found, *index, *old))
             };
             if old != Some(ids[*index]) && !old.as_ref().is_some_and(stays) {
                 roster.learn(*host, |learned| learned.node = Some(ids[*index]));
                 change.placed += u64::from(host.peer().is_some());
                 change.has_news |= old.is_some() || self.has_bottlenecks(site);
             }
+        }
+        for (twin, node) in twins {
+            change.placed += self.join(roster, twin, node);
         }
         self.prune(roster);
         self.changed = true;
@@ -162,8 +168,7 @@ impl MeasuredTree {
         }
         let likeness = |(&(index, id), both): (&(usize, NodeId), &f64)| {
             let (new, old) = (&found.nodes[index], &self.nodes()[&id]);
-            let is_other_link =
-                new.rate.zip(old.rate).is_some_and(|(new, old)| new > old * OTHER_LINK);
+            let is_other_link = new.is_thicker_than(old);
             let may_match = new.parent.is_some() && old.parent.is_some() && new.radio == old.radio;
             let share = both / (found_sizes[index] + stored_sizes[&id] - both);
             let depths = (found.ancestors(index).count(), self.ancestors(id).count());
@@ -176,12 +181,34 @@ impl MeasuredTree {
         let mut matches = vec![None; found.nodes.len()];
         let is_root = |node: &MeasuredNode| node.site == *site && node.parent.is_none();
         matches[0] = self.nodes().iter().find(|(_, node)| is_root(node)).map(|(id, _)| *id);
-        for (.., index, id) in pairs {
+        let by_subtree = pairs.into_iter().map(|(.., index, id)| (index, id));
+        for (index, id) in self.same_neighbours(found, before).into_iter().chain(by_subtree) {
             if matches[index].is_none() && !matches.contains(&Some(id)) {
                 matches[index] = Some(id);
             }
         }
         matches
+    }
+
+    /// The found and stored switches that have several hosts, and most of their known ones, in
+    /// common. Who shares a switch is more certain than what lies behind it.
+    fn same_neighbours(
+        &self,
+        found: &Found,
+        before: &BTreeMap<Party, NodeId>,
+    ) -> Vec<(usize, NodeId)> {
+        let mut places: Vec<_> = before.iter().map(|(it, old)| (found.places[it], *old)).collect();
+        places.sort();
+        let is_same = |common: &&[(usize, NodeId)]| {
+            let (index, id) = common[0];
+            let (new, old) = (&found.nodes[index], &self.nodes()[&id]);
+            let either = places.iter().filter(|it| it.0 == index || it.1 == id).count();
+            common.len() > 1
+                && common.len() as f64 > SAME_NODE * either as f64
+                && new.parent.and(old.parent).is_some()
+                && !(new.radio || old.radio || new.is_thicker_than(old))
+        };
+        places.chunk_by(|a, b| a == b).filter(is_same).map(|common| common[0]).collect()
     }
 
     /// Updates the matched nodes and adds the others. Returns the stored node of each found one.
@@ -256,6 +283,54 @@ impl MeasuredTree {
         }
     }
 
+    /// Whether the stored switch may lie unnoticed behind the found node.
+    fn may_hide(&self, found: &Found, index: usize, stored: NodeId) -> bool {
+        let node = &found.nodes[index];
+        !node.radio
+            && !self.is_inner(stored)
+            && (found.is_inner(index) || node.is_thicker_than(&self.nodes()[&stored]))
+    }
+
+    fn is_inner(&self, node: NodeId) -> bool {
+        self.nodes().values().any(|it| it.parent == Some(node) && !it.radio)
+    }
+
+    /// The stored switches that have turned out to be part of another, each with that other. Several
+    /// of their hosts took part, and all were found there.
+    fn twins(
+        &self,
+        found: &Found,
+        ids: &[NodeId],
+        before: &BTreeMap<Party, NodeId>,
+    ) -> Vec<(NodeId, NodeId)> {
+        let mut found_at = BTreeMap::<NodeId, Vec<usize>>::new();
+        for (host, old) in before.iter().filter(|(_, old)| !ids.contains(old)) {
+            found_at.entry(*old).or_default().push(found.places[host]);
+        }
+        let twin = |(old, places): (NodeId, Vec<usize>)| {
+            let [index, _, ..] = places[..] else { return None };
+            let is_same = places.iter().all(|it| *it == index)
+                && !(self.nodes()[&old].radio || found.nodes[index].radio)
+                && !(self.is_inner(old) || self.may_hide(found, index, old))
+                && self.ancestors(old).all(|it| it != ids[index]);
+            is_same.then_some((old, ids[index]))
+        };
+        found_at.into_iter().filter_map(twin).collect()
+    }
+
+    /// Moves the peers and the radios of one switch to another. Returns how many peers that were.
+    fn join(&mut self, roster: &mut Roster, from: NodeId, to: NodeId) -> u64 {
+        for node in self.record.nodes.values_mut().filter(|node| node.parent == Some(from)) {
+            node.parent = Some(to);
+        }
+        let left = roster.records().filter(|record| record.learned.node == Some(from));
+        let left: Vec<_> = left.map(|record| record.id).collect();
+        for peer in &left {
+            roster.learn(Party::Peer(*peer), |learned| learned.node = Some(to));
+        }
+        left.len() as u64
+    }
+
     /// Removes the nodes behind which no host is left.
     fn prune(&mut self, roster: &Roster) {
         let learned =
@@ -263,6 +338,12 @@ impl MeasuredTree {
         let places: BTreeSet<_> = learned.filter_map(|learned| learned.node).collect();
         let used: BTreeSet<_> = places.iter().flat_map(|place| self.ancestors(*place)).collect();
         self.record.nodes.retain(|id, _| used.contains(id));
+    }
+}
+
+impl FoundNode {
+    fn is_thicker_than(&self, stored: &MeasuredNode) -> bool {
+        self.rate.zip(stored.rate).is_some_and(|(own, stored)| own > stored * OTHER_LINK)
     }
 }
 

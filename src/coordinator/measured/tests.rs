@@ -48,6 +48,33 @@ fn a_switch_whose_uplink_did_not_fill_is_kept() {
 }
 
 #[test]
+fn a_lone_peer_keeps_its_switch_on_whichever_inner_one_it_is_found() {
+    let mut fixture = Fixture::two_switches();
+    fixture.survey(&[(0, Some(10.0), &[7, 8]), (1, Some(1.0), &[4, 5])]);
+    fixture.survey(&[(0, Some(10.0), &[1, 7, 8]), (1, Some(1.0), &[4, 5])]);
+    assert_eq!(fixture.groups(), [vec![1, 2, 3], vec![4, 5, 6], vec![7, 8]]);
+}
+
+#[test]
+fn two_switches_that_turn_out_to_be_one_are_joined_with_their_absent_peers() {
+    let mut fixture = Fixture::two_switches();
+    fixture.survey(&[(0, Some(1.0), &[4]), (1, None, &[7])]);
+    assert!(fixture.survey(&[(0, Some(1.0), &[1, 2, 3, 4, 5])]).has_news);
+    assert_eq!(fixture.groups(), [vec![1, 2, 3, 4, 5, 6], vec![7]]);
+    assert_eq!(fixture.tree.nodes()[&fixture.node(7).unwrap()].parent, fixture.node(1));
+}
+
+#[test]
+fn a_switch_is_known_by_its_own_peers_although_others_were_taken_to_lie_behind_it() {
+    let mut fixture = Fixture::new();
+    fixture.survey(&[(0, Some(1.0), &[1, 2, 3]), (1, Some(1.0), &[4, 5]), (1, Some(1.0), &[6, 7])]);
+    let before = fixture.node(1);
+    fixture.survey(&[(0, Some(1.0), &[1, 2]), (0, Some(1.0), &[4, 5]), (0, Some(1.0), &[6, 7])]);
+    assert_eq!([fixture.node(1), fixture.node(3)], [before; 2]);
+    assert!(!fixture.tree.is_inner(before.unwrap()));
+}
+
+#[test]
 fn a_thick_link_above_known_switches_becomes_their_parent() {
     let mut fixture = Fixture::two_switches();
     fixture.survey(&[(0, Some(10.0), &[1, 4])]);

@@ -4,12 +4,16 @@
 //! host stays up for them. The medium with the most left to do goes first, which keeps the feeder's
 //! upload full to the end.
 
-use std::{cmp::Reverse, collections::BinaryHeap};
+use std::{
+    cmp::Reverse,
+    collections::{BinaryHeap, VecDeque},
+};
 
 use super::{progress::Progress, senders::Candidates};
 use crate::{
     model::{
         fleet::{HostIndex, SERVER},
+        network::Zone,
         schedule::Run,
         units::Rate,
     },
@@ -29,13 +33,12 @@ pub(super) fn serve(progress: &mut Progress, site: usize, wired: Candidates) {
     let Some(&first) = media.first().and_then(|medium| medium.first()) else { return };
     let feeder = choose_feeder(context, media, first, wired);
     let upload = context.fleet.hosts[feeder].upload;
-    let medium = |leaves| Medium { waiting: leaves, work: work(context, feeder, leaves) };
     let mut turns = Turns {
         site,
         feeder,
         budget: context.cap(feeder, first).map_or(upload, |cap| cap.min(upload)),
         used: Rate(0.0),
-        media: media.iter().map(|leaves| medium(leaves)).collect(),
+        media: media.iter().map(|leaves| Medium::new(context, feeder, leaves)).collect(),
         ready: BinaryHeap::new(),
         running: BinaryHeap::new(),
         wave_end: 0.0,
@@ -101,6 +104,16 @@ struct Turns<'a, 'b> {
 struct Medium<'a> {
     waiting: &'a [HostIndex],
     work: f64,
+    /// Its switch, if it is known from measurements.
+    switch: Option<Zone>,
+}
+
+impl<'a> Medium<'a> {
+    fn new(context: &PlanContext, feeder: HostIndex, leaves: &'a [HostIndex]) -> Self {
+        let own = context.fleet.network.switch(context.fleet.hosts[leaves[0]].zone);
+        let switch = own.parent.filter(|_| own.sampled);
+        Self { waiting: leaves, work: work(context, feeder, leaves), switch }
+    }
 }
 
 impl Turns<'_, '_> {
@@ -145,10 +158,18 @@ impl Turns<'_, '_> {
             (f64::INFINITY, usize::from(self.feeder != SERVER))
         };
         let mut passed_over = Vec::new();
+        let mut last_resort = VecDeque::new();
         while awake + self.running.len() < self.progress.context.wave_size()
             && passed_over.len() < MOST_TRIES
-            && let Some(entry @ (_, Reverse(medium))) = self.ready.pop()
         {
+            let entry = match (last_resort.len() < MOST_TRIES).then(|| self.ready.pop()).flatten() {
+                Some(entry) if self.may_be_busy(entry.1.0) => {
+                    last_resort.push_back(entry);
+                    continue;
+                }
+                entry => entry.or_else(|| last_resort.pop_front()),
+            };
+            let Some(entry @ (_, Reverse(medium))) = entry else { break };
             match self.offer(self.media[medium].waiting[0], now) {
                 Some(run) if run.first_slot <= now => {
                     self.begin(medium, run, self.progress.context.rate_of(&run));
@@ -159,8 +180,15 @@ impl Turns<'_, '_> {
                 }
             }
         }
-        self.ready.extend(passed_over);
+        self.ready.extend(passed_over.into_iter().chain(last_resort));
         self.running.peek().map_or(next, |Reverse((end, ..))| next.min(f64::from_bits(*end)))
+    }
+
+    /// Whether another medium of its switch is busy. Two that were found by different surveys may
+    /// be one, so they are served together only if the feeder has nothing else to do.
+    fn may_be_busy(&self, medium: usize) -> bool {
+        let switch = self.media[medium].switch;
+        switch.is_some() && self.running.iter().any(|it| self.media[it.0.1].switch == switch)
     }
 
     /// The feeder's earliest run to the leaf, or `None` if another turn must end first.

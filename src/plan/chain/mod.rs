@@ -19,6 +19,10 @@ use self::{
 use super::PlanContext;
 use crate::model::{fleet::SERVER, schedule::Run};
 
+/// Where the switches are known from measurements, a wave may have to stop for a survey. A gap of
+/// this share of its length follows it, so that the later waves need not wake twice.
+const WAVE_GAP: f64 = 0.125;
+
 pub(super) fn runs(context: &PlanContext, blocks: u64) -> Vec<Run> {
     let mut builder =
         ChainBuilder { progress: Progress::new(context, blocks), senders: Senders::new(context) };
@@ -56,7 +60,10 @@ impl ChainBuilder<'_> {
     fn attach(&mut self, queued: &QueuedPeer) {
         let site = &mut self.progress.sites[queued.site];
         if queued.starts_wave.is_some() {
-            (site.wave, site.wave_start, site.wave_peers) = (queued.wave, site.wave_end, 0);
+            let zones = &self.progress.context.layout.sites[queued.site].zones;
+            let share = if zones.iter().any(|zone| zone.sampled) { WAVE_GAP } else { 0.0 };
+            let start = site.wave_end + share * (site.wave_end - site.wave_start);
+            (site.wave, site.wave_start, site.wave_peers) = (queued.wave, start, 0);
         }
         site.wave_peers += 1;
         let run = match queued.starts_wave {

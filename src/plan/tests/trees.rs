@@ -157,3 +157,18 @@ fn a_network_that_is_no_tree_is_refused() {
     assert_eq!(refusal(behind_radio), NetworkError::BehindMedium(1).into());
     assert_eq!(refusal(vec![switch(None, f64::NAN)]), NetworkError::Rate(0).into());
 }
+
+#[test]
+fn measured_radios_of_one_switch_are_busy_together_only_if_no_others_wait() {
+    let measured = |parent| Switch { sampled: true, ..radio(Some(parent), PORT / 2.0) };
+    let switches = [Switch::default(), switch(Some(0), PORT), switch(Some(0), PORT)];
+    let switches: Vec<_> = switches.into_iter().chain([1, 1, 2, 2].map(measured)).collect();
+    let first_turns = |zones: &[Zone]| {
+        let fleet = fleet(switches.clone(), zones.iter().copied());
+        let runs = chain(&fleet, None).schedule.runs;
+        let first = runs.iter().filter(|run| run.first_slot == 0.0);
+        first.map(|run| fleet.hosts[run.to].zone).collect::<Vec<_>>()
+    };
+    assert_eq!(first_turns(&[0, 3, 4, 5, 6]), [3, 5]);
+    assert_eq!(first_turns(&[0, 3, 4]), [3, 4]);
+}
