@@ -18,6 +18,8 @@ pub(super) struct FullSurvey {
     /// The sites that are not finished. The last is being surveyed.
     sites: Vec<Site>,
     running: Option<Survey>,
+    /// The map as it was at the start.
+    map: Map,
 }
 
 struct Site {
@@ -59,7 +61,7 @@ impl FullSurvey {
         };
         let sites: Vec<_> =
             sites.into_iter().filter(|(_, peers)| peers.len() >= 2).map(site).collect();
-        (!sites.is_empty()).then_some(Self { sites, running: None })
+        (!sites.is_empty()).then_some(Self { sites, running: None, map })
     }
 
     pub fn deadline(&self) -> Option<Moment> {
@@ -75,7 +77,7 @@ impl FullSurvey {
     /// Does what is due, and says whether the last site is finished.
     pub fn advance(&mut self, cx: &mut Context) -> bool {
         while let Some(site) = self.sites.last_mut() {
-            let survey = self.running.get_or_insert_with(|| site.start_batch(cx));
+            let survey = self.running.get_or_insert_with(|| site.start_batch(cx, &self.map));
             let Some(surveyed) = survey.advance(cx) else { return false };
             self.running.take().into_iter().for_each(|survey| survey.dismiss(cx));
             cx.measured.set_last_survey(site.add(cx, surveyed.record));
@@ -88,7 +90,7 @@ impl FullSurvey {
 }
 
 impl Site {
-    fn start_batch(&mut self, cx: &mut Context) -> Survey {
+    fn start_batch(&mut self, cx: &mut Context, map: &Map) -> Survey {
         let mut peers =
             survey::landmarks(cx, self.done.iter().copied(), |it| self.repeated.contains(&it));
         self.repeated.extend(&peers);
@@ -101,7 +103,7 @@ impl Site {
         let batch: Vec<_> = self.waiting.drain(..self.waiting.len().div_ceil(batches)).collect();
         self.done.extend(&batch);
         peers.extend(batch);
-        let plan = SurveyPlan::new(cx, self.name.clone(), peers, None);
+        let plan = SurveyPlan::new(cx, map, self.name.clone(), peers, None);
         Survey::start(cx, plan)
     }
 

@@ -6,7 +6,6 @@ use fdist_proto::{Medium, Party, Profile, SleepMode, Span};
 use super::{clamp::MAX_WATTS, context::Context};
 use crate::model::{
     fleet::Host,
-    roster::Overrides,
     units::{Joules, Rate, Seconds, Watts},
 };
 
@@ -85,14 +84,22 @@ pub(super) fn profile(cx: &Context, party: Party) -> Option<&Profile> {
     }
 }
 
+/// The host's site and zone, as the administrator has set them or else as it declares them.
+pub(super) fn declared_place(cx: &Context, party: Party) -> (Option<String>, Option<String>) {
+    let set = party.peer().and_then(|peer| cx.roster.get(peer)).map(|record| &record.overrides);
+    let own = profile(cx, party);
+    let site = set.and_then(|it| it.site.clone()).or_else(|| own?.site.clone());
+    (site, set.and_then(|it| it.zone.clone()).or_else(|| own?.zone.clone()))
+}
+
+pub(super) fn site_of(cx: &Context, party: Party) -> Option<String> {
+    declared_place(cx, party).0
+}
+
 /// Where a host stands in a fleet file. A zone that nobody has declared is the subnet.
-pub(super) fn site_and_zone(
-    profile: &Profile,
-    overrides: &Overrides,
-) -> (Option<String>, Option<String>) {
-    let subnet = || profile.interface.map(|interface| interface.subnet.to_string());
-    let zone = overrides.zone.clone().or(profile.zone.clone()).or_else(subnet);
-    (overrides.site.clone().or(profile.site.clone()), zone)
+pub(super) fn site_and_zone(cx: &Context, party: Party) -> (Option<String>, Option<String>) {
+    let (site, zone) = declared_place(cx, party);
+    (site, zone.or_else(|| Some(profile(cx, party)?.interface?.subnet.to_string())))
 }
 
 fn payload_rate(cx: &Context, party: Party, link: Option<u64>) -> Rate {

@@ -13,6 +13,7 @@ pub mod network;
 pub mod releases;
 pub mod roster;
 pub mod schedule;
+pub(crate) mod statistics;
 #[cfg(test)]
 pub mod tests;
 pub mod units;

@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use super::tree::{Area, AreaIndex, Place, SiteTree};
 use crate::model::{
     fleet::{Fleet, Host, HostIndex, SERVER},
+    statistics::median,
     units::Rate,
 };
 
@@ -97,11 +98,7 @@ impl SiteLayout {
 /// The median of the peers' download rates, in bit/s.
 fn median_port(hosts: &[Host], zones: &[&[HostIndex]]) -> f64 {
     let peers = zones.iter().copied().flatten();
-    let mut rates: Vec<f64> = peers.map(|peer| hosts[*peer].download.0).collect();
-    match rates.len() {
-        0 => 0.0,
-        count => *rates.select_nth_unstable_by(count / 2, f64::total_cmp).1,
-    }
+    median(peers.map(|peer| hosts[*peer].download.0)).unwrap_or(0.0)
 }
 
 /// How fast a host passes a payload on.

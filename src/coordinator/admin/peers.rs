@@ -11,7 +11,7 @@ use crate::{
         admin::PeerChange,
         copy::CopyRecord,
         fleet::Host,
-        roster::{Figures, FleetRow, Learned, Overrides, PeerRecord, PeerView},
+        roster::{Figures, FleetRow, Learned, PeerRecord, PeerView},
     },
 };
 
@@ -46,21 +46,17 @@ impl Coordinator {
     /// The coordinator and its peers as the planner sees them.
     pub fn fleet(&self) -> Vec<FleetRow> {
         let cx = &self.context;
-        let (site, zone) = host_model::site_and_zone(&cx.settings.profile, &Overrides::default());
+        let (site, zone) = host_model::site_and_zone(cx, Party::Coordinator);
         let figures = Some(figures_of(host_model::server(cx)));
         let server = FleetRow { name: None, groups: Vec::new(), site, zone, mac: None, figures };
         let peers = cx.roster.records().map(|record| {
-            let (profile, overrides) = (record.profile.as_ref(), &record.overrides);
-            let (site, zone) = match profile {
-                Some(profile) => host_model::site_and_zone(profile, overrides),
-                None => (overrides.site.clone(), overrides.zone.clone()),
-            };
+            let (site, zone) = host_model::site_and_zone(cx, Party::Peer(record.id));
             FleetRow {
                 name: Some(record.name.clone()),
                 groups: record.groups.clone(),
                 site,
                 zone,
-                mac: overrides.mac.or_else(|| profile?.interface?.mac),
+                mac: record.overrides.mac.or_else(|| record.profile.as_ref()?.interface?.mac),
                 figures: host_model::figures(cx, Party::Peer(record.id)).map(figures_of),
             }
         });

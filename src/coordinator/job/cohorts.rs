@@ -12,7 +12,7 @@ use fdist_proto::{Hash, Holding, Party, PeerId, Release};
 use super::retries::{Retries, Role};
 use crate::{
     coordinator::{PayloadRequest, PreparedPayload, context::Context, host_model},
-    model::units::Rate,
+    model::{statistics::median, units::Rate},
 };
 
 /// The earlier release that a payload draws on. `None` stands for the full release.
@@ -70,22 +70,21 @@ impl Cohorts {
         members: &BTreeSet<PeerId>,
     ) -> Vec<PayloadRequest> {
         let server = host_model::server(cx);
-        let mut rates = BTreeMap::<Base, Vec<f64>>::new();
+        let mut rates = BTreeMap::<Base, Vec<Rate>>::new();
         for peer in members {
             if let Some(base) = self.base_of(*peer).filter(|base| !self.payloads.contains_key(base))
                 && let Some(host) = host_model::figures(cx, Party::Peer(*peer))
             {
-                rates.entry(base).or_default().push(host.download.min(server.upload).0);
+                rates.entry(base).or_default().push(host.download.min(server.upload));
             }
         }
-        let median = |(base, mut rates): (Base, Vec<f64>)| {
-            rates.sort_by(f64::total_cmp);
+        let request = |(base, rates): (Base, Vec<Rate>)| {
             let name = cx.names.get(&release.name);
             let earlier = base.and_then(|hash| name?.kept_with_hash(hash)).cloned();
-            let rate = Rate(rates[rates.len() / 2]);
+            let rate = median(rates).unwrap_or(server.upload);
             PayloadRequest { release: release.clone(), base, earlier, rate }
         };
-        rates.into_iter().map(median).collect()
+        rates.into_iter().map(request).collect()
     }
 
     /// The cohort to serve next: the largest among these members, with isolated members last.

@@ -259,6 +259,9 @@ impl Job {
             return;
         }
         self.phase = IDLE;
+        if !planning::has_cohort(cx, &self.members) {
+            return;
+        }
         let map = Map::new(cx);
         let draft = match planning::draft(cx, &self.members, &map, self.needs_tree) {
             Ok(Some(draft)) => draft,

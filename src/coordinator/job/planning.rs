@@ -23,6 +23,11 @@ use crate::{
     plan::{self, PlanError, PlanRequest},
 };
 
+/// Whether there is anyone to plan for. Asking this is much cheaper than making a map.
+pub fn has_cohort(cx: &Context, members: &Members) -> bool {
+    members.cohorts.next(cx, members.ledger.waiting(), &members.retries).is_some()
+}
+
 /// Plans for the next cohort, if any waiting member has answered. With `repairable`, a scheme that
 /// might not give a tree is replaced by a chain.
 pub fn draft(
@@ -59,14 +64,14 @@ pub fn replan(
     surveyed: &BTreeMap<PeerId, u32>,
     wave_size: Option<u64>,
 ) {
-    peers.retain(|peer| round.is_active(*peer) && round.bytes_left(*peer) > 0);
+    let waves = round.waves(cx.now);
+    peers.retain(|peer| round.is_active(*peer) && waves.bytes_left(*peer) > 0);
     let site_of = |peer: &PeerId| map.switch_of(Party::Peer(*peer)).map(|switch| &switch.site);
     let Some(site) = peers.first().map(site_of) else { return };
-    let is_later = |peer: &PeerId| {
-        round.starts_later(cx.now, *peer) && site_of(peer) == site && !peers.contains(peer)
-    };
+    let is_later =
+        |peer: &PeerId| waves.starts_later(*peer) && site_of(peer) == site && !peers.contains(peer);
     let later: Vec<_> = round.active_peers().filter(is_later).collect();
-    let source = round.source_of(&peers);
+    let source = waves.source_of(&peers);
     let has_newcomers = later.iter().any(|peer| beliefs::needs_place(cx, map, *peer));
     let relays = |peer: &PeerId| host_of(cx, members, map, *peer).is_some_and(|it| it.can_relay);
     let candidates = peers.iter().copied().filter(|peer| has_newcomers && relays(peer));
@@ -81,8 +86,8 @@ pub fn replan(
     let postponed: Vec<_> = peers.extract_if(.., must_wait).collect();
     peers.retain(|peer| !landmarks.contains(peer));
     // As in any round, no peer should wait behind one that has further to go.
-    peers.sort_by_key(|peer| round.bytes_left(*peer));
-    let draft = peers.last().map(|peer| round.bytes_left(*peer)).map(|size| {
+    peers.sort_by_key(|peer| waves.bytes_left(*peer));
+    let draft = peers.last().map(|peer| waves.bytes_left(*peer)).map(|size| {
         let live = live_request(Bytes(size), wave_size.unwrap_or(cx.settings.max_awake));
         let request = PlanRequest { scheme: Scheme::Chain, ..live };
         let mut fleet = fleet_of(cx, members, map, &peers);

@@ -83,7 +83,7 @@ impl Recovery {
             Stage::Surveying { .. } => false,
         };
         if is_news {
-            let wave = round.current_wave(cx.now);
+            let wave = round.waves(cx.now).current();
             self.stage = Stage::Gathering(Trouble { at: cx.now, is_congestion, wave });
         }
     }
@@ -105,43 +105,33 @@ impl Recovery {
         round: &mut Round,
         map: &mut Map,
     ) -> Vec<Survey> {
-        if let Stage::Gathering(Trouble { wave, .. }) = &self.stage
-            && (cx.now >= wave.complete_at + cx.settings.patience / 2
-                || wave.peers.iter().all(|it| !round.is_active(*it) || is_at_hand(cx, *it)))
-            && let Stage::Gathering(mut trouble) = std::mem::take(&mut self.stage)
-        {
-            trouble.narrow(cx, round, map);
-            let surveys = self.start_surveys(cx, members, map, &trouble);
-            self.stage = Stage::Surveying { trouble, surveys };
-        }
-        let Stage::Surveying { surveys, .. } = &mut self.stage else { return Vec::new() };
+        let (trouble, mut surveys) = match std::mem::take(&mut self.stage) {
+            Stage::Gathering(mut trouble) if trouble.has_gathered(cx, round) => {
+                trouble.narrow(cx, round, map);
+                let surveys = self.start_surveys(cx, members, map, &trouble);
+                (trouble, surveys)
+            }
+            Stage::Surveying { trouble, surveys } => (trouble, surveys),
+            waiting => {
+                self.stage = waiting;
+                return Vec::new();
+            }
+        };
         for (survey, result) in surveys.iter_mut().filter(|(_, result)| result.is_none()) {
             *result = survey.advance(cx);
         }
         if surveys.iter().any(|(_, result)| result.is_none()) {
+            self.stage = Stage::Surveying { trouble, surveys };
             return Vec::new();
         }
-        let Stage::Surveying { trouble, surveys } = std::mem::take(&mut self.stage) else {
-            return Vec::new();
-        };
         let (surveys, results): (Vec<_>, Vec<_>) = surveys.into_iter().unzip();
         if trouble.is_congestion || !surveys.is_empty() {
             *map = Map::new(cx);
             round.set_map(cx, map);
             self.conclude(cx, members, round, &trouble, results.into_iter().flatten().collect());
-            let wave_size = self.limit_for(&trouble.wave);
-            for peers in by_site(map, &trouble.wave.peers).into_values() {
-                planning::replan(cx, members, round, map, peers, &self.surveyed, wave_size);
-            }
-            booking::book_map(&mut members.ledger, map);
-            let beliefs = beliefs::about(cx, map, &round.active_peers().collect::<Vec<_>>());
-            round.believe(NetworkBeliefs {
-                cleared: self.cleared.clone(),
-                surveyed: self.surveyed.keys().copied().collect(),
-                ..beliefs
-            });
+            self.resume(cx, members, round, map, &trouble.wave);
         } else {
-            round.stop_asking_for(&round.current_wave(cx.now).peers);
+            round.stop_asking_for(&round.waves(cx.now).current().peers);
         }
         surveys
     }
@@ -190,11 +180,31 @@ impl Recovery {
             members.order(cx, peer, Order::Standby { wake_at: Some(cx.now) });
         }
         let start = |(site, peers)| {
-            let mut plan = SurveyPlan::new(cx, site, peers, Some(members.ledger.job().id));
+            let mut plan = SurveyPlan::new(cx, map, site, peers, Some(members.ledger.job().id));
             plan.bystanders.extend(std::mem::take(&mut bystanders).into_iter().map(Party::Peer));
             (Survey::start(cx, plan), None)
         };
         sites.into_iter().map(start).collect()
+    }
+
+    /// Lets the wave go on, with a plan that follows the new map.
+    fn resume(
+        &self,
+        cx: &Context,
+        members: &mut Members,
+        round: &mut Round,
+        map: &Map,
+        wave: &Wave,
+    ) {
+        for peers in by_site(map, &wave.peers).into_values() {
+            planning::replan(cx, members, round, map, peers, &self.surveyed, self.limit_for(wave));
+        }
+        booking::book_map(&mut members.ledger, map);
+        round.believe(NetworkBeliefs {
+            cleared: self.cleared.clone(),
+            surveyed: self.surveyed.keys().copied().collect(),
+            ..beliefs::about(cx, map, &round.active_peers().collect::<Vec<_>>())
+        });
     }
 
     /// The most peers of this wave that may receive at a time, if that has been lowered.
@@ -243,7 +253,8 @@ impl Recovery {
                 self.cleared.extend(peers);
             }
         }
-        let (slow_peers, cost) = (trouble.wave.slow.len() as u64, round.lost_energy(cx.now));
+        let (slow_peers, cost) =
+            (trouble.wave.slow.len() as u64, round.waves(cx.now).lost_energy());
         members.ledger.job_mut().congestion.push(Congestion {
             at: trouble.at,
             slow_peers,
@@ -254,10 +265,18 @@ impl Recovery {
 }
 
 impl Trouble {
+    /// Whether the whole wave is there, or has been waited for long enough.
+    fn has_gathered(&self, cx: &Context, round: &Round) -> bool {
+        cx.now >= self.wave.complete_at + cx.settings.patience / 2
+            || self.wave.peers.iter().all(|it| !round.is_active(*it) || is_at_hand(cx, *it))
+    }
+
     /// Leaves in the wave the peers that can be reached now, in the sites that have the trouble.
     fn narrow(&mut self, cx: &Context, round: &Round, map: &Map) {
         let Wave { peers, slow, .. } = &mut self.wave;
-        peers.extend(round.current_wave(cx.now).peers.into_iter().filter(|it| round.is_awake(*it)));
+        peers.extend(
+            round.waves(cx.now).current().peers.into_iter().filter(|it| round.is_awake(*it)),
+        );
         peers.retain(|peer| round.is_active(*peer) && is_at_hand(cx, *peer));
         let has_trouble = |peer: &PeerId| match self.is_congestion {
             true => slow.is_empty() || slow.contains(peer),

@@ -1,12 +1,12 @@
 //! What is known of each host's place, before any of it is weighed against the rest.
 
-use std::collections::BTreeMap;
+use std::{cmp::Reverse, collections::BTreeMap};
 
 use fdist_proto::{Medium, Party, PeerName, Span, Subnet};
 
 use crate::{
     coordinator::{context::Context, host_model},
-    model::{map::Source, network::NodeId, roster::Overrides},
+    model::{map::Source, network::NodeId, statistics::median},
 };
 
 /// A peer is far if its round trip to the coordinator is this much longer than its neighbours'.
@@ -42,11 +42,6 @@ impl Label {
     }
 }
 
-pub fn site_of(cx: &Context, party: Party) -> Option<String> {
-    let overridden = overrides(cx, party).and_then(|overrides| overrides.site.clone());
-    overridden.or_else(|| host_model::profile(cx, party)?.site.clone())
-}
-
 impl Facts {
     /// The coordinator first, and then every peer that has connected.
     pub fn of_all(cx: &Context) -> Vec<Self> {
@@ -58,10 +53,10 @@ impl Facts {
     }
 
     fn of(cx: &Context, party: Party) -> Option<Self> {
-        let (profile, site) = (host_model::profile(cx, party)?, site_of(cx, party));
+        let profile = host_model::profile(cx, party)?;
+        let (site, zone) = host_model::declared_place(cx, party);
         let attachment = cx.roster.attachment(party);
         let announced = attachment.and_then(|attachment| attachment.switch.as_ref());
-        let zone = overrides(cx, party).and_then(|it| it.zone.clone()).or(profile.zone.clone());
         Some(Self {
             party,
             name: party.peer().and_then(|peer| Some(cx.roster.get(peer)?.name.clone())),
@@ -75,10 +70,6 @@ impl Facts {
             site,
         })
     }
-}
-
-fn overrides(cx: &Context, party: Party) -> Option<&Overrides> {
-    Some(&cx.roster.get(party.peer()?)?.overrides)
 }
 
 /// A whole subnet that is far from the coordinator is a branch office, whose peers are near each
@@ -95,13 +86,12 @@ fn mark_far(cx: &Context, all: &mut [Facts]) {
         sites.entry(host.site.clone()).or_default().extend(round_trip(host));
     }
     // The median is used and not the least, so that one peer's claim makes no other far.
-    let near = |trips: &mut Vec<Span>| {
-        trips.sort();
-        (trips.len() > 1).then(|| trips[(trips.len() - 1) / 2])
+    // Of two in the middle, the shorter counts.
+    let near = |trips: Vec<Span>| {
+        median(trips.iter().map(Reverse)).filter(|_| trips.len() > 1).map(|middle| *middle.0)
     };
-    let subnets: BTreeMap<_, _> =
-        subnets.iter_mut().map(|(key, it)| (key.clone(), near(it))).collect();
-    let sites: BTreeMap<_, _> = sites.iter_mut().map(|(key, it)| (key.clone(), near(it))).collect();
+    let subnets: BTreeMap<_, _> = subnets.into_iter().map(|(key, it)| (key, near(it))).collect();
+    let sites: BTreeMap<_, _> = sites.into_iter().map(|(key, it)| (key, near(it))).collect();
     for host in all {
         let near = subnets[&(host.site.clone(), host.subnet)].or(sites[&host.site]);
         host.is_far = round_trip(host).zip(near).is_some_and(|(own, near)| own - near >= FAR);

@@ -13,13 +13,13 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use fdist_proto::Party;
 
-pub(super) use self::facts::site_of;
 use self::{builder::Builder, facts::Facts};
 use super::{context::Context, host_model};
 use crate::model::{
     fleet::Host,
     map::{MappedHost, MappedSwitch, Source, SwitchKind},
     network::{Network, Switch, Zone},
+    statistics::median,
     units::Rate,
 };
 
@@ -62,7 +62,8 @@ impl Map {
         let host = host_model::figures(cx, party)?;
         // A peer that is newer than the map is taken for one on a switch of its own.
         let zone = self.zones.get(&party).copied().unwrap_or(self.network.switches.len() as Zone);
-        let site = self.sites.binary_search(&site_of(cx, party)).unwrap_or(self.sites.len());
+        let site =
+            self.sites.binary_search(&host_model::site_of(cx, party)).unwrap_or(self.sites.len());
         let is_leaf = self.network.switch(zone).shared && party != Party::Coordinator;
         Some(Host { site: site as u32, zone, can_relay: host.can_relay && !is_leaf, ..host })
     }
@@ -115,9 +116,8 @@ impl Map {
             });
             upwards.for_each(|index| ports[index as usize].extend(rate));
         }
-        for (switch, mut ports) in self.switches.iter().zip(ports) {
-            ports.sort_by(|a, b| a.0.total_cmp(&b.0));
-            let port = ports.get(ports.len() / 2).copied().unwrap_or(Rate::MIN);
+        for (switch, ports) in self.switches.iter().zip(ports) {
+            let port = median(ports).unwrap_or(Rate::MIN);
             // A survey loads no port fully, so it sees less than a whole copy where one would fit.
             let rate = switch.rate.map(|(rate, source)| match (source, switch.kind) {
                 (Source::Measured, SwitchKind::Switch) if rate >= port * WHOLE_COPY => {

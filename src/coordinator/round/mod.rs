@@ -23,6 +23,7 @@ mod senders;
 mod slow_hosts;
 mod symptoms;
 mod topology;
+mod wave_view;
 mod waves;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -35,21 +36,19 @@ use fdist_proto::{
 pub(super) use self::{
     congestion::{NetworkBeliefs, WORTH_A_SURVEY},
     finding::{Finding, Removal},
-    replan::{Replan, Wave},
+    replan::Replan,
     symptoms::SLOW_SHARE,
+    wave_view::Wave,
 };
 use self::{
     detector::FaultDetector,
     participant::{Feed, Participant, Stage},
     repair::Repair,
     topology::Topology,
+    wave_view::WaveView,
 };
 use super::{PreparedPayload, Settings, context::Context, draft::Draft, map::Map, roster::Roster};
-use crate::model::{
-    fleet::Host,
-    job::FaultKind,
-    units::{Joules, Rate},
-};
+use crate::model::{fleet::Host, job::FaultKind, units::Rate};
 
 pub(super) struct Round {
     prepared: PreparedPayload,
@@ -231,19 +230,8 @@ impl Round {
         self.detector.slow_hosts.beliefs.unplaced.retain(|peer| !peers.contains(peer));
     }
 
-    pub fn current_wave(&self, now: Moment) -> Wave {
-        replan::current_wave(&self.topology, now)
-    }
-
-    /// The energy that the awake peers have spent on waiting under the current plan.
-    pub fn lost_energy(&self, now: Moment) -> Joules {
-        replan::lost_energy(&self.topology, now)
-    }
-
-    /// About how many bytes of the payload the peer lacks.
-    pub fn bytes_left(&self, peer: PeerId) -> u64 {
-        let chunks = self.topology.chunks() - self.topology.held_by(Party::Peer(peer));
-        (chunks * fdist_proto::CHUNK_BYTES).min(self.layout().size)
+    pub fn waves(&self, now: Moment) -> WaveView<'_> {
+        WaveView { topology: &self.topology, now }
     }
 
     /// Moves every host to its place on a new map.
@@ -255,17 +243,6 @@ impl Round {
 
     pub fn replan(&mut self, now: Moment, plan: &Replan) {
         replan::apply(&mut self.repair(now), plan);
-    }
-
-    /// Whether the peer lacks chunks, and is not due yet.
-    pub fn starts_later(&self, now: Moment, peer: PeerId) -> bool {
-        let participant = self.topology.active(peer).filter(|it| self.topology.lacks_chunks(it));
-        participant.is_some_and(|it| !it.is_awake() && it.start() > now)
-    }
-
-    /// See [`replan::source_of`].
-    pub fn source_of(&self, peers: &[PeerId]) -> Party {
-        replan::source_of(&self.topology, peers)
     }
 
     pub fn sender_of(&self, peer: PeerId) -> Option<Party> {

@@ -5,72 +5,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use fdist_proto::{Moment, Party, PeerId, Span, Window};
 
 use super::{
-    congestion::NOTICEABLY_SLOW,
     finding::Removal,
     participant::{Feed, Participant},
     repair::Repair,
     senders,
     topology::Topology,
+    waves,
 };
-use crate::{
-    coordinator::draft::Draft,
-    model::{
-        fleet::SERVER,
-        units::{Joules, Seconds},
-    },
-};
-
-/// The peers that receive at the same time.
-pub struct Wave {
-    pub peers: BTreeSet<PeerId>,
-    /// When the last of them is due.
-    pub complete_at: Moment,
-    /// Those of them that are slow.
-    pub slow: BTreeSet<PeerId>,
-    /// The share of their rates that they have had, on average.
-    pub share: f64,
-}
-
-/// The peers that are awake, and those that are due before the first of these should end.
-pub fn current_wave(topology: &Topology, now: Moment) -> Wave {
-    let active = || topology.active_peers().filter_map(|peer| Some((peer, topology.get(peer)?)));
-    let lacking = || active().filter(|(_, it)| !is_nearly_done(topology, it));
-    let awake = lacking().map(|(_, it)| it).filter(|it| it.is_awake());
-    let end = awake.map(Participant::end).filter(|end| *end > now).min().unwrap_or(now);
-    let is_due =
-        |it: &Participant| it.start() + Span::millis(1) < end && !topology.is_on_shared_medium(it);
-    let members = || lacking().filter(|(_, it)| it.is_awake() || is_due(it));
-    let share = |(peer, participant): (PeerId, &Participant)| {
-        let samples = &participant.progress.samples;
-        let rate =
-            samples.recent(Span::seconds(1)).map(|it| it.mean).or(samples.since_first_chunks());
-        let planned = participant.planned_rate.min(topology.server_rate());
-        participant.is_fetching().then(|| (peer, rate.map_or(0.0, |rate| rate / planned)))
-    };
-    let shares: Vec<_> = members().filter_map(share).collect();
-    Wave {
-        peers: members().map(|(peer, _)| peer).collect(),
-        complete_at: members().map(|(_, it)| it.start()).max().unwrap_or(now),
-        slow: shares
-            .iter()
-            .filter(|(_, share)| *share < NOTICEABLY_SLOW)
-            .map(|(peer, _)| *peer)
-            .collect(),
-        share: shares.iter().map(|(_, share)| share).sum::<f64>() / shares.len().max(1) as f64,
-    }
-}
-
-/// Such a peer is the end of an earlier wave, and would only lose by a new plan.
-fn is_nearly_done(topology: &Topology, participant: &Participant) -> bool {
-    10 * participant.progress.held >= 9 * topology.chunks()
-        && topology.time_left(participant, participant.rate) < Span::seconds(1)
-}
-
-/// The energy that the awake peers have spent on waiting since they began to fetch.
-pub fn lost_energy(topology: &Topology, now: Moment) -> Joules {
-    let awake = topology.due_soon().map(|(_, it)| it).filter(|it| it.is_awake());
-    awake.map(|it| it.host.power() * Seconds::from(lost_time(topology, it, now))).sum()
-}
+use crate::{coordinator::draft::Draft, model::fleet::SERVER};
 
 /// The new plan for one site's wave.
 pub struct Replan {
@@ -93,10 +35,7 @@ pub fn apply(repair: &mut Repair, Replan { source, draft, landmarks, postponed, 
     let topology = repair.topology_mut();
     moved.iter().for_each(|peer| topology.disconnect(*peer));
     let end = draft.as_ref().map_or(now, |draft| connect_all(topology, now, draft, *source));
-    let starts = later.iter().filter_map(|peer| topology.get(*peer)).map(Participant::start);
-    if let Some(next_start) = starts.min() {
-        topology.delay(later, end - next_start);
-    }
+    waves::put_behind(topology, later, end);
     let ends = topology.all().filter(|it| it.is_active()).map(Participant::end);
     topology.window.end = ends.fold(end, Moment::max);
 
@@ -120,30 +59,6 @@ pub fn apply(repair: &mut Repair, Replan { source, draft, landmarks, postponed, 
         }
     }
     postponed.iter().for_each(|peer| repair.remove(*peer, Removal::Postponed));
-}
-
-/// The sender through which the payload reaches these peers of one site. Outside the coordinator's
-/// site a new plan keeps it, which spares the site's link a second copy.
-pub fn source_of(topology: &Topology, peers: &[PeerId]) -> Party {
-    let is_outside = |party: Party| party.peer().is_none_or(|peer| !peers.contains(&peer));
-    let feeds = peers.iter().filter_map(|peer| topology.get(*peer)?.feeds.first());
-    let first = feeds.filter(|feed| is_outside(feed.from)).min_by_key(|feed| feed.window.start);
-    let site = |party: Party| topology.host(party).map(|host| host.site);
-    let is_remote =
-        peers.first().is_some_and(|it| site(Party::Peer(*it)) != site(Party::Coordinator));
-    let upstream = |source| {
-        let sender =
-            |it: &Party| topology.relay(*it).filter(|it| topology.lacks_chunks(it))?.sender();
-        std::iter::successors(Some(source), sender).take(topology.all().len())
-    };
-    let is_usable = |source: &Party| {
-        topology.relay(*source).is_some_and(Participant::is_active)
-            && upstream(*source).all(is_outside)
-    };
-    first
-        .map(|feed| feed.from)
-        .filter(|it| is_remote && is_usable(it))
-        .unwrap_or(Party::Coordinator)
 }
 
 /// The last relay of the first of these peers' waves.
@@ -188,10 +103,4 @@ fn connect_all(topology: &mut Topology, now: Moment, draft: &Draft, source: Part
         }
     }
     draft.end(now)
-}
-
-fn lost_time(topology: &Topology, participant: &Participant, now: Moment) -> Span {
-    let Some((since, held)) = participant.progress.began else { return Span::ZERO };
-    let gained = participant.progress.held.saturating_sub(held);
-    (now - since) - topology.time_for(gained, participant.planned_rate.min(topology.server_rate()))
 }

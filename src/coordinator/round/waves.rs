@@ -14,6 +14,24 @@ pub fn keep_apart(topology: &mut Topology, now: Moment, patience: Span) {
     }
 }
 
+/// Delays the waves of these peers until none starts before `free_at`, or before the end of the one
+/// before it. The gaps between them take up the delay, since a peer whose time has moved wakes twice.
+pub fn put_behind(topology: &mut Topology, peers: &[PeerId], mut free_at: Moment) {
+    let timed = |peer: &PeerId| topology.get(*peer).map(|it| (it.start(), it.end(), *peer));
+    let mut timed: Vec<_> = peers.iter().filter_map(timed).collect();
+    timed.sort();
+    let mut timed = timed.into_iter().peekable();
+    while let Some((start, mut end, first)) = timed.next_if(|(start, ..)| *start < free_at) {
+        let mut wave = vec![first];
+        while let Some((_, own_end, peer)) = timed.next_if(|(start, ..)| *start < end) {
+            wave.push(peer);
+            end = end.max(own_end);
+        }
+        topology.delay(&wave, free_at - start);
+        free_at = end + (free_at - start);
+    }
+}
+
 /// The peers that are about to start too early, and by how much.
 fn later_waves(topology: &Topology, now: Moment, patience: Span) -> Option<(Vec<PeerId>, Span)> {
     // The head of a wave is the peer that the coordinator itself serves.

@@ -2,8 +2,11 @@
 
 use fdist_proto::{RoundTrips, Span};
 
-use super::step::{Outcome, median, quantile};
-use crate::model::units::{Bytes, Rate};
+use super::step::Outcome;
+use crate::model::{
+    statistics::{median, quantile},
+    units::{Bytes, Rate},
+};
 
 /// A quiet round trip counts as at most this many seconds longer than the usual one. Beyond that,
 /// a queue was still draining or the target is far away, and either sets the two hosts apart.
@@ -71,7 +74,7 @@ impl Delays {
         };
         // Most landmarks have a neighbour, and the delay to that one is noise.
         let least = |index| delays.seconds_to(index).reduce(f64::min);
-        let noise = quantile((0..delays.landmarks.len()).filter_map(least).collect(), 0.25);
+        let noise = quantile((0..delays.landmarks.len()).filter_map(least), 0.25);
         let threshold = NOISE_FACTOR * noise.unwrap_or(0.0);
         let floor = (PACKETS / port).0.clamp(PACKETS_TIME.0, PACKETS_TIME.1);
         delays.threshold = threshold.clamp(floor, ALWAYS_A_QUEUE);
@@ -109,7 +112,7 @@ impl Delays {
     /// A delay that few round trips exceeded.
     pub fn longest(&self) -> Span {
         let all = (0..self.landmarks.len()).flat_map(|index| self.seconds_to(index));
-        Span::from_secs_f64(quantile(all.collect(), 0.9).unwrap_or(0.0))
+        Span::from_secs_f64(quantile(all, 0.9).unwrap_or(0.0))
     }
 
     /// Whether the load lasted until the answers were back. Only then do delays add up along a path.

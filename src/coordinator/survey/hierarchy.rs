@@ -3,7 +3,10 @@
 //! Delays add up along a path. So the path that two groups share from the root has the delay
 //! (root to a + root to b − a to b) / 2, and the groups that share the most are joined first.
 
-use super::{delays::Delays, groups::Groups, step::median, tree::Tree};
+use std::collections::BTreeSet;
+
+use super::{delays::Delays, groups::Groups, tree::Tree};
+use crate::model::statistics::median;
 
 /// A link counts if its delay is at least this share of the usual one between neighbouring groups.
 const LEAST_LINK: f64 = 0.12;
@@ -38,6 +41,8 @@ struct Builder<'a> {
     /// The root's group is the first.
     groups: Vec<Vec<usize>>,
     distances: Vec<Vec<f64>>,
+    /// The pairs of groups between which every ping was lost, so that their distance is a guess.
+    lost: BTreeSet<(usize, usize)>,
     /// The least delay that shows a link.
     tolerance: f64,
     tree: Tree,
@@ -66,10 +71,12 @@ impl<'a> Builder<'a> {
         let mut tree = Tree::new(all.first().map_or(0, Delays::hosts));
         tree.place(&groups[0], Tree::ROOT);
         let (distances, depths) = (Vec::new(), vec![0.0]);
-        let mut builder = Self { rings, groups, distances, tolerance: 0.0, tree, depths };
+        let (rings, lost) = (comparable(rings, &groups), BTreeSet::new());
+        let mut builder = Self { rings, groups, distances, lost, tolerance: 0.0, tree, depths };
 
         let row = |a| builder.groups.iter().map(|b| builder.distance(a, b)).collect::<Vec<_>>();
         let known: Vec<_> = builder.groups.iter().map(|group| row(group)).collect();
+        builder.lost = pairs(known.len()).filter(|(a, b)| known[*a][*b].is_none()).collect();
         // Two groups between which every ping was lost are at least as far apart as any others.
         let farthest = known.iter().flatten().flatten().copied().fold(0.0, f64::max);
         let filled = |row: &Vec<Option<f64>>| row.iter().map(|it| it.unwrap_or(farthest)).collect();
@@ -88,8 +95,10 @@ impl<'a> Builder<'a> {
 
     fn shared_path(&self, a: &Branch, b: &Branch) -> f64 {
         let d = &self.distances;
-        let pairs = a.groups.iter().flat_map(|a| b.groups.iter().map(move |b| (*a, *b)));
-        let shared = mean(pairs.map(|(a, b)| (d[0][a] + d[0][b] - d[a][b]) / 2.0));
+        let pairs = || a.groups.iter().flat_map(|a| b.groups.iter().map(move |b| (*a, *b)));
+        let shared = |(a, b): (usize, usize)| (d[0][a] + d[0][b] - d[a][b]) / 2.0;
+        let measured = pairs().filter(|(a, b)| !self.lost.contains(&(*a.min(b), *a.max(b))));
+        let shared = mean(measured.map(shared)).or_else(|| mean(pairs().map(shared)));
         shared.unwrap_or(0.0).min(a.depth).min(b.depth).max(0.0)
     }
 
@@ -102,8 +111,8 @@ impl<'a> Builder<'a> {
         };
         let mut branches: Vec<_> = (1..self.groups.len()).map(leaf).collect();
         loop {
-            let pairs = (0..branches.len()).flat_map(|b| (0..b).map(move |a| (a, b)));
-            let shared = pairs.map(|(a, b)| (self.shared_path(&branches[a], &branches[b]), a, b));
+            let shared = pairs(branches.len())
+                .map(|(a, b)| (self.shared_path(&branches[a], &branches[b]), a, b));
             let Some((depth, a, b)) = shared.max_by(|x, y| x.0.total_cmp(&y.0)) else {
                 return branches.pop();
             };
@@ -153,6 +162,27 @@ impl<'a> Builder<'a> {
         let delay = from_root - depth.max(self.depths[node]);
         (delay > self.tolerance).then_some(Suspect { host, delay: Some(delay) })
     }
+}
+
+/// Links fill in one ring and not in the next, so delays add up only if all are taken from the same
+/// rings. Where a ring has lost every ping between two groups, this keeps only the ring in which the
+/// most links were full.
+fn comparable<'a>(rings: Vec<&'a Delays>, groups: &[Vec<usize>]) -> Vec<&'a Delays> {
+    let is_whole = |ring: &&Delays| {
+        pairs(groups.len()).all(|(a, b)| ring.between(&groups[a], &groups[b]).is_some())
+    };
+    if rings.iter().all(is_whole) {
+        return rings;
+    }
+    let depth = |ring: &Delays| -> f64 {
+        groups.iter().filter_map(|group| ring.between(&groups[0], group)).sum()
+    };
+    rings.into_iter().max_by(|a, b| depth(a).total_cmp(&depth(b))).into_iter().collect()
+}
+
+/// Every two numbers below `count`, the smaller first.
+fn pairs(count: usize) -> impl Iterator<Item = (usize, usize)> {
+    (0..count).flat_map(|b| (0..b).map(move |a| (a, b)))
 }
 
 fn mean(values: impl Iterator<Item = f64>) -> Option<f64> {

@@ -32,11 +32,11 @@ use super::{
     context::Context,
     host_model::{self, PAYLOAD_SHARE},
     io::{Action, StreamId},
-    map::{Map, WHOLE_COPY},
+    map::WHOLE_COPY,
     measured::{Found, FoundNode},
 };
 use crate::model::{
-    map::{Source, SurveyRecord},
+    map::SurveyRecord,
     units::{Bytes, Rate},
 };
 
@@ -254,7 +254,7 @@ impl Survey {
             cx.roster.learn(*host, |learned| learned.surveyed_at = Some(now));
         }
         let measured = found.places.keys().filter_map(|host| host.peer()).count() as u64;
-        leave_out_lone_named(cx, &mut found);
+        leave_out_lone_named(&self.plan.named, &mut found);
         for host in unreliable.iter().map(|host| hosts[*host]).filter(|host| host.peer().is_some())
         {
             cx.roster.learn(host, |learned| learned.node = None);
@@ -287,12 +287,8 @@ impl Survey {
 
 /// The only host of a switch cannot fill that switch's uplink, and is found on the switch above. If
 /// its switch has a name, that would contradict the name, so such a host is left where it was.
-fn leave_out_lone_named(cx: &Context, found: &mut Found) {
-    let map = Map::new(cx);
-    let named = |host: &Party| {
-        let host = map.hosts.get(host)?;
-        matches!(host.source, Source::Declared | Source::Announced).then_some(host.switch)
-    };
+fn leave_out_lone_named(named: &BTreeMap<Party, u32>, found: &mut Found) {
+    let named = |host: &Party| named.get(host).copied();
     let switches: Vec<_> = found.places.keys().filter_map(named).collect();
     let inner: Vec<_> = (0..found.nodes.len()).map(|node| found.is_inner(node)).collect();
     found.places.retain(|host, node| {

@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use fdist_proto::{Feature, JobId, MAX_CALLERS, Party, PeerId};
 
 use crate::{
-    coordinator::{context::Context, host_model, map},
-    model::roster::PeerRecord,
+    coordinator::{context::Context, host_model, map::Map},
+    model::{map::Source, roster::PeerRecord},
 };
 
 /// The most hosts in one survey.
@@ -26,12 +26,20 @@ pub struct SurveyPlan {
     pub root: Option<Party>,
     /// The peers that only stop their transfers, and wait.
     pub bystanders: Vec<Party>,
+    /// The hosts whose switch is declared or announced, each with that switch.
+    pub named: BTreeMap<Party, u32>,
 }
 
 impl SurveyPlan {
     /// A survey of these peers, and of the coordinator if it is in their site.
-    pub fn new(cx: &Context, site: Option<String>, peers: Vec<PeerId>, job: Option<JobId>) -> Self {
-        let server = Some(Party::Coordinator).filter(|it| map::site_of(cx, *it) == site);
+    pub fn new(
+        cx: &Context,
+        map: &Map,
+        site: Option<String>,
+        peers: Vec<PeerId>,
+        job: Option<JobId>,
+    ) -> Self {
+        let server = Some(Party::Coordinator).filter(|it| host_model::site_of(cx, *it) == site);
         let mut hosts: Vec<_> =
             server.into_iter().chain(peers.into_iter().map(Party::Peer)).collect();
         let bystanders = hosts.split_off(hosts.len().min(MOST_HOSTS));
@@ -41,7 +49,10 @@ impl SurveyPlan {
             node.is_some_and(|node| cx.measured.nodes()[&node].parent.is_none())
         };
         let root = server.or_else(|| hosts.iter().copied().find(is_on_root));
-        Self { site, job, hosts, root, bystanders }
+        let named = hosts.iter().filter_map(|host| map.hosts.get(host));
+        let named = named.filter(|it| matches!(it.source, Source::Declared | Source::Announced));
+        let named = named.map(|it| (it.party, it.switch)).collect();
+        Self { site, job, hosts, root, bystanders, named }
     }
 }
 
@@ -52,9 +63,10 @@ pub fn is_able(record: &PeerRecord) -> bool {
 
 /// Picks the peers that should take part in the next survey too, the most needed first.
 ///
-/// That survey needs a peer of each known switch, to tell which of its own are known already. Then
-/// come the peers on inner switches that `is_confirmed` does not vouch for, since each may really be
-/// the only one so far of a switch further out. Any room that is left takes a second peer of each.
+/// That survey needs a peer of each known switch, the outer ones first, to tell which of its own are
+/// known already. Then come the peers on inner switches that `is_confirmed` does not vouch for, since
+/// each may really be the only one so far of a switch further out. Any room that is left takes a
+/// second peer of each.
 pub fn landmarks(
     cx: &Context,
     peers: impl Iterator<Item = PeerId>,
@@ -71,9 +83,9 @@ pub fn landmarks(
         let count = counts.entry(node).or_default();
         *count += 1;
         match *count {
-            1 => Some((0, peer)),
-            _ if is_inner && !is_confirmed(peer) => Some((1, peer)),
-            2 => Some((2, peer)),
+            1 => Some((u8::from(is_inner), peer)),
+            _ if is_inner && !is_confirmed(peer) => Some((2, peer)),
+            2 => Some((3, peer)),
             _ => None,
         }
     };

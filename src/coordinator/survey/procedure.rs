@@ -14,11 +14,14 @@ use fdist_proto::Span;
 use super::{
     hierarchy,
     rings::Rings,
-    step::{Flow, Outcome, Step, Timing, median},
+    step::{Flow, Outcome, Step, Timing},
     suspects::{SuspectTests, TEST_SHARE},
     tree::Tree,
 };
-use crate::{coordinator::map::WHOLE_COPY, model::units::Rate};
+use crate::{
+    coordinator::map::WHOLE_COPY,
+    model::{statistics::median, units::Rate},
+};
 
 /// A step that only measures rates holds its load this long.
 const RATE_HOLD: Span = Span::millis(80);
@@ -84,7 +87,7 @@ impl Procedure {
         };
         if 2 * procedure.guessed.len() <= hosts {
             let known = (0..hosts).filter(|host| !procedure.guessed.contains(host));
-            procedure.limit_guesses(median(known.map(|host| procedure.ports[host].0)).map(Rate));
+            procedure.limit_guesses(median(known.map(|host| procedure.ports[host])));
             procedure.stage = Stage::Rings;
         }
         procedure
@@ -223,6 +226,6 @@ impl Procedure {
     }
 
     fn usual_port(&self) -> Rate {
-        median(self.ports.iter().map(|port| port.0)).map_or(Rate::MIN, Rate)
+        median(self.ports.iter().copied()).unwrap_or(Rate::MIN)
     }
 }

@@ -9,9 +9,9 @@ use fdist_proto::{LONGEST_STEP, MAX_TARGETS, Span};
 use super::{
     delays::Delays,
     groups::{self, Groups},
-    step::{Flow, Outcome, Step, Timing, median},
+    step::{Flow, Outcome, Step, Timing},
 };
-use crate::model::units::Rate;
+use crate::model::{statistics::median, units::Rate};
 
 const LOAD_SHARE: f64 = 0.85;
 /// Among at most this many hosts, all are landmarks. Otherwise there are as few as will do, because

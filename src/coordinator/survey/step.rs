@@ -9,7 +9,10 @@ use fdist_proto::{
     SurveyId,
 };
 
-use crate::model::units::{Bytes, Rate};
+use crate::model::{
+    statistics::median,
+    units::{Bytes, Rate},
+};
 
 /// The load warms up for as long as a port takes to send this much, which is more than a switch
 /// holds for one link.
@@ -162,14 +165,4 @@ impl Outcome {
         };
         self.step.flows.iter().filter_map(sent).sum()
     }
-}
-
-/// The value below which this share of the values lie.
-pub fn quantile(mut values: Vec<f64>, share: f64) -> Option<f64> {
-    values.sort_by(f64::total_cmp);
-    values.get((share * values.len() as f64) as usize).or(values.last()).copied()
-}
-
-pub fn median(values: impl IntoIterator<Item = f64>) -> Option<f64> {
-    quantile(values.into_iter().collect(), 0.5)
 }

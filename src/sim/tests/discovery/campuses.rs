@@ -6,11 +6,12 @@ use fdist_proto::Span;
 
 use super::summary;
 use crate::{
-    model::{map::SwitchKind, units::Bytes},
+    model::{map::SwitchKind, network::Switch, units::Bytes},
     sim::{
         Scenario,
+        hosts::host_of,
         scenario::Queue,
-        tests::offices::{Office, campus},
+        tests::offices::{Office, campus, office, switch},
     },
 };
 
@@ -32,10 +33,31 @@ fn the_administrators_survey_maps_a_fleet_of_several_waves_as_one_tree() {
 
 #[test]
 fn a_small_campus_costs_what_its_true_map_would_from_the_second_night() {
-    let scenario = campus(500, 2);
+    for queue in [Queue::DEEP, Queue::SHALLOW] {
+        let scenario = Scenario { queue, ..campus(500, 2) };
+        let mut office = Office::new(&scenario);
+        let (first, second) = (office.night(), office.night());
+        assert!(second.cost_ratio < 1.05, "{} and then {}", summary(&first), summary(&second));
+    }
+}
+
+#[test]
+fn a_survey_in_one_wave_does_not_make_the_later_waves_wake_twice() {
+    let switches = [Switch::default()].into_iter().chain([switch(0, 50.0); 4]);
+    let scenario = office(switches, (0..96).map(|peer| 1 + peer % 4), 50.0, 128 << 20, 1);
+    let scenario = Scenario { max_awake: 16, ..scenario };
     let mut office = Office::new(&scenario);
-    let (first, second) = (office.night(), office.night());
-    assert!(second.cost_ratio < 1.05, "{} and then {}", summary(&first), summary(&second));
+    office.night();
+    let settled = office.night();
+    let mut members: Vec<_> = settled.ledger.members.iter().collect();
+    members.sort_by_key(|(_, member)| member.host.account.windows[0].start);
+    let moved = host_of(*members[1].0);
+    office.move_to(moved, 1 + (scenario.fleet.hosts[moved].zone + 1) % 4);
+    let healing = office.night();
+    let woken_twice =
+        healing.ledger.members.values().filter(|it| it.host.account.windows.len() > 1);
+    assert_eq!(healing.ledger.job.surveys.len(), 1, "{}", summary(&healing));
+    assert!(woken_twice.count() <= 32, "{}", summary(&healing));
 }
 
 #[test]
