@@ -184,11 +184,17 @@ impl Turns<'_, '_> {
         self.running.peek().map_or(next, |Reverse((end, ..))| next.min(f64::from_bits(*end)))
     }
 
-    /// Whether another medium of its switch is busy. Two that were found by different surveys may
-    /// be one, so they are served together only if the feeder has nothing else to do.
+    /// Two media that different surveys have found may be one, if they are on the same switch or
+    /// if one survey fell short of the switch that the other found. So they are served together
+    /// only if the feeder has nothing else to do. The top switch is on the way to all, and is no hint.
     fn may_be_busy(&self, medium: usize) -> bool {
-        let switch = self.media[medium].switch;
-        switch.is_some() && self.running.iter().any(|it| self.media[it.0.1].switch == switch)
+        let Some(own) = self.media[medium].switch else { return false };
+        let network = &self.progress.context.fleet.network;
+        let leads_to = |near: Zone, far: Zone| {
+            network.switch(near).parent.is_some() && network.ancestors(far).any(|it| it == near)
+        };
+        let mut busy = self.running.iter().filter_map(|it| self.media[it.0.1].switch);
+        busy.any(|other| other == own || leads_to(own, other) || leads_to(other, own))
     }
 
     /// The feeder's earliest run to the leaf, or `None` if another turn must end first.

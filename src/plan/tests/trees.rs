@@ -159,16 +159,16 @@ fn a_network_that_is_no_tree_is_refused() {
 }
 
 #[test]
-fn measured_radios_of_one_switch_are_busy_together_only_if_no_others_wait() {
+fn measured_radios_that_may_be_one_are_busy_together_only_if_no_others_wait() {
     let measured = |parent| Switch { sampled: true, ..radio(Some(parent), PORT / 2.0) };
-    let switches = [Switch::default(), switch(Some(0), PORT), switch(Some(0), PORT)];
-    let switches: Vec<_> = switches.into_iter().chain([1, 1, 2, 2].map(measured)).collect();
+    let switches = [None, Some(0), Some(0), Some(1)].map(|parent| switch(parent, PORT));
+    let switches: Vec<_> = switches.into_iter().chain([1, 1, 3, 2].map(measured)).collect();
     let first_turns = |zones: &[Zone]| {
         let fleet = fleet(switches.clone(), zones.iter().copied());
         let runs = chain(&fleet, None).schedule.runs;
         let first = runs.iter().filter(|run| run.first_slot == 0.0);
         first.map(|run| fleet.hosts[run.to].zone).collect::<Vec<_>>()
     };
-    assert_eq!(first_turns(&[0, 3, 4, 5, 6]), [3, 5]);
-    assert_eq!(first_turns(&[0, 3, 4]), [3, 4]);
+    assert_eq!(first_turns(&[0, 4, 5, 6, 7]), [4, 7]);
+    assert_eq!(first_turns(&[0, 4, 5]), [4, 5]);
 }
