@@ -6,8 +6,12 @@ use fdist_proto::{Moment, SleepMode, Span};
 /// No shorter sleep is attempted. Other programs may delay a suspend by 5 s, and an alarm that fires
 /// before the suspend wakes nothing.
 const SHORTEST_SLEEP: Span = Span::seconds(15);
-/// Some hardware clocks reach only a day ahead.
-const LONGEST_SLEEP: Span = Span::seconds(23 * 3600);
+/// Some hardware clocks reach only a day ahead. The limit is so close to that day that a machine which
+/// wakes every night needs no further wake for it.
+const LONGEST_SLEEP: Span = Span::seconds(24 * 3600 - 30);
+const DAY: Span = Span::seconds(24 * 3600);
+/// A check-in is left out if the machine is woken anyway within this time before it or after it.
+const SAME_NIGHT: Span = Span::seconds(6 * 3600);
 /// The time allowed for the network to return: spanning tree takes 35 s, and DHCP up to 45 s more.
 const LINK_GRACE: Span = Span::seconds(90);
 /// The time allowed for a person who woke the machine to log in.
@@ -54,6 +58,8 @@ pub struct Policy {
     /// even if nothing could wake it for the next job.
     found_asleep: bool,
     awaiting_link: bool,
+    /// When the machine last reached its coordinator after fdist had woken it.
+    last_contact: Option<Moment>,
     wake_time: Span,
     wake_time_measured: bool,
     /// When to check again whether something still prevents sleep.
@@ -107,6 +113,7 @@ impl Policy {
             woken_by_us: false,
             found_asleep: true,
             awaiting_link: false,
+            last_contact: None,
             // A sleep command sets its own alarm early enough, so fdist adds no time.
             wake_time: if mode == SleepMode::Command { Span::ZERO } else { switch_time },
             wake_time_measured: false,
@@ -131,6 +138,9 @@ impl Policy {
 
     pub fn reachable(&mut self, now: Moment) {
         let took = now - self.woke_at;
+        if self.woken_by_us && self.awaiting_link {
+            self.last_contact = Some(now);
+        }
         if std::mem::take(&mut self.awaiting_link) && took <= LINK_GRACE {
             // Waking late keeps other machines waiting, while waking early costs only this one. So the
             // estimate rises at once and falls slowly. It falls only if fdist knows when waking began;
@@ -149,7 +159,9 @@ impl Policy {
     }
 
     pub fn woken_by_packet(&mut self, now: Moment) {
-        self.woken_by_us |= now - self.woke_at <= MAGIC_PACKET_GRACE;
+        if now - self.woke_at <= MAGIC_PACKET_GRACE {
+            (self.woken_by_us, self.last_contact) = (true, Some(now));
+        }
     }
 
     pub fn resumed(&mut self, now: Moment, sleep: Sleep) {
@@ -231,7 +243,11 @@ impl Policy {
             return None;
         }
         let for_window = wake_at.map(|at| at - self.wake_time);
-        let first = for_window.into_iter().chain(facts.next_check_in).min()?;
+        let check_in = facts.next_check_in.map(|at| {
+            let is_near = |wake: Moment| (wake - at).max(at - wake) <= SAME_NIGHT;
+            if for_window.into_iter().chain(self.last_contact).any(is_near) { at + DAY } else { at }
+        });
+        let first = for_window.into_iter().chain(check_in).min()?;
         Some(first.min(now + LONGEST_SLEEP))
     }
 

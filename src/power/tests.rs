@@ -121,7 +121,42 @@ fn no_machine_is_left_without_a_way_to_wake() {
     assert_eq!(awake.check(at(0), None, ALARM_ONLY), Err(Stay::Stranded));
     let check_in = Facts { next_check_in: Some(at(600)), ..ALARM_ONLY };
     assert_eq!(awake.check(at(0), None, check_in), Ok(()));
-    assert_eq!(awake.alarm(at(0), Some(at(9000)), check_in), Some(at(600)));
+    assert_eq!(awake.alarm(at(0), Some(at(90_000)), check_in), Some(at(600)));
+}
+
+#[test]
+fn a_check_in_is_left_out_when_a_window_comes_in_the_same_night() {
+    let (awake, check_in) = (policy(Suspend), Facts { next_check_in: Some(at(600)), ..ALARM_ONLY });
+    let for_window = at(9000) - awake.wake_time();
+    assert_eq!(awake.alarm(at(0), Some(at(9000)), check_in), Some(for_window));
+}
+
+#[test]
+fn a_machine_that_checks_in_wakes_once_a_night_even_after_a_job_at_another_hour() {
+    const DAY: u64 = 24 * 3600;
+    for first_wake in [3 * 3600, 3600, 5 * 3600] {
+        let (mut policy, mut now, mut wakes) = (policy(Suspend), at(first_wake), 0);
+        while now < at(30 * DAY - DAY / 4) {
+            wakes += 1;
+            policy.resumed(now, OURS_BY_ALARM);
+            policy.reachable(now + Span::seconds(5));
+            now = now + Span::seconds(15);
+            let next = (0..).map(|day| at(day * DAY + 3 * 3600)).find(|at| *at > now);
+            let alarm =
+                policy.alarm(now, None, Facts { next_check_in: next, ..ALARM_ONLY }).unwrap();
+            assert!(alarm - now < Span::seconds(DAY));
+            now = alarm;
+        }
+        assert_eq!(wakes, 30, "from second {first_wake}");
+    }
+}
+
+#[test]
+fn a_wake_that_reached_no_coordinator_does_not_stand_for_the_check_in() {
+    let (mut policy, check_in) =
+        (policy(Suspend), Facts { next_check_in: Some(at(600)), ..ALARM_ONLY });
+    policy.resumed(at(0), OURS_BY_ALARM);
+    assert_eq!(policy.alarm(at(90), None, check_in), Some(at(600)));
 }
 
 #[test]
@@ -145,7 +180,7 @@ fn a_spared_battery_is_never_woken() {
 #[test]
 fn a_far_alarm_is_reached_a_day_at_a_time() {
     let alarm = policy(Restore).alarm(at(0), Some(at(7 * 86_400)), ALARM_ONLY);
-    assert_eq!(alarm, Some(at(23 * 3600)));
+    assert_eq!(alarm, Some(at(24 * 3600 - 30)));
 }
 
 #[test]
