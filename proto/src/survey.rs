@@ -46,7 +46,8 @@ pub enum SurveyOrder {
     Join {
         /// The survey.
         survey: SurveyId,
-        /// The job whose transfers stop until its next order, and whose window includes the survey.
+        /// The job whose window includes the survey. If there is one, the transfers of every job stop
+        /// until that job's next order.
         job: Option<JobId>,
         /// The secret with which the hosts of this survey authenticate their probes.
         key: Hash,

@@ -13,7 +13,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use crate::{
     model::{
-        admin::{AdminReply, AdminRequest, PeerChange},
+        admin::{AdminReply, AdminRequest, PeerChange, Tariff},
         roster::PeerView,
     },
     net::admin::{Client, Error},
@@ -72,14 +72,22 @@ pub fn change(state_dir: &Path, changes: Vec<PeerChange>) -> anyhow::Result<(usi
 
 /// The report of a job, by default the latest.
 pub fn report(state_dir: &Path, job: Option<JobId>) -> anyhow::Result<Report> {
-    report_from(state_dir, ask(state_dir, &AdminRequest::Ledger { job })?)
+    let mut client = Client::connect(state_dir)?;
+    let AdminReply::Ledger(ledger) = client.ask(&AdminRequest::Ledger { job })? else {
+        return Err(unexpected());
+    };
+    Ok(Report::among(&ledger, &client.ledgers_beside(&ledger)?, &tariff(state_dir)?))
 }
 
+/// The report of a dry run.
 pub fn report_from(state_dir: &Path, reply: AdminReply) -> anyhow::Result<Report> {
-    match (reply, ask(state_dir, &AdminRequest::Tariff)?) {
-        (AdminReply::Ledger(ledger), AdminReply::Tariff(tariff)) => {
-            Ok(Report::new(&ledger, &tariff))
-        }
+    let AdminReply::Ledger(ledger) = reply else { return Err(unexpected()) };
+    Ok(Report::new(&ledger, &tariff(state_dir)?))
+}
+
+pub fn tariff(state_dir: &Path) -> anyhow::Result<Tariff> {
+    match ask(state_dir, &AdminRequest::Tariff)? {
+        AdminReply::Tariff(tariff) => Ok(tariff),
         _ => Err(unexpected()),
     }
 }

@@ -18,6 +18,7 @@ mod job_args;
 mod jobs;
 mod manuals;
 mod network;
+mod night_report;
 mod nights;
 mod peers;
 mod plan;

@@ -1,10 +1,11 @@
-//! What all jobs share: the time, the settings, the roster, the measured network, the catalog, and the ways to
-//! reach a peer.
+//! What all jobs share: the time, the settings, the roster, the measured network, the catalog, the
+//! bookings, and the ways to reach a peer.
 
 use fdist_proto::{CoordinatorMessage, JobId, Moment, Order, PeerId, ReleaseName, ToPeer};
 
 use super::{
     Settings,
+    bookings::Bookings,
     catalog::{
         Copies, Names,
         standing::{self, Wanted},
@@ -23,6 +24,7 @@ pub(super) struct Context {
     pub measured: MeasuredTree,
     pub names: Names,
     pub copies: Copies,
+    pub bookings: Bookings,
     pub waker: Waker,
     pub outbox: Outbox,
     /// The last revision of any instructions. It starts at the time of day in microseconds, so that
@@ -46,6 +48,7 @@ impl Context {
             measured,
             names,
             copies,
+            bookings: Bookings::default(),
             waker: Waker::default(),
             outbox: Outbox::default(),
             revision: now.0,

@@ -1,10 +1,9 @@
-//! A plan for one cohort that has no time of day yet.
+//! A plan for one batch of peers that has no time of day yet.
 
 use std::collections::BTreeMap;
 
 use fdist_proto::{Moment, PeerId, Span, chunk_count};
 
-use super::io::PreparedPayload;
 use crate::{
     audit::{self, HostCost},
     model::{
@@ -17,13 +16,16 @@ use crate::{
 
 /// This leaves time for three statuses of the first receiver.
 const HEAD_START: Span = Span::millis(330);
+/// Two times of a plan that are meant to be equal may differ by this many seconds.
+const ROUNDING: f64 = 1e-7;
 
 pub(super) struct Draft {
     /// The peer behind each of the fleet's hosts after the server.
     pub peers: Vec<PeerId>,
     pub fleet: Fleet,
     pub plan: Plan,
-    pub prepared: PreparedPayload,
+    /// How long a peer needs to build all the releases from their payloads.
+    pub rebuild: Span,
     pub site_rates: BTreeMap<u32, Rate>,
 }
 
@@ -55,19 +57,39 @@ impl Draft {
         *cost = audit::price(&self.fleet, schedule, PowerModel::default());
     }
 
-    /// When the last peer should have published, if the plan begins at `start`.
-    pub fn end(&self, start: Moment) -> Moment {
-        start + Span::from_secs_f64(self.plan.cost.makespan.0) + self.prepared.rebuild
+    /// Puts a pause at each moment of a chain at which no peer is awake, such as between two waves.
+    /// Each lasts `pause`, or less if together they would exceed `total`.
+    pub fn spread(&mut self, pause: Span, total: Span) {
+        let mut windows: Vec<_> = self.members().flat_map(|(.., cost)| &cost.windows).collect();
+        windows.sort_by(|a, b| a.0.0.total_cmp(&b.0.0));
+        let (mut cuts, mut busy_until) = (Vec::new(), None);
+        for (start, end) in windows {
+            cuts.extend(busy_until.filter(|until| start.0 + ROUNDING >= *until).map(|_| start.0));
+            busy_until = Some(end.0.max(busy_until.unwrap_or_default()));
+        }
+        let Plan { scheme: Scheme::Chain, schedule, cost, .. } = &mut self.plan else { return };
+        if cuts.is_empty() || !schedule.slot.0.is_normal() {
+            return;
+        }
+        let slots = pause.min(total / cuts.len() as u64).as_secs_f64() / schedule.slot.0;
+        for run in &mut schedule.runs {
+            let start = run.first_slot * schedule.slot.0 + ROUNDING;
+            run.first_slot += slots * cuts.partition_point(|cut| *cut <= start) as f64;
+        }
+        *cost = audit::price(&self.fleet, schedule, PowerModel::default());
     }
 
-    /// How long a peer still has to unpack at the end of its last window.
+    /// When the last peer should have published, if the plan begins at `start`.
+    pub fn end(&self, start: Moment) -> Moment {
+        start + Span::from_secs_f64(self.plan.cost.makespan.0) + self.rebuild
+    }
+
+    /// How much of `rebuild` a peer still has to do after a transfer that has taken `transfer`.
     ///
     /// A peer unpacks from the start of the payload while it receives. In a ring the blocks come out
     /// of order, which leaves half of the work on average.
-    pub fn rebuild_left(&self, cost: &HostCost) -> Span {
-        let window = cost.windows.last().map_or(0.0, |(start, end)| end.0 - start.0);
-        let rebuild = self.prepared.rebuild;
+    pub fn rebuild_left(&self, rebuild: Span, transfer: Span) -> Span {
         let is_ring = matches!(self.plan.scheme, Scheme::Opt | Scheme::OptK2);
-        (rebuild - Span::from_secs_f64(window)).max(if is_ring { rebuild / 2 } else { Span::ZERO })
+        (rebuild - transfer).max(if is_ring { rebuild / 2 } else { Span::ZERO })
     }
 }

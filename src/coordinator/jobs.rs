@@ -1,5 +1,5 @@
-//! The jobs that may yet do something, and all that one of them means for the others: whose turn it
-//! is, which release supersedes which, and what the catalog must know of each.
+//! The jobs that may yet do something, and all that one of them means for the others: which must wait
+//! for which, which release supersedes which, and what the catalog must know of each.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -10,7 +10,6 @@ use super::{
     catalog::retention,
     context::Context,
     job::{Job, Queue},
-    roster::Reconnection,
 };
 use crate::model::{
     job::{JobRecord, JobSpec, JobState, Ledger, Origin},
@@ -22,8 +21,6 @@ pub(super) struct Jobs {
     /// How far each job was when the catalog was last told.
     told: BTreeMap<JobId, Progress>,
     next: JobId,
-    /// While this is set, a survey has the network to itself.
-    held_until: Option<Moment>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -36,7 +33,7 @@ struct Progress {
 impl Jobs {
     pub fn restore(cx: &mut Context, ledgers: Vec<Ledger>, next: JobId) -> Self {
         let jobs = ledgers.into_iter().map(|ledger| (ledger.job.id, Job::restore(cx, ledger)));
-        Self { jobs: jobs.collect(), told: BTreeMap::new(), next, held_until: None }
+        Self { jobs: jobs.collect(), told: BTreeMap::new(), next }
     }
 
     /// The number of the latest job, which is 0 before the first.
@@ -77,11 +74,6 @@ impl Jobs {
         self.all().filter_map(Job::deadline).min()
     }
 
-    /// Lets no job take the turn, and tells them to expect it at `moment`. `None` ends that.
-    pub fn hold_until(&mut self, moment: Option<Moment>) {
-        self.held_until = moment;
-    }
-
     pub fn take_changes(&mut self, changes: &mut Changes) {
         for job in self.all_mut() {
             job.take_changes(changes);
@@ -89,20 +81,21 @@ impl Jobs {
     }
 
     /// Forgets the jobs that are over, and of which the database has everything.
-    pub fn forget_stored(&mut self) {
-        self.jobs.retain(|_, job| !job.is_over() || job.has_changes());
+    pub fn forget_stored(&mut self, cx: &Context) {
+        let has_rounds = |id: &JobId| cx.bookings.rounds_of(*id).is_some();
+        self.jobs.retain(|id, job| job.is_open() || has_rounds(id) || job.has_changes());
         self.told.retain(|id, _| self.jobs.contains_key(id));
     }
 
     /// Gives a peer that has just connected its orders, and returns the jobs that have any.
-    pub fn greet(&mut self, cx: &mut Context, peer: PeerId, how: &Reconnection) -> Vec<JobId> {
+    pub fn greet(&mut self, cx: &mut Context, peer: PeerId) -> Vec<JobId> {
         // The newest job goes first, so that a peer that has missed several releases of one name
         // fetches only the newest.
         let (mut jobs, mut names) = (Vec::new(), Vec::new());
         for (id, job) in self.jobs.iter_mut().rev() {
             let JobSpec { release, origin, .. } = &job.ledger().job.spec;
             let (name, origin) = (release.name.clone(), *origin);
-            if job.handle_hello(cx, peer, how, names.contains(&name)) {
+            if job.handle_hello(cx, peer, names.contains(&name)) {
                 jobs.push(*id);
                 names.extend((origin != Origin::Assignment).then_some(name));
             }
@@ -110,19 +103,17 @@ impl Jobs {
         jobs
     }
 
-    /// Lets every job do what is due. When a job gives up its turn or affects another, all jobs are
-    /// asked again.
+    /// Lets every job do what is due. When a job affects another, all jobs are asked again.
     pub fn advance(&mut self, cx: &mut Context) {
         let mut again = true;
         while std::mem::take(&mut again) {
             for id in self.jobs.keys().copied().collect::<Vec<_>>() {
                 let was_active = !self.jobs[&id].ledger().job.state.has_ended();
                 if was_active {
-                    let queue = self.queue_for(cx.now, id);
+                    self.jobs.entry(id).and_modify(|job| job.end_wait(cx));
+                    let queue = self.queue_for(cx, id);
                     let Some(job) = self.jobs.get_mut(&id) else { continue };
-                    let had_turn = job.has_turn();
                     job.advance(cx, &queue);
-                    again |= had_turn && !job.has_turn();
                 }
                 let has_moved_on = self.tell_catalog(cx, id);
                 if was_active || has_moved_on {
@@ -132,14 +123,26 @@ impl Jobs {
         }
     }
 
-    /// What this job must know of the others to take its turn.
-    pub fn queue_for(&self, now: Moment, id: JobId) -> Queue {
-        let others = || self.jobs.iter().filter(|(other, _)| **other != id).map(|(_, job)| job);
-        let running = others().find(|job| job.has_turn());
-        let mut bookings: Vec<_> = others().filter_map(Job::booking).collect();
-        bookings.sort();
-        let busy_until = running.map(|job| job.booking().map_or(now, |it| it.end));
-        Queue { busy_until: busy_until.or(self.held_until), bookings }
+    /// The job that is moving bytes or is about to, other than `except`.
+    pub fn busy(&self, cx: &Context, except: Option<JobId>) -> Option<JobId> {
+        let is_busy = |job: &&Job| {
+            job.is_running() && (job.is_planning() || job.members.transfers_end(cx).is_some())
+        };
+        self.all().filter(is_busy).map(Job::id).find(|id| Some(*id) != except)
+    }
+
+    /// What this job must know of the others to call the roll.
+    fn queue_for(&self, cx: &Context, id: JobId) -> Queue {
+        let job = &self.jobs[&id];
+        if !job.is_idle() || job.members.ledger.waiting().is_empty() {
+            return Queue::default();
+        }
+        let mut others = self.all().filter(|other| other.id() != id);
+        let blocker = others.find(|other| blocks(cx, other, job));
+        Queue {
+            is_busy: self.busy(cx, Some(id)).is_some(),
+            blocked_until: blocker.map(|it| it.members.transfers_end(cx).unwrap_or(cx.now)),
+        }
     }
 
     /// Drops the releases and records of this name that are no longer needed.
@@ -210,7 +213,7 @@ impl Jobs {
     fn update_older(&mut self, cx: &mut Context, id: JobId) -> bool {
         let Some(job) = self.jobs.get_mut(&id) else { return false };
         // An older release must never overwrite this one, nor reach a peer that this job will serve.
-        let mut superseded = job.take_delivered();
+        let mut superseded = job.members.take_delivered();
         let Ledger { job: JobRecord { spec, state, .. }, members } = job.ledger();
         if spec.origin == Origin::Assignment {
             // It only carries out what an earlier push has decided.
@@ -223,9 +226,20 @@ impl Jobs {
         let mut reopened = false;
         for older in self.of_name(&name).filter(|older| older.ledger().job.id < id) {
             older.supersede(cx, &superseded);
-            // A missing peer that came back was left to this job, which now will not serve it.
-            reopened |= was_stopped && older.catch_up_connected(cx);
+            reopened |= was_stopped && older.take_over(cx);
         }
         reopened
     }
+}
+
+/// Whether `job` must not ask its waiting members yet, because `other` is about to change what some
+/// of them hold under their common name.
+fn blocks(cx: &Context, other: &Job, job: &Job) -> bool {
+    let (theirs, ours) = (&other.members.ledger, &job.members.ledger);
+    if theirs.release().name != ours.release().name || theirs.job().state.has_ended() {
+        return false;
+    }
+    theirs.job().spec.night_from(cx.now).is_some_and(|night| night.start <= cx.now)
+        && (!theirs.in_round().is_disjoint(ours.waiting())
+            || other.is_planning() && !theirs.waiting().is_disjoint(ours.waiting()))
 }

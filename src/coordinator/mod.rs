@@ -1,12 +1,13 @@
 //! The coordinator's state machine. It takes [`Event`]s and the administrator's calls, and gives
 //! [`Action`]s, [`Changes`] to store, and one deadline.
 //!
-//! A job runs in rounds. Before each round, a roll call finds out which peers are there and what they
-//! hold. The round is then one audited schedule for one cohort. At most one job moves bytes at any
-//! time. The roster, the catalog and the ledgers are stored: after a restart, a roll call finds out
-//! the rest.
+//! A job calls the roll to find out which peers are there and what they hold. The scheduler then
+//! books those peers into rounds. A round is one audited schedule, and may carry the payloads of
+//! several jobs. The roster, the catalog and the ledgers are stored: after a restart, a roll call
+//! finds out the rest.
 
 mod admin;
+mod bookings;
 mod catalog;
 mod clamp;
 mod context;
@@ -23,6 +24,7 @@ mod rates;
 mod reconcile;
 mod roster;
 mod round;
+mod scheduler;
 mod survey;
 mod targets;
 #[cfg(test)]
@@ -38,8 +40,8 @@ use std::{
 
 use fdist_proto::{
     Account, Activity, CoordinatorMessage, Features, FromPeer, Hash, Hello, JobId, Moment, Order,
-    Party, PeerId, PeerMessage, Profile, Request, SetAsideList, Span, StatusTime, SurveyReply,
-    ToPeer, Window, Withdrawn,
+    Party, PeerId, PeerMessage, Profile, SetAsideList, Span, StatusTime, SurveyReply, ToPeer,
+    Window, Withdrawn,
 };
 
 pub use self::{
@@ -58,11 +60,9 @@ use self::{
     measured::MeasuredTree,
     reconcile::Reconciler,
     roster::Roster,
+    scheduler::Scheduler,
 };
-use crate::{
-    model::{job::LateReport, network::DeclaredSwitch, releases::Hours, units::Rate},
-    peer::{TransferId, UploadAction},
-};
+use crate::model::{job::LateReport, network::DeclaredSwitch, releases::Hours, units::Rate};
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -94,6 +94,7 @@ pub trait Calendar: fmt::Debug + Send + Sync {
 pub struct Coordinator {
     context: Context,
     jobs: Jobs,
+    scheduler: Scheduler,
     reconciler: Reconciler,
     /// The survey that the administrator has asked for, while it runs.
     survey: Option<FullSurvey>,
@@ -116,8 +117,8 @@ impl Coordinator {
         for name in context.names.all().map(|record| record.name.clone()).collect::<Vec<_>>() {
             jobs.apply_retention(&mut context, &name);
         }
-        let (reconciler, pending) = (Reconciler::new(), Changes::default());
-        let mut coordinator = Self { context, jobs, reconciler, survey: None, pending };
+        let (reconciler, (scheduler, pending)) = (Reconciler::new(), Default::default());
+        let mut coordinator = Self { context, jobs, scheduler, reconciler, survey: None, pending };
         coordinator.advance();
         coordinator
     }
@@ -145,7 +146,7 @@ impl Coordinator {
                 PeerMessage::SetAside(list) => self.handle_set_aside(peer, list),
                 PeerMessage::StatusTime(StatusTime { job, sent_at }) => {
                     // Nothing follows from it until the round's next check.
-                    return self.with_job(job, |job, _| job.handle_status_time(now, peer, sent_at));
+                    return self.scheduler.handle_status_time(cx, job, peer, sent_at);
                 }
                 PeerMessage::Attachment(it) => cx.roster.set_attachment(Party::Peer(peer), it),
                 PeerMessage::Survey(reply) => self.handle_survey_reply(Party::Peer(peer), &reply),
@@ -156,10 +157,12 @@ impl Coordinator {
                 self.with_job(job, |job, cx| job.handle_prepared(cx, base, prepared));
             }
             Event::Asked { transfer, from, request } => {
-                self.handle_request(transfer, from, &request)
+                // A request can arrive just before the tick that starts its round.
+                self.advance();
+                self.scheduler.handle_request(&mut self.context, transfer, from, &request);
             }
             Event::Served { job, transfer, bytes, complete } => {
-                self.with_job(job, |job, cx| job.handle_served(cx, transfer, bytes, complete));
+                self.scheduler.handle_served(cx, &mut self.jobs, job, transfer, bytes, complete);
             }
         }
         self.advance();
@@ -171,13 +174,14 @@ impl Coordinator {
 
     /// When [`Event::Tick`] is due.
     pub fn deadline(&self) -> Option<Moment> {
-        let deadlines =
-            [self.jobs.deadline(), self.reconciler.deadline(), self.context.waker.deadline()];
-        deadlines
-            .into_iter()
-            .flatten()
-            .chain(self.survey.as_ref().and_then(FullSurvey::deadline))
-            .min()
+        let deadlines = [
+            self.jobs.deadline(),
+            self.scheduler.deadline(),
+            self.reconciler.deadline(),
+            self.context.waker.deadline(),
+            self.survey.as_ref().and_then(FullSurvey::deadline),
+        ];
+        deadlines.into_iter().flatten().min()
     }
 
     pub fn has_changes(&self) -> bool {
@@ -208,7 +212,7 @@ impl Coordinator {
     /// All the changes that were taken are stored. Until then, closed jobs stay in memory, so that
     /// they can be read although the disk is full.
     pub fn stored(&mut self) {
-        self.jobs.forget_stored();
+        self.jobs.forget_stored(&self.context);
         self.reconciler.set_can_store(&mut self.context, true);
     }
 
@@ -243,7 +247,8 @@ impl Coordinator {
             cx.send(peer, CoordinatorMessage::Name(name));
         }
         self.reconciler.greet(cx, peer);
-        let jobs = self.jobs.greet(cx, peer, &reconnection);
+        self.scheduler.handle_hello(cx, &mut self.jobs, peer, &reconnection);
+        let jobs = self.jobs.greet(cx, peer);
         // The peer may fall silent after the welcome, so any roll call that its return starts must
         // reach it first.
         self.advance();
@@ -260,12 +265,14 @@ impl Coordinator {
                 cx.roster.left(cx.now, peer, farewell, back_in);
                 cx.waker.left(peer);
                 cx.outbox.push(Action::Close(stream));
-                for job in self.jobs.all_mut() {
-                    job.handle_goodbye(cx, peer);
-                }
+                self.scheduler.handle_goodbye(cx, &mut self.jobs, peer);
             }
             FromPeer::Holding { job: id, holding } => match self.jobs.get_mut(id) {
-                Some(job) => job.handle_holding(cx, peer, holding),
+                Some(job) => {
+                    if job.handle_holding(cx, peer, holding) {
+                        self.scheduler.add_latecomer(peer);
+                    }
+                }
                 None => {
                     cx.order(peer, id, Order::Dismiss);
                 }
@@ -274,10 +281,13 @@ impl Coordinator {
                 if status.revision == 0 && matches!(status.activity, Activity::Resting { .. }) {
                     cx.copies.rested(peer, job);
                 }
-                self.with_job(job, |job, cx| job.handle_status(cx, peer, status));
+                self.scheduler.handle_status(cx, &mut self.jobs, job, peer, status);
+                if status.activity == Activity::Checking {
+                    self.with_job(job, |job, cx| job.handle_checking(cx, peer));
+                }
             }
             FromPeer::Trouble { job, from, kind, .. } => {
-                self.with_job(job, |job, cx| job.handle_trouble(cx, peer, from, kind));
+                self.scheduler.handle_trouble(cx, job, peer, from, kind);
             }
             FromPeer::Account { job: id, serial, sent_at, mut account } => {
                 clamp::account(&mut account);
@@ -291,6 +301,7 @@ impl Coordinator {
     fn handle_account(&mut self, peer: PeerId, id: JobId, account: Box<Account>) {
         let cx = &mut self.context;
         let published = cx.copies.accounted(&cx.names, peer, id, &account);
+        self.scheduler.handle_account(cx, &mut self.jobs, id, peer, &account);
         match self.jobs.get_mut(id) {
             Some(job) => job.handle_account(cx, peer, *account),
             None => self.pending.late_reports.push((id, peer, LateReport::Account(account))),
@@ -332,23 +343,11 @@ impl Coordinator {
         });
     }
 
-    fn handle_request(&mut self, transfer: TransferId, from: PeerId, request: &Request) {
-        // A request can arrive just before the tick that starts its round.
-        self.advance();
-        let may_send = self.jobs.queue_for(self.context.now, request.job).busy_until.is_none();
-        let (job, cx) = (self.jobs.get_mut(request.job), &mut self.context);
-        if !(may_send && job.is_some_and(|job| job.handle_request(cx, transfer, from, request))) {
-            cx.outbox.push(Action::Upload(UploadAction::Refuse(transfer)));
-        }
-    }
-
     fn handle_survey_reply(&mut self, from: Party, reply: &SurveyReply) {
         if let Some(survey) = &mut self.survey {
             survey.handle_reply(from, reply);
         }
-        for job in self.jobs.all_mut() {
-            job.handle_survey_reply(from, reply);
-        }
+        self.scheduler.handle_survey_reply(from, reply);
     }
 
     fn with_job(&mut self, id: JobId, work: impl FnOnce(&mut Job, &mut Context)) {
@@ -357,13 +356,16 @@ impl Coordinator {
         }
     }
 
-    /// Lets the jobs and the reconciler do what is due, until neither gives the other more to do.
+    /// Lets the jobs, the scheduler and the reconciler do what is due, until none gives another more
+    /// to do.
     fn advance(&mut self) {
         let cx = &mut self.context;
         self.survey.take_if(|survey| survey.advance(cx));
-        self.jobs.hold_until(self.survey.as_ref().and_then(FullSurvey::deadline));
+        let is_surveying = self.survey.is_some();
         self.jobs.advance(cx);
-        while self.reconciler.run(cx, &mut self.jobs) {
+        while self.scheduler.advance(cx, &mut self.jobs, is_surveying)
+            || self.reconciler.run(cx, &mut self.jobs)
+        {
             self.jobs.advance(cx);
         }
         cx.waker.tick(cx.now, &cx.roster, &mut cx.outbox);

@@ -162,8 +162,8 @@ pub struct JobSummary {
     pub state: JobState,
     pub note: Option<String>,
     pub submitted: Moment,
-    /// When its latest schedule starts or started. For a scheduled job without a booked round, when it
-    /// goes on, if that is known.
+    /// When its first schedule starts, or once it has begun, its latest. For a scheduled job without a
+    /// booked round, when it goes on, if that is known.
     pub starts: Option<Moment>,
     pub ended: Option<Moment>,
     pub peers: u64,
@@ -187,6 +187,9 @@ pub struct JobSummary {
     /// When its soak ends, for as long as it soaks.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub soaks_until: Option<Moment>,
+    /// Roughly when its hosts were awake for it, or are planned to be.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub active: Vec<Window>,
 }
 
 /// What a rollback has chosen.
@@ -239,12 +242,17 @@ pub struct Tariff {
 }
 
 impl From<&Ledger> for JobSummary {
-    fn from(Ledger { job, members }: &Ledger) -> Self {
+    fn from(ledger @ Ledger { job, members }: &Ledger) -> Self {
         let count =
             |is: &dyn Fn(&Member) -> bool| members.values().filter(|it| is(it)).count() as u64;
         let in_state = |state| count(&|member| member.state == state);
         let last_round = job.rounds.last().map(|round| round.planned.start);
-        let planned = last_round.or(job.spec.nights.first().map(|night| night.start));
+        let first_round = job.rounds.iter().map(|round| round.planned.start).min();
+        let planned = first_round.filter(|_| !job.begun).or(last_round).or(job
+            .spec
+            .nights
+            .first()
+            .map(|night| night.start));
         let after_soak = job.soak_end.filter(|_| job.state == JobState::Scheduled);
         // The end of a soak stays on record. Its note does not, though a later round may add another.
         let is_soaking = !job.released && job.note.is_some() && last_round < after_soak;
@@ -282,6 +290,7 @@ impl From<&Ledger> for JobSummary {
             }),
             origin: job.spec.origin,
             soaks_until: after_soak.filter(|_| is_soaking),
+            active: ledger.active(),
         }
     }
 }

@@ -42,6 +42,31 @@ pub struct CopyRecord {
     /// Why the last delivery or removal failed: the cause and the next step.
     pub error: Option<String>,
     pub repairs: Repairs,
+    #[serde(skip_serializing_if = "Timings::is_empty")]
+    pub timings: Timings,
+}
+
+/// How long the peer has taken over the latest releases of the name.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Timings {
+    pub full: Option<PublishTime>,
+    pub delta: Option<PublishTime>,
+    pub install: Option<Span>,
+}
+
+/// The time from a payload's last chunk to the published release.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct PublishTime {
+    pub took: Span,
+    /// What the release store had estimated for all the building, which stands for its amount.
+    pub estimate: Span,
+}
+
+impl Timings {
+    fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -3,6 +3,7 @@
 //! The records are stored as JSON, and older databases must keep opening. So every field that is not
 //! essential reads with a default, and a new field must have one. A stored key never changes.
 
+mod activity;
 pub mod admin;
 pub mod catalog;
 pub mod copy;

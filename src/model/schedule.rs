@@ -9,9 +9,10 @@ use super::{
     units::{Bytes, Rate, Seconds},
 };
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Scheme {
+    #[default]
     Auto,
     Opt,
     OptK2,

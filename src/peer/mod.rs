@@ -8,6 +8,7 @@ mod downloads;
 mod io;
 mod job;
 mod journal;
+mod requests;
 mod survey;
 mod uploads;
 mod withdrawals;
@@ -18,13 +19,14 @@ mod tests;
 use std::collections::{BTreeMap, VecDeque};
 
 use fdist_proto::{
-    CoordinatorMessage, FromPeer, JobId, Moment, Order, PeerId, PeerMessage, Request, Span,
-    SurveyOrder, ToPeer, Window,
+    CoordinatorMessage, FromPeer, JobId, Moment, Order, PeerMessage, Span, SurveyOrder, ToPeer,
+    Window,
 };
 
 use self::{
     control::Control,
     job::{Job, Others},
+    requests::EarlyRequests,
     survey::Survey,
     withdrawals::Withdrawals,
 };
@@ -35,9 +37,6 @@ pub use self::{
 };
 use crate::power::Need;
 
-/// How long a request waits for instructions that may still be on their way here.
-const EARLY_REQUEST_WAIT: Span = Span::millis(500);
-const MAX_EARLY_REQUESTS: usize = 64;
 /// If a job or a window comes this soon after a resume, the machine counts as woken for it.
 const JUST_WOKEN: Span = Span::seconds(90);
 /// The most time that is counted for suspending and resuming once.
@@ -48,7 +47,7 @@ pub struct Peer {
     withdrawals: Withdrawals,
     survey: Survey,
     control: Control,
-    early: Vec<EarlyRequest>,
+    early: EarlyRequests,
     need: Need,
     /// Whether the machine is to rest once nothing keeps it awake. A survey alone does not cause that.
     rests_after: bool,
@@ -57,6 +56,11 @@ pub struct Peer {
     /// When a suspend was announced. From then until the resume, nothing starts.
     suspend_announced: Option<Moment>,
     last_sleep: Window,
+    /// The job for which the machine last woke, until any job opens a window.
+    unbooked_wake: Option<JobId>,
+    /// When the last window closed, and when the last control stream opened.
+    booked_until: Moment,
+    connected_at: Moment,
     out: Outbox,
     /// When the last event was handled.
     stepped: Moment,
@@ -70,13 +74,6 @@ struct Outbox {
     journal_changed: bool,
 }
 
-struct EarlyRequest {
-    transfer: TransferId,
-    from: PeerId,
-    request: Request,
-    expires: Moment,
-}
-
 impl Peer {
     /// `seed` varies the pauses between dials, so that a fleet does not dial all at once.
     pub fn new(now: Moment, journal: Journal, seed: u64) -> Self {
@@ -87,12 +84,15 @@ impl Peer {
             withdrawals: Withdrawals::default(),
             survey: Survey::default(),
             control: Control::new(now, seed),
-            early: Vec::new(),
+            early: EarlyRequests::default(),
             need: Need::Free { wake_at: None },
             rests_after: false,
             hand_in_at: None,
             suspend_announced: None,
             last_sleep: Window::default(),
+            unbooked_wake: None,
+            booked_until: Moment(0),
+            connected_at: Moment(0),
             out,
             stepped: now,
         };
@@ -101,12 +101,15 @@ impl Peer {
     }
 
     pub fn handle(&mut self, now: Moment, event: Event) {
+        // The counts of the other jobs follow this one, and no status may leave with an old count.
+        let may_talk = !matches!(event, Event::Job(_, JobEvent::Progress(_)));
         match event {
             Event::Tick => {}
             Event::Connected(mut hello) => {
                 self.leave_survey(now);
                 hello.jobs = self.jobs.keys().copied().collect();
                 self.control.connected(now);
+                self.connected_at = now;
                 self.out.send(FromPeer::Hello(hello));
                 for job in self.jobs.values_mut() {
                     job.reconnected();
@@ -125,8 +128,7 @@ impl Peer {
                 }
             }
             Event::Asked { transfer, from, request } => {
-                let expires = now + EARLY_REQUEST_WAIT;
-                self.early.push(EarlyRequest { transfer, from, request, expires });
+                self.early.add(now, transfer, from, request);
             }
             Event::Job(id, event) => {
                 if let Some(job) = self.jobs.get_mut(&id) {
@@ -144,12 +146,14 @@ impl Peer {
                     self.need(Need::Free { wake_at });
                 }
                 self.control.resumed(now, slept, &mut self.out);
+                let woken_for = self.jobs.iter().find(|(_, job)| job.was_woken_for(now, slept));
+                self.unbooked_wake = woken_for.map(|(id, _)| *id);
                 for job in self.jobs.values_mut() {
                     job.resumed(now, self.last_sleep, &mut self.out);
                 }
             }
         }
-        self.step(now);
+        self.step(now, may_talk);
     }
 
     pub fn poll_action(&mut self) -> Option<Action> {
@@ -159,7 +163,7 @@ impl Peer {
     /// When [`Event::Tick`] is due. `None` if only the outside world can cause anything.
     pub fn deadline(&self) -> Option<Moment> {
         let jobs = self.jobs.values().flat_map(|job| job.deadlines(&self.control));
-        let early = self.early.iter().map(|early| early.expires);
+        let early = self.early.deadlines();
         let others = self.control.deadlines().chain(self.withdrawals.deadline());
         let others = others.chain(self.survey.deadline());
         jobs.chain(early).chain(others).filter(|at| *at > self.stepped).min()
@@ -180,7 +184,8 @@ impl Peer {
                     Order::Instruct(orders) => self.withdrawals.cancel(&orders.release.name),
                     Order::Standby { .. } | Order::Dismiss => {}
                 }
-                let just_woken = now - self.last_sleep.end < JUST_WOKEN;
+                let woke = self.last_sleep.end;
+                let just_woken = now - woke < JUST_WOKEN && self.booked_until <= woke;
                 let sleep = if just_woken { self.last_sleep } else { Window::default() };
                 let entry = self.jobs.entry(job).or_insert_with(|| Job::new(now, job, sleep));
                 entry.handle_order(now, sent_at, order, &mut self.out);
@@ -208,8 +213,10 @@ impl Peer {
             SurveyOrder::Join { survey, job, .. } => {
                 self.leave_survey(now);
                 self.survey.join(now, survey, job.filter(|id| self.jobs.contains_key(id)));
-                if let Some(job) = job.and_then(|id| self.jobs.get_mut(&id)) {
-                    job.pause(&mut self.out);
+                // The named job may share its round with others, whose load would spoil the survey.
+                let named = self.survey.job();
+                for (id, job) in self.jobs.iter_mut().filter(|_| named.is_some()) {
+                    job.pause(named == Some(*id), &mut self.out);
                 }
                 self.survey.relay(now, order, &mut self.out);
             }
@@ -220,35 +227,41 @@ impl Peer {
     }
 
     fn leave_survey(&mut self, now: Moment) {
-        if let Some(job) = self.survey.leave(&mut self.out).and_then(|id| self.jobs.get_mut(&id)) {
-            job.unpause(now, &mut self.out);
+        if self.survey.leave(&mut self.out).is_some() {
+            self.jobs.values_mut().for_each(|job| job.unpause(now, &mut self.out));
         }
     }
 
-    fn step(&mut self, now: Moment) {
+    fn step(&mut self, now: Moment, may_talk: bool) {
         self.stepped = now;
         let suspending = self.suspend_announced.is_some();
         let lease_is_over = self.survey.deadline().is_some_and(|at| now >= at);
         if suspending || lease_is_over || !self.control.is_open() {
             self.leave_survey(now);
         }
-        self.answer_requests(now);
+        self.early.answer(now, &mut self.jobs, &mut self.out);
+        // A job that waits behind another's payload is not stalled while that one moves.
+        let last_activity = self.jobs.values().map(Job::last_activity).max().unwrap_or(now);
         for job in self.jobs.values_mut() {
+            job.machine_active_at = last_activity;
             job.expire(now, &self.control, &mut self.out);
         }
         // Every publish starts before any offer is answered, so that the answer can wait for it.
-        self.for_each_job(|job, others, _, out| job.publish_if_due(suspending, others, out));
+        self.for_each_job(|job, others, out| job.publish_if_due(suspending, others, out));
         if !suspending {
             let is_in_use = |name: &_| {
                 self.jobs.values().any(|job| job.is_finishing() && job.name() == Some(name))
             };
             self.out.actions.extend(self.withdrawals.start(is_in_use).map(Action::Withdraw));
         }
-        self.for_each_job(|job, others, control, out| {
-            job.step(now, suspending, others, control, out)
-        });
+        let was_in_window = self.jobs.values().any(Job::is_in_window);
+        self.for_each_job(|job, others, out| job.step(now, suspending, others, out));
+        self.book_time_between_windows(now, was_in_window);
+        for job in self.jobs.values_mut().filter(|_| may_talk) {
+            job.talk(now, &self.control, &mut self.out);
+        }
         self.jobs.retain(|id, job| {
-            let over = job.is_over();
+            let over = job.is_over() && self.unbooked_wake != Some(*id);
             if over {
                 self.out.journal_changed = true;
                 self.out.push(Action::Forget(*id));
@@ -265,12 +278,42 @@ impl Peer {
         self.update(now);
     }
 
-    /// Calls `work` for each job, with what the others do under its name at that point.
-    fn for_each_job(&mut self, mut work: impl FnMut(&mut Job, Others, &Control, &mut Outbox)) {
+    /// Books the time for which the machine is up for the jobs although none has a window open: the
+    /// short wait between two jobs, and a wake that has turned out to be for nothing.
+    fn book_time_between_windows(&mut self, now: Moment, was_in_window: bool) {
+        let suspending = self.suspend_announced.is_some();
+        if self.jobs.values().any(Job::is_in_window) {
+            self.unbooked_wake = None;
+        } else if was_in_window && !suspending {
+            self.jobs.values_mut().for_each(|job| job.wake_was_booked(now));
+            self.booked_until = now;
+            let next = self.jobs.values_mut().find(|job| job.follows_closely(now));
+            next.into_iter().for_each(|job| job.open_window(now, &mut self.out));
+        } else if let Some(id) = self.unbooked_wake
+            && (suspending || !self.is_working(now))
+        {
+            self.unbooked_wake = None;
+            let wake = Window { start: self.last_sleep.end.max(self.connected_at), end: now };
+            self.jobs.get_mut(&id).into_iter().for_each(|job| job.book_wake(wake, &mut self.out));
+        }
+    }
+
+    /// Whether a job or a withdrawal needs the machine awake.
+    fn is_working(&self, now: Moment) -> bool {
+        let engages =
+            |job: &Job| job.is_engaged(now) || self.control.is_open() && job.starts_soon(now);
+        let has_plans = |job: &Job| job.next_start(now).or(job.hand_in_at(now, false)).is_some();
+        self.control.needs_news(now) && self.jobs.values().any(has_plans)
+            || self.withdrawals.is_engaged(now)
+            || self.jobs.values().any(engages)
+    }
+
+    /// Calls `work` for each job, with what the others do at that point.
+    fn for_each_job(&mut self, mut work: impl FnMut(&mut Job, Others, &mut Outbox)) {
         for id in self.jobs.keys().copied().collect::<Vec<_>>() {
             let others = self.others(id);
             if let Some(job) = self.jobs.get_mut(&id) {
-                work(job, others, &self.control, &mut self.out);
+                work(job, others, &mut self.out);
             }
         }
     }
@@ -280,30 +323,17 @@ impl Peer {
         let others =
             || self.jobs.iter().filter(|(other, job)| **other != id && job.name() == Some(name));
         let withdrawing = self.withdrawals.running() == Some(name);
+        let comes_first = |(other, job): (&JobId, &Job)| {
+            let is_earlier = *other < id && job.name() != Some(name);
+            *other != id && job.is_at_work() || is_earlier && job.is_about_to_publish(self.stepped)
+        };
         Others {
             // The coordinator stops an older job only once it has heard of the newer release, so the
             // peer itself keeps the older one from publishing.
             newer_claims: others().any(|(other, job)| *other > id && job.claims_name()),
-            at_work: withdrawing || others().any(|(_, job)| job.is_at_work()),
+            come_first: withdrawing || self.jobs.iter().any(comes_first),
             changing: withdrawing || others().any(|(_, job)| job.is_replacing()),
         }
-    }
-
-    fn answer_requests(&mut self, now: Moment) {
-        let too_many = self.early.len() > MAX_EARLY_REQUESTS;
-        self.early.retain(|early| {
-            let EarlyRequest { transfer, from, request, expires } = early;
-            let refuse = too_many || now >= *expires;
-            // New instructions usually end a pause, and the request may be meant for those.
-            let job = self.jobs.get_mut(&request.job).filter(|job| refuse || !job.is_paused());
-            if job.is_some_and(|job| job.admit(*transfer, *from, request, &mut self.out)) {
-                return false;
-            }
-            if refuse {
-                self.out.push(Action::Upload(UploadAction::Refuse(*transfer)));
-            }
-            !refuse
-        });
     }
 
     /// Decides whether to be connected, and what to ask of the machine's power.
@@ -313,13 +343,9 @@ impl Peer {
         let was_hand_in_at = std::mem::replace(&mut self.hand_in_at, hand_in_at);
         let wake_at =
             self.jobs.values().filter_map(|job| job.next_start(now)).chain(hand_in_at).min();
-        let engages =
-            |job: &Job| job.is_engaged(now) || self.control.is_open() && job.starts_soon(now);
         // The silence lasts until the first job wants to talk again.
         let quiet_until = self.jobs.values().filter_map(|job| job.quiet_until(now)).min();
-        let asking = self.control.needs_news(now) && wake_at.is_some();
-        let working = !suspending
-            && (asking || self.withdrawals.is_engaged(now) || self.jobs.values().any(engages));
+        let working = !suspending && self.is_working(now);
         let engaged = working || self.survey.id().is_some();
         if working || self.survey.job().is_some() {
             self.rests_after = true;

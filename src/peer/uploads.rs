@@ -130,20 +130,32 @@ impl Uploads {
 
     /// Starts each waiting stream, unless the schedule puts a running one before it.
     pub fn grant(&mut self, now: Moment) -> Vec<UploadAction> {
-        let window = |stream: &Stream| Some(self.plans.get(&stream.to)?[stream.plan?].serve.window);
-        let running = self.streams.values().filter(|stream| stream.granted.is_some());
-        let mut first_end = running.filter_map(window).map(|window| window.end).min();
-        let waiting = self.streams.iter().filter(|(_, stream)| stream.granted.is_none());
-        let mut waiting: Vec<_> =
-            waiting.filter_map(|(id, stream)| Some((window(stream)?, *id))).collect();
+        Self::grant_together(now, &mut [self])
+    }
+
+    /// Does the same for several payloads that share a link. Those that go to one receiver in one
+    /// window are sent in the order of `all`.
+    pub fn grant_together(now: Moment, all: &mut [&mut Self]) -> Vec<UploadAction> {
+        let (mut first_end, mut waiting) = (None::<Moment>, Vec::new());
+        for (index, uploads) in all.iter().enumerate() {
+            for (transfer, stream, window) in uploads.planned_streams() {
+                match stream.granted {
+                    Some(_) => first_end = Some(window.end.min(first_end.unwrap_or(window.end))),
+                    None => waiting.push((window, index, transfer, stream.to)),
+                }
+            }
+        }
         waiting.sort();
         let mut actions = Vec::new();
-        for (window, transfer) in waiting {
+        for (window, index, transfer, to) in waiting {
             if first_end.is_some_and(|end| end <= window.start + ROUNDING) {
                 break;
             }
-            first_end = Some(first_end.map_or(window.end, |end| end.min(window.end)));
-            self.streams.entry(transfer).and_modify(|stream| stream.granted = Some(now));
+            if all[..index].iter().any(|earlier| earlier.still_owes(now, to, window)) {
+                continue;
+            }
+            first_end = Some(window.end.min(first_end.unwrap_or(window.end)));
+            all[index].streams.entry(transfer).and_modify(|stream| stream.granted = Some(now));
             actions.push(UploadAction::Grant(transfer));
         }
         actions
@@ -175,6 +187,15 @@ impl Uploads {
         !self.streams.is_empty()
     }
 
+    /// The peers that are being served, or wait for their turn.
+    pub fn receivers(&self) -> impl Iterator<Item = PeerId> {
+        self.planned_streams().map(|(_, stream, _)| stream.to)
+    }
+
+    pub fn is_sending(&self) -> bool {
+        self.planned_streams().any(|(_, stream, _)| stream.granted.is_some())
+    }
+
     /// Whether a receiver is being served, or is due and may still come.
     pub fn is_busy(&self, now: Moment) -> bool {
         let due =
@@ -188,6 +209,19 @@ impl Uploads {
 
     pub fn deadlines(&self) -> impl Iterator<Item = Moment> {
         self.open_plans().flat_map(|plan| [plan.serve.window.start, plan.expected_until])
+    }
+
+    fn planned_streams(&self) -> impl Iterator<Item = (TransferId, &Stream, Window)> {
+        self.streams.iter().filter_map(|(transfer, stream)| {
+            Some((*transfer, stream, self.plans.get(&stream.to)?[stream.plan?].serve.window))
+        })
+    }
+
+    /// Whether the upload to this receiver in this window is running, or may yet be asked for.
+    fn still_owes(&self, now: Moment, to: PeerId, window: Window) -> bool {
+        let mut plans = self.plans.get(&to).into_iter().flatten();
+        plans.any(|it| it.serve.window == window && !it.done && now < it.expected_until)
+            || self.planned_streams().any(|(_, stream, own)| (stream.to, own) == (to, window))
     }
 
     fn open_plans(&self) -> impl Iterator<Item = &PlannedUpload> {

@@ -1,8 +1,11 @@
 //! The peers that need attention, grouped by what is wrong with them. Each group has a next step.
 
-use std::{cmp::Reverse, collections::BTreeMap};
+use std::{
+    cmp::Reverse,
+    collections::{BTreeMap, BTreeSet},
+};
 
-use fdist_proto::{Party, SetAsideReason};
+use fdist_proto::{JobId, Party, SetAsideReason};
 use serde::Serialize;
 
 use super::{
@@ -25,6 +28,9 @@ pub struct Concern {
     #[serde(flatten)]
     pub diagnosis: Diagnosis,
     pub peers: Vec<String>,
+    /// In the report of a night, the jobs in which they had this concern.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub jobs: Vec<JobId>,
     /// What the failed install printed on the first of these peers.
     pub output: Option<String>,
     /// What these peers have set aside, if that is the concern.
@@ -48,6 +54,10 @@ pub struct Diagnosis {
 }
 
 impl Concern {
+    pub fn listed_jobs(&self) -> Option<String> {
+        (!self.jobs.is_empty()).then(|| words::jobs(&self.jobs))
+    }
+
     /// Says where the first few items that were set aside lie now, and counts the rest.
     pub fn places(&self) -> Vec<String> {
         let shown = self.set_aside.iter().take(MOST_PATHS);
@@ -90,6 +100,7 @@ pub fn concerns(ledger: &Ledger, bounds: &JobBounds) -> Vec<Concern> {
     let groups = groups.into_iter().map(|(diagnosis, (peers, output))| Concern {
         diagnosis,
         peers,
+        jobs: Vec::new(),
         output,
         set_aside: Vec::new(),
     });
@@ -97,6 +108,27 @@ pub fn concerns(ledger: &Ledger, bounds: &JobBounds) -> Vec<Concern> {
     for reason in [SetAsideReason::NotPublishedByFdist, SetAsideReason::Undeletable] {
         concerns.extend(set_aside(members.iter().map(|(_, member)| *member), reason));
     }
+    sorted(concerns)
+}
+
+/// Joins the concerns of several jobs that have the same diagnosis.
+pub fn of_night(concerns: Vec<(JobId, Concern)>) -> Vec<Concern> {
+    let mut joined = Vec::<Concern>::new();
+    for (job, concern) in concerns {
+        match joined.iter_mut().find(|known| known.diagnosis == concern.diagnosis) {
+            Some(known) => {
+                let listed: BTreeSet<_> = known.peers.iter().cloned().collect();
+                known.peers.extend(concern.peers.into_iter().filter(|it| !listed.contains(it)));
+                known.set_aside.extend(concern.set_aside);
+                known.jobs.push(job);
+            }
+            None => joined.push(Concern { jobs: vec![job], ..concern }),
+        }
+    }
+    sorted(joined)
+}
+
+fn sorted(mut concerns: Vec<Concern>) -> Vec<Concern> {
     concerns.sort_by_key(|Concern { diagnosis, peers, .. }| {
         (diagnosis.tone, diagnosis.title == AT_FAULT, Reverse(peers.len()))
     });
@@ -162,7 +194,13 @@ fn set_aside<'a>(
         cause: cause.to_owned(),
         next_step: next_step.to_owned(),
     };
-    (!peers.is_empty()).then_some(Concern { diagnosis, peers, output: None, set_aside })
+    (!peers.is_empty()).then_some(Concern {
+        diagnosis,
+        peers,
+        jobs: Vec::new(),
+        output: None,
+        set_aside,
+    })
 }
 
 fn impossible_account(member: &Member, bounds: &JobBounds) -> Option<Diagnosis> {

@@ -1,6 +1,6 @@
 //! The job's energy totals, the baselines that they are compared with, and the two savings.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, ops::Add};
 
 use serde::Serialize;
 
@@ -53,23 +53,86 @@ pub struct ElectricityCost {
     pub co2_grams: Option<f64>,
 }
 
+/// What an energy is compared with.
+#[derive(Clone, Copy)]
+pub struct Baselines {
+    lower_bound: Joules,
+    serial: Joules,
+    parallel: Joules,
+    night: Seconds,
+}
+
+impl Baselines {
+    /// The job's own, without the wakes that other jobs are planned to pay for.
+    pub fn of_job(job: &JobRecord, peers: &[PeerReport]) -> Self {
+        let rounds = |of: fn(&RoundRecord) -> Joules| job.rounds.iter().map(of).sum::<Joules>();
+        let night = job.spec.nights.first().map(|night| Seconds::from(night.length()));
+        let all = Self {
+            lower_bound: rounds(|it| it.lower_bound),
+            serial: rounds(|it| it.serial),
+            parallel: rounds(|it| it.parallel),
+            night: night.filter(|night| *night <= DAY).unwrap_or(USUAL_NIGHT),
+        };
+        let usages = peers.iter().map(|peer| &peer.usage);
+        let riders = usages.filter(|it| it.was_planned() && it.predicted_wakeups == 0);
+        all.less(riders.map(|usage| usage.wake_joules).sum())
+    }
+
+    /// For a sum of jobs, this leaves one wake for each peer.
+    pub fn with_one_wake_each(self, peers: &[PeerReport]) -> Self {
+        let extra = |peer: &PeerReport| {
+            peer.usage.wake_joules * peer.jobs_woken_for.saturating_sub(1) as f64
+        };
+        self.less(peers.iter().map(extra).sum())
+    }
+
+    fn less(self, wakes: Joules) -> Self {
+        let [lower_bound, serial, parallel] = [self.lower_bound, self.serial, self.parallel]
+            .map(|it| Joules((it - wakes).0.max(0.0)));
+        Self { lower_bound, serial, parallel, ..self }
+    }
+}
+
+impl Add for Baselines {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self {
+            lower_bound: self.lower_bound + other.lower_bound,
+            serial: self.serial + other.serial,
+            parallel: self.parallel + other.parallel,
+            night: Seconds(self.night.0.max(other.night.0)),
+        }
+    }
+}
+
 impl Energy {
-    pub fn new(job: &JobRecord, tariff: &Tariff, server: &HostUsage, peers: &[PeerReport]) -> Self {
+    pub fn baselines(&self) -> Baselines {
+        Baselines {
+            lower_bound: self.lower_bound_joules,
+            serial: self.serial_joules,
+            parallel: self.parallel_joules,
+            night: self.night_seconds,
+        }
+    }
+
+    pub fn new(
+        baselines: Baselines,
+        tariff: &Tariff,
+        server: &HostUsage,
+        peers: &[PeerReport],
+    ) -> Self {
         let hosts = || peers.iter().map(|peer| &peer.usage).chain([server]);
         let total = |of: fn(&HostUsage) -> Joules| hosts().map(of).sum::<Joules>();
-        let rounds = |of: fn(&RoundRecord) -> Joules| job.rounds.iter().map(of).sum::<Joules>();
         let (reported, actual) = (total(|it| it.joules), total(|it| it.actual_joules));
-        let (serial, parallel) = (rounds(|it| it.serial), rounds(|it| it.parallel));
+        let Baselines { lower_bound, serial, parallel, night } = baselines;
         let left_on = total(|it| it.left_on_joules);
-
-        let night = job.spec.nights.first().map(|night| Seconds::from(night.length()));
-        let night = night.filter(|night| *night <= DAY).unwrap_or(USUAL_NIGHT);
-        let in_the_job = hosts().filter(|host| host.wakeups + host.predicted_wakeups > 0);
+        let in_the_job = hosts().filter(|host| host.took_part() || host.was_planned());
 
         Self {
             predicted_joules: total(|it| it.predicted_joules),
             reported_joules: reported,
-            lower_bound_joules: rounds(|it| it.lower_bound),
+            lower_bound_joules: lower_bound,
             serial_joules: serial,
             parallel_joules: parallel,
             actual_joules: actual,
@@ -111,7 +174,7 @@ impl ElectricityCost {
 /// The share of the planned peers that were delivered. The baseline is scaled by it, so that a peer
 /// that stayed away does not count as a saving.
 fn delivered_share(peers: &[PeerReport]) -> f64 {
-    let planned = || peers.iter().filter(|peer| peer.usage.predicted_wakeups > 0);
+    let planned = || peers.iter().filter(|peer| peer.usage.was_planned());
     let delivered = planned().filter(|peer| peer.is(MemberState::Delivered));
     delivered.count() as f64 / planned().count().max(1) as f64
 }

@@ -1,4 +1,4 @@
-//! The pages: a job's report, which is self-contained, the overview of fleet, releases and jobs,
+//! The pages: the report of a job or a night, which is self-contained, the overview of fleet, releases and jobs,
 //! and the releases of one name.
 //!
 //! The templates escape every value. Text from users and peers also passes the `text` or `prose`
@@ -12,6 +12,7 @@ use super::{
     fleet::PeerList,
     jobs::JobLine,
     network::{NetworkMap, Outline},
+    night::NightReport,
     overview::Overview,
     releases::{self, NameLine, ReleaseList},
     summary::EnergyFigure,
@@ -40,9 +41,18 @@ const MOST_SURVEYS: usize = 12;
 const LONGEST_BAR: f64 = 4.0;
 
 pub fn report(report: &Report) -> askama::Result<String> {
+    report_page(report, None)
+}
+
+pub fn night(night: &NightReport) -> askama::Result<String> {
+    report_page(&night.total, Some(night))
+}
+
+fn report_page(report: &Report, night: Option<&NightReport>) -> askama::Result<String> {
     let timeline = Timeline::new(report, MOST_LANES);
     let page = ReportPage {
         report,
+        night,
         drawing: Drawing::new(report, &timeline),
         timeline,
         outline: Outline::occupied(&report.switches, MOST_SWITCHES),
@@ -68,6 +78,8 @@ pub fn release(list: &ReleaseList, line: &NameLine) -> askama::Result<String> {
 #[template(path = "report.html")]
 struct ReportPage<'a> {
     report: &'a Report,
+    /// The night, if `report` is its total.
+    night: Option<&'a NightReport>,
     timeline: Timeline<'a>,
     drawing: Drawing,
     outline: Outline<'a>,
@@ -98,6 +110,21 @@ struct Bar {
     percent: f64,
     class: &'static str,
     times: Option<String>,
+}
+
+impl ReportPage<'_> {
+    fn title(&self) -> String {
+        let of_night = |night: &NightReport| format!("Night to {}", night.date);
+        self.night.map_or_else(|| format!("Job {}", self.report.job), of_night)
+    }
+
+    fn verdict(&self) -> (Tone, String) {
+        self.night.map_or_else(|| self.report.verdict(), NightReport::verdict)
+    }
+
+    fn facts(&self) -> Vec<(&'static str, String)> {
+        self.night.map_or_else(|| self.report.facts(), NightReport::facts)
+    }
 }
 
 impl OverviewPage<'_> {

@@ -1,13 +1,16 @@
-//! What a job did and what it cost, worked out from its [`Ledger`] alone, and the formats in which
-//! that is shown.
+//! What a job did and what it cost, worked out from its [`Ledger`] and those of the jobs beside it,
+//! and the formats in which that is shown.
 //!
 //! A [`Report`] holds every figure and serialises as the JSON of `fdist report`. Names and hook
 //! output in it are not escaped, because each output format needs its own escaping.
 
 // These modules work out the figures.
 mod attention;
+mod company;
 mod energy;
+pub mod night;
 mod peer;
+mod shares;
 mod tolerance;
 mod usage;
 mod verify;
@@ -57,7 +60,8 @@ use crate::model::{
     units::{Bytes, Joules, Seconds},
 };
 use attention::Concern;
-use energy::Energy;
+use company::Company;
+use energy::{Baselines, Energy};
 use network::{CongestionReport, SurveyReport, Tree};
 use peer::{Counts, PeerReport};
 use usage::{HostUsage, JobBounds};
@@ -66,6 +70,8 @@ use words::DisplayTime;
 
 #[derive(Debug, Serialize)]
 pub struct Report {
+    #[serde(skip)]
+    pub subject: Subject,
     pub job: JobId,
     pub name: ReleaseName,
     /// The number of the release, if it has one. `fdist releases` lists them.
@@ -103,9 +109,19 @@ pub struct Report {
     /// The map by which the job was last planned, with the copies that crossed each uplink.
     pub switches: Tree,
     pub rounds: Vec<RoundReport>,
+    /// The jobs with which its peers have shared a wake. The figures are then this job's share.
+    pub shares_wakes_with: Vec<JobId>,
     pub coordinator: HostUsage,
     /// The job's peers, sorted by name.
     pub peers: Vec<PeerReport>,
+}
+
+/// What a report is about.
+#[derive(Debug)]
+pub enum Subject {
+    Job,
+    /// All the jobs of the night that ends on this date.
+    Night(String),
 }
 
 #[derive(Debug, Serialize)]
@@ -127,15 +143,25 @@ pub struct RoundReport {
 }
 
 impl Report {
+    /// The report of a job beside which no other has run.
     pub fn new(ledger: &Ledger, tariff: &Tariff) -> Self {
+        Self::among(ledger, &[], tariff)
+    }
+
+    /// The report of a job that may have shared wakes with some of `others`.
+    pub fn among(ledger: &Ledger, others: &[Ledger], tariff: &Tariff) -> Self {
         let (job, release) = (&ledger.job, &ledger.job.spec.release);
         let bounds = JobBounds::new(ledger);
-        let coordinator = HostUsage::new(&job.server, &bounds);
+        let mut company = Company::new(ledger, &bounds, others);
+        let coordinator = company.usage(Party::Coordinator, &job.server);
         let switches = Tree::of_job(ledger, &bounds);
         let mut peers: Vec<_> = ledger
             .members
-            .values()
-            .map(|member| PeerReport::new(member, job.state, &bounds, &switches))
+            .iter()
+            .map(|(id, member)| {
+                let usage = company.usage(Party::Peer(*id), &member.host);
+                PeerReport::new((*id, member), job.state, usage, &switches)
+            })
             .collect();
         peers.sort_by_cached_key(|peer| words::natural_order(&peer.name));
         let verification = Verification::new(ledger, &bounds, &coordinator, &peers);
@@ -143,6 +169,7 @@ impl Report {
         let starts = summary.starts.filter(|_| job.state == JobState::Scheduled);
 
         Self {
+            subject: Subject::Job,
             job: job.id,
             name: release.name.clone(),
             release: job.spec.number,
@@ -163,7 +190,7 @@ impl Report {
             predicted_makespan_seconds: bounds.planned_makespan(),
             coordinator_bytes_sent: coordinator.bytes_sent,
             counts: Counts::new(&peers),
-            energy: Energy::new(job, tariff, &coordinator, &peers),
+            energy: Energy::new(Baselines::of_job(job, &peers), tariff, &coordinator, &peers),
             matches_model: job.state.has_ended() && verification.holds(),
             verification,
             attention: attention::concerns(ledger, &bounds),
@@ -172,6 +199,7 @@ impl Report {
             surveys: job.surveys.iter().map(SurveyReport::from).collect(),
             switches,
             rounds: rounds(ledger),
+            shares_wakes_with: company.partners.into_iter().collect(),
             coordinator,
             peers,
         }

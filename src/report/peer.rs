@@ -1,14 +1,17 @@
 //! One peer in a report, and the counts of all of them.
 
-use fdist_proto::{Features, InstallStatus, SetAside, SetAsideReason, SleepMode};
+use fdist_proto::{Features, InstallStatus, PeerId, SetAside, SetAsideReason, SleepMode};
 use serde::{Serialize, Serializer};
 
 use super::{
     network::Tree,
-    usage::{HostUsage, JobBounds},
+    usage::HostUsage,
     words::{self, Tone},
 };
-use crate::model::job::{JobState, Member, MemberState};
+use crate::model::{
+    job::{JobState, Member, MemberState},
+    units::Seconds,
+};
 
 const UNCONFIRMED: &str = "it probably holds the release, but has not said so";
 
@@ -35,6 +38,8 @@ pub struct Counts {
 
 #[derive(Debug, Serialize)]
 pub struct PeerReport {
+    #[serde(skip)]
+    pub id: PeerId,
     pub name: String,
     pub state: PeerState,
     pub error: Option<String>,
@@ -52,6 +57,12 @@ pub struct PeerReport {
     /// Its job has stopped without serving it, though `state` says that it has yet to be served.
     #[serde(skip)]
     is_unserved: bool,
+    /// The time from its last block until it had published, and the time of its install.
+    pub publish_seconds: Option<Seconds>,
+    pub install_seconds: Option<Seconds>,
+    /// How many of the jobs that this row stands for were planned to wake it.
+    #[serde(skip)]
+    pub jobs_woken_for: usize,
     #[serde(flatten)]
     pub usage: HostUsage,
 }
@@ -80,7 +91,12 @@ pub struct SetAsideReport {
 }
 
 impl PeerReport {
-    pub fn new(member: &Member, job: JobState, bounds: &JobBounds, tree: &Tree) -> Self {
+    pub fn new(
+        (id, member): (PeerId, &Member),
+        job: JobState,
+        usage: HostUsage,
+        tree: &Tree,
+    ) -> Self {
         let install = member.host.account.install.as_ref().map(|install| InstallReport {
             succeeded: (install.status != InstallStatus::Running)
                 .then(|| install.status.succeeded()),
@@ -88,6 +104,7 @@ impl PeerReport {
             output: install.output.clone(),
         });
         Self {
+            id,
             name: member.name.to_string(),
             state: PeerState::of(member),
             error: error(member, job),
@@ -101,8 +118,28 @@ impl PeerReport {
             set_aside: member.set_aside.iter().map(SetAsideReport::new).collect(),
             is_unserved: job.was_stopped()
                 && (member.state == MemberState::Waiting || member.state.is_in_round()),
-            usage: HostUsage::new(&member.host, bounds),
+            publish_seconds: member.host.work.publish.map(Seconds::from),
+            install_seconds: member.host.work.install.map(Seconds::from),
+            jobs_woken_for: usize::from(usage.predicted_wakeups > 0),
+            usage,
         }
+    }
+
+    /// The row for this job and a later one together. Its state is the worse of the two.
+    pub fn add(self, later: Self) -> Self {
+        let rank =
+            |it: &Self| (it.is(MemberState::Superseded), it.shown_state().0, it.install.is_none());
+        let (mut sum, other) =
+            if rank(&self) < rank(&later) { (self, later) } else { (later, self) };
+        let both = |a: Option<Seconds>, b| a.into_iter().chain(b).reduce(|a, b| a + b);
+        sum.publish_seconds = both(sum.publish_seconds, other.publish_seconds);
+        sum.install_seconds = both(sum.install_seconds, other.install_seconds);
+        sum.pilot |= other.pilot;
+        sum.already_held &= other.already_held;
+        sum.jobs_woken_for += other.jobs_woken_for;
+        sum.set_aside.extend(other.set_aside);
+        sum.usage.add(other.usage);
+        sum
     }
 
     pub fn is(&self, state: MemberState) -> bool {
@@ -187,7 +224,7 @@ impl Counts {
             failed: count(&|peer| peer.is(MemberState::Failed)),
             installed: count(&|peer| peer.installed() == Some(true)),
             install_failed: count(&|peer| peer.installed() == Some(false)),
-            took_part: count(&|peer| peer.usage.wakeups > 0),
+            took_part: count(&|peer| peer.usage.took_part()),
             slept: count(&|peer| peer.usage.slept),
         }
     }

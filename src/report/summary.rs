@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::{
-    FaultReport, PeerReport, Report, features,
+    FaultReport, PeerReport, Report, Subject, features,
     network::Delay,
     words::{self, Tone, count, significant, some_of, thousands},
 };
@@ -103,6 +103,11 @@ impl Report {
                 facts.push(("Payload", format!("{} {how}", first.payload_bytes)));
             }
         }
+        if !self.shares_wakes_with.is_empty() {
+            let others = words::jobs(&self.shares_wakes_with);
+            let rest = "the figures here are this job's share, and `fdist report --night` has all";
+            facts.push(("Shared", format!("wakes with {others}; {rest}")));
+        }
         if sent.0 > 0 {
             let relayed: Bytes = self.peers.iter().map(|peer| peer.usage.bytes_sent).sum();
             facts.push(("Sent", format!("{sent} by the coordinator, {relayed} between peers")));
@@ -192,9 +197,17 @@ impl Report {
         Delay::new(&self.congestion, &self.surveys)
     }
 
+    /// The command that shows this report.
+    pub fn command(&self) -> String {
+        match &self.subject {
+            Subject::Job => format!("fdist report {}", self.job),
+            Subject::Night(date) => format!("fdist report --night {date}"),
+        }
+    }
+
     /// Whether any host has measured anything.
     pub fn has_run(&self) -> bool {
-        self.counts.took_part > 0 || self.coordinator.wakeups > 0
+        self.counts.took_part > 0 || self.coordinator.took_part()
     }
 
     /// The figures that count energy above sleep.
@@ -222,7 +235,7 @@ impl Report {
         let night = format!("configured watts, awake for {}", energy.night_seconds);
         let mut figures = vec![
             figure("actual", energy.actual_joules, "configured watts, as they really slept"),
-            figure("left on", energy.left_on_joules, "configured watts, awake for the whole job"),
+            figure("left on", energy.left_on_joules, "configured watts, awake all that time"),
             figure("on all night", energy.left_on_all_night_joules, night),
         ];
         if let Some(metered) = &energy.metered {
@@ -277,7 +290,7 @@ impl Report {
     pub fn deviation(&self) -> Option<String> {
         let hosts = self.peers.iter().map(|peer| &peer.usage).chain([&self.coordinator]);
         let expected: Joules =
-            hosts.filter(|it| it.wakeups > 0).map(|it| it.predicted_joules).sum();
+            hosts.filter(|it| it.took_part()).map(|it| it.predicted_joules).sum();
         let ratio = (expected.0 > 0.0).then(|| self.energy.reported_joules / expected)?;
         Some(format!("{:+.1}%", (ratio - 1.0) * 100.0))
     }

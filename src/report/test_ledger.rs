@@ -58,6 +58,7 @@ pub fn chain(peers: u64) -> Ledger {
         lower_bound: Joules(900.0) * peers as f64,
         serial: Joules(2000.0) * peers as f64,
         parallel: Joules(3000.0) * peers as f64,
+        ..RoundRecord::default()
     };
     let (targets, nights) = (Vec::new(), Vec::new());
     let job = JobRecord {
@@ -107,6 +108,7 @@ pub fn summary(job: u64) -> JobSummary {
         install_failed: 0,
         origin: Origin::Push,
         soaks_until: None,
+        active: Vec::new(),
     }
 }
 
@@ -157,13 +159,12 @@ fn host_record(index: u64, peers: u64) -> HostRecord {
     let sent = (index < peers).then(|| transfer(Direction::Sent, index + 1));
     let transfers = received.into_iter().chain(sent).collect();
     HostRecord {
-        switch: None,
         watts: Watts(70.0),
         sleep_watts: Watts(3.0),
         block_joules: Joules(1.0),
-        switch_time: Span::ZERO,
         planned: vec![window],
         active_slots: 10.0,
         account: Account { windows: vec![window], transfers, ..Account::default() },
+        ..HostRecord::default()
     }
 }

@@ -6,6 +6,7 @@ use super::{
     Report,
     attention::Concern,
     network,
+    night::NightReport,
     summary::EnergyFigure,
     terminal::{self, Cell, Style, Table, WIDTH, hanging, paragraph, plain},
     timeline::{Axis, Timeline},
@@ -25,10 +26,42 @@ const LONGEST_LABEL: usize = 16;
 /// the table of peers.
 pub fn write(out: &mut dyn Write, report: &Report, style: Style) -> io::Result<()> {
     let (tone, verdict) = report.verdict();
-    for line in terminal::fold(&format!("Job {}: {verdict}", report.job), WIDTH) {
-        writeln!(out, "{}", style.bold(&style.paint(tone, line)))?;
-    }
+    headline(out, style, tone, &format!("Job {}: {verdict}", report.job))?;
     write_facts(out, report)?;
+    write_figures(out, report, style)
+}
+
+/// Writes the verdict of a night and a line for each job, and then the same parts as for one job.
+pub fn write_night(out: &mut dyn Write, night: &NightReport, style: Style) -> io::Result<()> {
+    let (tone, verdict) = night.verdict();
+    headline(out, style, tone, &format!("Night to {}: {verdict}", night.date))?;
+    for (label, value) in night.facts() {
+        hanging(out, &format!("  {label:10}"), &value)?;
+    }
+    let mut table =
+        Table::new(&[">JOB", "RELEASE", "=STATE", ">DELIVERED", ">AWAKE", ">WAKES", ">REPORTED"]);
+    for job in &night.jobs {
+        table.row([
+            job.job.to_string().into(),
+            job.named_release().into(),
+            Cell::toned((job.verdict.0, words::job_state(job.state).1)),
+            format!("{} of {}", job.counts.delivered, job.counts.peers).into(),
+            job.awake_seconds.into(),
+            job.wakeups.into(),
+            job.reported_joules.into(),
+        ]);
+    }
+    writeln!(out)?;
+    table.write(out, style)?;
+    write_figures(out, &night.total, style)
+}
+
+fn headline(out: &mut dyn Write, style: Style, tone: Tone, text: &str) -> io::Result<()> {
+    let mut lines = terminal::fold(text, WIDTH).into_iter();
+    lines.try_for_each(|line| writeln!(out, "{}", style.bold(&style.paint(tone, line))))
+}
+
+fn write_figures(out: &mut dyn Write, report: &Report, style: Style) -> io::Result<()> {
     write_attention(out, report, style)?;
     if let Some(delay) = report.delay() {
         network::write_delay(out, &delay, style)?;
@@ -101,6 +134,9 @@ fn write_attention(out: &mut dyn Write, report: &Report, style: Style) -> io::Re
         let title = format!("{}: {}", diagnosis.title, words::count(concern.peers.len(), "peer"));
         heading(out, style, &style.paint(diagnosis.tone, &title))?;
         hanging(out, "  Which     ", &words::some_of(&concern.peers, 8))?;
+        if let Some(jobs) = concern.listed_jobs() {
+            hanging(out, "  In        ", &jobs)?;
+        }
         hanging(out, "  Cause     ", &diagnosis.cause)?;
         write_output(out, concern)?;
         for (index, place) in concern.places().iter().enumerate() {
@@ -110,7 +146,7 @@ fn write_attention(out: &mut dyn Write, report: &Report, style: Style) -> io::Re
     }
     if let Some(rest @ [_, ..]) = report.attention.get(MOST_CONCERNS..) {
         let peers = words::count(rest.iter().map(|concern| concern.peers.len()).sum(), "more peer");
-        writeln!(out, "\nOther causes touch {peers}: see `fdist report {} --json`.", report.job)?;
+        writeln!(out, "\nOther causes touch {peers}: see `{} --json`.", report.command())?;
     }
     Ok(())
 }

@@ -86,9 +86,9 @@ impl Axis {
     fn new(windows: impl Iterator<Item = Interval>) -> Self {
         let mut stretches: Vec<_> = windows.collect();
         stretches.sort_by(|a, b| a.start.total_cmp(&b.start));
-        join(&mut stretches, 0.0);
+        Interval::join(&mut stretches, 0.0);
         let awake = total(&stretches);
-        join(&mut stretches, awake.max(LONG_PAUSE_SECONDS));
+        Interval::join(&mut stretches, awake.max(LONG_PAUSE_SECONDS));
         if stretches.is_empty() {
             stretches.push(Interval { start: 0.0, end: 0.0 });
         }
@@ -114,14 +114,4 @@ impl Axis {
 
 fn total(stretches: &[Interval]) -> f64 {
     stretches.iter().map(|stretch| stretch.end - stretch.start).sum()
-}
-
-fn join(sorted: &mut Vec<Interval>, longest_gap: f64) {
-    sorted.dedup_by(|next, kept| {
-        let joins = next.start - kept.end <= longest_gap;
-        if joins {
-            kept.end = kept.end.max(next.end);
-        }
-        joins
-    });
 }

@@ -8,7 +8,7 @@
 use fdist_proto::{Account, Direction, Metered, Moment, Span, Window};
 use serde::Serialize;
 
-use super::tolerance::Tolerance;
+use super::tolerance::{Allowance, Tolerance};
 use crate::model::{
     job::{HostRecord, Ledger},
     units::{Bytes, Joules, Seconds, Watts},
@@ -23,6 +23,9 @@ const OPEN_ENDED_MARGIN: Span = Span::seconds(6 * 3600);
 const PAYLOAD_MARGIN_BYTES: u64 = 1 << 30;
 /// No hardware counter in one machine measures more power than this.
 const MAX_METERED: Watts = Watts(10_000.0);
+const DAY: Span = Span::seconds(24 * 3600);
+/// A peer wakes for a job that is over only until it has heard so.
+const MOST_LATE_WAKES: usize = 4;
 /// No peer reports more time than this for one wake-up.
 const MAX_WAKING: Span = Span::seconds(90);
 
@@ -56,6 +59,9 @@ pub struct HostUsage {
     pub receiving: Vec<Interval>,
     pub watts: Watts,
     pub switch_seconds: Seconds,
+    /// What one wake and one sleep cost in the model.
+    #[serde(skip)]
+    pub wake_joules: Joules,
 }
 
 /// Which windows a host's energy is worked out from.
@@ -78,8 +84,11 @@ pub struct Interval {
 }
 
 /// The times and sizes that a job's accounts must stay within.
+#[derive(Clone)]
 pub struct JobBounds {
     possible: Window,
+    /// Until when a peer may wake for the job and find nothing to do, as after a cancel.
+    last_alarm: Moment,
     most_bytes: u64,
     planned: Option<Window>,
     measured: Option<Window>,
@@ -102,9 +111,6 @@ impl HostUsage {
 
         let moved = !account.transfers.is_empty() || energy_source == EnergySource::Predicted;
         let slots = if moved { host.active_slots } else { 0.0 };
-        // A host cannot have woken more often than fits into the job, so no more are counted.
-        let switch = Seconds::from(host.switch_time * 2);
-        let most_wakeups = planned.len().max(1) as f64 + bounds.makespan().0 / switch.0;
         let span = if windows.is_empty() { Seconds(0.0) } else { bounds.makespan() };
         let asleep = bounds.asleep(account, host.switch_time);
         let awake = length(&windows);
@@ -116,7 +122,7 @@ impl HostUsage {
             predicted_awake_seconds: length(&planned),
             wakeups: windows.len(),
             predicted_wakeups: planned.len(),
-            joules: model_energy(host, awake, (windows.len() as f64).min(most_wakeups), slots),
+            joules: model_energy(host, awake, bounds.possible_wakeups(host, windows.len()), slots),
             predicted_joules: model_energy(
                 host,
                 length(&planned),
@@ -139,7 +145,7 @@ impl HostUsage {
                         length(&planned),
                         planned.len(),
                         awake,
-                        installing(account),
+                        Allowance::of(host),
                     )),
             windows: bounds.intervals(&windows),
             planned_windows: bounds.intervals(&planned),
@@ -147,7 +153,63 @@ impl HostUsage {
             receiving: times(Direction::Received),
             watts: host.watts,
             switch_seconds: host.switch_time.into(),
+            wake_joules: model_energy(host, Seconds(0.0), 1.0, 0.0),
         }
+    }
+
+    /// Whether the host was awake for the job, even if another job has paid for the wake.
+    pub fn took_part(&self) -> bool {
+        !self.windows.is_empty()
+    }
+
+    pub fn was_planned(&self) -> bool {
+        !self.planned_windows.is_empty()
+    }
+
+    /// Moves its times, so that they count from a moment that is this many seconds earlier.
+    pub fn shift(&mut self, seconds: f64) {
+        for interval in self.intervals().into_iter().flatten() {
+            *interval = Interval { start: interval.start + seconds, end: interval.end + seconds };
+        }
+    }
+
+    /// Adds the same host's share of another job.
+    pub fn add(&mut self, mut other: Self) {
+        for (own, more) in self.intervals().into_iter().zip(other.intervals()) {
+            own.append(more);
+            own.sort_by(|a, b| a.start.total_cmp(&b.start));
+            Interval::join(own, 0.0);
+        }
+        self.awake_seconds += other.awake_seconds;
+        self.waking_seconds += other.waking_seconds;
+        self.predicted_awake_seconds += other.predicted_awake_seconds;
+        self.asleep_seconds += other.asleep_seconds;
+        self.wakeups += other.wakeups;
+        self.predicted_wakeups += other.predicted_wakeups;
+        self.joules += other.joules;
+        self.predicted_joules += other.predicted_joules;
+        self.actual_joules += other.actual_joules;
+        self.left_on_joules += other.left_on_joules;
+        self.bytes_sent = [self.bytes_sent, other.bytes_sent].into_iter().sum();
+        self.bytes_received = [self.bytes_received, other.bytes_received].into_iter().sum();
+        self.slept |= other.slept;
+        self.within_tolerance &= other.within_tolerance;
+        if self.energy_source == EnergySource::None
+            || other.energy_source == EnergySource::Predicted
+        {
+            self.energy_source = other.energy_source;
+        }
+        match (&mut self.metered, other.metered) {
+            (Some(own), Some(more)) => own.joules += more.joules,
+            (own, more) => *own = own.take().or(more),
+        }
+    }
+
+    /// The time from the first of these intervals to the last.
+    pub fn span<'a>(intervals: impl Iterator<Item = &'a Interval>) -> Seconds {
+        let all =
+            intervals.map(|it| (it.start, it.end)).reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)));
+        Seconds(all.map_or(0.0, |(start, end)| end - start))
     }
 
     /// The host's windows, widened by α on each side. It is empty unless the host really slept.
@@ -160,6 +222,23 @@ impl HostUsage {
     /// How many seconds the host's awake time is from the plan, in either direction.
     pub fn off_plan(&self) -> f64 {
         (self.awake_seconds.0 - self.waking_seconds.0 - self.predicted_awake_seconds.0).abs()
+    }
+
+    fn intervals(&mut self) -> [&mut Vec<Interval>; 4] {
+        [&mut self.windows, &mut self.planned_windows, &mut self.sending, &mut self.receiving]
+    }
+}
+
+impl Interval {
+    /// Joins the intervals that are at most `longest_gap` seconds apart.
+    pub fn join(sorted: &mut Vec<Self>, longest_gap: f64) {
+        sorted.dedup_by(|next, kept| {
+            let joins = next.start - kept.end <= longest_gap;
+            if joins {
+                kept.end = kept.end.max(next.end);
+            }
+            joins
+        });
     }
 }
 
@@ -181,8 +260,10 @@ impl JobBounds {
         let has_ended = job.state.has_ended();
         let last = planned.map_or(job.submitted, |it| it.end).max(job.ended.unwrap_or_default());
         let end = last + if has_ended { CLOSING_MARGIN } else { OPEN_ENDED_MARGIN };
+        let nights = job.spec.nights.iter();
         let mut bounds = Self {
             possible: Window { start: job.submitted - CLOSING_MARGIN, end },
+            last_alarm: nights.map(|it| it.end.min(it.start + DAY)).fold(last + DAY, Moment::max),
             most_bytes: job
                 .spec
                 .release
@@ -195,8 +276,34 @@ impl JobBounds {
         };
         let accounts =
             hosts().map(|host| &host.account).filter(|account| bounds.is_plausible(account));
-        bounds.measured = enclosing(accounts.flat_map(|account| &account.windows));
+        let windows = accounts.flat_map(|account| {
+            // A wake that came long after the job says nothing of how long the job took.
+            account.windows.iter().filter(|it| it.start <= end || account.install.is_some())
+        });
+        bounds.measured = enclosing(windows);
         bounds
+    }
+
+    /// The bounds of this job and another, taken as one.
+    pub fn joined(self, other: &Self) -> Self {
+        let both = |a: Option<Window>, b: Option<Window>| enclosing(a.iter().chain(&b));
+        Self {
+            possible: both(Some(self.possible), Some(other.possible)).unwrap_or(self.possible),
+            planned: both(self.planned, other.planned),
+            measured: both(self.measured, other.measured),
+            has_ended: self.has_ended && other.has_ended,
+            ..self
+        }
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.has_ended
+    }
+
+    /// A host cannot have woken more often than fits into the job, so no more are counted.
+    pub fn possible_wakeups(&self, host: &HostRecord, wakeups: usize) -> f64 {
+        let switch = Seconds::from(host.switch_time * 2);
+        (wakeups as f64).min(host.planned.len().max(1) as f64 + self.makespan().0 / switch.0)
     }
 
     /// Whether the account could be true.
@@ -205,7 +312,13 @@ impl JobBounds {
             self.possible.end + account.install.as_ref().map_or(Span::ZERO, |_| OPEN_ENDED_MARGIN);
         let fits =
             |it: &Window| self.possible.start <= it.start && it.start <= it.end && it.end <= end;
-        account.windows.iter().all(fits)
+        let is_late_wake = |it: &Window| {
+            (self.possible.start..=self.last_alarm).contains(&it.start)
+                && it.start <= it.end
+                && it.length() <= MAX_WAKING * 2
+        };
+        account.windows.iter().all(|it| fits(it) || is_late_wake(it))
+            && account.windows.iter().filter(|it| !fits(it)).count() <= MOST_LATE_WAKES
             && account.transfers.iter().all(|it| fits(&it.window) && it.bytes <= self.most_bytes)
     }
 
@@ -245,18 +358,9 @@ fn length(windows: &[Window]) -> Seconds {
 }
 
 /// The energy model: the power P for the time awake and for 2α per wake-up, plus δ per active slot.
-fn model_energy(host: &HostRecord, awake: Seconds, wakeups: f64, slots: f64) -> Joules {
+pub fn model_energy(host: &HostRecord, awake: Seconds, wakeups: f64, slots: f64) -> Joules {
     let switching = Seconds::from(host.switch_time) * (2.0 * wakeups);
     (host.watts - host.sleep_watts) * (awake + switching) + host.block_joules * slots
-}
-
-/// How long a peer that ran an install stayed awake after its last block. No plan can foresee this.
-fn installing(account: &Account) -> Seconds {
-    let received = account.transfers.iter().filter(|it| it.direction == Direction::Received);
-    let (Some(_), Some(own)) = (&account.install, enclosing(&account.windows)) else {
-        return Seconds(0.0);
-    };
-    (own.end - received.map(|it| it.window.end).max().unwrap_or(own.start)).into()
 }
 
 /// The shortest window that contains all of the windows.

@@ -1,6 +1,6 @@
 //! The check of a job against the model, and of each sender's account against its receiver's.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use fdist_proto::{Account, Direction, Party};
 use serde::Serialize;
@@ -55,6 +55,16 @@ impl Verification {
         };
         verification.compare_links(ledger, bounds);
         verification
+    }
+
+    /// Adds the check of another job.
+    pub fn add(&mut self, other: Self) {
+        let known: BTreeSet<_> = self.outside_tolerance.iter().cloned().collect();
+        self.outside_tolerance
+            .extend(other.outside_tolerance.into_iter().filter(|it| !known.contains(it)));
+        self.links_checked += other.links_checked;
+        self.links_unchecked += other.links_unchecked;
+        self.disagreements.extend(other.disagreements);
     }
 
     pub fn holds(&self) -> bool {

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use fdist_proto::{InstallStatus, Moment, PeerName, ReleaseName};
+use fdist_proto::{InstallStatus, JobId, Moment, PeerName, ReleaseName};
 use jiff::{Timestamp, tz::TimeZone};
 use serde::{Serialize, Serializer};
 
@@ -180,6 +180,12 @@ pub fn some_of(names: &[impl AsRef<str>], most: usize) -> String {
         0 => shown.join(", "),
         rest => format!("{} and {} more", shown.join(", "), thousands(rest)),
     }
+}
+
+/// Lists jobs, as in "job 3" or "jobs 3, 4".
+pub fn jobs(jobs: &[JobId]) -> String {
+    let numbers: Vec<_> = jobs.iter().map(JobId::to_string).collect();
+    format!("job{} {}", if jobs.len() == 1 { "" } else { "s" }, some_of(&numbers, 12))
 }
 
 /// Formats a number with at least three significant digits and no exponent.

@@ -75,7 +75,7 @@ impl Flow {
 
     /// How long it needs to complete, once it is down to its last range of chunks.
     pub fn time_left(&self) -> Option<Span> {
-        let last = self.left.front().filter(|_| self.left.len() == 1)?;
+        let last = self.left.front().filter(|_| self.left.len() == 1 && self.share > 0.0)?;
         let seconds = (self.size_of(last.clone()) - self.credit) / (self.share * self.noise.0);
         Some(Span::from_secs_f64(seconds) + Span(1))
     }

@@ -192,9 +192,19 @@ impl<'a> Flows<'a> {
 
     fn share_links(&mut self, ends: &Ends) {
         let flows: Vec<&mut Flow> = self.all.values_mut().filter(|it| it.is_moving()).collect();
+        let mut first_jobs = BTreeMap::new();
+        for Flow { from, to, request, .. } in flows.iter().map(|flow| &**flow) {
+            let first = first_jobs.entry((*from, *to)).or_insert(request.job);
+            *first = request.job.min(*first);
+        }
         let mut streams = Streams::default();
         for flow in &flows {
-            let cap = flow.request.max_rate.map_or(f64::INFINITY, |cap| cap as f64);
+            // A payload that follows another, and has yet to reach its sender, takes nothing of a link.
+            let follows = flow.request.job > first_jobs[&(flow.from, flow.to)];
+            let cap = match flow.request.max_rate {
+                _ if follows && ends.has_nothing_for(flow) => 0.0,
+                cap => cap.map_or(f64::INFINITY, |cap| cap as f64),
+            };
             streams.add(Rate(cap), ends.path(flow.from, flow.to));
         }
         for (flow, rate) in flows.into_iter().zip(streams.share_fairly()) {
@@ -245,6 +255,11 @@ impl Ends<'_, '_> {
             receiver.downloaded(self.agenda, share);
         }
         supplied
+    }
+
+    fn has_nothing_for(&self, flow: &Flow) -> bool {
+        let spool = || self.machine(flow.from).disk.spools.get(&flow.request.job);
+        flow.from != SERVER && spool().is_none_or(|spool| spool.held.count() == 0)
     }
 
     fn fetched(&mut self, flow: &mut Flow, result: Result<(), FetchFailure>) {

@@ -43,6 +43,8 @@ pub struct Machine<'a> {
     sleeps: u64,
     /// Whether an alarm or a magic packet ended its last sleep.
     woken_by_fdist: bool,
+    /// How often one has.
+    pub resumes: u64,
     meter: Meter,
     /// When its daemon last opened a control stream.
     pub connected_at: Moment,
@@ -63,6 +65,7 @@ impl<'a> Machine<'a> {
             timer: Timer::default(),
             sleeps: 0,
             woken_by_fdist: false,
+            resumes: 0,
             meter: Meter::default(),
             connected_at: Moment(0),
         }
@@ -103,7 +106,7 @@ impl<'a> Machine<'a> {
                 self.begin_resume(agenda, agenda.now, None);
             }
             MachineEvent::Resume { sleep, rang } if sleep == self.sleeps && self.is_asleep() => {
-                self.woken_by_fdist = true;
+                (self.woken_by_fdist, self.resumes) = (true, self.resumes + 1);
                 self.resume(agenda, rang);
             }
             MachineEvent::Message(on, message) if arrives(on) => {

@@ -4,7 +4,7 @@ use std::fs;
 
 use serde_json::Value;
 
-use crate::support::{Fleet, list, row, text, wait_until};
+use crate::support::{AWAIT_GO, Fleet, list, row, text, wait_until};
 
 #[test]
 fn the_program_runs_once_for_each_release_and_its_output_is_reported() {
@@ -122,9 +122,6 @@ fn a_newer_release_does_not_replace_one_that_is_being_installed() {
         assert_eq!(install(&report)["output"], output);
     }
 }
-
-/// A script that waits until the test writes the file `go`, or until the test's folder is deleted.
-const AWAIT_GO: &str = r#"while [ -e "$0" ] && [ ! -e "$(dirname "$0")/go" ]; do sleep 0.05; done"#;
 
 fn fleet_with_hook(peers: usize, script: &str, flags: &[&str]) -> Fleet {
     let mut fleet = Fleet::empty(&[]);

@@ -21,6 +21,7 @@ mod release_commands;
 mod release_list;
 mod retries;
 mod rollbacks;
+mod shared_nights;
 mod silence;
 mod sleep;
 mod soak;

@@ -31,6 +31,7 @@ fn the_package_sleeps_and_wakes_a_real_machine() {
     it_hears_its_switch_without_a_packet_socket(&mut testbed);
     an_upgrade_keeps_configuration_and_identity(&mut testbed);
     it_wakes_by_its_alarm_and_forwards(&mut testbed);
+    three_releases_share_one_wake(&mut testbed);
     an_inhibitor_or_a_person_keeps_it_on(&mut testbed);
     a_magic_packet_wakes_it_and_it_goes_back(&mut testbed);
     it_copes_with_a_slow_link_and_a_new_address(&mut testbed);
@@ -122,6 +123,38 @@ fn it_wakes_by_its_alarm_and_forwards(testbed: &mut Testbed) {
     let row = woken_once(testbed, "by-alarm", Some(due));
     assert_eq!(testbed.guest.magic_wakeups(), 0);
     assert!(row["bytes_sent"].as_u64() > Some(0), "it forwarded nothing: {row}");
+}
+
+/// The guest is asleep when they are pushed.
+fn three_releases_share_one_wake(testbed: &mut Testbed) {
+    const NAMES: [&str; 3] = ["first", "second", "third"];
+    let totals = |testbed: &Testbed| {
+        let night = testbed.json(&["report", "--night"]);
+        let row =
+            night["peers"].as_array().unwrap().iter().find(|it| it["name"] == "guest").cloned();
+        let figures =
+            ["awake_seconds", "wakeups"].map(|field| row.as_ref().unwrap()[field].as_f64());
+        (night["night"].clone(), figures.map(Option::unwrap))
+    };
+    let (night, before) = totals(testbed);
+    let due = (Timestamp::now() + SignedDuration::from_secs(30)).strftime("%F %T").to_string();
+    NAMES.iter().for_each(|name| testbed.push(name, &["--at", &due]));
+    let woke = testbed.guest.expect("WAKEUP");
+    let awake = testbed.guest.expect("SUSPEND") - woke;
+    let rows = NAMES.map(|name| testbed.delivered(name));
+    let sum = |field: &str| rows.iter().map(|row| row[field].as_f64().unwrap()).sum::<f64>();
+    let (same_night, after) = totals(testbed);
+    let [reported, wakes] =
+        [0, 1].map(|it| after[it] - if same_night == night { before[it] } else { 0.0 });
+    println!(
+        "three releases: awake for {awake:.2} s by QEMU, {reported:.2} s by the night's report, and \
+         {:.2} s by the jobs'",
+        sum("awake_seconds")
+    );
+    assert_eq!((wakes, sum("wakeups")), (1.0, 1.0));
+    let errors = [reported, sum("awake_seconds")].map(|seconds| (awake - seconds).abs());
+    testbed.worst_error = errors.into_iter().fold(testbed.worst_error, f64::max);
+    testbed.guest.assert_no_power_event();
 }
 
 /// fdist itself wakes the guest each time, so only the inhibitor or the person can keep it from

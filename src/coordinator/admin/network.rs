@@ -23,8 +23,8 @@ impl Coordinator {
     pub fn survey(&mut self, now: Moment) -> Result<NetworkView, AdminError> {
         self.context.now = now;
         if self.survey.is_none() {
-            if let Some(job) = self.jobs.all().find(|job| job.has_turn()) {
-                return Err(AdminError::JobIsRunning(job.ledger().job.id));
+            if let Some(job) = self.jobs.busy(&self.context, None) {
+                return Err(AdminError::JobIsRunning(job));
             }
             self.survey = Some(FullSurvey::new(&self.context).ok_or(AdminError::NobodyToSurvey)?);
             self.advance();

@@ -7,9 +7,7 @@ use fdist_proto::{Hash, JobId, Moment, PeerId, Release, ReleaseName};
 use super::{AdminError, covered, parse_targets};
 use crate::{
     coordinator::{
-        Coordinator, PayloadRequest, PreparedPayload,
-        catalog::views,
-        job::{Job, Preview},
+        Coordinator, PayloadRequest, PreparedPayload, catalog::views, job::Job, scheduler::Preview,
         targets,
     },
     model::{

@@ -154,7 +154,7 @@ fn choose(
         };
     }
     let may_publish = |peer, id| {
-        let running = jobs.get(id).filter(|job| job.has_turn());
+        let running = jobs.get(id).filter(|job| job.is_running());
         let member = running.and_then(|job| job.ledger().members.get(&peer));
         member.is_some_and(|member| member.state.is_in_round())
     };

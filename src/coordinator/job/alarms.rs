@@ -21,6 +21,8 @@ const WORTH_TELLING: Span = Span::seconds(30);
 pub struct Alarms {
     /// When the job expects its turn, as its waiting members were last told.
     expected_turn: Option<Moment>,
+    /// When the pilots were planned to have installed, for as long as the others wait for them.
+    pub pilots_end: Option<Moment>,
     set: BTreeMap<PeerId, Moment>,
 }
 
@@ -39,7 +41,7 @@ impl Alarms {
             let mut starts = member.host.planned.iter().map(|window| window.start);
             Some((*peer, starts.find(|start| *start > now)?))
         });
-        Self { expected_turn: None, set: set.collect() }
+        Self { expected_turn: None, pilots_end: None, set: set.collect() }
     }
 
     pub fn get(&self, peer: PeerId) -> Option<Moment> {
@@ -61,6 +63,12 @@ impl Alarms {
             self.expected_turn = Some(turn);
         }
         is_news
+    }
+
+    /// When to look whether the pilots have finished. The later they are, the longer the next sleep,
+    /// so an install of unknown length costs the others only a few wakes.
+    pub fn after_pilots(&self, now: Moment) -> Option<Moment> {
+        self.pilots_end.map(|end| end.max(now) + (now - end))
     }
 
     pub fn turn_came(&mut self) {

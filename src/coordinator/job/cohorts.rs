@@ -2,14 +2,10 @@
 //!
 //! A cohort is a set of members that can share one payload, and so one round.
 
-use std::{
-    cmp::Reverse,
-    collections::{BTreeMap, BTreeSet},
-};
+use std::collections::{BTreeMap, BTreeSet};
 
 use fdist_proto::{Hash, Holding, Party, PeerId, Release};
 
-use super::retries::{Retries, Role};
 use crate::{
     coordinator::{PayloadRequest, PreparedPayload, context::Context, host_model},
     model::{statistics::median, units::Rate},
@@ -25,15 +21,6 @@ pub struct Cohorts {
     /// The members whose earlier release turned out to be altered, so that a delta is no use to them.
     need_full: BTreeSet<PeerId>,
     payloads: BTreeMap<Base, PreparedPayload>,
-}
-
-pub struct Cohort {
-    /// Those that hold more of the payload come first, so that no peer waits behind one that has
-    /// further to go. Among equals the order is that of their addresses.
-    pub peers: Vec<PeerId>,
-    pub prepared: PreparedPayload,
-    /// Only the coordinator can serve these peers.
-    pub isolated: bool,
 }
 
 impl Cohorts {
@@ -87,32 +74,6 @@ impl Cohorts {
         rates.into_iter().map(request).collect()
     }
 
-    /// The cohort to serve next: the largest among these members, with isolated members last.
-    pub fn next(
-        &self,
-        cx: &Context,
-        members: &BTreeSet<PeerId>,
-        retries: &Retries,
-    ) -> Option<Cohort> {
-        let mut cohorts = BTreeMap::<(bool, Hash), Cohort>::new();
-        for peer in members {
-            let has_profile = cx.roster.get(*peer).is_some_and(|record| record.profile.is_some());
-            let Some(prepared) = self.payload_of(*peer).filter(|_| has_profile) else { continue };
-            let isolated = retries.role(*peer) == Role::Isolated;
-            // Different bases can lead to the same payload, and then to one cohort.
-            let cohort = cohorts.entry((isolated, prepared.payload.root));
-            cohort.or_insert(Cohort { peers: Vec::new(), prepared, isolated }).peers.push(*peer);
-        }
-        let mut cohort =
-            cohorts.into_values().min_by_key(|it| (it.isolated, Reverse(it.peers.len())))?;
-        let root = cohort.prepared.payload.root;
-        cohort.peers.sort_by_key(|peer| {
-            let address = cx.roster.get(*peer).map(|record| record.address);
-            (Reverse(self.chunks_held(*peer, root)), address)
-        });
-        Some(cohort)
-    }
-
     /// Whether the member can build the release from this payload, and no better one is made for it.
     pub fn fits(&self, peer: PeerId, prepared: PreparedPayload) -> bool {
         match self.payload_of(peer) {
@@ -129,7 +90,12 @@ impl Cohorts {
         }
     }
 
-    fn payload_of(&self, peer: PeerId) -> Option<PreparedPayload> {
+    pub fn has_answered(&self, peer: PeerId) -> bool {
+        self.holdings.contains_key(&peer)
+    }
+
+    /// The payload that the member needs, if it has answered and that is made.
+    pub fn payload_of(&self, peer: PeerId) -> Option<PreparedPayload> {
         self.payloads.get(&self.base_of(peer)?).copied()
     }
 

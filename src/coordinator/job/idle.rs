@@ -4,23 +4,35 @@ use std::collections::BTreeSet;
 
 use fdist_proto::{Moment, PeerId};
 
-use super::{Queue, alarms::SHORTEST_STANDBY, members::Members, pilot::PilotGate};
+use super::{alarms::SHORTEST_STANDBY, members::Members, pilot::PilotGate};
 use crate::{
     coordinator::context::Context,
     model::job::{JobState, Ledger, MemberState},
 };
 
+/// What a job must know of the others before it calls the roll.
+#[derive(Default)]
+pub struct Queue {
+    /// Another job is moving bytes, so this one may have to wait for its rounds.
+    pub is_busy: bool,
+    /// Another job is about to change what some of its waiting members hold under its name. This is
+    /// when that should be over.
+    pub blocked_until: Option<Moment>,
+}
+
 pub enum Step {
     End(JobState, Option<String>),
-    /// Another job has the turn.
-    Queue,
+    /// It waits in this state for another job of its name.
+    Queue(JobState),
     WaitUntil(Moment),
     /// A pilot is still installing.
     AwaitPilots,
-    /// A roll call ahead of the job's night books a round, and does not take the turn.
+    /// It would end, but some members are still publishing, installing or sending.
+    AwaitRounds,
+    /// It asks these members, and is in this state until its first round begins.
     RollCall {
         due: BTreeSet<PeerId>,
-        takes_turn: bool,
+        state: JobState,
     },
 }
 
@@ -34,7 +46,12 @@ pub fn next_step(
     if let Err(reason) = gate.update(cx, &mut members.ledger) {
         return Step::End(JobState::Halted, Some(reason));
     }
+    members.alarms.pilots_end.take_if(|_| gate.has_passed());
+    let has_rounds = cx.bookings.rounds_of(members.ledger.job().id).is_some();
     let Some(night) = night else {
+        if has_rounds {
+            return Step::AwaitRounds;
+        }
         for peer in members.ledger.waiting().clone() {
             members.out_of_nights(cx, peer);
         }
@@ -47,6 +64,9 @@ pub fn next_step(
     // An assignment's later peers wait for the soak too, even if the job itself has none left.
     let may_end = gate.is_open() || gate.has_passed() && !has_assignment(cx, members);
     if members.ledger.waiting().is_empty() && may_end {
+        if has_rounds {
+            return Step::AwaitRounds;
+        }
         if !night_has_begun && !members.ledger.job().begun {
             // Other peers may yet become its targets.
             return Step::WaitUntil(night.start);
@@ -58,14 +78,17 @@ pub fn next_step(
         announce_turn(cx, members, soak_end);
         return Step::WaitUntil(soak_end);
     }
-    if let Some(busy_until) = queue.busy_until.filter(|_| night_has_begun) {
-        announce_turn(cx, members, busy_until.max(cx.now + SHORTEST_STANDBY));
-        return Step::Queue;
+    let waiting = if night_has_begun { JobState::Queued } else { JobState::Scheduled };
+    if let Some(until) = queue.blocked_until {
+        announce_turn(cx, members, until.max(cx.now + SHORTEST_STANDBY));
+        return Step::Queue(waiting);
     }
-    let admitted = || members.ledger.waiting().iter().copied().filter(|peer| gate.admits(*peer));
+    let (all, pilots) = (members.ledger.waiting(), gate.pilots());
+    let admitted = || pilots.unwrap_or(all).iter().copied().filter(|peer| all.contains(peer));
     let due: BTreeSet<_> = admitted().filter(|it| members.retries.is_due(cx.now, *it)).collect();
     if !due.is_empty() {
-        return Step::RollCall { due, takes_turn: night_has_begun };
+        let state = if night_has_begun && !queue.is_busy { JobState::Running } else { waiting };
+        return Step::RollCall { due, state };
     }
     let first_due = admitted().filter_map(|peer| members.retries.not_before(peer)).min();
     first_due.map_or(Step::AwaitPilots, Step::WaitUntil)

@@ -11,7 +11,8 @@ use crate::{
     model::{
         admin::JobSummary,
         job::{
-            Fault, FaultKind, HostRecord, JobRecord, JobSpec, JobState, Ledger, Member, MemberState,
+            Fault, FaultKind, HostRecord, JobRecord, JobSpec, JobState, Ledger, Member,
+            MemberState, RoundId, RoundRecord,
         },
         roster::PeerRecord,
     },
@@ -25,8 +26,9 @@ const SAME_WINDOW_PAUSE: Span = Span::millis(50);
 
 pub struct TrackedLedger {
     ledger: Ledger,
-    /// The members whose state is `Waiting`, and those whose state is `Missing`.
+    /// The members that are waiting, those that a round has yet to deliver to, and the missing ones.
     waiting: BTreeSet<PeerId>,
+    in_round: BTreeSet<PeerId>,
     missing: BTreeSet<PeerId>,
     /// Whether the database has been told that the job is closed.
     closed: bool,
@@ -50,8 +52,8 @@ impl TrackedLedger {
             member.state = MemberState::Waiting;
         }
         // A round that had not begun will be planned again.
-        if job.rounds.last().is_some_and(|round| round.planned.start > now) {
-            unbook_last_round(job, members);
+        for round in job.rounds.clone().iter().filter(|round| round.planned.start > now) {
+            unbook(job, members, round);
         }
         if job.state == JobState::Running {
             job.faults.push(Fault::without_cost(now, FaultKind::Restart, Party::Coordinator));
@@ -77,6 +79,10 @@ impl TrackedLedger {
 
     pub fn waiting(&self) -> &BTreeSet<PeerId> {
         &self.waiting
+    }
+
+    pub fn in_round(&self) -> &BTreeSet<PeerId> {
+        &self.in_round
     }
 
     pub fn member(&self, peer: PeerId) -> Option<&Member> {
@@ -109,12 +115,24 @@ impl TrackedLedger {
         self.ledger.members.remove(&peer);
     }
 
-    /// Removes the last round and its predictions. It must not have begun.
-    pub fn unbook_last_round(&mut self) {
+    /// Removes a round that has not begun, and its predictions.
+    pub fn unbook_round(&mut self, id: RoundId) {
         let Ledger { job, members } = &mut self.ledger;
-        unbook_last_round(job, members);
+        let Some(round) = job.rounds.iter().find(|round| round.id == id).cloned() else { return };
+        self.changed_members.extend(unbook(job, members, &round));
         self.job_changed = true;
-        self.changed_members.extend(members.keys());
+    }
+
+    /// Removes what a round that has not begun has predicted for one member.
+    pub fn unbook_member(&mut self, peer: PeerId, id: RoundId) {
+        if let Some(member) = self.member_mut(peer).filter(|member| member.host.round == id) {
+            member.host.forget_plan();
+        }
+    }
+
+    /// The record of a round, which is marked to be stored.
+    pub fn round_mut(&mut self, id: RoundId) -> Option<&mut RoundRecord> {
+        self.job_mut().rounds.iter_mut().find(|round| round.id == id)
     }
 
     /// The job's own row, which is marked to be stored.
@@ -147,10 +165,13 @@ impl TrackedLedger {
     pub fn set_state(&mut self, peer: PeerId, state: MemberState, error: Option<String>) {
         let Some(member) = self.member_mut(peer) else { return };
         (member.state, member.error, member.unconfirmed) = (state, error, false);
-        let sets =
-            [(MemberState::Waiting, &mut self.waiting), (MemberState::Missing, &mut self.missing)];
-        for (own_state, set) in sets {
-            if state == own_state {
+        let sets = [
+            (state == MemberState::Waiting, &mut self.waiting),
+            (state.is_in_round(), &mut self.in_round),
+            (state == MemberState::Missing, &mut self.missing),
+        ];
+        for (belongs, set) in sets {
+            if belongs {
                 set.insert(peer);
             } else {
                 set.remove(&peer);
@@ -247,20 +268,39 @@ impl TrackedLedger {
             changed_members: waiting.clone(),
             closed: false,
             waiting,
+            in_round: BTreeSet::new(),
             missing,
             ledger,
         }
     }
 }
 
-fn unbook_last_round(job: &mut JobRecord, members: &mut BTreeMap<PeerId, Member>) {
-    let Some(round) = job.rounds.pop() else { return };
-    for host in members.values_mut().map(|member| &mut member.host).chain([&mut job.server]) {
-        host.planned.retain(|window| window.start < round.planned.start);
-        if host.planned.is_empty() {
-            host.active_slots = 0.0;
-        }
+/// Returns the members whose predictions it has removed.
+fn unbook(
+    job: &mut JobRecord,
+    members: &mut BTreeMap<PeerId, Member>,
+    round: &RoundRecord,
+) -> Vec<PeerId> {
+    job.rounds.retain(|other| other != round);
+    // The rounds of version 1 have no ids, and follow one another.
+    let is_later = |window: &Window| window.start >= round.planned.start;
+    job.server.planned.retain(|window| match round.id {
+        RoundId(0) => !is_later(window),
+        _ => !round.server_windows.contains(window),
+    });
+    job.server.planned_transfers.retain(|window| !round.server_windows.contains(window));
+    job.server.active_slots = (job.server.active_slots - round.server_slots).max(0.0);
+    if job.server.planned.is_empty() {
+        job.server.forget_plan();
     }
+    let is_booked =
+        |host: &HostRecord| host.round == round.id && host.planned.first().is_some_and(is_later);
+    let booked = members.iter_mut().filter(|(_, member)| is_booked(&member.host));
+    let forget = |(peer, member): (&PeerId, &mut Member)| {
+        member.host.forget_plan();
+        *peer
+    };
+    booked.map(forget).collect()
 }
 
 /// A peer whose features are not known yet is not said to lack any.

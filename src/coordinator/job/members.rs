@@ -2,7 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use fdist_proto::{Failure, FailureKind, Holding, InstallStatus, Moment, Order, Party, PeerId};
+use fdist_proto::{
+    Failure, FailureKind, Holding, InstallStatus, JobId, Moment, Order, Party, PeerId,
+};
 
 use super::{
     alarms::{self, Alarms, SHORTEST_STANDBY},
@@ -16,7 +18,7 @@ use crate::{
     },
     model::{
         copy::{Arrival, CopyRecord},
-        job::{Fault, FaultKind, JobRecord, JobState, Member, MemberState, Origin},
+        job::{Fault, FaultKind, JobRecord, JobSpec, JobState, Member, MemberState, Origin},
     },
 };
 
@@ -34,13 +36,31 @@ pub struct Members {
     pub cohorts: Cohorts,
     pub retries: Retries,
     pub alarms: Alarms,
+    /// The members that were offered the release, and have had no order and given no answer since.
+    pub asked: BTreeSet<PeerId>,
+    /// A round could not be repaired, so all later ones are planned as trees, which can be.
+    pub needs_tree: bool,
     newly_delivered: Vec<PeerId>,
 }
 
 impl Members {
     pub fn new(ledger: TrackedLedger, alarms: Alarms) -> Self {
-        let (cohorts, retries, newly_delivered) = Default::default();
-        Self { ledger, cohorts, retries, alarms, newly_delivered }
+        let (cohorts, retries, asked, needs_tree, newly_delivered) = Default::default();
+        Self { ledger, cohorts, retries, alarms, asked, needs_tree, newly_delivered }
+    }
+
+    /// The members of a new job, which all wait.
+    pub fn of_targets(cx: &Context, id: JobId, targets: &[PeerId], spec: JobSpec) -> Self {
+        let mut ledger = TrackedLedger::new(cx, id, spec);
+        for record in targets.iter().filter_map(|peer| cx.roster.get(*peer)) {
+            ledger.add_member(cx, record);
+        }
+        Self::new(ledger, Alarms::default())
+    }
+
+    /// When the first of the job's rounds that still have bytes to move should end.
+    pub fn transfers_end(&self, cx: &Context) -> Option<Moment> {
+        cx.bookings.rounds_of(self.ledger.job().id)?.transfers_end
     }
 
     /// The members that were delivered since the last call.
@@ -49,12 +69,19 @@ impl Members {
     }
 
     /// Sends the order if the peer is connected, and says whether it is.
-    pub fn order(&self, cx: &mut Context, peer: PeerId, order: Order) -> bool {
-        cx.order(peer, self.ledger.job().id, order)
+    pub fn order(&mut self, cx: &mut Context, peer: PeerId, order: Order) -> bool {
+        let is_offer = matches!(order, Order::Offer(_));
+        let is_sent = cx.order(peer, self.ledger.job().id, order);
+        if is_offer && is_sent {
+            self.asked.insert(peer);
+        } else {
+            self.asked.remove(&peer);
+        }
+        is_sent
     }
 
     /// Asks the peer what it holds, if it is connected, and says whether it is.
-    pub fn offer(&self, cx: &mut Context, peer: PeerId) -> bool {
+    pub fn offer(&mut self, cx: &mut Context, peer: PeerId) -> bool {
         self.order(cx, peer, Order::Offer(Box::new(self.ledger.release().clone())))
     }
 
@@ -63,9 +90,7 @@ impl Members {
     pub fn stand_by(&mut self, cx: &mut Context, peer: PeerId, round_end: Option<Moment>) {
         let needs_alarm = self.ledger.waiting().contains(&peer)
             && cx.roster.get(peer).is_some_and(alarms::is_needed);
-        let wake_at = (self.alarms.next(cx.now, &self.ledger.job().spec, round_end))
-            .filter(|_| needs_alarm)
-            .map(|at| at.max(self.retries.not_before(peer).unwrap_or(at)));
+        let wake_at = needs_alarm.then(|| self.next_wake(cx, peer, round_end)).flatten();
         if self.order(cx, peer, Order::Standby { wake_at }) {
             self.alarms.set(peer, wake_at);
             self.cohorts.forget_holding(peer);
@@ -75,6 +100,16 @@ impl Members {
     pub fn stand_by_all(&mut self, cx: &mut Context, round_end: Option<Moment>) {
         for peer in self.ledger.waiting().clone() {
             self.stand_by(cx, peer, round_end);
+        }
+    }
+
+    /// A round has gone on without the member.
+    pub fn left_round(&mut self, cx: &mut Context, peer: PeerId, removal: Removal) {
+        cx.waker.cancel(peer, self.ledger.job().id);
+        if self.ledger.in_round().contains(&peer) {
+            self.attempt_failed(cx, peer, removal, self.transfers_end(cx));
+        } else {
+            self.order(cx, peer, Order::Dismiss);
         }
     }
 
@@ -98,13 +133,18 @@ impl Members {
         self.order(cx, peer, Order::Dismiss);
     }
 
-    /// Decides what becomes of the waiting members that have not answered the roll call.
+    /// Decides what becomes of the waiting members that have not answered the roll call. Those that a
+    /// magic packet or another job will wake are planned for.
     pub fn unanswered(&mut self, cx: &mut Context, peers: BTreeSet<PeerId>) {
         let night = self.ledger.job().spec.night_from(cx.now);
         let night_start = night.map(|night| night.start).filter(|start| *start > cx.now);
         for peer in peers {
+            self.asked.remove(&peer);
             let later = self.alarms.get(peer).filter(|at| *at > cx.now).max(night_start);
             let wakeable = cx.roster.get(peer).and_then(wake::target).is_some();
+            let wakeable = wakeable
+                || cx.roster.stream(peer).is_none()
+                    && night.is_some_and(|it| cx.bookings.next_wake(cx.now, peer, it).is_some());
             if cx.roster.stream(peer).is_some() && !wakeable && later.is_none() {
                 self.attempt_failed(cx, peer, Removal::Vanished, None);
                 continue;
@@ -201,7 +241,7 @@ impl Members {
     }
 
     /// Counts a failed attempt against the member, so that no member is retried without end.
-    pub fn attempt_failed(
+    fn attempt_failed(
         &mut self,
         cx: &mut Context,
         peer: PeerId,
@@ -264,6 +304,17 @@ impl Members {
                 copy.unheard.extend(copy.fetching.contains_key(&job).then_some(job));
             });
         }
+    }
+
+    /// When a waiting member should be awake for this job. If another job wakes it later in the same
+    /// hours, that will do.
+    fn next_wake(&self, cx: &Context, peer: PeerId, round_end: Option<Moment>) -> Option<Moment> {
+        let ledger = self.ledger.get();
+        let after = round_end.max(self.alarms.after_pilots(cx.now));
+        let own = self.alarms.next(cx.now, &ledger.job.spec, after)?;
+        let own = own.max(self.retries.not_before(peer).unwrap_or(own));
+        let night = ledger.job.spec.night_from(cx.now)?;
+        Some(cx.bookings.next_wake(cx.now, peer, night).map_or(own, |other| other.max(own)))
     }
 
     fn copy<'a>(&self, cx: &'a Context, peer: PeerId) -> &'a CopyRecord {

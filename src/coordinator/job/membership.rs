@@ -1,6 +1,6 @@
 //! Members that join a job or leave it from outside, in whatever phase the job is.
 
-use fdist_proto::{PeerId, PeerName};
+use fdist_proto::{Order, PeerId, PeerName};
 
 use super::{Job, Phase};
 use crate::{coordinator::context::Context, model::job::MemberState};
@@ -19,14 +19,9 @@ impl Job {
     /// Takes peers that are no longer targets out of a job that has not begun, as if they had never
     /// been in it.
     pub fn remove_members(&mut self, cx: &mut Context, peers: &[PeerId]) {
-        let were_booked =
-            peers.iter().any(|peer| self.round().is_some_and(|it| it.is_active(*peer)));
         for peer in peers {
             self.drop_member(cx, *peer, MemberState::Superseded, None);
             self.members.ledger.remove_member(*peer);
-        }
-        if let (Phase::Running(driver), true) = (&mut self.phase, were_booked) {
-            driver.rebook(cx, &mut self.members);
         }
     }
 
@@ -49,29 +44,37 @@ impl Job {
         self.members.finish_if_all_served(cx);
     }
 
-    /// Lets the missing members that are connected wait for a round again. Says whether there are any.
-    pub fn catch_up_connected(&mut self, cx: &mut Context) -> bool {
+    /// A newer job of the name has stopped, so this one serves the members that it had left to that.
+    /// Says whether there are any.
+    pub fn take_over(&mut self, cx: &mut Context) -> bool {
+        let mut has_waited = false;
+        for peer in self.members.ledger.waiting() {
+            has_waited |= self.members.retries.end_wait(*peer);
+        }
+        if has_waited {
+            self.call_again();
+        }
         let connected =
             self.ledger().members.keys().filter(|peer| cx.roster.stream(**peer).is_some());
         let waiting = self.members.ledger.waiting().len();
         for peer in connected.copied().collect::<Vec<_>>() {
             self.members.returned(cx, peer);
         }
-        self.members.ledger.waiting().len() > waiting
+        has_waited || self.members.ledger.waiting().len() > waiting
     }
 
     /// Gives up on a member, unless the job has served it. In either case it leaves the round.
     pub fn fail(&mut self, cx: &mut Context, peer: PeerId, error: String) {
         if self.ledger().is_undecided(peer) {
             self.drop_member(cx, peer, MemberState::Failed, Some(error));
-        } else {
-            self.update_round(cx, |round, now| round.remove(now, peer));
+        } else if cx.bookings.release(peer, self.id()) {
+            self.members.order(cx, peer, Order::Dismiss);
         }
     }
 
     /// The member's instructions, if it has any, no longer hold.
     pub(super) fn call_off(&self, cx: &mut Context, peer: PeerId) {
-        let is_in_round = self.round().is_some_and(|round| round.is_active(peer));
+        let is_in_round = cx.bookings.get(peer, self.id()).is_some();
         let is_connected = cx.roster.stream(peer).is_some();
         if is_in_round || !is_connected {
             self.members.lose_sight_of(cx, peer);
@@ -95,6 +98,6 @@ impl Job {
         if let Phase::RollCall(roll_call) = &mut self.phase {
             roll_call.excuse(peer);
         }
-        self.update_round(cx, |round, now| round.remove(now, peer));
+        cx.bookings.release(peer, self.id());
     }
 }

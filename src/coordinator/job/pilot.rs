@@ -86,12 +86,25 @@ impl PilotGate {
         }
     }
 
+    /// The pilots, for as long as only they may be served.
+    pub fn pilots(&self) -> Option<&BTreeSet<PeerId>> {
+        if let Self::Closed { pilots, .. } = self { Some(pilots) } else { None }
+    }
+
     pub fn is_open(&self) -> bool {
         matches!(self, Self::Open)
     }
 
     pub fn has_passed(&self) -> bool {
         !matches!(self, Self::Closed { .. })
+    }
+
+    /// When the pilots should have installed, if they are planned for and have yet to pass.
+    pub fn planned_end(&self, ledger: &Ledger) -> Option<Moment> {
+        let pilots = self.pilots()?;
+        let windows =
+            pilots.iter().filter_map(|peer| ledger.members.get(peer)?.host.planned.last());
+        windows.map(|window| window.end).max()
     }
 
     pub fn soak_end(&self) -> Option<Moment> {

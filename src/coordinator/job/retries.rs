@@ -64,11 +64,11 @@ impl Retries {
         self.0.entry(peer).or_default().not_before = Some(moment);
     }
 
-    /// A member that connects can be asked at once, unless it is in a pause after its failures.
-    pub fn connected(&mut self, peer: PeerId) {
-        if let Some(attempts) = self.0.get_mut(&peer).filter(|it| it.failures < PAUSE_AFTER) {
-            attempts.not_before = None;
-        }
+    /// Lets the member be asked at once, unless it is in a pause after its failures. Says whether it
+    /// was waiting.
+    pub fn end_wait(&mut self, peer: PeerId) -> bool {
+        let attempts = self.0.get_mut(&peer).filter(|it| it.failures < PAUSE_AFTER);
+        attempts.and_then(|attempts| attempts.not_before.take()).is_some()
     }
 
     pub fn failed(&mut self, now: Moment, peer: PeerId) -> Retry {
@@ -116,10 +116,10 @@ mod tests {
     fn connecting_ends_a_wait_but_not_a_pause() {
         let mut retries = Retries::default();
         retries.wait_until(PEER, NOW + PAUSE);
-        retries.connected(PEER);
+        retries.end_wait(PEER);
         assert!(retries.is_due(NOW, PEER));
         while retries.failed(NOW, PEER) == Retry::Soon {}
-        retries.connected(PEER);
+        retries.end_wait(PEER);
         assert!(!retries.is_due(NOW, PEER));
     }
 

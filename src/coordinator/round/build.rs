@@ -19,8 +19,8 @@ const SAME_STREAM_SLOTS: f64 = 1e-6;
 const MAX_RUNS_PER_FEED: usize = 1024;
 
 pub fn topology(draft: &Draft, night: Window, revision: u64) -> Topology {
-    let Draft { peers, fleet, plan, prepared, .. } = draft;
-    let (schedule, size) = (&plan.schedule, prepared.payload.size);
+    let Draft { peers, fleet, plan, .. } = draft;
+    let (schedule, size) = (&plan.schedule, plan.schedule.size.0);
     let party =
         |host| if host == SERVER { Party::Coordinator } else { Party::Peer(peers[host - 1]) };
     let moment = |slot: f64| night.start + Span::from_secs_f64(slot * schedule.slot.0);

@@ -23,14 +23,15 @@ mod senders;
 mod slow_hosts;
 mod symptoms;
 mod topology;
+mod transfers;
 mod wave_view;
 mod waves;
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use fdist_proto::{
-    Activity, Cut, Fetch, Instructions, Moment, Party, PeerId, Release, Serve, Span, Status,
-    TroubleKind, Window,
+    Activity, Cut, Fetch, Instructions, Moment, Party, Payload, PeerId, Release, Serve, Span,
+    Status, TroubleKind, Window,
 };
 
 pub(super) use self::{
@@ -38,6 +39,7 @@ pub(super) use self::{
     finding::{Finding, Removal},
     replan::Replan,
     symptoms::SLOW_SHARE,
+    transfers::Transfer,
     wave_view::Wave,
 };
 use self::{
@@ -47,11 +49,11 @@ use self::{
     topology::Topology,
     wave_view::WaveView,
 };
-use super::{PreparedPayload, Settings, context::Context, draft::Draft, map::Map, roster::Roster};
+use super::{Settings, context::Context, draft::Draft, map::Map, roster::Roster};
 use crate::model::{fleet::Host, job::FaultKind, units::Rate};
 
 pub(super) struct Round {
-    prepared: PreparedPayload,
+    rebuild: Span,
     patience: Span,
     max_awake: usize,
     site_rates: BTreeMap<u32, Rate>,
@@ -64,7 +66,7 @@ impl Round {
     /// Starts the draft at the start of `night`. Peers that would begin after its end are left out.
     pub fn new(draft: &Draft, night: Window, revision: u64, settings: &Settings) -> Self {
         Self {
-            prepared: draft.prepared,
+            rebuild: draft.rebuild,
             patience: settings.patience,
             max_awake: settings.max_awake as usize,
             site_rates: draft.site_rates.clone(),
@@ -74,8 +76,9 @@ impl Round {
         }
     }
 
-    pub fn prepared(&self) -> PreparedPayload {
-        self.prepared
+    /// How long a peer needs to build all the releases from their payloads.
+    pub fn rebuild(&self) -> Span {
+        self.rebuild
     }
 
     /// How the payload is divided into blocks.
@@ -119,9 +122,19 @@ impl Round {
         self.topology.get(peer).is_some_and(Participant::is_awake)
     }
 
-    /// The share of the payload that the peer holds.
-    pub fn progress_of(&self, peer: PeerId) -> Option<f64> {
-        Some(self.topology.get(peer)?.progress.held as f64 / self.topology.chunks() as f64)
+    /// The revision of the peer's current instructions.
+    pub fn revision_of(&self, peer: PeerId) -> Option<u64> {
+        Some(self.topology.get(peer)?.revision)
+    }
+
+    /// Whether every peer that is left holds all the chunks.
+    pub fn has_transferred(&self) -> bool {
+        !self.topology.all().any(|it| it.is_active() && self.topology.lacks_chunks(it))
+    }
+
+    /// What is left of the peer's transfers, as they are now expected to run.
+    pub fn transfers_to(&self, now: Moment, peer: PeerId) -> impl Iterator<Item = Transfer> {
+        transfers::to_peer(&self.topology, now, peer)
     }
 
     /// When the peer is next needed.
@@ -137,7 +150,7 @@ impl Round {
     pub fn instructions(
         &self,
         peer: PeerId,
-        release: &Release,
+        (release, payload): (&Release, Payload),
         roster: &Roster,
     ) -> Option<Instructions> {
         let participant = self.topology.active(peer)?;
@@ -157,7 +170,7 @@ impl Round {
         Some(Instructions {
             revision: participant.revision,
             release: release.clone(),
-            payload: self.prepared.payload,
+            payload,
             blocks: self.layout().blocks,
             fetches: participant.feeds.iter().map(fetch).collect(),
             serves: self.serves(Party::Peer(peer)),
@@ -279,6 +292,13 @@ impl Round {
         }
     }
 
+    /// The peer has finished a step of its work on disk, so the next gets the whole time limit.
+    pub fn handle_work_done(&mut self, now: Moment, peer: PeerId) {
+        if let Some(participant) = self.topology.get_mut(peer).filter(|it| !it.is_fetching()) {
+            participant.progress.changed_at = now;
+        }
+    }
+
     pub fn handle_published(&mut self, peer: PeerId) {
         let chunks = self.topology.chunks();
         if let Some(participant) = self.topology.get_mut(peer) {
@@ -314,6 +334,34 @@ impl Round {
     /// Goes on without the peer, and blames nobody.
     pub fn remove(&mut self, now: Moment, peer: PeerId) {
         self.repair(now).remove(peer, Removal::Deferred);
+    }
+
+    /// The peer will not have all the chunks, so it must not relay any.
+    pub fn make_leaf(&mut self, now: Moment, peer: PeerId) {
+        if let Some(participant) = self.topology.get_mut(peer) {
+            participant.host.can_relay = false;
+        }
+        if self.topology.has_dependants(peer) {
+            self.repair(now).make_leaf(peer);
+        }
+    }
+
+    /// The peer's count of chunks so far says nothing of its link. It has waited for another round,
+    /// or was counted as holding chunks that it no longer needs.
+    pub fn forget_progress(&mut self, now: Moment, peer: PeerId) {
+        if let Some(Participant { progress, .. }) = self.topology.get_mut(peer) {
+            progress.samples.clear();
+            (progress.changed_at, progress.began) = (now, None);
+        }
+    }
+
+    /// Leaves out the check that is due, because the round waits for another.
+    pub fn skip_check(&mut self, now: Moment) {
+        if self.detector.begin_check(now, self.deadline()) {
+            for peer in self.topology.due_soon().map(|(peer, _)| peer).collect::<Vec<_>>() {
+                self.forget_progress(now, peer);
+            }
+        }
     }
 
     /// Goes on without a peer that broke off in its window, and records that as its fault.

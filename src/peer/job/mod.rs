@@ -13,7 +13,7 @@ use fdist_proto::{
 };
 
 pub(super) use self::publishing::Others;
-use self::{account::Reporting, offer::Offer, publishing::Stage};
+use self::{account::Reporting, offer::Offer, pause::Pause, publishing::Stage};
 use super::{
     Action, FetchFailure, JobEvent, Outbox, TransferId, UploadAction, Uploads,
     control::Control,
@@ -30,20 +30,24 @@ pub(super) struct Job {
     downloads: Downloads,
     uploads: Uploads,
     reporting: Reporting,
-    /// Whether a survey holds the transfers still.
-    paused: bool,
+    /// Set while a survey holds the transfers still.
+    paused: Option<Pause>,
     /// Whether the account's last window is still open.
     in_window: bool,
     /// Whether the control stream has stayed open ever since the last window closed.
     stayed_connected: bool,
     /// When a window last opened or closed, or a chunk last came.
     last_activity: Moment,
+    /// The same for all the peer's jobs.
+    pub machine_active_at: Moment,
     /// When the peer was told to stand by while this job was keeping it awake.
     standby_since: Option<Moment>,
     /// The time asleep since the last window. It enters the account if another window follows.
     slept: Span,
     /// When the machine last woke.
     woke: Moment,
+    /// When a window of another job closed, if the machine has not slept since.
+    others_closed: Option<Moment>,
 }
 
 enum SpoolStatus {
@@ -75,6 +79,10 @@ impl Job {
 
     pub fn entry(&self) -> &Entry {
         &self.entry
+    }
+
+    pub fn last_activity(&self) -> Moment {
+        self.last_activity
     }
 
     /// Whether nothing is left to do, or to tell.
@@ -183,7 +191,7 @@ impl Job {
         }
         self.slept = self.slept + slept;
         if slept > Span::ZERO {
-            self.woke = sleep.end;
+            (self.woke, self.others_closed) = (sleep.end, None);
             // A suspend that came unannounced ends the window where it began.
             self.close_window(now - slept, out);
             self.interrupt(out);
@@ -197,14 +205,7 @@ impl Job {
         }
     }
 
-    pub fn step(
-        &mut self,
-        now: Moment,
-        suspending: bool,
-        others: Others,
-        control: &Control,
-        out: &mut Outbox,
-    ) {
+    pub fn step(&mut self, now: Moment, suspending: bool, others: Others, out: &mut Outbox) {
         self.inspect_if_due(others, out);
         if suspending {
             self.interrupt(out);
@@ -213,6 +214,10 @@ impl Job {
         }
         self.update_window(now, suspending, out);
         self.note_rest(now);
+    }
+
+    /// Tells the coordinator what is due.
+    pub fn talk(&mut self, now: Moment, control: &Control, out: &mut Outbox) {
         self.stayed_connected &= control.is_open();
         if control.is_open() {
             self.report(now, out);
@@ -230,13 +235,15 @@ impl Job {
             downloads: Downloads::default(),
             uploads: Uploads::default(),
             reporting: Reporting::default(),
-            paused: false,
+            paused: None,
             in_window: false,
             stayed_connected: false,
             last_activity: now,
+            machine_active_at: now,
             standby_since: None,
             slept: Span::ZERO,
             woke: now,
+            others_closed: None,
         }
     }
 
@@ -258,7 +265,7 @@ impl Job {
 
     fn replace_orders(&mut self, orders: Orders, out: &mut Outbox) {
         self.entry.orders = orders;
-        self.paused = false;
+        self.paused = None;
         self.offer.close();
         out.journal_changed = true;
     }
@@ -311,7 +318,7 @@ impl Job {
             return;
         };
         self.downloads.prune(held);
-        if self.paused {
+        if self.is_paused() {
             return;
         }
         self.downloads.start(now, self.id, orders, held, out);
@@ -332,7 +339,7 @@ impl Job {
         match result {
             Ok(()) | Err(FetchFailure::Aborted) => {}
             // The sender has probably been paused too.
-            Err(FetchFailure::Trouble(_)) if self.paused => {}
+            Err(FetchFailure::Trouble(_)) if self.is_paused() => {}
             Err(FetchFailure::Trouble(kind)) => self.reporting.fetch_failed(from, kind),
             Err(FetchFailure::Local(failure)) => self.fail(now, failure, out),
         }

@@ -7,19 +7,25 @@ use fdist_proto::Moment;
 use super::Job;
 use crate::peer::Outbox;
 
+#[derive(Clone, Copy)]
+pub(super) struct Pause {
+    /// Whether it is this job that the survey is for.
+    is_own: bool,
+}
+
 impl Job {
     pub fn is_paused(&self) -> bool {
-        self.paused
+        self.paused.is_some()
     }
 
-    pub fn pause(&mut self, out: &mut Outbox) {
-        self.paused = true;
+    pub fn pause(&mut self, is_own: bool, out: &mut Outbox) {
+        self.paused = Some(Pause { is_own });
         self.interrupt(out);
     }
 
     /// Goes back to the instructions. Each receiver gets the whole patience again to come back.
     pub fn unpause(&mut self, now: Moment, out: &mut Outbox) {
-        if std::mem::take(&mut self.paused) {
+        if self.paused.take().is_some() {
             self.apply_instructions(now, out);
         }
     }
@@ -27,6 +33,7 @@ impl Job {
     /// Whether the pause needs an open window, so that the survey is booked and the transfers that
     /// follow it cost no second wake-up.
     pub(super) fn pause_holds_window(&self, now: Moment) -> bool {
-        self.paused && (self.in_window || self.next_transfer(now).is_some())
+        self.paused
+            .is_some_and(|it| self.in_window || it.is_own && self.next_transfer(now).is_some())
     }
 }

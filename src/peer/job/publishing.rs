@@ -1,6 +1,7 @@
 //! A job's use of its release's name: answering the offer, publishing and installing.
 //!
-//! Under one name, only one publish, install or withdrawal is under way at a time.
+//! A machine publishes and installs one release at a time, in the order of the jobs. A name that is
+//! being withdrawn is not published meanwhile.
 
 use fdist_proto::{
     FromPeer, Holding, Install, InstallStatus, MAX_SET_ASIDE_ITEMS, Moment, Outcome, ReleaseName,
@@ -14,19 +15,20 @@ use crate::peer::{Action, Outbox, journal::Orders};
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Stage {
     Idle,
-    /// It would publish, but another job or a withdrawal is at work under its name.
+    /// It would publish, but another job or a withdrawal comes first.
     Waiting,
     Publishing,
     Installing,
 }
 
-/// What the other jobs and the withdrawals do under a job's name.
+/// What the other jobs and the withdrawals mean for one job.
 #[derive(Clone, Copy, Default)]
 pub struct Others {
     /// A later job has claimed the name, so this one must not publish.
     pub newer_claims: bool,
-    /// A release is being published, installed or withdrawn.
-    pub at_work: bool,
+    /// Any release is being published or installed, an earlier job is about to publish, or the name
+    /// is being withdrawn.
+    pub come_first: bool,
     /// What lies under the name is being replaced or removed, or is about to be.
     pub changing: bool,
 }
@@ -52,6 +54,11 @@ impl Job {
         matches!(self.stage, Stage::Publishing | Stage::Installing)
     }
 
+    /// Whether it is receiving its payload, or waits for its turn to publish it.
+    pub fn is_about_to_publish(&self, now: Moment) -> bool {
+        self.downloads.is_busy(now) || self.stage == Stage::Waiting
+    }
+
     /// Whether it is replacing what lies under its name, or waits for its turn to.
     pub fn is_replacing(&self) -> bool {
         matches!(self.stage, Stage::Waiting | Stage::Publishing)
@@ -71,7 +78,7 @@ impl Job {
             && !suspending
             && !others.newer_claims
         {
-            if others.at_work {
+            if others.come_first {
                 self.stage = Stage::Waiting;
                 return;
             }

@@ -17,6 +17,8 @@ const SHORTEST_SILENCE: Span = Span::millis(200);
 const LONGEST_LINGER: Span = Span::seconds(10);
 /// After its last window a peer stays disconnected at least this long, so that it has time to suspend.
 const LAST_SILENCE: Span = Span::seconds(5);
+/// A machine that resumes longer than this before a job needs it was woken by something else.
+const EARLIEST_WAKE: Span = Span::seconds(30);
 /// A sleep command that returns sooner than this declined to sleep.
 pub(super) const SHORTEST_SLEEP: Span = Span::seconds(1);
 
@@ -69,8 +71,9 @@ impl Job {
         let alone = control.alone_since().filter(|_| self.in_window && !self.is_finishing());
         // A peer that only serves needs no limit of its own, because its receivers give up.
         let fetching = self.entry.account.outcome.is_none();
-        let gives_up =
-            alone.filter(|_| fetching).map(|since| since.max(self.last_activity) + GIVE_UP);
+        let gives_up = alone
+            .filter(|_| fetching)
+            .map(|since| since.max(self.last_activity).max(self.machine_active_at) + GIVE_UP);
         gives_up.into_iter().chain(instructions.until).min()
     }
 
@@ -90,30 +93,65 @@ impl Job {
         if !(streams || self.is_finishing() || !suspending && (due || bridging)) {
             return self.close_window(now, out);
         }
-        let account = &mut self.entry.account;
         if !self.in_window {
-            self.in_window = true;
-            self.last_activity = now;
-            let slept = std::mem::take(&mut self.slept);
-            // If the sleep is longer than the gap, it came before the last window: a receiver's request
-            // opened that window before the resume was reported. The two windows are then merged.
-            let earlier = account.windows.pop_if(|last| now - last.end < slept);
-            if account.windows.is_empty() {
-                account.suspended_before = account.suspended_before + slept;
-            } else {
-                account.suspended = account.suspended + slept;
-            }
-            if slept >= SHORTEST_SLEEP && now - self.woke < JUST_WOKEN {
-                account.waking = account.waking + (now - self.woke);
-            }
-            // A failed suspend clears this later, and so does the runtime if the machine will stay on.
-            account.sleeps_after = true;
-            account.windows.push(earlier.unwrap_or(Window { start: now, end: now }));
-            out.push(Action::Window { job: self.id, open: true });
+            self.open_window(now, out);
         }
-        if let Some(window) = account.windows.last_mut() {
+        if let Some(window) = self.entry.account.windows.last_mut() {
             window.end = now;
         }
+    }
+
+    pub fn is_in_window(&self) -> bool {
+        self.in_window
+    }
+
+    /// Whether its next transfer is so near that the machine stays on for it.
+    pub fn follows_closely(&self, now: Moment) -> bool {
+        let longest_wait = self.instructions().map_or(Span::ZERO, |orders| orders.longest_wait);
+        self.next_transfer(now).is_some_and(|at| at - now <= longest_wait.min(LONGEST_LINGER))
+    }
+
+    /// Whether a sleep that has just ended was ended by this job's alarm.
+    pub fn was_woken_for(&self, now: Moment, slept: Span) -> bool {
+        let since = now - slept;
+        let alarms = [self.next_start(since), self.hand_in_at(since, true)];
+        slept >= SHORTEST_SLEEP && alarms.into_iter().flatten().any(|at| at - now < EARLIEST_WAKE)
+    }
+
+    /// The last open window of any job has closed.
+    pub fn wake_was_booked(&mut self, now: Moment) {
+        self.others_closed = Some(now);
+    }
+
+    /// Books a wake in which no transfer came about.
+    pub fn book_wake(&mut self, wake: Window, out: &mut Outbox) {
+        self.open_window(wake.start, out);
+        self.close_window(wake.end, out);
+    }
+
+    pub fn open_window(&mut self, now: Moment, out: &mut Outbox) {
+        let account = &mut self.entry.account;
+        self.in_window = true;
+        self.last_activity = now;
+        let slept = std::mem::take(&mut self.slept);
+        // If the sleep is longer than the gap, it came before the last window: a receiver's request
+        // opened that window before the resume was reported. The two windows are then merged.
+        let earlier = account.windows.pop_if(|last| now - last.end < slept);
+        if account.windows.is_empty() {
+            account.suspended_before = account.suspended_before + slept;
+        } else {
+            account.suspended = account.suspended + slept;
+        }
+        // If another job has booked the wake, this one takes the time from where that one left off.
+        let is_just_woken = slept >= SHORTEST_SLEEP && now - self.woke < JUST_WOKEN;
+        let start = self.others_closed.take().filter(|_| is_just_woken);
+        if is_just_woken && start.is_none() {
+            account.waking = account.waking + (now - self.woke);
+        }
+        // A failed suspend clears this later, and so does the runtime if the machine will stay on.
+        account.sleeps_after = true;
+        account.windows.push(earlier.unwrap_or(Window { start: start.unwrap_or(now), end: now }));
+        out.push(Action::Window { job: self.id, open: true });
     }
 
     pub(super) fn close_window(&mut self, end: Moment, out: &mut Outbox) {

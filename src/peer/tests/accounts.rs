@@ -22,7 +22,13 @@ fn the_extra_wake_ends_as_soon_as_the_account_is_settled() {
     fixture.tell(136, Event::Suspending);
     fixture.tell(255, Event::Resumed { slept: Span::seconds(118) });
     fixture.connect(256);
-    assert_eq!(need(&settle(&mut fixture, 257)), Some(Need::Rest { wake_at: None }));
+    // The wake itself is booked, which takes one more acknowledgement.
+    let windows = fixture.peer.jobs[&JOB].entry().account.windows.len();
+    assert_eq!(need(&settle(&mut fixture, 257)), None);
+    assert_eq!(fixture.peer.jobs[&JOB].entry().account.windows.len(), windows + 1);
+    let mut actions = settle(&mut fixture, 257);
+    actions.extend(fixture.tell(257, Event::Disconnected));
+    assert_eq!(need(&actions), Some(Need::Rest { wake_at: None }));
 }
 
 #[test]

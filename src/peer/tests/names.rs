@@ -127,3 +127,42 @@ fn work(actions: Vec<Action>) -> Vec<&'static str> {
     };
     actions.into_iter().filter_map(word).collect()
 }
+
+#[test]
+fn a_heartbeat_waits_for_the_counts_of_all_jobs() {
+    let mut fixture = Fixture::resting(ChunkSet::default());
+    fixture.connect(100);
+    let counts = |actions: Vec<Action>| -> Vec<u64> {
+        let count = |action| match action {
+            Action::Send(PeerMessage::Base(FromPeer::Status { status, .. })) => {
+                Some(status.held_chunks)
+            }
+            _ => None,
+        };
+        actions.into_iter().filter_map(count).collect()
+    };
+    let other = Event::Job(JobId(JOB.0 - 1), JobEvent::Progress((0..1).into()));
+    assert!(counts(fixture.tell(101, other)).is_empty());
+    fixture.job(101, JobEvent::Progress((0..3).into()));
+    assert_eq!(counts(fixture.tell(101, Event::Tick)), [3]);
+}
+
+#[test]
+fn a_release_is_published_only_after_that_of_an_older_job_which_is_arriving() {
+    let mut fixture = Fixture::resting(ChunkSet::default());
+    fixture.connect(100);
+    let (newer, mut orders) = (JobId(JOB.0 + 1), instructions());
+    orders.release.name = "other".parse().unwrap();
+    let order =
+        ToPeer::Order { job: newer, sent_at: at(100), order: Order::Instruct(Box::new(orders)) };
+    fixture.tell(100, Event::Message(order.into()));
+    let publishes = |actions: Vec<Action>| {
+        actions.iter().any(|action| matches!(action, Action::Publish { job, .. } if *job == newer))
+    };
+    let opened = JobEvent::Opened { root: ROOT, held: Ok((0..8).into()) };
+    assert!(!publishes(fixture.tell(100, Event::Job(newer, opened))));
+    assert!(!publishes(fixture.job(101, JobEvent::Progress((0..8).into()))));
+    assert!(!publishes(fixture.job(101, JobEvent::Fetched { fetch: 1, bytes: 1, result: Ok(()) })));
+    assert!(!publishes(fixture.job(102, JobEvent::Published(Ok(())))));
+    assert!(publishes(fixture.job(103, JobEvent::Installed(None))));
+}

@@ -117,8 +117,9 @@ fn unsaved(client: &mut Client) -> Result<Option<String>, PageError> {
 
 fn report(client: &mut Client, job: JobId) -> Result<Report, PageError> {
     let ledger = ledger(client, job)?;
+    let others = client.ledgers_beside(&ledger)?;
     match client.ask(&AdminRequest::Tariff)? {
-        AdminReply::Tariff(tariff) => Ok(Report::new(&ledger, &tariff)),
+        AdminReply::Tariff(tariff) => Ok(Report::among(&ledger, &others, &tariff)),
         _ => Err(PageError::Unexpected),
     }
 }

@@ -9,6 +9,7 @@ mod random;
 mod release_checks;
 mod rollouts;
 mod script;
+mod shared_nights;
 
 use super::scenario::Scenario;
 use crate::model::{

@@ -21,6 +21,7 @@ use crate::{
 };
 
 const NAMES: [&str; 2] = ["app", "data"];
+const MORE_NAMES: [&str; 2] = ["fonts", "tools"];
 const GROUPS: [&str; 2] = ["test", "prod"];
 const VERSIONS: Range<u64> = 1..4;
 /// Installs of this version fail on about half of the peers.
@@ -127,7 +128,7 @@ fn script(random: &mut Rng, scenario: &Scenario) -> Vec<Step> {
         }
         let longest_pause = pick(random, &[1, 2000, 100_000, 10_000_000, 400_000_000]);
         steps.push(Step::Wait(Span(random.u64(..longest_pause))));
-        steps.push(match random.u8(..33) {
+        let step = match random.u8(..35) {
             0..6 => Step::Push(job(random, scenario)),
             6..9 => assignment(random, scenario),
             9..12 => Step::Rollback(job(random, scenario), None),
@@ -144,9 +145,20 @@ fn script(random: &mut Rng, scenario: &Scenario) -> Vec<Step> {
             }
             29 => Step::Enrol(host),
             30 | 31 => Step::Alter(host, pick(random, &NAMES).parse().unwrap()),
+            // Jobs that are pushed one after another share their rounds.
+            33.. => {
+                let like = job(random, scenario);
+                steps.push(Step::Push(like.clone()));
+                for name in MORE_NAMES.into_iter().take(random.usize(..=MORE_NAMES.len())) {
+                    let release = scenario.job(name, random.u64(VERSIONS)).release;
+                    steps.push(Step::Push(JobSpec { release, pilot: None, ..like.clone() }));
+                }
+                Step::Push(JobSpec { nights: like.nights, ..job(random, scenario) })
+            }
             28 => Step::Unassign(job(random, scenario)),
             _ => Step::Withdraw(job(random, scenario)),
-        });
+        };
+        steps.push(step);
     }
     steps
 }

@@ -41,6 +41,10 @@ pub use self::{
 /// This is far longer than anything should take. It only turns a hang into a failure.
 const GIVE_UP: Duration = Duration::from_secs(180);
 
+/// A script that waits until the test writes the file `go`, or until the test's folder is deleted.
+pub const AWAIT_GO: &str =
+    r#"while [ -e "$0" ] && [ ! -e "$(dirname "$0")/go" ]; do sleep 0.05; done"#;
+
 pub struct Fleet {
     pub peers: Vec<Peer>,
     pub coordinator: Daemon,

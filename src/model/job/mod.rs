@@ -3,6 +3,9 @@
 //! It is all that the coordinator stores of a job, and all that a report is made from. Every time
 //! in it is on the coordinator's clock, which reads as Unix time.
 
+mod fault;
+mod plan;
+
 use std::collections::BTreeMap;
 
 use fdist_proto::{
@@ -11,12 +14,14 @@ use fdist_proto::{
 };
 use serde::{Deserialize, Serialize};
 
+pub use self::{
+    fault::{Fault, FaultKind},
+    plan::{HostRecord, RoundId, RoundRecord, Work},
+};
 use super::{
-    fleet::Host,
     map::{Congestion, MappedSwitch, SurveyRecord},
     releases::ReleaseNumber,
     schedule::Scheme,
-    units::{Bytes, Joules, Seconds, Watts},
 };
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -128,28 +133,6 @@ pub enum JobState {
     Cancelled,
 }
 
-/// One audited schedule. Its energies cover only the peers that no earlier round had planned for,
-/// so that the rounds of a job add up.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct RoundRecord {
-    /// The scheme that the planner chose, so never `Auto`.
-    pub scheme: Scheme,
-    pub blocks: u64,
-    pub slot: Seconds,
-    pub peers: u64,
-    pub payload: Bytes,
-    /// Whether the payload draws on an earlier release.
-    #[serde(default)]
-    pub delta: bool,
-    pub planned: Window,
-    #[serde(default)]
-    pub lower_bound: Joules,
-    #[serde(default)]
-    pub serial: Joules,
-    #[serde(default)]
-    pub parallel: Joules,
-}
-
 /// One peer in one job.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Member {
@@ -197,64 +180,11 @@ pub enum MemberState {
     Superseded,
 }
 
-/// One host in one job: its power figures, its share of the plan, and what it then measured.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct HostRecord {
-    pub watts: Watts,
-    pub sleep_watts: Watts,
-    pub block_joules: Joules,
-    pub switch_time: Span,
-    /// The planned windows, which include the time to unpack. Each costs one wake and one sleep.
-    pub planned: Vec<Window>,
-    /// The planned active slots. Each costs δ.
-    pub active_slots: f64,
-    /// The index of its switch among those of the job.
-    pub switch: Option<u32>,
-    pub account: Account,
-}
-
 /// What a peer says of a job that is over.
 #[derive(Clone, Debug, PartialEq)]
 pub enum LateReport {
     Account(Box<Account>),
     SetAside(Vec<SetAside>),
-}
-
-/// Something that went wrong, and who is to blame.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Fault {
-    pub at: Moment,
-    pub kind: FaultKind,
-    pub blame: Party,
-    /// The energy that the peers held up by this fault spent on waiting.
-    #[serde(default)]
-    pub cost: Joules,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum FaultKind {
-    /// It did not appear for its window.
-    Absent,
-    /// It vanished during its window.
-    Lost,
-    /// It is alive, but its receiver cannot reach it.
-    Unreachable,
-    /// It sent wrong bytes.
-    Corrupt,
-    /// It stayed connected and sent nothing.
-    Silent,
-    /// It stayed connected and took nothing in.
-    Stuck,
-    /// It is much slower than planned.
-    Slow,
-    /// Its disk is full, read-only or broken.
-    Disk,
-    /// Its earlier release was altered, so it needs the full one.
-    BaseAltered,
-    /// The coordinator restarted.
-    Restart,
 }
 
 impl JobSpec {
@@ -284,6 +214,13 @@ impl JobSpec {
 }
 
 impl Ledger {
+    pub fn host(&self, party: Party) -> Option<&HostRecord> {
+        match party {
+            Party::Coordinator => Some(&self.job.server),
+            Party::Peer(peer) => self.members.get(&peer).map(|member| &member.host),
+        }
+    }
+
     /// Whether every member has this release or was superseded.
     pub fn all_served(&self) -> bool {
         let served = [MemberState::Delivered, MemberState::Superseded];
@@ -332,6 +269,12 @@ impl Ledger {
 }
 
 impl JobRecord {
+    /// Whether the two jobs were open at the same time. Only such jobs can share a wake.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        let outlasts = |a: &Self, b: &Self| a.ended.is_none_or(|ended| ended > b.submitted);
+        outlasts(self, other) && outlasts(other, self)
+    }
+
     /// A job that has just been submitted.
     pub fn new(id: JobId, spec: JobSpec, submitted: Moment, server: HostRecord) -> Self {
         Self {
@@ -384,26 +327,6 @@ impl MemberState {
     /// Whether the job may still serve the member.
     pub fn is_undecided(self) -> bool {
         !matches!(self, Self::Delivered | Self::Failed | Self::Superseded)
-    }
-}
-
-impl HostRecord {
-    /// A record of the host's power figures, with nothing planned or measured yet.
-    pub fn new(host: &Host) -> Self {
-        Self {
-            watts: host.watts,
-            sleep_watts: host.sleep_watts,
-            block_joules: host.block_joules,
-            switch_time: Span::from_secs_f64(host.switch_time.0),
-            ..Self::default()
-        }
-    }
-}
-
-impl Fault {
-    /// A fault for which no other host had to wait.
-    pub fn without_cost(at: Moment, kind: FaultKind, blame: Party) -> Self {
-        Self { at, kind, blame, cost: Joules(0.0) }
     }
 }
 

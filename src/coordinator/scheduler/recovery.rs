@@ -3,15 +3,17 @@
 //! The wave that is awake stops, is surveyed, and goes on with a new plan. If no survey is possible,
 //! or surveys have not helped, it goes on with fewer peers at a time.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use fdist_proto::{Moment, Order, Party, PeerId, SleepMode, SurveyReply};
 
 use super::{
     beliefs::{self, FEWEST_PEERS, needs_place},
-    booking,
-    members::Members,
     planning,
+    round_jobs::RoundJobs,
 };
 use crate::{
     coordinator::{
@@ -101,14 +103,14 @@ impl Recovery {
     pub fn advance(
         &mut self,
         cx: &mut Context,
-        members: &mut Members,
+        jobs: &mut RoundJobs,
         round: &mut Round,
-        map: &mut Map,
+        map: &mut Arc<Map>,
     ) -> Vec<Survey> {
         let (trouble, mut surveys) = match std::mem::take(&mut self.stage) {
             Stage::Gathering(mut trouble) if trouble.has_gathered(cx, round) => {
                 trouble.narrow(cx, round, map);
-                let surveys = self.start_surveys(cx, members, map, &trouble);
+                let surveys = self.start_surveys(cx, jobs, map, &trouble);
                 (trouble, surveys)
             }
             Stage::Surveying { trouble, surveys } => (trouble, surveys),
@@ -126,10 +128,10 @@ impl Recovery {
         }
         let (surveys, results): (Vec<_>, Vec<_>) = surveys.into_iter().unzip();
         if trouble.is_congestion || !surveys.is_empty() {
-            *map = Map::new(cx);
+            *map = Arc::new(Map::new(cx));
             round.set_map(cx, map);
-            self.conclude(cx, members, round, &trouble, results.into_iter().flatten().collect());
-            self.resume(cx, members, round, map, &trouble.wave);
+            self.conclude(cx, jobs, round, &trouble, results.into_iter().flatten().collect());
+            self.resume(cx, jobs, round, map, &trouble.wave);
         } else {
             round.stop_asking_for(&round.waves(cx.now).current().peers);
         }
@@ -147,7 +149,7 @@ impl Recovery {
     fn start_surveys(
         &mut self,
         cx: &mut Context,
-        members: &Members,
+        jobs: &mut RoundJobs,
         map: &Map,
         trouble: &Trouble,
     ) -> Vec<(Survey, Option<Surveyed>)> {
@@ -177,10 +179,10 @@ impl Recovery {
             *self.surveyed.entry(*peer).or_default() += 1;
         }
         for peer in unable.into_iter().filter(|_| !sites.is_empty()) {
-            members.order(cx, peer, Order::Standby { wake_at: Some(cx.now) });
+            jobs.order(cx, peer, &Order::Standby { wake_at: Some(cx.now) });
         }
         let start = |(site, peers)| {
-            let mut plan = SurveyPlan::new(cx, map, site, peers, Some(members.ledger.job().id));
+            let mut plan = SurveyPlan::new(cx, map, site, peers, jobs.last());
             plan.bystanders.extend(std::mem::take(&mut bystanders).into_iter().map(Party::Peer));
             (Survey::start(cx, plan), None)
         };
@@ -191,15 +193,15 @@ impl Recovery {
     fn resume(
         &self,
         cx: &Context,
-        members: &mut Members,
+        jobs: &mut RoundJobs,
         round: &mut Round,
         map: &Map,
         wave: &Wave,
     ) {
         for peers in by_site(map, &wave.peers).into_values() {
-            planning::replan(cx, members, round, map, peers, &self.surveyed, self.limit_for(wave));
+            planning::replan(cx, jobs, round, map, peers, &self.surveyed, self.limit_for(wave));
         }
-        booking::book_map(&mut members.ledger, map);
+        jobs.book_map(map);
         round.believe(NetworkBeliefs {
             cleared: self.cleared.clone(),
             surveyed: self.surveyed.keys().copied().collect(),
@@ -217,7 +219,7 @@ impl Recovery {
     fn conclude(
         &mut self,
         cx: &mut Context,
-        members: &mut Members,
+        jobs: &mut RoundJobs,
         round: &Round,
         trouble: &Trouble,
         results: Vec<Surveyed>,
@@ -225,7 +227,7 @@ impl Recovery {
         let mut remedies = Vec::new();
         for Surveyed { record, has_news, slow } in results {
             for (host, _) in &slow {
-                members.ledger.add_fault(Fault::without_cost(cx.now, FaultKind::Slow, *host));
+                jobs.add_fault(&Fault::without_cost(cx.now, FaultKind::Slow, *host));
             }
             if has_news {
                 remedies.push(Remedy::Mapped);
@@ -236,8 +238,8 @@ impl Recovery {
                 remedies.push(Remedy::NoBottleneck);
                 self.cleared.extend(&trouble.wave.peers);
             }
-            cx.measured.set_last_survey(record.clone());
-            members.ledger.job_mut().surveys.push(record);
+            jobs.add_survey(&record);
+            cx.measured.set_last_survey(record);
         }
         if !trouble.is_congestion {
             return;
@@ -255,12 +257,7 @@ impl Recovery {
         }
         let (slow_peers, cost) =
             (trouble.wave.slow.len() as u64, round.waves(cx.now).lost_energy());
-        members.ledger.job_mut().congestion.push(Congestion {
-            at: trouble.at,
-            slow_peers,
-            cost,
-            remedy,
-        });
+        jobs.add_congestion(&Congestion { at: trouble.at, slow_peers, cost, remedy });
     }
 }
 
