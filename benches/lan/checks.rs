@@ -2,7 +2,6 @@
 
 use std::{
     fs,
-    os::unix::fs::PermissionsExt,
     path::Path,
     thread,
     time::{Duration, Instant, SystemTime},
@@ -15,6 +14,7 @@ use crate::{
     fleet::Fleet,
     lab::{Host, Lab, Link, Process, port_towards, wait_until},
     meter::{Meter, memory},
+    night,
 };
 
 const LIMIT: Duration = Duration::from_secs(1200);
@@ -35,6 +35,12 @@ pub enum Check {
     Swarm,
     /// How much of its link a peer gets behind a long round trip, with and without loss.
     Far,
+    /// Five releases for one time, to peers that sleep.
+    Night,
+    /// How long a push waits for another peer's install.
+    Urgent,
+    /// One job for two cohorts.
+    Cohorts,
 }
 
 impl Check {
@@ -47,6 +53,9 @@ impl Check {
             Self::Large => large(binaries),
             Self::Swarm => swarm(binaries),
             Self::Far => crate::far::check(binaries),
+            Self::Night => night::five_releases(binaries),
+            Self::Urgent => night::urgent(binaries),
+            Self::Cohorts => night::cohorts(binaries),
         }
     }
 }
@@ -55,14 +64,9 @@ fn ready(binaries: &Path) -> Result<String> {
     let setup = Setup::new(Case::Even, &Variation::default());
     let lab = Lab::build(&setup.layout)?;
     let release = lab.release(setup.size)?;
-    let program = release.with_file_name("sleep-command");
-    fs::write(
-        &program,
-        "#!/bin/sh\n[ -e dest/release ] && [ ! -e asleep ] && : >asleep\nexit 0\n",
-    )?;
-    fs::set_permissions(&program, fs::Permissions::from_mode(0o755))?;
-    let peer_flags =
-        format!("--switch-time 2s --sleep command --sleep-command {}", program.display());
+    let program =
+        lab.script("sleep-command", "[ -e dest/release ] && [ ! -e asleep ] && : >asleep\nexit 0")?;
+    let peer_flags = format!("--switch-time 2s --sleep command --sleep-command {program}");
     let flags = |host: &Host| {
         format!("--link-rate 50Mbit {}", if host.is_server() { "" } else { &peer_flags })
     };

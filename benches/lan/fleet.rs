@@ -48,8 +48,14 @@ impl<'a> Fleet<'a> {
 
     /// Starts `fdist push`.
     pub fn push(&self, release: &Path) -> Result<Process> {
+        self.push_with(release, &[])
+    }
+
+    pub fn push_with(&self, release: &Path, flags: &[&str]) -> Result<Process> {
         let release = release.to_str().context("the lab's path is not text")?;
-        self.lab.server().start(self.fdist(), ["--state-dir", "state", "push", release])
+        self.lab
+            .server()
+            .start(self.fdist(), [&["--state-dir", "state", "push", release], flags].concat())
     }
 
     /// Runs `fdist` with `--json`.

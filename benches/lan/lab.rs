@@ -158,6 +158,14 @@ impl Lab {
         Ok(path)
     }
 
+    /// Writes a shell script, and returns its path.
+    pub fn script(&self, name: &str, body: &str) -> Result<String> {
+        let path = self.server().dir.join(name);
+        fs::write(&path, format!("#!/bin/sh\n{body}\n"))?;
+        fs::set_permissions(&path, std::os::unix::fs::PermissionsExt::from_mode(0o755))?;
+        Ok(path.display().to_string())
+    }
+
     /// Fails unless every peer's copy equals `release`.
     pub fn compare_copies(&self, release: &Path) -> Result<()> {
         let hash = |path: &Path| -> Result<_> {

@@ -9,6 +9,7 @@ mod fleet;
 mod lab;
 mod lldp;
 mod meter;
+mod night;
 mod plot;
 mod results;
 mod run;

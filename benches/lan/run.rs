@@ -246,6 +246,6 @@ fn summary(run: &Run, report: &Value) -> String {
     format!("{figures}; called slow: {slow}; surveys: {surveys}")
 }
 
-fn list(value: &Value) -> &[Value] {
+pub fn list(value: &Value) -> &[Value] {
     value.as_array().map_or(&[], Vec::as_slice)
 }
