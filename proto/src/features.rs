@@ -23,6 +23,10 @@ pub enum Feature {
     Attachment,
     /// The peer takes part in surveys. See [`SurveyOrder`](crate::SurveyOrder).
     Survey,
+    /// The peer reads packs of version 2, which carry [`Attributes`](crate::Attributes).
+    Attributes,
+    /// The peer sends a [`CopyReport`](crate::CopyReport) for each of its copies.
+    CopyReport,
 }
 
 /// A set of features. From version 2 on, it is each side's first frame on a control stream.
@@ -40,6 +44,8 @@ impl Feature {
         Self::PeerName,
         Self::Attachment,
         Self::Survey,
+        Self::Attributes,
+        Self::CopyReport,
     ];
 
     /// The feature's name on the wire, in stored records and in reports.
@@ -51,6 +57,8 @@ impl Feature {
             Self::PeerName => "peer-name",
             Self::Attachment => "attachment",
             Self::Survey => "survey",
+            Self::Attributes => "attributes",
+            Self::CopyReport => "copy-report",
         }
     }
 }

@@ -138,9 +138,23 @@ impl Listing {
         Self { bytes, nodes: vec![root], content_size: 0 }
     }
 
+    /// A folder with one file of `size` bytes. Attributes and pieces describe a release that is a
+    /// single file by this listing.
+    pub fn of_file(size: u64) -> Self {
+        let mut listing = Self::new(0);
+        let entry = Entry { depth: 1, name: b"file", kind: EntryKind::File { mode: 0, size } };
+        listing.push(entry).expect("an empty folder has room for one file");
+        listing
+    }
+
     /// Reads and checks a listing.
-    pub fn decode(mut bytes: &[u8]) -> Result<Self, BadManifest> {
-        let input = &mut bytes;
+    pub fn decode(bytes: &[u8]) -> Result<Self, BadManifest> {
+        Self::from_bytes(bytes.to_vec())
+    }
+
+    /// As [`Self::decode`], without a copy of the bytes.
+    pub fn from_bytes(bytes: Vec<u8>) -> Result<Self, BadManifest> {
+        let input = &mut bytes.as_slice();
         if take(input)? != *MAGIC {
             return Err(BadManifest::Malformed("it does not start like one"));
         }
@@ -148,7 +162,7 @@ impl Listing {
         if version != VERSION {
             return Err(BadManifest::Version(version));
         }
-        let mut listing = match Entry::read(input)? {
+        let empty = match Entry::read(input)? {
             Entry { depth: 0, name: [], kind: EntryKind::Folder { mode } }
                 if mode <= PERMISSION_BITS =>
             {
@@ -156,37 +170,27 @@ impl Listing {
             }
             _ => return Err(BadManifest::Malformed("its first entry is not the root")),
         };
-        listing.bytes.reserve_exact(input.len().min(MAX_LISTING_BYTES));
-        while !input.is_empty() {
-            listing.push(Entry::read(input)?)?;
+        let mut at = empty.bytes.len();
+        let mut listing = Self { bytes, ..empty };
+        while at < listing.bytes.len() {
+            let input = &mut &listing.bytes[at..];
+            let entry = Entry::read(input)?;
+            let end = listing.bytes.len() - input.len();
+            let (node, content_size) = listing.node_for(&entry, at..end)?;
+            listing.nodes.push(node);
+            (listing.content_size, at) = (content_size, end);
         }
+        listing.nodes.shrink_to_fit();
         Ok(listing)
     }
 
     /// Appends the next entry in depth-first order. A refused entry changes nothing.
     pub fn push(&mut self, entry: Entry<'_>) -> Result<(), BadManifest> {
-        entry.check()?;
-        let parent = self.parent_for(&entry)?;
-        let separator = usize::from(parent != 0);
-        let path_length =
-            usize::from(self.nodes[parent].path_length) + separator + entry.name.len();
-        if path_length > MAX_PATH_BYTES {
-            return Err(BadManifest::PathTooLong);
-        }
-        let content_size = (self.content_size.checked_add(entry.size()))
-            .ok_or(BadManifest::Malformed("its sizes overflow"))?;
         let at = self.bytes.len();
         entry.write(&mut self.bytes);
-        if self.nodes.len() == MAX_ENTRIES || self.bytes.len() > MAX_LISTING_BYTES {
-            self.bytes.truncate(at);
-            return Err(BadManifest::TooLarge);
-        }
-        self.nodes.push(Node {
-            at: at as u32,
-            parent: parent as u32,
-            path_length: path_length as u16,
-            content_offset: self.content_size,
-        });
+        let checked = self.node_for(&entry, at..self.bytes.len());
+        let (node, content_size) = checked.inspect_err(|_| self.bytes.truncate(at))?;
+        self.nodes.push(node);
         self.content_size = content_size;
         Ok(())
     }
@@ -232,6 +236,11 @@ impl Listing {
         path
     }
 
+    /// The folder that holds the entry. The root is its own parent.
+    pub fn parent(&self, index: usize) -> usize {
+        self.nodes[index].parent as usize
+    }
+
     /// Where the entry's bytes lie in the content. Empty for folders and links.
     pub fn extent(&self, index: usize) -> Range<u64> {
         let next = self.nodes.get(index + 1);
@@ -242,6 +251,31 @@ impl Listing {
     pub fn file_at(&self, offset: u64) -> Option<usize> {
         (offset < self.content_size)
             .then(|| self.nodes.partition_point(|node| node.content_offset <= offset) - 1)
+    }
+
+    /// Checks the entry that comes next and lies at `place` in the bytes. Returns its node, and the
+    /// size of the content with it.
+    fn node_for(&self, entry: &Entry<'_>, place: Range<usize>) -> Result<(Node, u64), BadManifest> {
+        entry.check()?;
+        let parent = self.parent_for(entry)?;
+        let separator = usize::from(parent != 0);
+        let path_length =
+            usize::from(self.nodes[parent].path_length) + separator + entry.name.len();
+        if path_length > MAX_PATH_BYTES {
+            return Err(BadManifest::PathTooLong);
+        }
+        let content_size = (self.content_size.checked_add(entry.size()))
+            .ok_or(BadManifest::Malformed("its sizes overflow"))?;
+        if self.nodes.len() == MAX_ENTRIES || place.end > MAX_LISTING_BYTES {
+            return Err(BadManifest::TooLarge);
+        }
+        let node = Node {
+            at: place.start as u32,
+            parent: parent as u32,
+            path_length: path_length as u16,
+            content_offset: self.content_size,
+        };
+        Ok((node, content_size))
     }
 
     fn parent_for(&self, entry: &Entry<'_>) -> Result<usize, BadManifest> {

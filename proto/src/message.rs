@@ -5,8 +5,9 @@
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
-    Attachment, EnrolReply, EnrolRequest, Feature, Features, FromPeer, PeerName, ReleaseList,
-    ReleaseName, Request, SetAsideList, StatusTime, SurveyOrder, SurveyReply, ToPeer, Withdrawn,
+    Attachment, CopyReport, EnrolReply, EnrolRequest, Feature, Features, FromPeer, PeerName,
+    ReleaseList, ReleaseName, Request, SetAsideList, StatusTime, SurveyOrder, SurveyReply, ToPeer,
+    Withdrawn,
     codec::{self, CodecError},
 };
 
@@ -22,6 +23,7 @@ const ATTACHMENT_KIND: u16 = 7;
 const SURVEY_ORDER_KIND: u16 = 8;
 const SURVEY_REPLY_KIND: u16 = 9;
 const STATUS_TIME_KIND: u16 = 10;
+const COPY_REPORT_KIND: u16 = 11;
 
 /// A type whose values travel as frames.
 pub trait Framed: Sized {
@@ -58,6 +60,8 @@ pub enum PeerMessage {
     Survey(SurveyReply),
     /// When the status just before it was sent.
     StatusTime(StatusTime),
+    /// What a delta for one of the peer's copies may draw on.
+    CopyReport(CopyReport),
 }
 
 /// What a coordinator sends to a peer.
@@ -105,6 +109,7 @@ impl Framed for PeerMessage {
             Self::Attachment(_) => ATTACHMENT_KIND,
             Self::Survey(_) => SURVEY_REPLY_KIND,
             Self::StatusTime(_) => STATUS_TIME_KIND,
+            Self::CopyReport(_) => COPY_REPORT_KIND,
         }
     }
 
@@ -116,6 +121,7 @@ impl Framed for PeerMessage {
             Self::SetAside(_) => Some(Feature::SetAside),
             Self::Attachment(_) => Some(Feature::Attachment),
             Self::Survey(_) | Self::StatusTime(_) => Some(Feature::Survey),
+            Self::CopyReport(_) => Some(Feature::CopyReport),
         }
     }
 
@@ -128,6 +134,7 @@ impl Framed for PeerMessage {
             Self::Attachment(attachment) => codec::encode(attachment),
             Self::Survey(reply) => codec::encode(reply),
             Self::StatusTime(time) => codec::encode(time),
+            Self::CopyReport(report) => codec::encode(report),
         }
     }
 
@@ -140,6 +147,7 @@ impl Framed for PeerMessage {
             ATTACHMENT_KIND => Self::Attachment(codec::decode(bytes)?),
             SURVEY_REPLY_KIND => Self::Survey(codec::decode(bytes)?),
             STATUS_TIME_KIND => Self::StatusTime(codec::decode(bytes)?),
+            COPY_REPORT_KIND => Self::CopyReport(codec::decode(bytes)?),
             _ => return Ok(None),
         }))
     }

@@ -1,9 +1,12 @@
 //! The format of a pack: a release, compressed, less what an earlier release (the *base*) holds.
 //!
 //! ```text
-//! PACK_MAGIC, PACK_VERSION
+//! PACK_MAGIC, PACK_VERSION or PACK_VERSION_WITH_ATTRIBUTES
 //! frame of PackHeader
 //! for a folder, its listing: one Zstandard frame, with the base's listing as prefix
+//! in version 2:
+//!     frame of PackedAttributes
+//!     the attributes: one Zstandard frame, perhaps with the base's attributes as prefix
 //! until the content is whole:
 //!     frame of Batch
 //!     its fresh bytes: one Zstandard frame, with the batch's context as prefix
@@ -11,6 +14,8 @@
 //!
 //! Offsets count in a release's content: a file's bytes, or those of all files of a folder.
 //! Every batch states its sizes before its data, so a reader needs a fixed amount of memory.
+
+use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
@@ -20,6 +25,8 @@ use crate::{Hash, MAX_LISTING_BYTES};
 pub const PACK_MAGIC: [u8; 8] = *b"fdistpak";
 /// The version of the format, which follows [`PACK_MAGIC`].
 pub const PACK_VERSION: u8 = 1;
+/// The version of a pack that carries [`Attributes`](crate::Attributes).
+pub const PACK_VERSION_WITH_ATTRIBUTES: u8 = 2;
 
 /// The longest frame of a [`PackHeader`] or a [`Batch`].
 pub const MAX_PACK_FRAME_BYTES: usize = 512 << 10;
@@ -50,6 +57,19 @@ pub struct PackedManifest {
     /// The length of the listing before compression.
     pub listing_length: u64,
     /// The length of the compressed listing, which follows the header.
+    pub stored_length: u64,
+}
+
+/// What a pack of version 2 says about the release's attributes.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PackedAttributes {
+    /// The release's digest, which covers the attributes and every piece.
+    pub digest: Hash,
+    /// An armoured OpenSSH signature over [`Release::digest_statement`](crate::Release).
+    pub signature: Option<String>,
+    /// The hash of the base's attributes, if they are the prefix.
+    pub base: Option<Hash>,
+    /// The length of the compressed attributes, which follow this frame.
     pub stored_length: u64,
 }
 
@@ -89,7 +109,10 @@ pub struct Extent {
 #[non_exhaustive]
 pub enum BadPack {
     /// The pack has a format version that this crate does not read.
-    #[error("the pack has version {0} and this program reads {PACK_VERSION}; upgrade fdist here")]
+    #[error(
+        "the pack has version {0} and this program reads {PACK_VERSION_WITH_ATTRIBUTES}; \
+         upgrade fdist here"
+    )]
     Version(u8),
     /// The pack yields more bytes than it declared.
     #[error("the pack expands past its declared size")]
@@ -112,6 +135,13 @@ impl PackedManifest {
             return Err(BadPack::TooLarge);
         }
         check_stored(self.stored_length, self.listing_length)
+    }
+}
+
+impl PackedAttributes {
+    /// Refuses a length that a reader should not allocate for attributes of `length` bytes.
+    pub fn check(&self, length: u64) -> Result<(), BadPack> {
+        check_stored(self.stored_length, length)
     }
 }
 
@@ -173,6 +203,12 @@ impl Extent {
     fn check(self, limit: u64) -> Result<(), BadPack> {
         let end = self.offset.checked_add(self.length);
         end.filter(|&end| end <= limit).map(drop).ok_or(BadPack::OutOfRange)
+    }
+}
+
+impl From<Range<u64>> for Extent {
+    fn from(range: Range<u64>) -> Self {
+        Self { offset: range.start, length: range.end.saturating_sub(range.start) }
     }
 }
 

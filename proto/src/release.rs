@@ -60,12 +60,21 @@ pub enum Encoding {
 impl Release {
     /// The text that a signature covers. The name comes last, because it may hold line breaks.
     pub fn statement(&self) -> String {
+        format!("fdist release 1\n{}", self.description())
+    }
+
+    /// The text that the signature of a digest covers. See [`DigestHasher`](crate::DigestHasher).
+    pub fn digest_statement(&self, digest: Hash) -> String {
+        format!("fdist digest 1\ndigest {digest}\n{}", self.description())
+    }
+
+    fn description(&self) -> String {
         let Self { name, kind, hash, size, signature: _ } = self;
         let kind = match kind {
             ReleaseKind::File { mode } => format!("file {mode:03o}"),
             ReleaseKind::Folder => "folder".into(),
         };
-        format!("fdist release 1\nkind {kind}\nsize {size}\nhash {hash}\nname {name}\n")
+        format!("kind {kind}\nsize {size}\nhash {hash}\nname {name}\n")
     }
 }
 

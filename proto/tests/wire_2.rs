@@ -52,6 +52,7 @@ impl Vector {
             "Attachment" => Self::of(PeerMessage::Attachment(parse(json))),
             "SurveyReply" => Self::of(PeerMessage::Survey(parse(json))),
             "StatusTime" => Self::of(PeerMessage::StatusTime(parse(json))),
+            "CopyReport" => Self::of(PeerMessage::CopyReport(parse(json))),
             "SurveyOrder" => Self::of(CoordinatorMessage::Survey(parse(json))),
             "Withdraw" => Self::of(CoordinatorMessage::Withdraw(parse(json))),
             "Name" => Self::of(CoordinatorMessage::Name(parse(json))),

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use fdist_proto::{
-    Attachment, CoordinatorMessage, Features, Hash, Hello, JobId, Mac, Payload, PeerId,
+    Attachment, CoordinatorMessage, ExtentSet, Features, Hash, Hello, JobId, Mac, Payload, PeerId,
     PeerMessage, Release, ReleaseName, Request, Span, Subnet, SurveyOrder, SurveyReply, ToPeer,
 };
 
@@ -43,7 +43,7 @@ pub enum Event {
     /// The control stream has ended.
     Closed { stream: StreamId, peer: PeerId },
     /// The answer to [`Action::Prepare`]. An error is a text for the administrator.
-    Prepared { job: JobId, base: Option<Hash>, prepared: Result<PreparedPayload, String> },
+    Prepared { job: JobId, base: Base, prepared: Result<PreparedPayload, String> },
     /// A peer asks for chunks.
     Asked { transfer: TransferId, from: PeerId, request: Request },
     /// An upload that was accepted has ended, whether it was completed or aborted.
@@ -87,13 +87,28 @@ pub enum Action {
     Prune,
 }
 
+/// What decides a peer's payload. Peers with the same base can share one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Base {
+    /// The earlier release that the payload draws on, if any.
+    pub release: Option<Hash>,
+    /// The hash of the attributes that it came with.
+    pub attributes: Option<Hash>,
+    /// If the peers lack parts of it, a number that differs for each set of such parts.
+    pub missing: Option<usize>,
+    /// Whether the peers read packs that carry attributes.
+    pub reads_attributes: bool,
+}
+
 /// Asks for the payload for peers that hold `base` and receive at `rate`.
 #[derive(Clone, Debug)]
 pub struct PayloadRequest {
     pub release: Release,
-    pub base: Option<Hash>,
-    /// The release with the hash `base`, if its files are kept.
+    pub base: Base,
+    /// The release of `base`, if its files are kept.
     pub earlier: Option<Release>,
+    /// The parts of it that the payload must not draw on.
+    pub missing: ExtentSet,
     pub rate: Rate,
 }
 

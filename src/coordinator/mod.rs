@@ -49,7 +49,7 @@ pub use self::{
     catalog::{Import, retention::Limits as RetentionLimits},
     draft::live_request,
     host_model::PAYLOAD_SHARE,
-    io::{Action, Changes, Event, PayloadRequest, PreparedPayload, Stored, StreamId},
+    io::{Action, Base, Changes, Event, PayloadRequest, PreparedPayload, Stored, StreamId},
 };
 use self::{
     catalog::{Copies, Names, retention},
@@ -142,6 +142,7 @@ impl Coordinator {
                     cx.copies.listed(&cx.names, peer, &list.into_releases());
                     self.reconciler.request_removals(cx, peer);
                 }
+                PeerMessage::CopyReport(report) => cx.copies.reported(&cx.names, peer, report),
                 PeerMessage::Withdrawn(withdrawn) => self.handle_withdrawn(peer, withdrawn),
                 PeerMessage::SetAside(list) => self.handle_set_aside(peer, list),
                 PeerMessage::StatusTime(StatusTime { job, sent_at }) => {

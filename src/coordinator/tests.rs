@@ -9,8 +9,8 @@ use fdist_proto::{
 };
 
 use super::{
-    Action, Calendar, Coordinator, Event, NewPush, PreparedPayload, RetentionLimits, Settings,
-    Stored, StreamId,
+    Action, Base, Calendar, Coordinator, Event, NewPush, PreparedPayload, RetentionLimits,
+    Settings, Stored, StreamId,
 };
 use crate::model::{
     catalog::NameRecord,
@@ -143,7 +143,11 @@ fn a_missing_peer_gets_the_older_release_if_the_newer_cannot_be_packed() {
     fixture.say(FromPeer::Holding { job: newer, holding: Ok(Holding::default()) });
     let state = |fixture: &Fixture| fixture.coordinator.ledger(older).unwrap().job.state;
     assert_eq!(state(&fixture), JobState::Partial);
-    fixture.handle(Event::Prepared { job: newer, base: None, prepared: Err("disk full".into()) });
+    fixture.handle(Event::Prepared {
+        job: newer,
+        base: Base::default(),
+        prepared: Err("disk full".into()),
+    });
     assert_eq!(state(&fixture), JobState::Running);
 }
 
@@ -156,7 +160,7 @@ fn a_released_push_stays_released_if_a_latecomers_payload_cannot_be_made() {
     fixture.say(FromPeer::Holding { job: JobId(1), holding: Ok(Holding::default()) });
     fixture.handle(Event::Prepared {
         job: JobId(1),
-        base: None,
+        base: Base::default(),
         prepared: Err("disk full".into()),
     });
     assert_eq!(fixture.coordinator.ledger(JobId(1)).unwrap().job.state, JobState::Failed);
@@ -272,9 +276,13 @@ impl Fixture {
         let (job, spec) = (JobId(version.into()), spec(version));
         let payload = Payload { root: spec.release.hash, size: 1000, encoding: Encoding::Plain };
         self.push(NOW, spec);
-        self.say(FromPeer::Holding { job, holding: Ok(Holding::default()) });
+        let answer = FromPeer::Holding { job, holding: Ok(Holding::default()) };
+        let base = self.say(answer).into_iter().find_map(|action| match action {
+            Action::Prepare(_, request) => Some(request.base),
+            _ => None,
+        });
         let prepared = Ok(PreparedPayload { payload, rebuild: Span::ZERO });
-        self.handle(Event::Prepared { job, base: None, prepared });
+        self.handle(Event::Prepared { job, base: base.unwrap(), prepared });
     }
 
     /// Cancels the job, and lets the state machine forget it.

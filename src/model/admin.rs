@@ -7,7 +7,7 @@
 //! - A new field of a reply has `#[serde(default)]`, since an older coordinator does not send it.
 //! - A new reply variant answers only a new request, since an older command cannot read it.
 
-use fdist_proto::{JobId, Moment, PeerName, Release, ReleaseName, Span, Window};
+use fdist_proto::{Hash, JobId, Moment, PeerName, Release, ReleaseName, Span, Window};
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -81,6 +81,11 @@ pub enum AdminRequest {
     Network,
     /// Starts a survey of the peers that are online. Answered by [`AdminReply::Network`] at once.
     Survey,
+    /// As [`Self::PushWith`], but answered by [`AdminReply::ReadyForChanges`]. The stream then has
+    /// version 2, which carries attributes and leaves out what the coordinator holds.
+    PushChanges(Push, PushOptions),
+    /// As [`Self::Commit`], with a signature of the release's digest as well.
+    CommitSigned { signature: String, digest_signature: String },
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -111,6 +116,8 @@ pub enum AdminReply {
         unsaved: Option<String>,
     },
     Network(NetworkView),
+    /// The hashes of the pieces that the stream may leave out.
+    ReadyForChanges(Vec<Hash>),
     /// Any request can be refused. `usage` says that the request itself was wrong.
     Refused {
         message: String,

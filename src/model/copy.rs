@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use fdist_proto::{Hash, InstallStatus, JobId, Moment, Span};
+use fdist_proto::{Alteration, Hash, InstallStatus, JobId, Moment, PathChange, ReportedCopy, Span};
 use serde::{Deserialize, Serialize};
 
 use super::{catalog::NameRecord, releases::ReleaseNumber};
@@ -20,6 +20,9 @@ const LONGEST_PAUSE: Span = Span::seconds(24 * 3600);
 #[serde(default)]
 pub struct CopyRecord {
     pub held: Option<Held>,
+    /// What the peer last said of its copy's attributes and alterations.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reported: Option<ReportedCopy>,
     /// The last run of the on-delivery program on `held`. `None` if there is no such program.
     pub install: Option<InstallStatus>,
     /// The job that published `held`. Only its accounts may change `install`.
@@ -102,6 +105,12 @@ impl CopyRecord {
         self.held.filter(|held| !held.altered)
     }
 
+    /// How its copy differs from the release, if it has said so.
+    pub fn alteration(&self) -> Option<&Alteration> {
+        let held = self.held.filter(|held| held.altered)?;
+        self.reported.as_ref().filter(|it| it.hash == held.hash)?.alteration.as_ref()
+    }
+
     pub fn intact_release(&self) -> Option<ReleaseNumber> {
         self.intact()?.release
     }
@@ -161,6 +170,7 @@ impl CopyRecord {
         let is_other = identity(self.held) != identity(held);
         (self.held, self.unconfirmed) = (held, false);
         self.unheard.clear();
+        self.reported.take_if(|_| held.is_none());
         if !is_other {
             return;
         }
@@ -210,6 +220,23 @@ impl Repairs {
         if self.count < 2 * PROMPT_REPAIRS {
             self.not_before = self.not_before.min(now);
         }
+    }
+}
+
+/// Names the paths, as in `added "a.pyc", changed "b.py" and 3 more`.
+pub fn altered_paths(Alteration { count, paths }: &Alteration) -> String {
+    let named = paths.iter().map(|altered| {
+        let change = match altered.change {
+            PathChange::Added => "added",
+            PathChange::Changed => "changed",
+            PathChange::Removed => "removed",
+        };
+        format!("{change} {:?}", altered.path)
+    });
+    let named = Vec::from_iter(named).join(", ");
+    match count.saturating_sub(paths.len() as u64) {
+        0 => named,
+        more => format!("{named} and {more} more"),
     }
 }
 

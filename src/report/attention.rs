@@ -15,7 +15,7 @@ use super::{
     words::{self, Tone},
 };
 use crate::model::{
-    copy::has_failed,
+    copy::{altered_paths, has_failed},
     job::{FaultKind, JobState, Ledger, Member, MemberState},
 };
 
@@ -35,6 +35,10 @@ pub struct Concern {
     pub output: Option<String>,
     /// What these peers have set aside, if that is the concern.
     pub set_aside: Vec<PathOnPeer>,
+    /// How the copies of these peers were altered, if that is the concern. Each peer's own report
+    /// has the same.
+    #[serde(skip)]
+    altered: Vec<PathOnPeer>,
 }
 
 #[derive(Debug, Serialize)]
@@ -58,11 +62,17 @@ impl Concern {
         (!self.jobs.is_empty()).then(|| words::jobs(&self.jobs))
     }
 
-    /// Says where the first few items that were set aside lie now, and counts the rest.
+    /// The heading of [`Self::places`].
+    pub fn places_label(&self) -> &'static str {
+        if self.altered.is_empty() { "Now at" } else { "Paths" }
+    }
+
+    /// Names the first few paths that were set aside or altered, and counts the rest.
     pub fn places(&self) -> Vec<String> {
-        let shown = self.set_aside.iter().take(MOST_PATHS);
+        let paths = if self.altered.is_empty() { &self.set_aside } else { &self.altered };
+        let shown = paths.iter().take(MOST_PATHS);
         let mut places: Vec<_> = shown.map(|it| format!("{} on {}", it.path, it.peer)).collect();
-        if let Some(rest @ [_, ..]) = self.set_aside.get(MOST_PATHS..) {
+        if let Some(rest @ [_, ..]) = paths.get(MOST_PATHS..) {
             let rest = words::thousands(rest.len());
             places.push(format!("and {rest} more, which the report's CSV and JSON list"));
         }
@@ -103,11 +113,13 @@ pub fn concerns(ledger: &Ledger, bounds: &JobBounds) -> Vec<Concern> {
         jobs: Vec::new(),
         output,
         set_aside: Vec::new(),
+        altered: Vec::new(),
     });
     let mut concerns: Vec<_> = groups.collect();
     for reason in [SetAsideReason::NotPublishedByFdist, SetAsideReason::Undeletable] {
         concerns.extend(set_aside(members.iter().map(|(_, member)| *member), reason));
     }
+    concerns.extend(altered(members.iter().map(|(_, member)| *member)));
     sorted(concerns)
 }
 
@@ -120,6 +132,7 @@ pub fn of_night(concerns: Vec<(JobId, Concern)>) -> Vec<Concern> {
                 let listed: BTreeSet<_> = known.peers.iter().cloned().collect();
                 known.peers.extend(concern.peers.into_iter().filter(|it| !listed.contains(it)));
                 known.set_aside.extend(concern.set_aside);
+                known.altered.extend(concern.altered);
                 known.jobs.push(job);
             }
             None => joined.push(Concern { jobs: vec![job], ..concern }),
@@ -200,7 +213,25 @@ fn set_aside<'a>(
         jobs: Vec::new(),
         output: None,
         set_aside,
+        altered: Vec::new(),
     })
+}
+
+/// The peers whose copies had been altered. They may have another concern as well.
+fn altered<'a>(members: impl Iterator<Item = &'a Member>) -> Option<Concern> {
+    let altered = Vec::from_iter(members.filter_map(|member| {
+        let path = altered_paths(member.altered.as_ref()?);
+        Some(PathOnPeer { peer: member.name.to_string(), path })
+    }));
+    let peers = Vec::from_iter(altered.iter().map(|item| item.peer.clone()));
+    let diagnosis = Diagnosis {
+        tone: Tone::Warning,
+        title: "Altered",
+        cause: "its earlier copy had been altered, and a delivery undoes that".to_owned(),
+        next_step: "let programs write their caches and logs elsewhere".to_owned(),
+    };
+    let (jobs, output, set_aside) = Default::default();
+    (!peers.is_empty()).then_some(Concern { diagnosis, peers, jobs, output, set_aside, altered })
 }
 
 fn impossible_account(member: &Member, bounds: &JobBounds) -> Option<Diagnosis> {

@@ -5,10 +5,11 @@ use std::io::{self, Write};
 use csv::{QuoteStyle, WriterBuilder};
 
 use super::{PeerReport, Report, terminal::plain};
+use crate::model::copy::altered_paths;
 
 type Column = (&'static str, fn(&PeerReport) -> String);
 
-const COLUMNS: [Column; 20] = [
+const COLUMNS: [Column; 21] = [
     ("name", |it| text(&it.name)),
     ("state", |it| text(it.state.shown().1)),
     ("awake_seconds", |it| number(it.usage.awake_seconds.0)),
@@ -31,6 +32,7 @@ const COLUMNS: [Column; 20] = [
         text(&it.set_aside.iter().map(|item| &*item.path).collect::<Vec<_>>().join("; "))
     }),
     ("switch", |it| or_empty(&it.switch, |name| text(name))),
+    ("altered", |it| or_empty(&it.altered, |alteration| text(&altered_paths(alteration)))),
 ];
 
 pub fn write(out: &mut dyn Write, report: &Report) -> io::Result<()> {

@@ -52,6 +52,11 @@ fn consequence(feature: Feature) -> Option<&'static str> {
         Feature::PeerName => Some("such a peer does not warn when its `--name` is ignored"),
         Feature::Attachment => Some("such a peer does not say which switch or Wi-Fi it is on"),
         Feature::Survey => Some("no survey can find such a peer's switch"),
+        Feature::Attributes => Some(
+            "such a peer gets no modification times, holes or hard links, and writes all of a \
+             release at each update",
+        ),
+        Feature::CopyReport => Some("an altered copy on such a peer is replaced whole"),
         // The compiler cannot check this match against another crate's list, so a test does.
         _ => None,
     }

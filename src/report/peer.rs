@@ -1,6 +1,8 @@
 //! One peer in a report, and the counts of all of them.
 
-use fdist_proto::{Features, InstallStatus, PeerId, SetAside, SetAsideReason, SleepMode};
+use fdist_proto::{
+    Alteration, Features, InstallStatus, PeerId, SetAside, SetAsideReason, SleepMode,
+};
 use serde::{Serialize, Serializer};
 
 use super::{
@@ -54,6 +56,8 @@ pub struct PeerReport {
     pub missing_features: Features,
     pub install: Option<InstallReport>,
     pub set_aside: Vec<SetAsideReport>,
+    /// How the copy that it held before the job differed from its release.
+    pub altered: Option<Alteration>,
     /// Its job has stopped without serving it, though `state` says that it has yet to be served.
     #[serde(skip)]
     is_unserved: bool,
@@ -116,6 +120,7 @@ impl PeerReport {
             missing_features: member.missing_features.clone(),
             install,
             set_aside: member.set_aside.iter().map(SetAsideReport::new).collect(),
+            altered: member.altered.clone(),
             is_unserved: job.was_stopped()
                 && (member.state == MemberState::Waiting || member.state.is_in_round()),
             publish_seconds: member.host.work.publish.map(Seconds::from),

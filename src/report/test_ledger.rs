@@ -35,6 +35,7 @@ pub fn chain(peers: u64) -> Ledger {
             reinstall: false,
             unconfirmed: false,
             set_aside: Vec::new(),
+            altered: None,
             progress: 1.0,
             host: HostRecord { switch_time: Span::seconds(2), ..host_record(index, peers) },
         };

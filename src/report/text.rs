@@ -140,7 +140,11 @@ fn write_attention(out: &mut dyn Write, report: &Report, style: Style) -> io::Re
         hanging(out, "  Cause     ", &diagnosis.cause)?;
         write_output(out, concern)?;
         for (index, place) in concern.places().iter().enumerate() {
-            hanging(out, &format!("  {:10}", if index == 0 { "Now at" } else { "" }), place)?;
+            hanging(
+                out,
+                &format!("  {:10}", if index == 0 { concern.places_label() } else { "" }),
+                place,
+            )?;
         }
         hanging(out, "  Next      ", &diagnosis.next_step)?;
     }

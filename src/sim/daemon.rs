@@ -159,12 +159,15 @@ impl Daemon {
             work if self.power.is_asleep() => self.deferred.push_back(work),
             Work::Inspect(job, release) => {
                 let found = Ok(around.disk.holding(&release));
+                self.send(around, PeerMessage::CopyReport(around.disk.report(&release.name)));
                 self.tell(around, peer::Event::Job(job, JobEvent::Inspected(found)));
             }
             Work::Publish(job, release, payload) => {
                 let installer = around.scenario.peer(around.host).installer.as_ref();
                 let install = installer.map(|_| InstallStatus::Running);
+                let name = release.name.clone();
                 let result = around.disk.publish(around.agenda.now, job, release, payload, install);
+                self.send(around, PeerMessage::CopyReport(around.disk.report(&name)));
                 self.after(around, DISK_TIME, Work::Done(job, JobEvent::Published(result)));
             }
             Work::Installed(job, name, install) => {
@@ -290,7 +293,10 @@ impl Daemon {
             && let Some(list) = ReleaseList::new(around.disk.list())
             && self.last_list.replace(list.clone()).as_ref() != Some(&list)
         {
-            self.send(around, PeerMessage::ReleaseList(list));
+            self.send(around, PeerMessage::ReleaseList(list.clone()));
+            for name in list.into_releases().keys() {
+                self.send(around, PeerMessage::CopyReport(around.disk.report(name)));
+            }
         }
     }
 

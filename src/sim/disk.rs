@@ -3,11 +3,15 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use fdist_proto::{
-    ChunkSet, Failure, FailureKind, Hash, InstallStatus, JobId, ListedRelease, Moment, Payload,
-    Release, ReleaseName, chunk_count,
+    Alteration, ChunkSet, CopyReport, Encoding, Extent, Failure, FailureKind, Hash, InstallStatus,
+    JobId, ListedRelease, Moment, PathChange, Payload, Release, ReleaseName, ReportedCopy,
+    chunk_count,
 };
 
 use crate::peer::Journal;
+
+/// A full release is this many times as large as a delta.
+const DELTA_RATIO: u64 = 10;
 
 #[derive(Default)]
 pub struct Disk {
@@ -72,6 +76,22 @@ impl Disk {
         (held.hash != offered.hash || held.kind == offered.kind).then_some(held.hash)
     }
 
+    /// What the last check found. The part that an altered copy lacks differs from disk to disk.
+    pub fn report(&self, name: &ReleaseName) -> CopyReport {
+        let copy = self.release(name).and(self.records.get(name)).map(|record| {
+            let mut alteration = Alteration::default();
+            alteration.add(b".", PathChange::Changed);
+            let lacking = Extent { offset: 2 * self.history.len() as u64, length: 1 };
+            ReportedCopy {
+                hash: record.hash,
+                attributes: None,
+                alteration: record.altered.then_some(alteration),
+                missing: Vec::from_iter(record.altered.then_some(lacking)).into(),
+            }
+        });
+        CopyReport { name: name.clone(), copy }
+    }
+
     /// Checks every copy.
     pub fn verify(&mut self) {
         for name in self.list().keys() {
@@ -107,7 +127,8 @@ impl Disk {
         })
     }
 
-    /// Puts the release in place. A delta works only on the release that it was made against.
+    /// Puts the release in place. A delta works only on the release that it was made against, and
+    /// on an altered copy only if it was made to repair one.
     pub fn publish(
         &mut self,
         at: Moment,
@@ -117,7 +138,9 @@ impl Disk {
         install: Option<InstallStatus>,
     ) -> Result<(), Failure> {
         let held = self.intact(&release.name).map(|record| record.hash);
-        if held != Some(release.hash) && payload.base().is_some_and(|base| held != Some(base)) {
+        let repairs = payload == self::payload(&release, self.release(&release.name), true);
+        let fits = repairs || payload.base().is_none_or(|base| held == Some(base));
+        if held != Some(release.hash) && !fits {
             return Err(Failure::new(FailureKind::BaseAltered, "the earlier release is not there"));
         }
         let Release { kind, hash, .. } = release;
@@ -145,5 +168,17 @@ impl Disk {
             let kept = held.ranges().iter().map(|it| it.start..it.end - (it.end - it.start) / 10);
             *held = kept.collect::<Vec<_>>().into();
         }
+    }
+}
+
+/// The payload that builds `release` from `base`. One that `repairs` does without part of the base.
+pub fn payload(release: &Release, base: Option<Hash>, repairs: bool) -> Payload {
+    match base {
+        None => Payload { root: release.hash, size: release.size, encoding: Encoding::Plain },
+        Some(Hash(earlier)) => Payload {
+            root: Hash::of(&[&earlier[..], &release.hash.0, &[repairs.into()]].concat()),
+            size: release.size / DELTA_RATIO,
+            encoding: Encoding::Pack { base },
+        },
     }
 }

@@ -2,10 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use fdist_proto::{
-    Encoding, Features, FromPeer, Hash, JobId, Moment, Payload, PeerMessage, Release, SleepMode,
-    Span,
-};
+use fdist_proto::{Features, FromPeer, Hash, JobId, Moment, PeerMessage, SleepMode, Span};
 
 use super::{
     agenda::{
@@ -13,6 +10,7 @@ use super::{
     },
     calendar::Utc,
     database::Database,
+    disk::payload,
     hosts::{self, host_of, peer_id},
     scenario::Scenario,
 };
@@ -32,8 +30,6 @@ use crate::{
 const COMMIT_TIME: Span = Span::millis(2);
 /// How long a peer takes to notice that the coordinator was killed.
 const NOTICE_KILL: Span = Span::seconds(1);
-/// A full release is this many times as large as a delta.
-const DELTA_RATIO: u64 = 10;
 const RETENTION: RetentionLimits = RetentionLimits { latest: 3, held: 10 };
 
 pub struct Server<'a> {
@@ -233,9 +229,9 @@ impl Process {
                 agenda.push(Event::Machine(hosts::host_with(mac), MachineEvent::MagicPacket));
             }
             Action::Prepare(job, request) => {
-                let PayloadRequest { release, base, earlier, .. } = *request;
+                let PayloadRequest { release, base, earlier, missing, .. } = *request;
                 let prepared = PreparedPayload {
-                    payload: payload(&release, earlier.map(|it| it.hash)),
+                    payload: payload(&release, earlier.map(|it| it.hash), !missing.is_empty()),
                     rebuild: scenario.rebuild,
                 };
                 let event = coordinator::Event::Prepared { job, base, prepared: Ok(prepared) };
@@ -245,16 +241,5 @@ impl Process {
             Action::Probe(order) => agenda.push(Event::Probe(SERVER, ProbeEvent::Order(order))),
             Action::Ended(_) | Action::Prune => {}
         }
-    }
-}
-
-fn payload(release: &Release, base: Option<Hash>) -> Payload {
-    match base {
-        None => Payload { root: release.hash, size: release.size, encoding: Encoding::Plain },
-        Some(Hash(earlier)) => Payload {
-            root: Hash::of(&[earlier, release.hash.0].concat()),
-            size: release.size / DELTA_RATIO,
-            encoding: Encoding::Pack { base },
-        },
     }
 }

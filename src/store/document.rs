@@ -33,7 +33,12 @@ struct Versioned<T> {
 /// The path of the document for `name` in `dir`. The file is named by a hash, because the name
 /// itself may be too long to take an extension.
 pub fn path(dir: &Path, name: &ReleaseName) -> PathBuf {
-    dir.join(format!("{:.32}.{EXTENSION}", Hash::of(name.as_str().as_bytes())))
+    dir.join(format!("{}.{EXTENSION}", stem(name)))
+}
+
+/// What stands for a release's name in the names of files.
+pub fn stem(name: &ReleaseName) -> String {
+    format!("{:.32}", Hash::of(name.as_str().as_bytes()))
 }
 
 /// All documents in `dir`.
@@ -81,10 +86,14 @@ pub fn sync_parent(path: &Path) -> io::Result<()> {
     path.parent().map_or(Ok(()), |parent| File::open(parent)?.sync_all())
 }
 
+pub fn is_full_disk(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
+}
+
 /// The next step after a failed write.
 pub fn remedy(error: &io::Error) -> &'static str {
     match error.kind() {
-        ErrorKind::StorageFull | ErrorKind::QuotaExceeded => "the disk is full, so free some space",
+        _ if is_full_disk(error) => "the disk is full, so free some space",
         ErrorKind::ReadOnlyFilesystem => {
             "the disk is read-only, so make it writable for the daemon"
         }

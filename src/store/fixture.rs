@@ -3,15 +3,20 @@
 use std::{
     collections::BTreeMap,
     fs::{self, Permissions},
-    os::unix::fs::{PermissionsExt, symlink},
+    os::unix::fs::{MetadataExt, PermissionsExt, symlink},
     path::{Path, PathBuf},
     sync::Mutex,
+    time::SystemTime,
 };
 
 use fdist_proto::{Failure, Hash, Payload, Release, ReleaseName};
 use tempfile::TempDir;
 
-use super::{Destination, ReleaseStore, source::Source};
+use super::{
+    Destination, ReleaseStore,
+    release_store::{Holders, PushedAttributes},
+    source::Source,
+};
 use crate::model::units::Rate;
 
 /// A rate so slow that a pack is always worth rebuilding, however few bytes it saves.
@@ -30,6 +35,8 @@ pub enum Node {
 pub struct Fixture {
     pub release_store: ReleaseStore,
     pub destination: Destination,
+    /// Whether packs have version 2, which an older coordinator does not make.
+    pub sends_attributes: bool,
     dir: TempDir,
     pushed: Mutex<Vec<Release>>,
 }
@@ -43,6 +50,7 @@ impl Fixture {
         Self {
             release_store,
             destination: open_destination(dir.path()),
+            sends_attributes: true,
             dir,
             pushed: Mutex::default(),
         }
@@ -62,11 +70,17 @@ impl Fixture {
     }
 
     pub fn ingest(&self, path: &Path) -> Release {
-        let mut stream = Vec::new();
-        let sent = Source::open(path).unwrap().send(&mut stream, |_| ()).unwrap();
-        let release = self.release_store.ingest(name(), &mut stream.as_slice()).unwrap();
+        self.ingest_with_attributes(path).0
+    }
+
+    fn ingest_with_attributes(&self, path: &Path) -> (Release, PushedAttributes, Hash) {
+        let (mut stream, intake) =
+            (Vec::new(), self.release_store.intake(&self.pushed.lock().unwrap()));
+        let known = intake.known().into_iter().collect();
+        let sent = Source::open(path).unwrap().send_changes(&mut stream, &known, |_| ()).unwrap();
+        let (release, attributes) = intake.ingest(name(), &mut stream.as_slice()).unwrap();
         assert_eq!((sent.kind, sent.hash, sent.size), (release.kind, release.hash, release.size));
-        release
+        (release, attributes.unwrap(), sent.digest.unwrap())
     }
 
     pub fn push_file(&self, bytes: &[u8]) -> Release {
@@ -82,16 +96,35 @@ impl Fixture {
     }
 
     pub fn push(&self, path: &Path) -> Release {
-        let release = self.ingest(path);
+        self.push_signing(path, |_, _| None)
+    }
+
+    /// `sign` is given the release and its digest, and returns the digest's signature.
+    pub fn push_signing(
+        &self,
+        path: &Path,
+        sign: impl Fn(&Release, Hash) -> Option<String>,
+    ) -> Release {
+        let (release, attributes, digest) = self.ingest_with_attributes(path);
+        self.release_store.keep_attributes(&release, attributes, sign(&release, digest)).unwrap();
         self.release_store.unpin(&release);
         self.pushed.lock().unwrap().push(release.clone());
         release
     }
 
-    /// A copy of the payload for `base`, as a peer would have received it.
+    /// A copy of the payload for `base`, as a peer would have received it. It suits what the
+    /// destination reports of that base.
     pub fn receive(&self, release: &Release, base: Option<Hash>) -> (Payload, PathBuf) {
         let base = self.pushed.lock().unwrap().iter().find(|it| Some(it.hash) == base).cloned();
-        let prepared = self.release_store.payload(release, base.as_ref(), SLOW).unwrap();
+        let copy = self.destination.report(&name()).copy;
+        let copy = copy.filter(|copy| base.as_ref().is_some_and(|base| base.hash == copy.hash));
+        let holders = Holders {
+            base: base.as_ref(),
+            attributes: copy.as_ref().and_then(|copy| copy.attributes),
+            missing: copy.map(|copy| copy.missing).unwrap_or_default(),
+            read_attributes: self.sends_attributes,
+        };
+        let prepared = self.release_store.payload_for(release, &holders, SLOW).unwrap();
         let (bytes, path) = (fs::read(prepared.path).unwrap(), self.new_path());
         fs::write(&path, &bytes).unwrap();
         let size = bytes.len() as u64;
@@ -100,8 +133,27 @@ impl Fixture {
 
     /// Publishes `release`, from the payload that suits what the destination already holds.
     pub fn deliver(&self, release: &Release) -> Result<Payload, Failure> {
-        let (payload, path) = self.receive(release, self.destination.holding(release)?);
-        self.destination.publish(release, &payload, &path).map(|()| payload)
+        let (payload, path) = self.receive(release, self.base_for(release)?);
+        self.destination.publish(release, &payload, &path, None).map(|()| payload)
+    }
+
+    /// The release that the destination holds, even if its copy is altered.
+    pub fn base_for(&self, release: &Release) -> Result<Option<Hash>, Failure> {
+        let intact = self.destination.holding(release)?;
+        let altered = self.destination.report(&name()).copy.filter(|it| it.alteration.is_some());
+        Ok(intact.or(altered.map(|copy| copy.hash)))
+    }
+
+    /// The names in the destination once it is tidy, without the spare.
+    pub fn tidy_names(&self) -> Vec<String> {
+        assert!(self.destination.tidy(SystemTime::now(), || true));
+        let mut names = self.names_in("dest");
+        names.retain(|name| !name.starts_with(".fdist-spare-"));
+        names
+    }
+
+    pub fn spare(&self) -> PathBuf {
+        self.dir().join(format!("dest/.fdist-spare-{}", super::document::stem(&name())))
     }
 
     /// The sorted names in one of the fixture's folders.
@@ -154,6 +206,14 @@ pub fn set_mode(path: &Path, mode: u32) {
     fs::set_permissions(path, Permissions::from_mode(mode)).unwrap();
 }
 
+/// Sets the modification time, in seconds since 1970. A link is not followed.
+pub fn set_modified(path: &Path, seconds: i64) {
+    let time = super::files::modified_at(seconds * 1_000_000_000 + 123_456_789);
+    rustix::fs::utimensat(rustix::fs::CWD, path, &time, rustix::fs::AtFlags::SYMLINK_NOFOLLOW)
+        .unwrap();
+}
+
+/// All files get the same modification time, so that one with the same bytes is unchanged.
 pub fn write_tree(root: &Path, tree: &FileTree) {
     fs::create_dir(root).unwrap();
     for (path, node) in tree {
@@ -161,7 +221,10 @@ pub fn write_tree(root: &Path, tree: &FileTree) {
         fs::create_dir_all(path.parent().unwrap()).unwrap();
         match node {
             Node::Folder(_) => fs::create_dir(path).unwrap(),
-            Node::File(_, bytes) => fs::write(path, bytes).unwrap(),
+            Node::File(_, bytes) => {
+                fs::write(&path, bytes).unwrap();
+                set_modified(&path, 1_000_000_000);
+            }
             Node::Link(target) => symlink(target, path).unwrap(),
         }
     }
@@ -191,4 +254,34 @@ pub fn read_tree(root: &Path) -> FileTree {
         tree.insert(path.strip_prefix(root).unwrap().into(), node);
     }
     tree
+}
+
+/// The metadata of everything at and below `root`. The root has the empty path.
+pub fn metadata_of(root: &Path) -> BTreeMap<PathBuf, fs::Metadata> {
+    let with_metadata = |path: PathBuf| {
+        let metadata = root.join(&path).components().as_path().symlink_metadata().unwrap();
+        (path, metadata)
+    };
+    read_tree(root).into_keys().map(with_metadata).collect()
+}
+
+/// All that a program could notice of a tree: each entry with its inode and its modification time.
+pub fn observe(root: &Path) -> BTreeMap<PathBuf, (Node, u64, SystemTime)> {
+    let entries = read_tree(root).into_iter().zip(metadata_of(root).into_values());
+    entries.map(|((path, node), it)| (path, (node, it.ino(), it.modified().unwrap()))).collect()
+}
+
+/// Asserts that two trees have the same entries, modification times and hard links.
+pub fn assert_alike(copy: &Path, source: &Path) {
+    let [copy, source] = [copy, source].map(|root| {
+        let mut first_names = BTreeMap::new();
+        Vec::from_iter(observe(root).into_iter().map(|(path, (node, inode, modified))| {
+            (first_names.entry(inode).or_insert(path.clone()).clone(), path, modified, node)
+        }))
+    });
+    for (copy, source) in copy.iter().zip(&source) {
+        assert_eq!((&copy.0, &copy.1, copy.2), (&source.0, &source.1, source.2));
+        assert!(copy.3 == source.3, "{:?} differs", copy.1);
+    }
+    assert_eq!(copy.len(), source.len());
 }

@@ -8,6 +8,7 @@ mod files;
 mod fixture;
 mod folders;
 mod pack;
+mod pieces;
 pub mod release_store;
 pub mod signature;
 pub mod source;

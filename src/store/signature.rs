@@ -1,7 +1,7 @@
 //! Signs releases with OpenSSH keys, and checks them against a peer's trusted keys.
 //!
-//! A signature covers [`Release::statement`] in the namespace [`SIGNATURE_NAMESPACE`], in the
-//! format of `ssh-keygen -Y sign`. Only Ed25519 keys are supported.
+//! A signature covers [`Release::statement`] or [`Release::digest_statement`] in the namespace
+//! [`SIGNATURE_NAMESPACE`], in the format of `ssh-keygen -Y sign`. Only Ed25519 keys are supported.
 
 use std::{
     fs::File,
@@ -10,7 +10,7 @@ use std::{
     process::{Command, Stdio},
 };
 
-use fdist_proto::{Failure, FailureKind, Release, SIGNATURE_NAMESPACE};
+use fdist_proto::{Failure, FailureKind, Hash, Release, SIGNATURE_NAMESPACE};
 use ssh_key::{Algorithm, HashAlg, LineEnding, PrivateKey, PublicKey, SshSig};
 
 const MAX_KEY_FILE_BYTES: u64 = 1 << 20;
@@ -45,24 +45,16 @@ pub enum KeyError {
 /// An encrypted key is passed to `ssh-keygen`, which asks for the passphrase on the terminal. A
 /// public key is passed to it too, and it finds the private half in `ssh-agent`.
 pub fn sign(release: &Release, key_path: &Path) -> Result<String, KeyError> {
-    let text = read(key_path)?;
-    let unsupported = || KeyError::Unsupported(key_path.into());
-    let private = PrivateKey::from_openssh(&text).ok();
-    let algorithm = match &private {
-        Some(key) => key.algorithm(),
-        None => PublicKey::from_openssh(text.trim()).map_err(|_| unsupported())?.algorithm(),
-    };
-    if algorithm != Algorithm::Ed25519 {
-        return Err(unsupported());
-    }
-    let statement = release.statement();
-    match private.filter(|key| !key.is_encrypted()) {
-        Some(key) => (key.sign(SIGNATURE_NAMESPACE, HashAlg::Sha512, statement.as_bytes()))
-            .and_then(|signature| signature.to_pem(LineEnding::LF))
-            .map_err(|_| unsupported()),
-        None => sign_with_keygen(&statement, key_path)
-            .map_err(|error| KeyError::Keygen(key_path.into(), error)),
-    }
+    sign_all([release.statement()], key_path).map(|[signature]| signature)
+}
+
+/// As [`sign`], and returns a signature of the release's digest as well.
+pub fn sign_with_digest(
+    release: &Release,
+    digest: Hash,
+    key_path: &Path,
+) -> Result<[String; 2], KeyError> {
+    sign_all([release.statement(), release.digest_statement(digest)], key_path)
 }
 
 impl TrustedKeys {
@@ -87,12 +79,20 @@ impl TrustedKeys {
 
     /// Fails unless one of the keys signed exactly this release.
     pub fn check(&self, release: &Release) -> Result<(), Failure> {
+        self.verify(&release.statement(), release.signature.as_deref())
+    }
+
+    /// Whether one of the keys signed this digest for this release.
+    pub fn vouch_for(&self, release: &Release, digest: Hash, signature: Option<&str>) -> bool {
+        self.verify(&release.digest_statement(digest), signature).is_ok()
+    }
+
+    fn verify(&self, statement: &str, armoured: Option<&str>) -> Result<(), Failure> {
         let refuse = |reason: &str| {
             let detail = format!("{reason}; push it with --sign and a key that this peer trusts");
             Failure::new(FailureKind::Untrusted, detail)
         };
-        let armoured =
-            release.signature.as_ref().ok_or_else(|| refuse("the release is not signed"))?;
+        let armoured = armoured.ok_or_else(|| refuse("the release is not signed"))?;
         let signature = SshSig::from_pem(armoured)
             .map_err(|_| refuse("the release's signature is malformed"))?;
         let signer = signature.public_key();
@@ -100,9 +100,35 @@ impl TrustedKeys {
             let fingerprint = signer.fingerprint(HashAlg::Sha256);
             refuse(&format!("the release is signed by {fingerprint}, which is not a trusted key"))
         })?;
-        key.verify(SIGNATURE_NAMESPACE, release.statement().as_bytes(), &signature)
+        key.verify(SIGNATURE_NAMESPACE, statement.as_bytes(), &signature)
             .map_err(|_| refuse("the signature is not for this release"))
     }
+}
+
+fn sign_all<const N: usize>(
+    mut texts: [String; N],
+    key_path: &Path,
+) -> Result<[String; N], KeyError> {
+    let key_text = read(key_path)?;
+    let unsupported = || KeyError::Unsupported(key_path.into());
+    let private = PrivateKey::from_openssh(&key_text).ok();
+    let algorithm = match &private {
+        Some(key) => key.algorithm(),
+        None => PublicKey::from_openssh(key_text.trim()).map_err(|_| unsupported())?.algorithm(),
+    };
+    if algorithm != Algorithm::Ed25519 {
+        return Err(unsupported());
+    }
+    let Some(key) = private.filter(|key| !key.is_encrypted()) else {
+        return sign_with_keygen(texts, key_path)
+            .map_err(|error| KeyError::Keygen(key_path.into(), error));
+    };
+    for text in &mut texts {
+        *text = (key.sign(SIGNATURE_NAMESPACE, HashAlg::Sha512, text.as_bytes()))
+            .and_then(|signature| signature.to_pem(LineEnding::LF))
+            .map_err(|_| unsupported())?;
+    }
+    Ok(texts)
 }
 
 fn parse_line(text: &str) -> Result<PublicKey, &'static str> {
@@ -123,20 +149,30 @@ fn parse_line(text: &str) -> Result<PublicKey, &'static str> {
     PublicKey::from_openssh(&key).map_err(|_| "holds a damaged key; paste its .pub file again")
 }
 
-fn sign_with_keygen(statement: &str, key_path: &Path) -> io::Result<String> {
+/// Signs all texts in one run, so that a passphrase is asked for only once.
+fn sign_with_keygen<const N: usize>(
+    mut texts: [String; N],
+    key_path: &Path,
+) -> io::Result<[String; N]> {
     // With its input on a pipe, ssh-keygen would not ask for the passphrase on the terminal.
     let folder = tempfile::tempdir()?;
-    let message = folder.path().join("statement");
-    File::create(&message)?.write_all(statement.as_bytes())?;
+    let paths: [PathBuf; N] = std::array::from_fn(|at| folder.path().join(format!("text-{at}")));
+    for (text, path) in texts.iter().zip(&paths) {
+        File::create(path)?.write_all(text.as_bytes())?;
+    }
     let output = Command::new("ssh-keygen")
         .args(["-q", "-Y", "sign", "-n", SIGNATURE_NAMESPACE, "-f"])
-        .args([key_path, &message])
+        .arg(key_path)
+        .args(&paths)
         .stdin(Stdio::inherit())
         .output()?;
     if !output.status.success() {
         return Err(io::Error::other(String::from_utf8_lossy(&output.stderr).trim()));
     }
-    std::fs::read_to_string(message.with_extension("sig"))
+    for (text, path) in texts.iter_mut().zip(&paths) {
+        *text = std::fs::read_to_string(path.with_extension("sig"))?;
+    }
+    Ok(texts)
 }
 
 fn read(path: &Path) -> Result<String, KeyError> {
@@ -151,7 +187,7 @@ fn read(path: &Path) -> Result<String, KeyError> {
 mod tests {
     use std::fs;
 
-    use fdist_proto::{Hash, ReleaseKind};
+    use fdist_proto::ReleaseKind;
     use ssh_key::private::Ed25519Keypair;
     use tempfile::NamedTempFile;
 
@@ -217,8 +253,11 @@ mod tests {
         };
         assert!(verify(&release().statement()));
         assert!(!verify("something else"));
-        let theirs = sign_with_keygen(&release().statement(), private(1).path()).unwrap();
-        assert_eq!(theirs, signature);
+        let (key, digest) = (private(1), Hash::of(b"digest"));
+        let statements = [release().statement(), release().digest_statement(digest)];
+        let theirs = sign_with_keygen(statements, key.path()).unwrap();
+        assert_eq!(theirs, sign_with_digest(&release(), digest, key.path()).unwrap());
+        assert_eq!(theirs[0], signature);
     }
 
     fn release() -> Release {

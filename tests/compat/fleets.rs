@@ -31,11 +31,17 @@ fn old_and_new_peers_relay_to_each_other_under_either_coordinator() {
     let (old, new, chain) = (old(), new(), ["--scheme", "chain"]);
     for coordinator in [&old, &new] {
         let fleet = mixed_fleet(coordinator, &[&old, &new, &old, &new], &[]);
-        let reports =
-            [deliver_folder(&fleet, &chain), deliver_delta(&fleet, &fleet.app(2), &chain)];
-        for report in &reports {
-            for (peer, sender) in fleet.peers.iter().zip(["coordinator", "peer0", "peer1", "peer2"])
-            {
+        let reports = [
+            deliver_folder(&fleet, &chain),
+            deliver_delta(&fleet, &fleet.app(2), &chain),
+            fleet.push(&fleet.file("image", 300_000), &chain),
+        ];
+        // A new coordinator sends a folder's attributes only to new peers, in a pack of their own.
+        let one_chain = ["coordinator", "peer0", "peer1", "peer2"];
+        let two_chains = ["coordinator", "coordinator", "peer0", "peer1"];
+        let for_folders = if *coordinator == new { two_chains } else { one_chain };
+        for (report, senders) in reports.iter().zip([for_folders, for_folders, one_chain]) {
+            for (peer, sender) in fleet.peers.iter().zip(senders) {
                 let bytes = row(report, &peer.name)["bytes_received"].as_u64().unwrap();
                 let fetches = completed_fetches(&fleet, &report["job"], &peer.name);
                 assert_eq!(fetches, [(sender.to_owned(), bytes)], "{}: {report:#}", peer.name);

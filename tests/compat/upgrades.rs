@@ -41,13 +41,20 @@ fn a_job_that_the_new_release_booked_runs_after_the_peers_go_back() {
 #[test]
 #[ignore = "builds the released version"]
 fn a_half_finished_transfer_resumes_after_an_upgrade() {
-    transfer_resumes(&old(), &new());
+    assert!(transfer_resumes(&old(), &new(), old()));
 }
 
 #[test]
 #[ignore = "builds the released version"]
 fn a_half_finished_transfer_resumes_after_the_peers_go_back() {
-    transfer_resumes(&new(), &old());
+    // The first release's command sends no attributes, so the pack is one that its peers read.
+    assert!(transfer_resumes(&new(), &old(), old()));
+}
+
+#[test]
+#[ignore = "builds the released version"]
+fn a_half_finished_pack_with_attributes_starts_afresh_after_the_peers_go_back() {
+    assert!(!transfer_resumes(&new(), &old(), new()));
 }
 
 #[test]
@@ -94,9 +101,11 @@ fn booked_job_survives(from: &Programs, to: &Programs) {
     assert_came_as_delta(&fleet, &app, &fleet.await_done(&job));
 }
 
-/// `from` starts to deliver a folder. `to` finishes that, and then delivers a delta.
-fn transfer_resumes(from: &Programs, to: &Programs) {
+/// `from` starts to deliver a folder that `command` pushes. `to` finishes that, and then delivers a
+/// delta. Returns whether the peers have kept the chunks that they had.
+fn transfer_resumes(from: &Programs, to: &Programs, command: Programs) -> bool {
     let mut fleet = mixed_fleet(from, &[from, from], &["--max-rate", SLOW]);
+    fleet.command_programs = command;
     let app = large_app(&fleet, 1);
     let job = fleet.detach(&app, &["--scheme", "chain"]);
     for peer in &fleet.peers {
@@ -110,15 +119,16 @@ fn transfer_resumes(from: &Programs, to: &Programs) {
     });
     let report = fleet.await_done(&job);
     fleet.assert_all_have(&app);
-    for peer in &fleet.peers {
+    let has_resumed = fleet.peers.iter().all(|peer| {
         // No fetch could reach its end before the restart, so these all came after it.
         let fetches = completed_fetches(&fleet, &report["job"], &peer.name);
         let bytes: u64 = fetches.iter().map(|(_, bytes)| bytes).sum();
         let payload = list(&report["rounds"])[0]["payload_bytes"].as_u64().unwrap();
-        assert!(bytes > 0 && bytes <= payload - CHUNKS_BEFORE * CHUNK_BYTES, "{fetches:?}");
-    }
+        bytes > 0 && bytes <= payload - CHUNKS_BEFORE * CHUNK_BYTES
+    });
     assert_eq!(report["counts"]["delivered"], json!(2));
     deliver_delta(&fleet, &large_app(&fleet, 2), &[]);
+    has_resumed
 }
 
 /// Stops every daemon as systemd would, and starts it again at the same address. The peers then run

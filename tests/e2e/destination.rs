@@ -153,7 +153,7 @@ async fn a_withdrawal_waits_for_the_install_and_leaves_what_is_foreign() {
     fs::write(fleet.path("go"), "0").unwrap();
     assert_eq!(coordinator.expect(answer).await, done("app"));
     assert_eq!(names_in(&dest), ["notes"]);
-    assert_eq!(names_in(&fleet.peers[0].state_dir.join("published")), [""; 0]);
+    assert!(files_under(&fleet.peers[0].state_dir.join("published")).is_empty());
 }
 
 #[tokio::test]
@@ -225,33 +225,35 @@ fn what_a_peer_cannot_delete_is_set_aside_and_blocks_nothing() {
     let root = fleet.add_unprivileged_peer();
     let dest = fleet.peers[0].dest.clone();
     let leftover = |number| dest.join(format!(".fdist-undeletable-{number}"));
-    for version in 1..=6 {
+    // A tree is the spare for one more release, and is then deleted while no job waits.
+    let mut reported = Vec::new();
+    for version in 1..=7 {
         let app = fleet.app(version);
-        let expected = (version > 1).then(|| leftover(version - 1));
-        assert_eq!(reported_paths(&fleet.push(&app, &[])), expected.as_slice());
+        reported.extend(reported_paths(&fleet.push(&app, &[])));
         fleet.assert_all_have(&app);
+        let is_logged = |number| fleet.peers[0].daemon.log().contains(text(&leftover(number)));
+        wait_until("it has tidied up", || version < 3 || is_logged(version - 2));
         root.write(&dest.join("app/lib/__pycache__"), "main.pyc");
     }
+    assert_eq!(reported[..4], [1, 2, 3, 4].map(leftover));
     // An earlier version of the daemon left such files under both of its staging names.
     root.write(&dest.join(".fdist-staging/__pycache__"), "main.pyc");
     root.write(&dest.join(".fdist-ahead/__pycache__"), "main.pyc");
     fleet.peers[0].daemon.restart();
-    assert_eq!(reported_paths(&fleet.push_until_done("tool")), [leftover(6), leftover(7)]);
+    let after_restart = reported_paths(&fleet.push_until_done("tool"));
+    assert_eq!(after_restart, Vec::from_iter((1..=7).map(leftover)));
 
-    let expected: Vec<PathBuf> = (1..=7)
-        .map(|number| leftover(number).join(if number <= 5 { "lib" } else { "" }))
-        .map(|folder| folder.join("__pycache__/main.pyc"))
-        .collect();
-    let mut found = files_under(&dest);
-    found.retain(|path| !path.starts_with(dest.join("app")) && *path != dest.join("tool"));
-    assert_eq!(found, expected);
+    for number in 1..=7 {
+        let found = files_under(&leftover(number));
+        assert!(matches!(&found[..], [one] if one.ends_with("__pycache__/main.pyc")), "{found:?}");
+    }
     for told in [fleet.peers[0].daemon.log(), doctor_on_set_aside(&fleet)] {
         assert!((1..=7).all(|number| told.contains(text(&leftover(number)))), "{told}");
     }
 
     root.release();
     fleet.peers[0].daemon.restart();
-    wait_until("it has deleted them", || names_in(&dest) == ["app", "tool"]);
+    wait_until("it has deleted them", || !(1..=7).any(|number| leftover(number).exists()));
     assert_eq!(doctor_on_set_aside(&fleet), "nothing");
 }
 
@@ -317,10 +319,12 @@ fn write_thesis(folder: &Path, words: &str) {
     fs::write(folder.join("thesis"), words).unwrap();
 }
 
+/// The names in a folder, without those of spare trees and trash.
 fn names_in(folder: &Path) -> Vec<String> {
     let entries = fs::read_dir(folder).unwrap();
     let mut names: Vec<_> =
         entries.map(|it| it.unwrap().file_name().into_string().unwrap()).collect();
+    names.retain(|name| !name.starts_with(".fdist-spare-") && !name.starts_with(".fdist-trash-"));
     names.sort();
     names
 }

@@ -93,6 +93,7 @@ fn a_full_or_read_only_destination_is_named_and_the_earlier_release_stays() {
     for (version, options, cause) in [(2, "rw", "is full"), (3, "ro,size=5m", "is read-only")] {
         disk.remount(options);
         let app = fleet.app(version);
+        fs::rename(fleet.file("more", 300_000), app.join("more")).unwrap();
         assert_failed(&fleet.push_with_status(&app, &[], 3), "peer0", cause);
         fleet.peers[0].assert_has(&fleet.app(1));
         assert_eq!(fs::read_dir(&disk.0).unwrap().count(), 1);
@@ -103,6 +104,25 @@ fn a_full_or_read_only_destination_is_named_and_the_earlier_release_stays() {
     disk.remount("rw");
     fleet.push(&fleet.app(3), &[]);
     fleet.assert_all_have(&fleet.app(3));
+}
+
+#[test]
+#[ignore = "mounts file systems"]
+fn an_earlier_release_gives_up_its_room_to_a_new_one_or_to_its_payload() {
+    // Two releases fit, and in the second case a payload too, but never a third release.
+    for (folder, size) in [("host0/dest", "size=2500k"), ("host0", "size=3500k")] {
+        let mut fleet = Fleet::empty(&[]);
+        fs::create_dir_all(fleet.path(folder).parent().unwrap()).unwrap();
+        let _disk = Tmpfs::mount(fleet.path(folder), size);
+        fleet.add_peers(1, &[]);
+        for version in 1..=3 {
+            let app = fleet.app(version);
+            let library = fleet.file(&version.to_string(), MEGABYTE);
+            fs::rename(library, app.join(format!("lib/library.{version}"))).unwrap();
+            fleet.push(&app, &[]);
+            fleet.assert_all_have(&app);
+        }
+    }
 }
 
 #[test]

@@ -28,6 +28,7 @@ mod soak;
 mod state;
 mod support;
 mod targets;
+mod trees;
 mod trust;
 mod updates;
 mod versions;

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::support::{Fleet, row, wait_until};
+use crate::support::{Fleet, files_under, row, wait_until};
 
 #[test]
 fn the_coordinator_learns_that_a_copy_was_deleted_and_that_it_is_back() {
@@ -31,8 +31,8 @@ fn a_peer_that_cannot_make_the_list_sends_none_and_works_on() {
     let mut fleet = Fleet::start(1, &[]);
     fleet.push(&fleet.app(1), &[]);
     await_no_open_job(&fleet);
-    for record in fs::read_dir(fleet.peers[0].state_dir.join("published")).unwrap() {
-        fs::write(record.unwrap().path(), r#"{"version": 1000}"#).unwrap();
+    for record in files_under(&fleet.peers[0].state_dir.join("published")) {
+        fs::write(record, r#"{"version": 1000}"#).unwrap();
     }
     fleet.peers[0].daemon.restart();
     wait_until("the peer gives up", || fleet.peers[0].daemon.log().contains("is not told which"));

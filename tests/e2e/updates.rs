@@ -8,7 +8,7 @@ use std::{
         fs::{PermissionsExt, symlink},
         net::UnixListener,
     },
-    path::PathBuf,
+    path::{Path, PathBuf},
 };
 
 use serde_json::Value;
@@ -41,7 +41,9 @@ fn a_folder_arrives_as_it_is_and_replaces_the_earlier_one() {
     fs::set_permissions(app.join("version"), Permissions::from_mode(0o750)).unwrap();
     fs::remove_file(app.join("socket")).unwrap();
     fleet.assert_all_have(&app);
-    assert_eq!(fs::read_dir(&fleet.peers[0].dest).unwrap().count(), 1);
+    wait_until("only the spare lies beside it", || {
+        fs::read_dir(&fleet.peers[0].dest).unwrap().count() == 2
+    });
 }
 
 #[test]
@@ -72,25 +74,12 @@ fn a_push_repairs_lost_and_damaged_copies_and_sends_nothing_to_the_rest() {
 
     damage(1);
     fs::remove_dir_all(&fleet.peers[2].dest).unwrap();
-    assert_eq!(costs(&fleet.push(&app, &[])), ["nothing", "whole", "whole"]);
+    assert_eq!(costs(&fleet.push(&app, &[])), ["nothing", "delta", "whole"]);
     fleet.assert_all_have(&app);
 
     damage(0);
     let app = fleet.app(2);
-    assert_eq!(costs(&fleet.push(&app, &[])), ["whole", "delta", "delta"]);
-    fleet.assert_all_have(&app);
-}
-
-#[test]
-fn a_copy_altered_while_its_delta_travels_is_replaced_in_the_same_job() {
-    let fleet = Fleet::start(1, &["--max-rate", "4Mbit"]);
-    fleet.push(&fleet.app(1), &[]);
-    let app = fleet.app(2);
-    fs::rename(fleet.file("more", 2_000_000), app.join("more")).unwrap();
-    let job = fleet.detach(&app, &[]);
-    fleet.await_report(&job, "the delta is planned", |report| report["rounds"][0]["delta"] == true);
-    fs::write(fleet.peers[0].dest.join("app/version"), "X").unwrap();
-    fleet.await_done(&job);
+    assert_eq!(costs(&fleet.push(&app, &[])), ["delta"; 3]);
     fleet.assert_all_have(&app);
 }
 
@@ -147,6 +136,8 @@ fn a_peer_with_trusted_keys_publishes_only_what_they_signed() {
     let first = fleet.app(1);
     assert_eq!(fleet.push(&first, &["--sign", text(&ours)])["signed"], true);
     fleet.assert_all_have(&first);
+    let modified = |root: &Path| root.join("version").metadata().unwrap().modified().unwrap();
+    assert_eq!(modified(&fleet.peers[1].dest.join("app")), modified(&first));
 
     for (flags, reason) in [(&[][..], "not signed"), (&["--sign", text(&theirs)], "not a trusted")]
     {
@@ -187,7 +178,7 @@ fn neither_side_keeps_more_than_it_was_told_to() {
     let (release_store, peer) = (fleet.state_dir().join("library"), &fleet.peers[0]);
     wait_until("two releases are left", || bytes_below(&release_store) / SIZE == 2);
     wait_until("the peer has no payload", || bytes_below(&peer.state_dir) < SIZE / 4);
-    assert_eq!(bytes_below(&peer.dest), SIZE);
+    wait_until("the peer has one release", || bytes_below(&peer.dest) == SIZE);
     fleet.json(&["rollback", "image"]);
     assert!(fs::read(peer.dest.join("image")).unwrap() == fs::read(fleet.path("2")).unwrap());
 }

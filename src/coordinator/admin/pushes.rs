@@ -2,13 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use fdist_proto::{Hash, JobId, Moment, PeerId, Release, ReleaseName};
+use fdist_proto::{JobId, Moment, PeerId, Release, ReleaseName};
 
 use super::{AdminError, covered, parse_targets};
 use crate::{
     coordinator::{
-        Coordinator, PayloadRequest, PreparedPayload, catalog::views, job::Job, scheduler::Preview,
-        targets,
+        Base, Coordinator, PayloadRequest, PreparedPayload, catalog::views, job::Job,
+        scheduler::Preview, targets,
     },
     model::{
         admin::JobSummary,
@@ -93,7 +93,7 @@ impl Coordinator {
         &mut self,
         now: Moment,
         PlannedJob { spec, peers }: PlannedJob,
-        payloads: BTreeMap<Option<Hash>, PreparedPayload>,
+        payloads: BTreeMap<Base, PreparedPayload>,
     ) -> Result<Ledger, AdminError> {
         self.context.now = now;
         Ok(Preview::new(&self.context, &peers, spec).plan(&self.context, payloads)?)

@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use fdist_proto::{
-    Account, Hash, InstallStatus, JobId, ListedRelease, Moment, Outcome, PeerId, Release,
-    ReleaseName,
+    Account, CopyReport, Hash, InstallStatus, JobId, ListedRelease, Moment, Outcome, PeerId,
+    Release, ReleaseName,
 };
 
 use super::{Names, history};
@@ -113,6 +113,16 @@ impl Copies {
                 copy.install = listed.install.or(before.1.filter(|_| before.0 == release));
                 history::shorten(record, copy);
             });
+        }
+    }
+
+    /// Takes the peer's word for what a delta may draw on.
+    pub fn reported(&mut self, names: &Names, peer: PeerId, report: CopyReport) {
+        if names.get(&report.name).is_some() {
+            // What says no more than `held` does is not worth storing.
+            let reported =
+                report.copy.filter(|it| it.attributes.is_some() || it.alteration.is_some());
+            self.edit(peer, &report.name, |copy| copy.reported = reported);
         }
     }
 

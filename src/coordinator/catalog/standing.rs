@@ -7,10 +7,12 @@ use fdist_proto::{InstallStatus, JobId};
 
 use crate::model::{
     catalog::NameRecord,
-    copy::CopyRecord,
+    copy::{CopyRecord, altered_paths},
     releases::{CopyState, ReleaseNumber, ReleaseStatus, Standing},
     roster::PeerRecord,
 };
+
+const ALTERED: &str = "its copy was altered or deleted";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Wanted {
@@ -62,7 +64,11 @@ pub fn standing(name: &NameRecord, peer: &PeerRecord, copy: &CopyRecord) -> Opti
         }
     };
     let (release, wanted) = (copy.intact_release(), wanted.release());
-    Some(Standing { state, release, wanted, reason: reason.map(str::to_owned) })
+    let reason = reason.map(|reason| match copy.alteration().filter(|_| reason == ALTERED) {
+        Some(alteration) => format!("its copy was altered: {}", altered_paths(alteration)),
+        None => reason.to_owned(),
+    });
+    Some(Standing { state, release, wanted, reason })
 }
 
 impl Wanted {
@@ -94,7 +100,7 @@ fn shortfall(name: &NameRecord, copy: &CopyRecord, wanted: Wanted) -> Option<&'s
     let last_push = copy.last_push();
     Some(match (wanted, copy.held) {
         (Wanted::Nothing, _) => "the name was withdrawn, and it has yet to remove its copy",
-        (_, Some(held)) if held.altered => "its copy was altered or deleted",
+        (_, Some(held)) if held.altered => ALTERED,
         (_, Some(held)) if held.release.is_some() && held.release == wanted.release() => {
             return None;
         }

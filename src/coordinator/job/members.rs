@@ -336,7 +336,13 @@ impl Members {
         {
             member.reinstall = reinstall;
         }
-        self.cohorts.set_holding(peer, holding);
+        let copy = self.copy(cx, peer);
+        if let Some(alteration) = copy.alteration()
+            && let Some(member) = self.ledger.member_mut(peer)
+        {
+            member.altered = Some(alteration.clone());
+        }
+        self.cohorts.set_holding(cx, peer, holding, copy);
     }
 
     /// Marks a member as missing although it probably holds the release.

@@ -4,9 +4,9 @@ use fdist_proto::{
     Account, Failure, FailureKind, Holding, Order, Outcome, Party, PeerId, SetAside,
 };
 
-use super::{Job, Phase, cohorts::Base};
+use super::{Job, Phase};
 use crate::{
-    coordinator::{PreparedPayload, context::Context, round::Removal},
+    coordinator::{Base, PreparedPayload, context::Context, round::Removal},
     model::job::{Fault, FaultKind, JobState, MemberState},
 };
 
@@ -109,7 +109,7 @@ impl Job {
                 }
             }
             Some(Outcome::Failed(failure)) if failure.kind == FailureKind::BaseAltered => {
-                self.resend_in_full(cx, peer);
+                self.resend(cx, peer);
             }
             Some(Outcome::Failed(failure)) if state.is_undecided() => {
                 self.fail_member(cx, peer, failure)
@@ -143,15 +143,16 @@ impl Job {
         self.fail(cx, peer, error);
     }
 
-    /// Takes a peer whose delta did not apply out of its round, so that it gets the full release. If
+    /// Takes a peer whose delta did not apply out of its round, so that it gets another payload. If
     /// no round is sending it a delta, the account that told of the failure is an old one.
-    fn resend_in_full(&mut self, cx: &mut Context, peer: PeerId) {
+    fn resend(&mut self, cx: &mut Context, peer: PeerId) {
         if !cx.bookings.get(peer, self.id()).is_some_and(|booking| booking.is_delta) {
             return;
         }
         let fault = Fault::without_cost(cx.now, FaultKind::BaseAltered, Party::Peer(peer));
         self.members.ledger.add_fault(fault);
-        self.members.cohorts.require_full(peer);
+        let copy = cx.copies.get(peer, &self.members.ledger.release().name);
+        self.members.cohorts.delta_failed(peer, copy);
         cx.bookings.release(peer, self.id());
         self.members.left_round(cx, peer, Removal::Deferred);
     }

@@ -27,10 +27,10 @@ use fdist_proto::{JobId, Moment, Order, PeerId};
 
 use self::{alarms::Alarms, idle::Step, pilot::PilotGate, roll_call::RollCall};
 pub use self::{
-    alarms::SHORTEST_STANDBY, cohorts::Base, idle::Queue, ledger::TrackedLedger, members::Members,
-    pilot::appoint, retries::Role,
+    alarms::SHORTEST_STANDBY, idle::Queue, ledger::TrackedLedger, members::Members, pilot::appoint,
+    retries::Role,
 };
-use super::{Action, Changes, context::Context};
+use super::{Action, Base, Changes, context::Context};
 use crate::model::job::{JobSpec, JobState, Ledger, MemberState};
 
 pub(super) struct Job {

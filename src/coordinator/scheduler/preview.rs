@@ -13,9 +13,9 @@ use super::{
 };
 use crate::{
     coordinator::{
-        PayloadRequest, PreparedPayload,
+        Base, PayloadRequest, PreparedPayload,
         context::Context,
-        job::{self, Base, Members},
+        job::{self, Members},
         map::Map,
         round::Round,
     },

@@ -9,8 +9,8 @@ mod plan;
 use std::collections::BTreeMap;
 
 use fdist_proto::{
-    Account, Features, JobId, Moment, Outcome, Party, PeerId, PeerName, Release, SetAside,
-    SleepMode, Span, Window,
+    Account, Alteration, Features, JobId, Moment, Outcome, Party, PeerId, PeerName, Release,
+    SetAside, SleepMode, Span, Window,
 };
 use serde::{Deserialize, Serialize};
 
@@ -157,6 +157,9 @@ pub struct Member {
     /// What it had to move out of the way in its destination folder.
     #[serde(default)]
     pub set_aside: Vec<SetAside>,
+    /// How the copy that it held before the job differed from its release.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub altered: Option<Alteration>,
     /// How much of its payload it holds, from 0 to 1.
     #[serde(default)]
     pub progress: f64,
@@ -312,6 +315,7 @@ impl Member {
             reinstall: false,
             unconfirmed: false,
             set_aside: Vec::new(),
+            altered: None,
             progress: 0.0,
             host,
         }

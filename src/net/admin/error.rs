@@ -5,6 +5,8 @@ use std::{
     path::PathBuf,
 };
 
+const COORDINATOR_IS_OLDER: &str = "the coordinator is older than this fdist command";
+
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(
@@ -26,8 +28,7 @@ pub enum Error {
             "this fdist command is older than the coordinator ({cause}); upgrade the fdist command"
         ),
         Side::Coordinator => format!(
-            "the coordinator is older than this fdist command ({cause}); upgrade fdistd, and \
-             restart the coordinator"
+            "{COORDINATOR_IS_OLDER} ({cause}); upgrade fdistd, and restart the coordinator"
         ),
     })]
     Mismatch { older: Side, cause: String },
@@ -51,6 +52,11 @@ pub enum Side {
 }
 
 impl Error {
+    /// Whether the coordinator has refused a request because it does not know it.
+    pub fn is_unknown_request(&self) -> bool {
+        matches!(self, Self::Refused { message, .. } if message.starts_with(COORDINATOR_IS_OLDER))
+    }
+
     /// Whether a coordinator that is restarting would explain this.
     pub fn may_pass(&self) -> bool {
         matches!(self, Self::NotRunning(_) | Self::Broken | Self::Silent)

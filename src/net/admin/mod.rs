@@ -79,7 +79,9 @@ impl Client {
             // These wait for work that grows with the release.
             AdminRequest::Push(_)
             | AdminRequest::PushWith(..)
+            | AdminRequest::PushChanges(..)
             | AdminRequest::Commit { .. }
+            | AdminRequest::CommitSigned { .. }
             | AdminRequest::Rollback { .. }
             | AdminRequest::Assign { .. }
             | AdminRequest::Withdraw { .. } => None,

@@ -33,7 +33,7 @@ use super::{
 };
 use crate::{
     config::CoordinatorConfig,
-    coordinator::{Action, Coordinator, Event, PreparedPayload, StreamId},
+    coordinator::{Action, Base, Coordinator, Event, PreparedPayload, StreamId},
     host::{Timer, network, service},
     net::{Accepted, Connection, Endpoint, PendingEnrolment, Prober, admin},
     store::{db::Admission, spool::Spool},
@@ -60,7 +60,7 @@ pub enum Input {
     Dialled(PeerId, Option<Connection>),
     Prepared {
         job: JobId,
-        base: Option<Hash>,
+        base: Base,
         result: Result<(PreparedPayload, Spool), String>,
     },
     Call(Call),

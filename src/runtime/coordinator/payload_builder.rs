@@ -9,7 +9,7 @@ use fdist_proto::{Payload, Span};
 
 use crate::{
     coordinator::{PayloadRequest, PreparedPayload},
-    store::{ReleaseStore, spool::Spool},
+    store::{ReleaseStore, release_store::Holders, spool::Spool},
 };
 
 /// Clones share one release store and one lock.
@@ -28,11 +28,17 @@ impl PayloadBuilder {
     /// Builds the payload and opens it for serving. It blocks. The error is for the administrator.
     pub fn prepare(
         &self,
-        PayloadRequest { release, earlier, rate, .. }: &PayloadRequest,
+        PayloadRequest { release, base, earlier, missing, rate }: &PayloadRequest,
     ) -> Result<(PreparedPayload, Spool), String> {
+        let holders = Holders {
+            base: earlier.as_ref(),
+            attributes: base.attributes,
+            missing: missing.clone(),
+            read_attributes: base.reads_attributes,
+        };
         let prepared = self
             .release_store
-            .payload(release, earlier.as_ref(), *rate)
+            .payload_for(release, &holders, *rate)
             .map_err(|error| error.to_string())?;
         let mut tree = prepared.path.clone().into_os_string();
         tree.push(".tree");

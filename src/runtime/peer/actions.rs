@@ -101,7 +101,9 @@ impl Daemon {
     fn inspect(&self, job: JobId, release: Release) {
         let disk = self.disk.clone();
         self.spawn(async move {
-            Input::Job(job, JobEvent::Inspected(log_failure(job, disk.inspect(release).await)))
+            let name = release.name.clone();
+            let found = log_failure(job, disk.clone().inspect(release).await);
+            Input::Inspected(job, found, disk.report(name).await)
         });
     }
 
@@ -122,8 +124,10 @@ impl Daemon {
         let Some(spool) = self.spools.get(&job).cloned() else { return };
         let (disk, streaming_unpack) = (self.disk.clone(), self.take_unpack(job));
         self.spawn(async move {
-            let (result, set_aside) = disk.publish(spool, release, payload, streaming_unpack).await;
-            Input::Published(job, log_failure(job, result), set_aside)
+            let name = release.name.clone();
+            let (result, set_aside) =
+                disk.clone().publish(spool, release, payload, streaming_unpack).await;
+            Input::Published(job, log_failure(job, result), set_aside, disk.report(name).await)
         });
     }
 

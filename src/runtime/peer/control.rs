@@ -221,8 +221,10 @@ impl ControlClient {
                     continue;
                 }
                 next = outgoing.recv() => next,
-                list = lists.next(), if has_greeted => {
-                    writer.send(&PeerMessage::ReleaseList(list)).await?;
+                news = lists.next(), if has_greeted => {
+                    for message in &news {
+                        writer.send(message).await?;
+                    }
                     continue;
                 }
             };
@@ -231,6 +233,9 @@ impl ControlClient {
                 Some(Outgoing::Message(mut message)) => {
                     if let PeerMessage::Base(FromPeer::Account { account, .. }) = &mut message {
                         account.sleeps_after &= self.sleeper.would_sleep(None).await;
+                    }
+                    if let PeerMessage::CopyReport(report) = &message {
+                        lists.note(report);
                     }
                     writer.send(&message).await?;
                     has_greeted |= matches!(message, PeerMessage::Base(FromPeer::Hello(_)));
@@ -246,10 +251,10 @@ impl ControlClient {
                         None => Farewell::Silent,
                     };
                     let leave = async {
-                        if has_greeted
-                            && let Ok(Some(list)) = timeout(LIST_WAIT, lists.pending()).await
-                        {
-                            writer.send(&PeerMessage::ReleaseList(list)).await?;
+                        if has_greeted && let Ok(news) = timeout(LIST_WAIT, lists.pending()).await {
+                            for message in &news {
+                                writer.send(message).await?;
+                            }
                         }
                         let goodbye = FromPeer::Goodbye { farewell, back_in };
                         writer.send(&PeerMessage::Base(goodbye)).await?;

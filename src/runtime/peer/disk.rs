@@ -1,10 +1,10 @@
 //! The peer's work on its disk: spools, the destination folder and the journal.
 
-use std::{collections::BTreeSet, path::PathBuf, sync::Arc};
+use std::{collections::BTreeSet, path::PathBuf, sync::Arc, time::SystemTime};
 
 use fdist_proto::{
-    Failure, FailureKind, Hash, InstallStatus, JobId, Payload, Release, ReleaseList, ReleaseName,
-    SetAside,
+    CopyReport, Failure, FailureKind, Hash, InstallStatus, JobId, Payload, Release, ReleaseList,
+    ReleaseName, SetAside,
 };
 use tokio::sync::{Mutex, MutexGuard, OwnedMutexGuard, watch};
 use tracing::{info, warn};
@@ -17,6 +17,7 @@ use crate::{
     runtime::{RunError, task::blocking},
     store::{
         Destination,
+        destination::ListError,
         signature::TrustedKeys,
         spool::{DiskError, Spool},
         state::StateDir,
@@ -28,6 +29,8 @@ pub const JOURNAL_FILE: &str = "journal.json";
 /// A release list. No publish or install is recorded until this is dropped.
 pub struct LockedList {
     pub list: ReleaseList,
+    /// One for each name in the list.
+    pub reports: Vec<CopyReport>,
     /// Tells of whatever has changed since the list was read.
     pub changes: watch::Receiver<()>,
     _guard: OwnedMutexGuard<()>,
@@ -66,7 +69,8 @@ impl Disk {
     ) -> Result<Self, RunError> {
         let keys = config.trusted_keys.as_deref().map(TrustedKeys::load).transpose()?.map(Arc::new);
         let destination = Destination::open(&config.dest, &state.path().join("published"))?
-            .with_installs(config.on_delivery.is_some());
+            .with_installs(config.on_delivery.is_some())
+            .with_keys(keys.clone());
         let spools = state.path().join("spool");
         let known: BTreeSet<PathBuf> =
             journal.jobs().map(|job| spools.join(job.to_string())).collect();
@@ -112,8 +116,13 @@ impl Disk {
     pub async fn list(self) -> Option<LockedList> {
         let _guard = self.records_lock.clone().lock_owned().await;
         let changes = self.changes();
-        match blocking(move || self.destination.list()).await {
-            Ok(list) => Some(LockedList { list, changes, _guard }),
+        let read = move || {
+            let list = self.destination.list()?;
+            let names = list.clone().into_releases().into_keys();
+            Ok::<_, ListError>((list, names.map(|name| self.destination.report(&name)).collect()))
+        };
+        match blocking(read).await {
+            Ok((list, reports)) => Some(LockedList { list, reports, changes, _guard }),
             Err(error) => {
                 warn!("the coordinator is not told which releases this peer holds: {error}");
                 None
@@ -132,20 +141,32 @@ impl Disk {
         .await
     }
 
-    /// Checks every published copy for as long as `go_on` allows, and says whether it got through.
-    /// It does not hold the records meanwhile, so no offer waits for it.
-    pub async fn verify(self, go_on: impl Fn() -> bool + Send + 'static) -> bool {
+    /// What the last check found under this name.
+    pub async fn report(self, name: ReleaseName) -> CopyReport {
+        blocking(move || self.destination.report(&name)).await
+    }
+
+    /// Makes the indexes that are missing, for as long as `go_on` allows.
+    pub async fn index(self, go_on: impl Fn() -> bool + Send + 'static) -> bool {
+        self.for_each_copy(go_on, |destination, name, go_on| destination.index(name, go_on)).await
+    }
+
+    /// Deletes what is no longer needed and prepares the next update, for as long as `go_on` allows
+    /// and nothing else needs the destination. It says whether it got through.
+    pub async fn tidy(self, go_on: impl Fn() -> bool + Send + 'static) -> bool {
         blocking(move || {
-            let mut names = self.destination.list().unwrap_or_default().into_releases().into_keys();
-            let is_done = names.all(|name| {
-                self.destination.verify(&name, &go_on);
-                go_on()
-            });
+            let is_done = self.destination.tidy(SystemTime::now(), go_on);
             self.changes.send_replace(());
             memory::trim();
             is_done
         })
         .await
+    }
+
+    /// Checks every published copy for as long as `go_on` allows, and says whether it got through.
+    /// It does not hold the records meanwhile, so no offer waits for it.
+    pub async fn verify(self, go_on: impl Fn() -> bool + Send + 'static) -> bool {
+        self.for_each_copy(go_on, |destination, name, go_on| destination.verify(name, go_on)).await
     }
 
     pub async fn withdraw(self, name: ReleaseName) -> Result<(), Failure> {
@@ -167,7 +188,16 @@ impl Disk {
         let _guard = self.spool_lock.clone().lock_owned().await;
         blocking(move || {
             self.check_acceptable(&release)?;
-            Spool::open(&self.spools.join(job.to_string()), &payload).map_err(disk_failure)
+            let open = || Spool::open(&self.spools.join(job.to_string()), &payload);
+            match open() {
+                Err(DiskError::TooSmall { .. } | DiskError::Full { .. })
+                    if self.destination.make_room() =>
+                {
+                    open()
+                }
+                opened => opened,
+            }
+            .map_err(disk_failure)
         })
         .await
     }
@@ -205,16 +235,33 @@ impl Disk {
         let _no_install = self.install_lock.clone().lock_owned().await;
         let published = self.clone().change_records(move |disk| {
             disk.keys.as_ref().map_or(Ok(()), |keys| keys.check(&release))?;
-            if let Some((built, _unpack_lock)) = built {
-                disk.destination.publish_built(&release, built)?;
-            } else {
+            let (built, _unpack_lock) = built.unzip();
+            if built.is_none() {
                 spool.sync().map_err(disk_failure)?;
-                disk.destination.publish(&release, &payload, spool.data_path())?;
             }
+            disk.destination.publish(&release, &payload, spool.data_path(), built)?;
             info!(path = ?disk.destination.path(&release.name), blake3 = %release.hash, "published");
             Ok(())
         });
         (published.await, blocking(move || self.destination.take_set_aside()).await)
+    }
+
+    async fn for_each_copy(
+        self,
+        go_on: impl Fn() -> bool + Send + 'static,
+        check: fn(&Destination, &ReleaseName, &dyn Fn() -> bool),
+    ) -> bool {
+        blocking(move || {
+            let mut names = self.destination.list().unwrap_or_default().into_releases().into_keys();
+            let is_done = names.all(|name| {
+                check(&self.destination, &name, &go_on);
+                go_on()
+            });
+            self.changes.send_replace(());
+            memory::trim();
+            is_done
+        })
+        .await
     }
 
     /// Runs work that may change the records, while no list is being made.

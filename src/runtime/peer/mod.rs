@@ -12,8 +12,8 @@ mod verifier;
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use fdist_proto::{
-    CoordinatorMessage, Failure, Farewell, Hash, JobId, Moment, PeerName, Release, SetAside,
-    Withdrawn,
+    CoordinatorMessage, CopyReport, Failure, Farewell, Hash, JobId, Moment, PeerMessage, PeerName,
+    Release, SetAside, Withdrawn,
 };
 use tokio::{
     sync::{mpsc, oneshot},
@@ -87,7 +87,8 @@ struct ControlTask {
 pub enum Input {
     Control(u64, ControlEvent),
     Opened(JobId, Hash, Result<Spool, Failure>),
-    Published(JobId, Result<(), Failure>, Vec<SetAside>),
+    Inspected(JobId, Result<Option<Hash>, Failure>, CopyReport),
+    Published(JobId, Result<(), Failure>, Vec<SetAside>, CopyReport),
     Job(JobId, JobEvent),
     Withdrawn(Withdrawn),
 }
@@ -198,7 +199,13 @@ impl Daemon {
                     spool.map(|spool| self.spools.entry(job).insert_entry(spool).get().held());
                 self.handle(Event::Job(job, JobEvent::Opened { root, held }));
             }
-            Input::Published(job, result, set_aside) => {
+            // A report goes ahead of the answer or the failure, because it decides the next payload.
+            Input::Inspected(job, found, report) => {
+                self.send(Outgoing::Message(PeerMessage::CopyReport(report)));
+                self.handle(Event::Job(job, JobEvent::Inspected(found)));
+            }
+            Input::Published(job, result, set_aside, report) => {
+                self.send(Outgoing::Message(PeerMessage::CopyReport(report)));
                 if !set_aside.is_empty() {
                     self.handle(Event::Job(job, JobEvent::SetAside(set_aside)));
                 }

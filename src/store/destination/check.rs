@@ -1,17 +1,32 @@
 //! Finds out whether what lies under a name is still the release that was published there.
 
-use fdist_proto::{Failure, Hash, Release, ReleaseName};
+use std::io;
+
+use fdist_proto::{Extent, Failure, Hash, Release, ReleaseName};
 
 use super::{
     Destination,
+    compare::{Comparison, compare},
+    findings::{Findings, Stamp},
+    index::{Index, IndexDraft},
     records::{FileId, Record},
 };
-use crate::store::files::{ScannedRelease, Unreadable};
+use crate::store::files::{ScannedRelease, Status, Unreadable, await_clock_tick};
 
-/// A record as a check has brought it up to date, and the files if they are intact.
+/// What a check does about a copy that has no index, as a file that came as it is has none.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Unindexed {
+    /// It is read only if the stamp in its record has changed.
+    TrustStamp,
+    /// It is read, so that it gets one.
+    Read,
+}
+
+/// A record as a check has brought it up to date, and what else there is to store.
 struct Checked {
     record: Record,
-    intact: Option<ScannedRelease>,
+    findings: Option<Findings>,
+    index: Option<IndexDraft>,
 }
 
 /// Why files were not read to their end.
@@ -25,31 +40,47 @@ impl Destination {
     ///
     /// Other operations go on while it is read. Once `go_on` returns false, the check is given up.
     pub fn verify(&self, name: &ReleaseName, go_on: impl Fn() -> bool) {
-        let Ok(Some(before)) = self.record(name) else { return };
-        let Some(Checked { record, .. }) = self.check(name, before, go_on) else { return };
-        if record == before {
-            return;
-        }
-        let _guard = self.lock();
-        // Whatever has changed the record meanwhile, such as a publish, knows better.
-        if let Ok(Some(now)) = self.record(name)
-            && now == (Record { install: now.install, ..before })
-        {
-            self.update_record(name, now, Record { install: now.install, ..record });
+        self.check_unlocked(name, Unindexed::TrustStamp, go_on);
+    }
+
+    /// As [`Self::verify`], for a copy that has no index yet. With one, an update need not read the
+    /// copy, and an alteration costs only what was altered.
+    pub fn index(&self, name: &ReleaseName, go_on: impl Fn() -> bool) {
+        if self.record(name).ok().flatten().is_some_and(|it| !self.indexes.exists(name, it.hash)) {
+            self.check_unlocked(name, Unindexed::Read, go_on);
         }
     }
 
-    /// The record of `name` and its files, if they still are the recorded release.
-    pub(super) fn intact(
+    /// Checks the copy under `name`, and returns its record if there is a copy.
+    pub(super) fn checked(
         &self,
         name: &ReleaseName,
-    ) -> Result<Option<(Record, ScannedRelease)>, Failure> {
+        unindexed: Unindexed,
+    ) -> Result<Option<Record>, Failure> {
         let Some(before) = self.record(name)? else { return Ok(None) };
-        let Some(Checked { record, intact }) = self.check(name, before, || true) else {
-            return Ok(None);
-        };
-        self.update_record(name, before, record);
-        Ok(intact.map(|files| (record, files)))
+        let checked = self.check(name, &before, unindexed, || true);
+        Ok(checked.map(|checked| self.store(name, &before, checked)))
+    }
+
+    /// The record of `name`, if its files still are the recorded release.
+    pub(super) fn intact(&self, name: &ReleaseName) -> Result<Option<Record>, Failure> {
+        Ok(self.checked(name, Unindexed::TrustStamp)?.filter(|record| !record.altered))
+    }
+
+    /// Compares the recorded copy with its index, and stores what that finds.
+    pub(super) fn compared(
+        &self,
+        name: &ReleaseName,
+        before: &Record,
+        index: &Index,
+        go_on: impl Fn() -> bool,
+    ) -> Option<Comparison> {
+        let (record, comparison) = self.compare(name, before, index, go_on)?;
+        if comparison.is_news {
+            self.indexes.keep_findings(name, record.hash, &comparison.findings);
+        }
+        self.store(name, before, Checked { record, findings: None, index: None });
+        Some(comparison)
     }
 
     /// What lies under `name`, if fdist published it. It may have been altered since.
@@ -62,72 +93,154 @@ impl Destination {
 
     /// Whether the release lies under its name already, whoever put it there.
     pub(super) fn is_in_place(&self, release: &Release) -> Result<bool, Failure> {
-        let record = self.record(&release.name)?;
-        // An ordinary update is spared the scan of the release that it replaces.
-        if let Some((record, found)) = record.zip(FileId::of(&self.path(&release.name)))
-            && record.has_root(found)
-            && record.hash != release.hash
-        {
-            return Ok(false);
+        let name = &release.name;
+        if let Some((record, found)) = self.record(name)?.zip(FileId::of(&self.path(name))) {
+            let is_recorded = (record.kind, record.hash) == (release.kind, release.hash);
+            // An ordinary update or repair is spared a scan of the copy that it replaces.
+            if record.has_root(found) && (record.hash != release.hash || record.altered) {
+                return Ok(false);
+            }
+            if is_recorded {
+                return Ok(self.intact(name)?.is_some());
+            }
         }
-        Ok(self.scan(&release.name).is_some_and(|files| {
+        Ok(self.scan(name, |_| ()).is_some_and(|files| {
             (files.kind(), files.size()) == (release.kind, release.size)
-                && match record {
-                    Some(record) if record.stamp == files.stamp => record.hash == release.hash,
-                    _ => has_hash(&files, release.hash, || true) == Some(true),
-                }
+                && (files.read(|_| Ok::<(), Unreadable>(())))
+                    .is_ok_and(|content| files.release_hash(content) == release.hash)
         }))
     }
 
     /// What lies under `name`, if it could be a release.
-    pub(super) fn scan(&self, name: &ReleaseName) -> Option<ScannedRelease> {
+    pub(super) fn scan(
+        &self,
+        name: &ReleaseName,
+        visit: impl FnMut(&Status),
+    ) -> Option<ScannedRelease> {
         let path = Some(self.path(name)).filter(|path| !path.is_symlink())?;
-        ScannedRelease::scan(&path).ok().filter(|files| files.omissions.is_empty())
+        ScannedRelease::scan_with(&path, visit).ok().filter(|files| files.omissions.is_empty())
+    }
+
+    fn check_unlocked(&self, name: &ReleaseName, unindexed: Unindexed, go_on: impl Fn() -> bool) {
+        let Ok(Some(before)) = self.record(name) else { return };
+        let Some(checked) = self.check(name, &before, unindexed, go_on) else { return };
+        if checked.record == before && checked.findings.is_none() {
+            return;
+        }
+        let _guard = self.lock.take();
+        // Whatever has changed the record meanwhile, such as a publish, knows better.
+        if let Ok(Some(now)) = self.record(name)
+            && now == (Record { install: now.install, ..before })
+        {
+            let record = Record { install: now.install, ..checked.record };
+            self.store(name, &now, Checked { record, ..checked });
+        }
     }
 
     /// Returns `None` if nothing lies under the name, or if `go_on` stopped the check.
     fn check(
         &self,
         name: &ReleaseName,
-        record: Record,
+        record: &Record,
+        unindexed: Unindexed,
         go_on: impl Fn() -> bool,
     ) -> Option<Checked> {
-        let root = FileId::of(&self.path(name))?;
-        let altered = |altered_stamp| {
-            Some(Checked {
-                record: Record { altered: true, altered_stamp, ..record },
-                intact: None,
-            })
+        let Some(index) = self.indexes.load(name, record) else {
+            return self.check_unindexed(name, record, unindexed, go_on);
         };
-        let Some(files) = self.scan(name) else { return altered(None) };
+        let (record, comparison) = self.compare(name, record, &index, go_on)?;
+        let findings = comparison.is_news.then_some(comparison.findings);
+        Some(Checked { record, findings, index: None })
+    }
+
+    fn compare(
+        &self,
+        name: &ReleaseName,
+        before: &Record,
+        index: &Index,
+        go_on: impl Fn() -> bool,
+    ) -> Option<(Record, Comparison)> {
+        let (place, findings) =
+            (self.path(name), self.indexes.findings(name, before.hash, &index.listing));
+        let root = FileId::of(&place)?;
+        let comparison = compare(&place, before.kind, index, findings, go_on)?;
+        let mut record = match comparison.alteration.count {
+            0 => before.found_intact(root, index.listing.content_size()),
+            _ => before.found_altered(None),
+        };
+        record.attributes = index.attributes.as_ref().map(|attributes| attributes.hash());
+        // Nothing is taken from what may be someone else's files.
+        if record.altered && before.has_root(root) {
+            let missing = comparison.findings.missing.iter().cloned().map(Extent::from);
+            record.alteration = Some(comparison.alteration.clone());
+            record.missing = Vec::from_iter(missing).into();
+        }
+        Some((record, comparison))
+    }
+
+    fn check_unindexed(
+        &self,
+        name: &ReleaseName,
+        before: &Record,
+        unindexed: Unindexed,
+        go_on: impl Fn() -> bool,
+    ) -> Option<Checked> {
+        let (root, mut stamps) = (FileId::of(&self.path(name))?, Vec::new());
+        let altered = |stamp| {
+            Some(Checked { record: before.found_altered(stamp), findings: None, index: None })
+        };
+        let Some(files) = self.scan(name, |status| stamps.push(Stamp::of(status))) else {
+            return altered(None);
+        };
         let (stamp, size) = (files.stamp, files.size());
-        let may_be_intact = files.kind() == record.kind
-            && record.size.is_none_or(|recorded| recorded == size)
-            && record.altered_stamp != Some(stamp);
-        if !(may_be_intact && (stamp == record.stamp || has_hash(&files, record.hash, go_on)?)) {
+        let may_be_intact = files.kind() == before.kind
+            && before.size.is_none_or(|recorded| recorded == size)
+            && before.altered_stamp != Some(stamp);
+        if !may_be_intact {
             return altered(Some(stamp));
         }
-        let (size, root) = (Some(size), Some(root));
-        let record = Record { stamp, altered: false, altered_stamp: None, size, root, ..record };
-        Some(Checked { record, intact: Some(files) })
+        let record = Record { stamp, attributes: None, ..before.found_intact(root, size) };
+        let mut checked = Checked { record, findings: None, index: None };
+        if stamp == before.stamp && unindexed == Unindexed::TrustStamp {
+            return Some(checked);
+        }
+        let mut index = self.indexes.draft(&files.listing, None);
+        await_clock_tick();
+        let read = files.read(|piece| {
+            if let Err(error) = index.as_mut().map_or(Ok(()), |it| it.push(Hash::of(piece))) {
+                index = Err(error);
+            }
+            // A copy that was only read for its index is not read on without one.
+            let is_needed = index.is_ok() || stamp != before.stamp;
+            if is_needed && go_on() { Ok(()) } else { Err(Unfinished::Stopped) }
+        });
+        match read {
+            Ok(content) if files.release_hash(content) == before.hash => {
+                checked.index = index.and_then(|mut it| it.finish(content).map(|()| it)).ok();
+                checked.findings = Some(Findings { stamps, missing: Vec::new() });
+                Some(checked)
+            }
+            Ok(_) | Err(Unfinished::Unreadable) => altered(Some(stamp)),
+            Err(Unfinished::Stopped) => None,
+        }
     }
 
-    fn update_record(&self, name: &ReleaseName, before: Record, after: Record) {
-        if after.altered && !before.altered {
+    fn store(&self, name: &ReleaseName, before: &Record, checked: Checked) -> Record {
+        let Checked { record, findings, index } = checked;
+        if let Some(findings) = findings {
+            self.indexes.keep_findings(name, record.hash, &findings);
+        }
+        let kept = index.map_or(io::Result::Ok(()), |it| self.indexes.keep(name, record.hash, it));
+        if let Err(error) = kept {
+            tracing::warn!(error = %self.cannot_record(error), "this copy is left without an index");
+        }
+        if record.altered && !before.altered {
             tracing::warn!(path = ?self.path(name), "this copy was altered; a push repairs it");
         }
-        if after != before {
-            self.write_record(name, &after);
+        if record != *before {
+            self.write_record(name, &record);
         }
-    }
-}
-
-/// Returns `None` if `go_on` stopped the reading.
-fn has_hash(files: &ScannedRelease, hash: Hash, go_on: impl Fn() -> bool) -> Option<bool> {
-    match files.read(|_| if go_on() { Ok(()) } else { Err(Unfinished::Stopped) }) {
-        Ok(content) => Some(files.release_hash(content) == hash),
-        Err(Unfinished::Unreadable) => Some(false),
-        Err(Unfinished::Stopped) => None,
+        record
     }
 }
 

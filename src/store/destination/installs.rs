@@ -27,7 +27,7 @@ impl Destination {
 
     /// Records that the program is about to run, or how it has ended.
     pub fn record_install(&self, name: &ReleaseName, status: InstallStatus) {
-        let _guard = self.lock();
+        let _guard = self.lock.take();
         self.unrecorded_installs().insert(name.clone(), status);
         let has_ended = status != InstallStatus::Running;
         let install = Some(if has_ended { status } else { InstallStatus::Lost });

@@ -7,7 +7,9 @@ use std::{
     path::PathBuf,
 };
 
-use fdist_proto::{ListedRelease, MAX_LISTED_RELEASES, ReleaseKind, ReleaseList, ReleaseName};
+use fdist_proto::{
+    CopyReport, ListedRelease, MAX_LISTED_RELEASES, ReleaseKind, ReleaseList, ReleaseName,
+};
 
 use super::{Destination, records::Record};
 
@@ -55,5 +57,12 @@ impl Destination {
             }
         }
         ReleaseList::new(releases).ok_or_else(|| ListError::TooMany(self.dest.clone()))
+    }
+
+    /// What the last check found under `name`. This takes no lock either.
+    pub fn report(&self, name: &ReleaseName) -> CopyReport {
+        let record = self.record(name).ok().flatten();
+        let record = record.filter(|_| self.path(name).symlink_metadata().is_ok());
+        CopyReport { name: name.clone(), copy: record.and_then(|record| record.state()) }
     }
 }

@@ -9,24 +9,29 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use fdist_proto::{Failure, FailureKind, Hash, InstallStatus, Release, ReleaseKind, ReleaseName};
+use fdist_proto::{
+    Alteration, ExtentSet, Failure, FailureKind, Hash, InstallStatus, Release, ReleaseKind,
+    ReleaseName, ReportedCopy,
+};
 use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
 use serde::{Deserialize, Serialize};
 
+use super::spare::SpareState;
 use crate::store::document::{self, DocumentError};
 
 /// No files have this stamp, so a copy whose record holds it is read at its next check.
-pub const NO_STAMP: Hash = Hash([0; 32]);
+const NO_STAMP: Hash = Hash([0; 32]);
 
 /// The folder of the records. The caller lets one thread write at a time.
 #[derive(Clone, Debug)]
 pub struct Records(pub PathBuf);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Record {
     pub kind: ReleaseKind,
     pub hash: Hash,
-    /// A hash of the files' metadata, which changes when they are written to.
+    /// A hash of the files' metadata, which changes when they are written to. It counts only while
+    /// the copy has no index.
     pub stamp: Hash,
     /// The last check found that the files are no longer this release.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
@@ -44,6 +49,16 @@ pub struct Record {
     /// How the on-delivery program last ended. It is `Lost` until the program has ended.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub install: Option<InstallStatus>,
+    /// The hash of the attributes in the copy's index.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub attributes: Option<Hash>,
+    /// How an altered copy differs, if that is known and a delta may still draw on it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub alteration: Option<Alteration>,
+    #[serde(default, skip_serializing_if = "ExtentSet::is_empty")]
+    pub missing: ExtentSet,
+    #[serde(default)]
+    pub spare: SpareState,
 }
 
 /// Identifies a file, folder or link through renames and changes to its content. The device is no
@@ -64,7 +79,7 @@ impl Records {
         let Some(announced) = announced else { return Ok(written) };
         let root = FileId::of(place);
         let is_there = |record: &Record| root.is_some() && record.root == root;
-        Ok(written.filter(is_there).or(Some(announced).filter(is_there)).or(written))
+        Ok(written.clone().filter(is_there).or(Some(announced).filter(is_there)).or(written))
     }
 
     /// Stores the record of a copy that is about to take its place.
@@ -106,17 +121,41 @@ impl Record {
     /// The record of a copy whose stamp is not known yet.
     pub fn new(release: &Release, root: Option<FileId>, install: Option<InstallStatus>) -> Self {
         let Release { kind, hash, size, .. } = *release;
-        let (altered, altered_stamp) = (false, None);
         Self {
             kind,
             hash,
             stamp: NO_STAMP,
-            altered,
-            altered_stamp,
+            altered: false,
+            altered_stamp: None,
             size: Some(size),
             root,
             install,
+            attributes: None,
+            alteration: None,
+            missing: ExtentSet::default(),
+            spare: SpareState::Undecided,
         }
+    }
+
+    pub fn found_intact(&self, root: FileId, size: u64) -> Self {
+        Self { altered: false, root: Some(root), size: Some(size), ..self.found_altered(None) }
+    }
+
+    /// The record of a copy of which it is not known how it differs.
+    pub fn found_altered(&self, altered_stamp: Option<Hash>) -> Self {
+        let (alteration, missing) = Default::default();
+        Self { altered: true, altered_stamp, alteration, missing, ..*self }
+    }
+
+    /// What a delta may draw on, if anything.
+    pub fn state(&self) -> Option<ReportedCopy> {
+        let Self { hash, attributes, alteration, missing, .. } = self.clone();
+        (!self.altered || alteration.is_some()).then_some(ReportedCopy {
+            hash,
+            attributes,
+            alteration,
+            missing,
+        })
     }
 
     /// Whether `found` is certainly the file or folder that was published. The inode alone proves

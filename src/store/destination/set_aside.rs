@@ -63,11 +63,14 @@ impl SetAsideArea {
         Ok(())
     }
 
-    /// Tries again to delete what could not be deleted.
+    /// Tries again to delete what could not be deleted. What stays is reported once more, since the
+    /// daemon may have stopped before any job could name it.
     pub fn retry_deletions(&self) {
         for (path, reason) in find_set_aside(&self.dest).unwrap_or_default() {
-            if reason == SetAsideReason::Undeletable && remove(&path).is_ok() {
-                info!(?path, "deleted what had been set aside");
+            match reason {
+                SetAsideReason::NotPublishedByFdist => {}
+                _ if remove(&path).is_ok() => info!(?path, "deleted what had been set aside"),
+                _ => note(&mut self.unreported(), &path, reason),
             }
         }
     }
@@ -89,16 +92,20 @@ impl SetAsideArea {
             }
         };
         rename::to_free_name(from, &to)?;
-        if unreported.len() == MAX_SET_ASIDE_ITEMS {
-            unreported.remove(0);
-        }
-        unreported.push(SetAside::new(&to.to_string_lossy(), reason));
+        note(&mut unreported, &to, reason);
         Ok(to)
     }
 
     fn unreported(&self) -> MutexGuard<'_, Vec<SetAside>> {
         self.unreported.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+fn note(unreported: &mut Vec<SetAside>, path: &Path, reason: SetAsideReason) {
+    if unreported.len() == MAX_SET_ASIDE_ITEMS {
+        unreported.remove(0);
+    }
+    unreported.push(SetAside::new(&path.to_string_lossy(), reason));
 }
 
 fn prefix(reason: SetAsideReason) -> String {

@@ -1,16 +1,17 @@
 //! The reserved name in a destination under which the next release is built.
 
 use std::{
-    fs::{self, File, Permissions},
+    fs::{self, DirBuilder, File, Permissions},
     io::{self, Write},
-    os::unix::fs::{OpenOptionsExt, PermissionsExt},
+    os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt},
     path::{Path, PathBuf},
+    sync::Arc,
 };
 
-use fdist_proto::RESERVED_PREFIX;
+use fdist_proto::{RESERVED_PREFIX, ReleaseKind};
 
 use super::set_aside::SetAsideArea;
-use crate::store::folders;
+use crate::store::{files::Root, folders};
 
 /// Whatever lies under the name is deleted when this is dropped, or else at the next start. So
 /// nothing may ever be moved there that fdist did not publish.
@@ -32,6 +33,14 @@ impl Staging {
 
     pub fn path(&self) -> &Path {
         &self.path
+    }
+
+    /// Creates the top of a release, which only the daemon's user can open.
+    pub fn create(&self, kind: ReleaseKind) -> io::Result<Root> {
+        Ok(match kind {
+            ReleaseKind::File { .. } => Root::File(create_file(&self.path)?.into()),
+            ReleaseKind::Folder => Root::Folder(create_folder(&self.path)?),
+        })
     }
 
     /// Writes one byte, to find out whether the folder can be written.
@@ -71,7 +80,12 @@ impl Drop for Staging {
     }
 }
 
+/// A new folder that only its owner can enter.
+pub fn create_folder(path: &Path) -> io::Result<Arc<File>> {
+    DirBuilder::new().mode(0o700).create(path).and_then(|()| File::open(path)).map(Arc::new)
+}
+
 /// A new file that only its owner can open.
-pub fn create_file(path: &Path) -> io::Result<File> {
+fn create_file(path: &Path) -> io::Result<File> {
     File::options().read(true).write(true).create_new(true).mode(0o600).open(path)
 }

@@ -1,9 +1,11 @@
 //! Cuts files at points that depend on their bytes, so that an insertion moves no later cut.
 
-use std::{fs::File, io, ops::Range, os::unix::fs::FileExt};
+use std::{io, ops::Range};
 
 use fastcdc::v2020::FastCDC;
 use fdist_proto::{Extent, MAX_FRESH_BYTES};
+
+use super::StoredContent;
 
 /// The average chunk grows with the release, so that an index has about this many chunks at most.
 const INDEXED_CHUNKS: u64 = 1 << 17;
@@ -40,7 +42,7 @@ impl Chunker {
     /// Cuts the byte range `file` of `content` into chunks, and passes each to `visit`, in order.
     pub fn cut(
         &mut self,
-        content: &File,
+        content: &StoredContent,
         mut file: Range<u64>,
         mut visit: impl FnMut(ContentChunk, &[u8]),
     ) -> io::Result<()> {
@@ -49,7 +51,7 @@ impl Chunker {
             let left = file.end - file.start;
             let length = left.min(self.window.len() as u64) as usize;
             let window = &mut self.window[..length];
-            content.read_exact_at(window, file.start)?;
+            content.read_at(window, file.start)?;
             for cut in FastCDC::new(window, least, self.average, most) {
                 // This chunk may have been cut short by the end of the window, so read it again in
                 // the next one.

@@ -1,12 +1,12 @@
 //! Matches a new release against its base. It finds the chunks that the base holds, and for each
 //! other chunk the part of the base that is likely to be similar.
 
-use std::{collections::HashMap, io};
+use std::{collections::HashMap, io, ops::Range};
 
-use fdist_proto::Extent;
+use fdist_proto::{Extent, ExtentSet};
 
 use super::{
-    Snapshot,
+    Delta, Snapshot,
     chunker::{ChunkKey, Chunker, ContentChunk},
 };
 
@@ -18,6 +18,7 @@ const MOST_MARGIN_BYTES: u64 = 1 << 20;
 
 pub struct Matcher<'a> {
     base: &'a Snapshot,
+    missing: &'a ExtentSet,
     chunks: Vec<ContentChunk>,
     by_key: HashMap<ChunkKey, Occurrence>,
     /// Where each file of the base starts, by its path.
@@ -38,15 +39,22 @@ struct Occurrence {
 }
 
 impl<'a> Matcher<'a> {
-    /// Reads and indexes the whole base.
-    pub fn new(base: &'a Snapshot, chunker: &mut Chunker) -> io::Result<Self> {
+    /// Reads and indexes what the peers hold of the base's files that `is_wanted` accepts.
+    pub fn new(
+        &Delta { base, missing, .. }: &Delta<'a>,
+        chunker: &mut Chunker,
+        is_wanted: impl Fn(usize) -> bool,
+    ) -> io::Result<Self> {
         let (mut chunks, mut by_path, mut by_name) = (Vec::new(), HashMap::new(), HashMap::new());
-        for (path, extent) in base.files() {
+        for (index, extent) in base.files() {
+            let path = base.listing.path(index);
             (by_name.entry(name(&path).to_vec()))
                 .and_modify(|start| *start = None)
                 .or_insert(Some(extent.start));
             by_path.insert(path, extent.start);
-            chunker.cut(&base.content, extent, |chunk, _| chunks.push(chunk))?;
+            for held in held_parts(extent.into(), missing).filter(|_| is_wanted(index)) {
+                chunker.cut(&base.content, held, |chunk, _| chunks.push(chunk))?;
+            }
         }
         let mut by_key = HashMap::<ChunkKey, Occurrence>::with_capacity(chunks.len());
         for chunk in &chunks {
@@ -54,7 +62,13 @@ impl<'a> Matcher<'a> {
                 .and_modify(|occurrence| occurrence.is_unique = false)
                 .or_insert(Occurrence { first: chunk.extent, is_unique: true });
         }
-        Ok(Self { base, chunks, by_key, by_path, by_name, cursor: 0, counterpart: 0, unmatched: 0 })
+        let (cursor, counterpart, unmatched) = (0, 0, 0);
+        Ok(Self { base, missing, chunks, by_key, by_path, by_name, cursor, counterpart, unmatched })
+    }
+
+    /// Moves past a file that is the same as this extent of the base.
+    pub fn skip(&mut self, same: Extent) {
+        (self.cursor, self.counterpart) = (same.end(), same.offset);
     }
 
     /// Moves on to the file at `path`. If the base has no file with that path or name, the file
@@ -97,8 +111,16 @@ impl<'a> Matcher<'a> {
         self.cursor += chunk.extent.length;
         self.unmatched += chunk.extent.length;
         let end = (self.cursor + margin).min(file.end);
-        (offset < end).then(|| Extent { offset, length: end - offset })
+        held_parts((offset..end).into(), self.missing).map(Extent::from).max_by_key(|it| it.length)
     }
+}
+
+/// The parts of `extent` that are not missing.
+fn held_parts(extent: Extent, missing: &ExtentSet) -> impl Iterator<Item = Range<u64>> {
+    let gaps = missing.overlapping(extent).iter();
+    let starts = [extent.offset].into_iter().chain(gaps.clone().map(|gap| gap.end()));
+    let ends = gaps.map(|gap| gap.offset).chain([extent.end()]);
+    starts.zip(ends).map(|(start, end)| start..end).filter(|part| !part.is_empty())
 }
 
 fn name(path: &[u8]) -> &[u8] {

@@ -1,10 +1,24 @@
 //! Decides where each byte of a release will come from, before anything is compressed.
 
-use std::{collections::HashMap, io};
+use std::{
+    collections::{HashMap, HashSet},
+    convert::Infallible,
+    io,
+};
 
-use fdist_proto::{Batch, Extent, MAX_CONTEXT_BYTES, MAX_FRESH_BYTES, MAX_PARTS, Part};
+use fdist_proto::{Batch, Extent, Hash, MAX_CONTEXT_BYTES, MAX_FRESH_BYTES, MAX_PARTS, Part};
 
-use super::{Snapshot, chunker::Chunker, matcher::Matcher};
+use super::{
+    Delta, Snapshot,
+    chunker::{ChunkKey, Chunker},
+    matcher::Matcher,
+};
+use crate::store::{files::ContentHasher, pieces::PieceHasher};
+
+/// A changed file may also share chunks with one that is unchanged. Those are searched too, if the
+/// base is at most this many times as large as the changes, or is small anyway.
+const SEARCH_ALL_RATIO: u64 = 16;
+const SEARCH_ALL_BYTES: u64 = 32 << 20;
 
 /// A shorter repetition is left to the compressor, so that the peer need not open a file for it.
 const LEAST_REPEAT_BYTES: u64 = 1 << 10;
@@ -21,36 +35,96 @@ pub struct PackPlan {
     position: u64,
 }
 
-impl PackPlan {
-    /// Plans the pack, reading each release once. It fails if `target` no longer matches its hash.
-    pub fn new(target: &Snapshot, base: Option<&Snapshot>) -> io::Result<Self> {
-        let mut chunker = Chunker::new(target.size.max(base.map_or(0, |base| base.size)));
-        let mut matcher = base.map(|base| Matcher::new(base, &mut chunker)).transpose()?;
-        let mut sent = HashMap::new();
-        let mut hasher = blake3::Hasher::new();
-        let mut plan = Self::default();
-        for (path, extent) in target.files() {
-            if let Some(matcher) = &mut matcher {
-                matcher.enter(&path);
+/// Plans the files that have to be read.
+struct Planner<'a> {
+    plan: PackPlan,
+    target: &'a Snapshot,
+    chunker: Chunker,
+    matcher: Option<Matcher<'a>>,
+    /// Where each chunk that the base lacks first occurs.
+    sent: HashMap<ChunkKey, Extent>,
+    /// Checks a release whose pieces have no hashes.
+    content: ContentHasher,
+}
+
+impl<'a> Planner<'a> {
+    fn new(target: &'a Snapshot, delta: Option<&Delta<'a>>) -> io::Result<Self> {
+        let mut chunker = Chunker::new(target.size().max(delta.map_or(0, |it| it.base.size())));
+        let matcher = delta.map(|delta| {
+            let (mut unchanged, mut changed_bytes) = (HashSet::new(), 0);
+            for (index, extent) in target.files() {
+                match delta.same_bytes(index) {
+                    Some(file) => drop(unchanged.insert(file)),
+                    None => changed_bytes += extent.end - extent.start,
+                }
             }
-            chunker.cut(&target.content, extent, |chunk, bytes| {
-                hasher.update(bytes);
-                if let Some(found) = matcher.as_mut().and_then(|matcher| matcher.find(chunk)) {
-                    return plan.push(Part::Base(found), None);
-                }
-                let context = matcher.as_mut().and_then(|matcher| matcher.pass(chunk));
-                let first = *sent.entry(chunk.key).or_insert(chunk.extent);
-                if first != chunk.extent && first.length >= LEAST_REPEAT_BYTES {
-                    plan.push(Part::Repeat(first), None);
-                } else {
-                    plan.push(Part::Fresh(chunk.extent.length), context);
-                }
-            })?;
+            let limit = changed_bytes.saturating_mul(SEARCH_ALL_RATIO).max(SEARCH_ALL_BYTES);
+            let searches_all = delta.base.size() <= limit;
+            Matcher::new(delta, &mut chunker, |file| {
+                changed_bytes > 0 && (searches_all || !unchanged.contains(&file))
+            })
+        });
+        let (plan, sent, content) = Default::default();
+        Ok(Self { plan, target, matcher: matcher.transpose()?, chunker, sent, content })
+    }
+
+    fn read_file(&mut self, index: usize) -> io::Result<()> {
+        let Self { plan, target, chunker, matcher, sent, content } = self;
+        if let Some(matcher) = matcher {
+            matcher.enter(&target.listing.path(index));
         }
-        if target.content_hash != hasher.finalize().into() {
-            return Err(io::Error::new(io::ErrorKind::InvalidData, "its bytes have changed"));
+        let (expected, mut hasher, mut found) =
+            (target.pieces_of(index), PieceHasher::default(), Vec::new());
+        chunker.cut(&target.content, target.listing.extent(index), |chunk, bytes| {
+            if expected.is_some() {
+                let Ok(()) = hasher.update(bytes, |piece| {
+                    found.push(piece);
+                    Ok::<(), Infallible>(())
+                });
+            } else {
+                content.update(bytes);
+            }
+            if let Some(found) = matcher.as_mut().and_then(|matcher| matcher.find(chunk)) {
+                return plan.push(Part::Base(found), None);
+            }
+            let context = matcher.as_mut().and_then(|matcher| matcher.pass(chunk));
+            let first = *sent.entry(chunk.key).or_insert(chunk.extent);
+            if first != chunk.extent && first.length >= LEAST_REPEAT_BYTES {
+                plan.push(Part::Repeat(first), None);
+            } else {
+                plan.push(Part::Fresh(chunk.extent.length), context);
+            }
+        })?;
+        found.extend(hasher.finish());
+        if expected.is_some_and(|expected| expected != found) { Err(changed()) } else { Ok(()) }
+    }
+}
+
+impl PackPlan {
+    /// Plans the pack. It fails if what it reads of `target` no longer matches its hashes.
+    pub fn new(target: &Snapshot, delta: Option<&Delta>) -> io::Result<Self> {
+        let mut planner = Planner::new(target, delta)?;
+        let mut read = HashMap::<&[Hash], Extent>::new();
+        for (index, extent) in target.files() {
+            let extent = Extent::from(extent);
+            if let Some((delta, matcher)) = delta.zip(planner.matcher.as_mut())
+                && let Some(file) = delta.same_bytes(index)
+            {
+                let same = delta.base.listing.extent(file).into();
+                matcher.skip(same);
+                planner.plan.push(Part::Base(same), None);
+                continue;
+            }
+            let pieces = target.pieces_of(index).filter(|_| extent.length >= LEAST_REPEAT_BYTES);
+            match pieces.map(|pieces| *read.entry(pieces).or_insert(extent)) {
+                Some(first) if first != extent => planner.plan.push(Part::Repeat(first), None),
+                _ => planner.read_file(index)?,
+            }
         }
-        Ok(plan)
+        if target.pieces.is_none() && target.content_hash != planner.content.finish() {
+            return Err(changed());
+        }
+        Ok(planner.plan)
     }
 
     /// The bytes that must travel, before compression.
@@ -78,6 +152,10 @@ impl PackPlan {
         self.position += part.length();
         self.batches.push(batch);
     }
+}
+
+fn changed() -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, "its bytes have changed")
 }
 
 /// Extends `last` to include `next`, which starts at `position`, if one part can describe both.

@@ -1,32 +1,29 @@
-//! Rebuilds a release from a pack, in bounded memory and without trusting the pack.
+//! Reads a pack, in bounded memory and without trusting it.
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Read};
 
 use fdist_proto::{
-    BadPack, Batch, Extent, Hash, Listing, MAX_PACK_FRAME_BYTES, PACK_MAGIC, PACK_VERSION,
-    PackHeader, Part, Release, ReleaseKind,
+    Attributes, BadPack, Batch, Hash, Listing, MAX_PACK_FRAME_BYTES, PACK_MAGIC, PACK_VERSION,
+    PACK_VERSION_WITH_ATTRIBUTES, PackHeader, PackedAttributes, Part, Release, ReleaseKind,
 };
 use zstd::zstd_safe::{self, DCtx, zstd_sys::ZSTD_ErrorCode};
 
 use crate::store::{
-    files::{COPY_BYTES, Content, ScannedRelease, Unreadable},
-    source::{read_array, read_frame},
+    files::{Content, Unreadable},
+    source::stream::{read_array, read_frame, read_vec},
 };
 
-/// The output is synced after so many bytes, so that the last sync has little left to do.
-const SYNC_BYTES: u64 = 16 << 20;
-
-/// Takes a release's content in order, and can read back what it has taken.
-pub trait Output {
-    fn append(&mut self, bytes: &[u8]) -> io::Result<()>;
-    fn read_back(&mut self, buffer: &mut [u8], offset: u64) -> io::Result<()>;
-    fn sync(&mut self) -> io::Result<()>;
-}
-
-/// An open pack. Call [`Self::listing`], then [`Self::unpack`].
+/// An open pack. Call [`Self::listing`], [`Self::attributes`], [`Self::next_batch`] until the
+/// content is whole, and [`Self::finish`].
 pub struct PackReader<R> {
     input: BufReader<R>,
+    version: u8,
     header: PackHeader,
+    /// How much of the content the batches so far have given.
+    position: u64,
+    stored: Vec<u8>,
+    context: Vec<u8>,
+    fresh: Vec<u8>,
 }
 
 /// Why a pack did not yield its release.
@@ -39,8 +36,12 @@ pub enum UnpackError {
     Mismatch,
     #[error(transparent)]
     Base(#[from] Unreadable),
+    /// The destination cannot be written.
     #[error(transparent)]
-    Disk(io::Error),
+    Disk(#[from] io::Error),
+    /// The folder of the peer's records cannot be written.
+    #[error(transparent)]
+    Records(io::Error),
 }
 
 impl<R: Read> PackReader<R> {
@@ -50,11 +51,12 @@ impl<R: Read> PackReader<R> {
         if magic != PACK_MAGIC {
             return Err(BadPack::Malformed("it does not start like one".into()).into());
         }
-        if version != PACK_VERSION {
+        if !(PACK_VERSION..=PACK_VERSION_WITH_ATTRIBUTES).contains(&version) {
             return Err(BadPack::Version(version).into());
         }
         let header = read_frame(&mut input, MAX_PACK_FRAME_BYTES).map_err(reading)?;
-        Ok(Self { input, header })
+        let (stored, context, fresh) = Default::default();
+        Ok(Self { input, version, header, position: 0, stored, context, fresh })
     }
 
     /// The release that the pack draws on.
@@ -62,24 +64,27 @@ impl<R: Read> PackReader<R> {
         self.header.base
     }
 
-    /// Reads the listing of a folder, and proves that it is `release`'s.
+    /// The hash that `release`'s content must have.
+    pub fn content_hash(&self, release: &Release) -> Hash {
+        self.header.manifest.map_or(release.hash, |packed| packed.content)
+    }
+
+    /// Reads the listing, and proves that it is `release`'s. `base` is the listing of a base that
+    /// is a folder. A single file gets that of [`Listing::of_file`].
     pub fn listing(
         &mut self,
         release: &Release,
-        base: Option<&ScannedRelease>,
-    ) -> Result<Option<Listing>, UnpackError> {
+        base: Option<&Listing>,
+    ) -> Result<Listing, UnpackError> {
         let packed = match (release.kind, self.header.manifest) {
-            (ReleaseKind::File { .. }, None) => return Ok(None),
+            (ReleaseKind::File { .. }, None) => return Ok(Listing::of_file(release.size)),
             (ReleaseKind::Folder, Some(packed)) => packed,
             _ => return Err(UnpackError::Mismatch),
         };
         packed.check()?;
-        let prefix = base.and_then(ScannedRelease::listing).map_or(&[][..], Listing::as_bytes);
-        let (mut stored, mut bytes) = (Vec::new(), Vec::new());
-        self.input.read_exact(sized(&mut stored, packed.stored_length)).map_err(reading)?;
-        decompress(&stored, prefix, sized(&mut bytes, packed.listing_length))?;
-        let listing =
-            Listing::decode(&bytes).map_err(|error| BadPack::Malformed(error.to_string()))?;
+        let prefix = base.map_or(&[][..], Listing::as_bytes);
+        let bytes = self.read_section(packed.stored_length, prefix, packed.listing_length)?;
+        let listing = Listing::from_bytes(bytes).map_err(malformed)?;
         if listing.content_size() > release.size {
             return Err(BadPack::Expands.into());
         }
@@ -88,100 +93,73 @@ impl<R: Read> PackReader<R> {
         {
             return Err(UnpackError::Mismatch);
         }
-        Ok(Some(listing))
+        Ok(listing)
     }
 
-    /// Writes the content, at most `release.size` bytes, and proves that it is `release`'s.
-    pub fn unpack(
-        mut self,
-        release: &Release,
-        base: Option<&ScannedRelease>,
-        output: &mut impl Output,
-    ) -> Result<(), UnpackError> {
-        let mut rebuild = Rebuild {
-            base: base.map(ScannedRelease::content),
-            output,
-            hasher: blake3::Hasher::new(),
-            buffer: vec![0; COPY_BYTES],
-        };
-        let (mut stored, mut context, mut fresh) = (Vec::new(), Vec::new(), Vec::new());
-        let mut synced = 0;
-        while rebuild.hasher.count() < release.size {
-            if rebuild.hasher.count() - synced >= SYNC_BYTES {
-                rebuild.output.sync().map_err(UnpackError::Disk)?;
-                synced = rebuild.hasher.count();
-            }
-            let batch: Batch =
-                read_frame(&mut self.input, MAX_PACK_FRAME_BYTES).map_err(reading)?;
-            batch.check(
-                rebuild.hasher.count(),
-                release.size,
-                base.map_or(0, ScannedRelease::size),
-            )?;
-            self.input.read_exact(sized(&mut stored, batch.stored_length)).map_err(reading)?;
-            rebuild.gather(&batch.context, sized(&mut context, batch.context_length()))?;
-            decompress(&stored, &context, sized(&mut fresh, batch.fresh_length()))?;
-            rebuild.apply(&batch.parts, &fresh)?;
-        }
-        if !self.input.fill_buf().map_err(reading)?.is_empty() {
-            return Err(BadPack::Expands.into());
-        }
-        let expected = self.header.manifest.map_or(release.hash, |packed| packed.content);
-        (expected == rebuild.hasher.finalize().into()).then_some(()).ok_or(UnpackError::Mismatch)
-    }
-}
-
-/// The content that is being rebuilt. Its methods must only be given batches that have been
-/// checked.
-struct Rebuild<'a, O> {
-    base: Option<Content<'a>>,
-    output: &'a mut O,
-    hasher: blake3::Hasher,
-    buffer: Vec<u8>,
-}
-
-impl<O: Output> Rebuild<'_, O> {
-    fn gather(&mut self, extents: &[Extent], mut context: &mut [u8]) -> Result<(), UnpackError> {
-        for extent in extents {
-            let (bytes, rest) = context.split_at_mut(extent.length as usize);
-            self.base.as_mut().ok_or(BadPack::OutOfRange)?.read_at(bytes, extent.offset)?;
-            context = rest;
-        }
-        Ok(())
-    }
-
-    fn apply(&mut self, parts: &[Part], mut fresh: &[u8]) -> Result<(), UnpackError> {
-        for part in parts {
-            match *part {
-                Part::Fresh(length) => {
-                    let (bytes, rest) = fresh.split_at(length as usize);
-                    self.hasher.update(bytes);
-                    self.output.append(bytes).map_err(UnpackError::Disk)?;
-                    fresh = rest;
-                }
-                Part::Base(extent) => self.copy(extent, |base, _, bytes, offset| {
-                    Ok(base.ok_or(BadPack::OutOfRange)?.read_at(bytes, offset)?)
-                })?,
-                Part::Repeat(extent) => self.copy(extent, |_, output, bytes, offset| {
-                    output.read_back(bytes, offset).map_err(UnpackError::Disk)
-                })?,
-            }
-        }
-        Ok(())
-    }
-
-    fn copy(
+    /// Reads the attributes, if the pack has any. Only their digest proves them.
+    pub fn attributes(
         &mut self,
-        extent: Extent,
-        read: impl Fn(Option<&mut Content<'_>>, &mut O, &mut [u8], u64) -> Result<(), UnpackError>,
-    ) -> Result<(), UnpackError> {
-        for offset in (extent.offset..extent.end()).step_by(COPY_BYTES) {
-            let bytes = &mut self.buffer[..(extent.end() - offset).min(COPY_BYTES as u64) as usize];
-            read(self.base.as_mut(), self.output, bytes, offset)?;
-            self.hasher.update(bytes);
-            self.output.append(bytes).map_err(UnpackError::Disk)?;
+        listing: &Listing,
+        base: Option<&Attributes>,
+    ) -> Result<Option<(PackedAttributes, Attributes)>, UnpackError> {
+        if self.version == PACK_VERSION {
+            return Ok(None);
         }
-        Ok(())
+        let packed: PackedAttributes =
+            read_frame(&mut self.input, MAX_PACK_FRAME_BYTES).map_err(reading)?;
+        let length = Attributes::length_for(listing) as u64;
+        packed.check(length)?;
+        let prefix = match (packed.base, base) {
+            (None, _) => &[][..],
+            (Some(hash), Some(base)) if base.hash() == hash => base.as_bytes(),
+            _ => return Err(UnpackError::Mismatch),
+        };
+        let bytes = self.read_section(packed.stored_length, prefix, length)?;
+        Ok(Some((packed, Attributes::decode(bytes, listing).map_err(malformed)?)))
+    }
+
+    /// The parts that come next in a content of `size` bytes, and their fresh bytes. The parts have
+    /// been checked, so none leads outside the base, or past what has been built before it.
+    pub fn next_batch(
+        &mut self,
+        size: u64,
+        base: Option<(&mut Content, u64)>,
+    ) -> Result<(Vec<Part>, &[u8]), UnpackError> {
+        let batch: Batch = read_frame(&mut self.input, MAX_PACK_FRAME_BYTES).map_err(reading)?;
+        batch.check(self.position, size, base.as_ref().map_or(0, |(_, size)| *size))?;
+        self.input.read_exact(sized(&mut self.stored, batch.stored_length)).map_err(reading)?;
+        let mut unfilled = sized(&mut self.context, batch.context_length());
+        if let Some((content, _)) = base {
+            for extent in &batch.context {
+                let (bytes, rest) = unfilled.split_at_mut(extent.length as usize);
+                content.read_at(bytes, extent.offset)?;
+                unfilled = rest;
+            }
+        }
+        decompress(&self.stored, &self.context, sized(&mut self.fresh, batch.fresh_length()))?;
+        self.position += batch.parts.iter().map(Part::length).sum::<u64>();
+        Ok((batch.parts, &self.fresh))
+    }
+
+    /// Fails if the pack goes on after its last batch.
+    pub fn finish(mut self) -> Result<(), UnpackError> {
+        match self.input.fill_buf().map_err(reading)? {
+            [] => Ok(()),
+            _ => Err(BadPack::Expands.into()),
+        }
+    }
+
+    /// Reads one Zstandard frame. The caller has checked both lengths.
+    fn read_section(
+        &mut self,
+        stored_length: u64,
+        prefix: &[u8],
+        length: u64,
+    ) -> Result<Vec<u8>, UnpackError> {
+        let stored = read_vec(&mut self.input, stored_length as usize).map_err(reading)?;
+        let mut bytes = vec![0; length as usize];
+        decompress(&stored, prefix, &mut bytes)?;
+        Ok(bytes)
     }
 }
 
@@ -216,4 +194,8 @@ fn reading(error: io::Error) -> UnpackError {
         ErrorKind::InvalidData => BadPack::Malformed(error.to_string()).into(),
         _ => UnpackError::Disk(error),
     }
+}
+
+fn malformed(error: fdist_proto::BadManifest) -> BadPack {
+    BadPack::Malformed(error.to_string())
 }

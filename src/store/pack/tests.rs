@@ -6,23 +6,36 @@ use fdist_proto::{
 };
 use proptest::{collection::vec, prelude::*, sample::Index};
 
-use crate::store::fixture::{FileTree, Fixture, Node, files, noise, prose, read_tree, write_tree};
+use crate::store::fixture::{
+    FileTree, Fixture, Node, assert_alike, files, noise, observe, prose, read_tree, write_tree,
+};
 
 proptest! {
     #![proptest_config(ProptestConfig::with_cases(48))]
 
     #[test]
-    fn random_trees_and_edits_arrive_exactly(rounds in vec(vec(edit(), 0..14), 2..4)) {
-        let fixture = Fixture::new();
+    fn random_trees_and_edits_arrive_exactly(
+        first in vec(edit(), 0..30),
+        later in vec(vec(edit(), 0..8), 1..5),
+        sends_attributes in prop::bool::weighted(0.8),
+    ) {
+        let mut fixture = Fixture::new();
+        fixture.sends_attributes = sends_attributes;
         let (mut tree, mut held) = (FileTree::new(), None);
-        for edits in rounds {
+        for edits in [first].into_iter().chain(later) {
             for edit in edits { edit.apply(&mut tree); }
             let source = fixture.new_path();
             write_tree(&source, &tree);
             let release = fixture.push(&source);
+            let earlier = held.filter(|it| *it != release.hash).map(|_| observe(&fixture.published()));
             prop_assert_eq!(fixture.deliver(&release).unwrap().base(), held);
             prop_assert!(read_tree(&fixture.published()) == read_tree(&source));
-            prop_assert_eq!(fixture.names_in("dest"), ["app"]);
+            if held != Some(release.hash) && sends_attributes {
+                assert_alike(&fixture.published(), &source);
+            }
+            prop_assert!(earlier.is_none_or(|earlier| earlier == observe(&fixture.spare())));
+            prop_assert_eq!(fixture.destination.holding(&release), Ok(Some(release.hash)));
+            prop_assert_eq!(fixture.tidy_names(), ["app"]);
             held = Some(release.hash);
         }
     }
@@ -44,10 +57,10 @@ proptest! {
             *at.get_mut(&mut pack) ^= mask;
         }
         fs::write(&path, pack).unwrap();
-        let published = fixture.destination.publish(&release, &payload, &path);
+        let published = fixture.destination.publish(&release, &payload, &path, None);
         let expected = if published.is_ok() { read_tree(&source) } else { before };
         prop_assert!(read_tree(&fixture.published()) == expected);
-        prop_assert_eq!(fixture.names_in("dest"), ["app"]);
+        prop_assert_eq!(fixture.tidy_names(), ["app"]);
     }
 }
 
@@ -119,7 +132,7 @@ fn a_pack_that_expands_past_its_declared_size_is_refused() {
         assert_eq!(failure.kind, FailureKind::BadPayload);
         assert!(failure.detail.contains("expands past its declared size"), "{}", failure.detail);
         assert_eq!(fs::read(fixture.published()).unwrap(), b"earlier");
-        assert_eq!(fixture.names_in("dest"), ["app"]);
+        assert_eq!(fixture.tidy_names(), ["app"]);
     }
     publish_pack(&fixture, &release, PACK_VERSION, &honest).unwrap();
 }
@@ -132,7 +145,7 @@ fn a_pack_of_other_bytes_or_of_a_newer_version_is_refused() {
         publish_pack(&fixture, &release, version, &batch(5, bytes)).unwrap_err().detail
     };
     assert!(detail(PACK_VERSION, b"wrong").contains("is not the release"));
-    assert!(detail(PACK_VERSION + 1, b"right").contains("upgrade fdist"));
+    assert!(detail(PACK_VERSION + 2, b"right").contains("upgrade fdist"));
     assert!(!fixture.published().exists());
 }
 
@@ -167,7 +180,7 @@ fn publish_pack(
     fs::write(&path, &pack).unwrap();
     let encoding = Encoding::Pack { base: None };
     let payload = Payload { root: Hash::of(&pack), size: pack.len() as u64, encoding };
-    fixture.destination.publish(release, &payload, &path)
+    fixture.destination.publish(release, &payload, &path, None)
 }
 
 #[derive(Clone, Debug)]

@@ -1,16 +1,24 @@
 //! The coordinator's releases: snapshots and payloads. Which releases there are is in its catalog.
 //!
 //! ```text
-//! blobs/HASH            a file, a folder's manifest or a folder's content, named by its hash
+//! blobs/HASH            a file, or a folder's manifest, named by its hash
+//! blobs/HASH.pieces     where each piece of that folder lies
+//! segments/HASH         the pieces that one push of a folder has added
+//! attributes/RELEASE-*  the attributes that a release was pushed with
 //! packs/RELEASE-BASE    a cache
 //! drafts/               files being written; emptied on opening
 //! ```
+//!
+//! A folder that version 1 stored has no pieces. Its content is one more blob.
 //!
 //! A file gets its final name only once it is complete and synced. The user of a payload may keep
 //! files named `PATH.*` beside it, and they are deleted with it. Every method blocks the calling
 //! thread.
 
+mod attributes;
+mod intake;
 mod payload;
+mod piece_table;
 mod prune;
 mod version_1;
 
@@ -19,22 +27,25 @@ mod tests;
 
 use std::{
     fs::{self, File},
-    io::{self, BufRead, ErrorKind, Write},
+    io::{self, BufRead, Write},
     path::{Path, PathBuf},
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
-use fdist_proto::{Hash, Manifest, Release, ReleaseKind, ReleaseName};
+use fdist_proto::{Hash, Listing, Manifest, Release, ReleaseKind, ReleaseName};
 use tempfile::NamedTempFile;
 
+use self::piece_table::PieceTable;
+pub use self::{attributes::PushedAttributes, payload::Holders};
 use super::{
     document::{self, DocumentError, remedy},
-    files::COPY_BYTES,
-    pack::Snapshot,
-    source::{IncomingRelease, read_array},
+    pack::{Snapshot, StoredContent},
+    pieces::PieceNumbers,
 };
 
 const BLOBS: &str = "blobs";
+const SEGMENTS: &str = "segments";
+const ATTRIBUTES: &str = "attributes";
 const PACKS: &str = "packs";
 const DRAFTS: &str = "drafts";
 
@@ -66,7 +77,7 @@ impl ReleaseStore {
     /// process uses it.
     pub fn open(dir: &Path) -> Result<Self, ReleaseStoreError> {
         let store = Self { dir: dir.into(), pinned: Arc::default() };
-        for folder in [BLOBS, PACKS, DRAFTS] {
+        for folder in [BLOBS, SEGMENTS, ATTRIBUTES, PACKS, DRAFTS] {
             fs::create_dir_all(dir.join(folder)).map_err(store.cannot_write())?;
         }
         store.delete_unwanted(DRAFTS, |_| false)?;
@@ -81,33 +92,7 @@ impl ReleaseStore {
         name: ReleaseName,
         input: &mut impl BufRead,
     ) -> Result<Release, ReleaseStoreError> {
-        let IncomingRelease { kind, size, listing } =
-            IncomingRelease::read(input).map_err(receiving)?;
-        let (content, content_hash) = self.receive_content(input, size)?;
-        let manifest = listing.map(|listing| Manifest { listing, content: content_hash });
-        let hash = manifest.as_ref().map_or(content_hash, Manifest::hash);
-        if Hash(read_array(input).map_err(receiving)?) != hash {
-            return Err(ReleaseStoreError::Malformed(io::Error::other(
-                "it does not match its hash",
-            )));
-        }
-
-        let mut drafts = vec![(content, content_hash)];
-        if let Some(manifest) = manifest {
-            let mut draft = self.draft()?;
-            draft.as_file_mut().write_all(&manifest.encode()).map_err(self.cannot_write())?;
-            drafts.push((draft, hash));
-        }
-        for (draft, _) in &drafts {
-            draft.as_file().sync_all().map_err(self.cannot_write())?;
-        }
-        let mut pinned = self.lock();
-        for (draft, hash) in drafts {
-            self.keep(draft, &self.blob(hash))?;
-        }
-        let release = Release { name, kind, hash, size, signature: None };
-        pinned.push(release.clone());
-        Ok(release)
+        self.intake(&[]).ingest(name, input).map(|(release, _)| release)
     }
 
     /// Lets [`Self::prune`] delete an ingested release. Concurrent pushes of it each have their own pin.
@@ -118,31 +103,33 @@ impl ReleaseStore {
         }
     }
 
-    fn receive_content(
-        &self,
-        input: &mut impl BufRead,
-        size: u64,
-    ) -> Result<(NamedTempFile, Hash), ReleaseStoreError> {
-        let mut draft = self.draft()?;
-        let mut hasher = blake3::Hasher::new();
-        let mut buffer = vec![0; COPY_BYTES];
-        while hasher.count() < size {
-            let part = &mut buffer[..(size - hasher.count()).min(COPY_BYTES as u64) as usize];
-            input.read_exact(part).map_err(receiving)?;
-            hasher.update(part);
-            draft.as_file_mut().write_all(part).map_err(self.cannot_write())?;
-        }
-        Ok((draft, hasher.finalize().into()))
-    }
-
     fn snapshot(&self, release: &Release) -> Result<Snapshot, ReleaseStoreError> {
-        let manifest = self.manifest(release)?;
-        let content_hash = manifest.as_ref().map_or(release.hash, |manifest| manifest.content);
-        let path = self.blob(content_hash);
-        let content =
-            File::open(&path).map_err(|error| ReleaseStoreError::Unusable(path, error))?;
-        let listing = manifest.map(|manifest| manifest.listing);
-        Ok(Snapshot { hash: release.hash, content, content_hash, size: release.size, listing })
+        let open = |path: PathBuf| {
+            File::open(&path).map_err(|error| ReleaseStoreError::Unusable(path, error))
+        };
+        let Manifest { listing, content: content_hash } =
+            self.manifest(release)?.unwrap_or_else(|| Manifest {
+                listing: Listing::of_file(release.size),
+                content: release.hash,
+            });
+        let (content, pieces) = match self.piece_table(release)? {
+            Some(PieceTable { segments, pieces }) => {
+                let files = segments.into_iter().map(|segment| open(self.segment(segment)));
+                let mut content = StoredContent::new(files.collect::<Result<_, _>>()?);
+                for (_, place) in &pieces {
+                    content.push(place.segment.into(), place.offset, place.length.into());
+                }
+                let hashes = pieces.into_iter().map(|(hash, _)| hash).collect();
+                (content, Some((hashes, PieceNumbers::new(&listing))))
+            }
+            None => {
+                let mut content = StoredContent::new(vec![open(self.blob(content_hash))?]);
+                content.push(0, 0, release.size);
+                (content, None)
+            }
+        };
+        let is_folder = release.kind == ReleaseKind::Folder;
+        Ok(Snapshot { hash: release.hash, is_folder, listing, content, content_hash, pieces })
     }
 
     fn manifest(&self, release: &Release) -> Result<Option<Manifest>, ReleaseStoreError> {
@@ -161,6 +148,17 @@ impl ReleaseStore {
 
     fn blob(&self, hash: Hash) -> PathBuf {
         self.dir.join(BLOBS).join(hash.to_string())
+    }
+
+    fn segment(&self, hash: Hash) -> PathBuf {
+        self.dir.join(SEGMENTS).join(hash.to_string())
+    }
+
+    /// A synced draft with these bytes.
+    fn draft_of(&self, bytes: &[u8]) -> Result<NamedTempFile, ReleaseStoreError> {
+        let draft = self.draft()?;
+        let written = draft.as_file().write_all(bytes).and_then(|()| draft.as_file().sync_all());
+        written.map(|()| draft).map_err(self.cannot_write())
     }
 
     fn draft(&self) -> Result<NamedTempFile, ReleaseStoreError> {
@@ -197,9 +195,8 @@ impl ReleaseStore {
     }
 }
 
-fn receiving(error: io::Error) -> ReleaseStoreError {
-    match error.kind() {
-        ErrorKind::Other | ErrorKind::InvalidData => ReleaseStoreError::Malformed(error),
-        _ => ReleaseStoreError::BrokeOff,
-    }
+/// Part of the names of a release's files, because a file that holds a folder's manifest has the
+/// same hash as that folder.
+fn kind_name(release: &Release) -> &'static str {
+    if release.kind == ReleaseKind::Folder { "folder" } else { "file" }
 }

@@ -112,10 +112,13 @@ impl AdminServer {
                         self.rollback_for_version_1(&push, &mut connection)?;
                     }
                     AdminRequest::Push(push) => {
-                        self.push(push, PushOptions::default(), &mut connection)?
+                        self.push(push, PushOptions::default(), false, &mut connection)?
                     }
                     AdminRequest::PushWith(push, options) => {
-                        self.push(push, options, &mut connection)?
+                        self.push(push, options, false, &mut connection)?
+                    }
+                    AdminRequest::PushChanges(push, options) => {
+                        self.push(push, options, true, &mut connection)?
                     }
                     request => {
                         let reply = self.answer(request);
@@ -197,7 +200,11 @@ impl AdminServer {
                 let (reply, answer) = oneshot::channel();
                 AdminReply::Health { unsaved: self.wait_for(Input::Health(reply), answer)? }
             }
-            AdminRequest::Push(_) | AdminRequest::PushWith(..) | AdminRequest::Commit { .. } => {
+            AdminRequest::Push(_)
+            | AdminRequest::PushWith(..)
+            | AdminRequest::PushChanges(..)
+            | AdminRequest::Commit { .. }
+            | AdminRequest::CommitSigned { .. } => {
                 return Err(RequestError::usage("that request is out of turn"));
             }
         })

@@ -8,7 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use fdist_proto::{JobId, Release, Span};
+use fdist_proto::{JobId, Release, ReleaseName, Span};
 use tracing::info;
 
 use super::{AdminServer, RequestError, summarise};
@@ -27,11 +27,16 @@ use crate::{
 const PLAN_WAIT: Duration = Duration::from_secs(20);
 const PLAN_POLL: Duration = Duration::from_millis(20);
 
+/// A push shares pieces with this many earlier releases of its name.
+const SHARING_RELEASES: usize = 3;
+
 impl AdminServer {
+    /// `sends_changes` says that the command can leave out the pieces that are here already.
     pub(super) fn push(
         &self,
         push: Push,
         options: PushOptions,
+        sends_changes: bool,
         connection: &mut AdminConnection,
     ) -> Result<(), admin::Error> {
         // What can be refused is refused before any byte is sent.
@@ -39,10 +44,14 @@ impl AdminServer {
             Ok(invited_groups) => invited_groups,
             Err(error) => return connection.reply(&error.into()),
         };
-        connection.reply(&AdminReply::Ready)?;
         let release_store = &self.payload_builder.release_store;
-        let release = match release_store.ingest(push.name.clone(), connection.reader()) {
-            Ok(release) => release,
+        let intake = release_store.intake(&self.latest_kept(&push.name));
+        connection.reply(&match sends_changes {
+            true => AdminReply::ReadyForChanges(intake.known()),
+            false => AdminReply::Ready,
+        })?;
+        let (release, attributes) = match intake.ingest(push.name.clone(), connection.reader()) {
+            Ok(ingested) => ingested,
             Err(error) => {
                 // The rest of the release's stream cannot be read as requests, so the connection ends here.
                 connection.reply(&RequestError::from(error).into())?;
@@ -50,14 +59,21 @@ impl AdminServer {
             }
         };
         let mut is_in_use = false;
-        let result = await_commit(connection, &release).and_then(|signature| {
+        let result = await_commit(connection, &release).and_then(|[signature, of_digest]| {
             let spec = self.spec(&push, options.soak)(Release { signature, ..release.clone() });
             let new = NewPush { spec, user: push.user, assign: options.assign, invited_groups };
-            let reply = if push.dry_run {
-                self.dry_run(new).map(|ledger| AdminReply::Ledger(Box::new(ledger)))
-            } else {
-                self.submit(new).inspect(|_| is_in_use = true).map(AdminReply::Job)
-            };
+            // A dry run needs attributes for its payloads, but must not replace a release's own.
+            let attributes =
+                attributes.filter(|_| !(push.dry_run && release_store.has_attributes(&release)));
+            let keep = |it| release_store.keep_attributes(&release, it, of_digest);
+            let reply =
+                attributes.map_or(Ok(()), keep).map_err(RequestError::from).and_then(|()| {
+                    if push.dry_run {
+                        self.dry_run(new).map(|ledger| AdminReply::Ledger(Box::new(ledger)))
+                    } else {
+                        self.submit(new).inspect(|_| is_in_use = true).map(AdminReply::Job)
+                    }
+                });
             connection.reply(&reply.unwrap_or_else(AdminReply::from))
         });
         // A prune that has read the kept releases before this push must end before the pin does.
@@ -141,6 +157,13 @@ impl AdminServer {
         self.read_ledger(job, summarise)
     }
 
+    /// The releases of this name that a push is most likely to share pieces with.
+    fn latest_kept(&self, name: &ReleaseName) -> Vec<Release> {
+        let kept = self.call(|coordinator, _| coordinator.kept_releases()).unwrap_or_default();
+        let kept = kept.into_iter().map(|(release, _)| release).filter(|it| it.name == *name);
+        kept.rev().take(SHARING_RELEASES).collect()
+    }
+
     /// Returns the groups that invites name, which an assignment may target too.
     fn check_targets(
         &self,
@@ -168,14 +191,18 @@ impl AdminServer {
     }
 }
 
-/// Shows the command the release, and returns the signature that it commits with.
+/// Shows the command the release, and returns the signatures that it commits with: that of the
+/// release, and that of its digest.
 pub(super) fn await_commit(
     connection: &mut AdminConnection,
     release: &Release,
-) -> Result<Option<String>, admin::Error> {
+) -> Result<[Option<String>; 2], admin::Error> {
     connection.reply(&AdminReply::Snapshot(release.clone()))?;
     match connection.read_request()? {
-        Some(AdminRequest::Commit { signature }) => Ok(signature),
+        Some(AdminRequest::Commit { signature }) => Ok([signature, None]),
+        Some(AdminRequest::CommitSigned { signature, digest_signature }) => {
+            Ok([Some(signature), Some(digest_signature)])
+        }
         _ => Err(admin::Error::Broken),
     }
 }

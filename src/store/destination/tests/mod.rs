@@ -1,25 +1,21 @@
+mod alterations;
+mod attributes;
+mod kills;
 mod ownership;
+mod updates;
 
 use std::{
-    env,
     fs::{self, File},
-    io::{BufRead, BufReader, Read},
+    io::Read,
     os::unix::fs::{MetadataExt, symlink},
     path::{Path, PathBuf},
-    process::{Command, Stdio},
-    thread,
-    time::Duration,
 };
 
-use fdist_proto::{
-    Encoding, FailureKind, Hash, MAX_LISTED_RELEASES, Payload, Release, ReleaseKind,
-};
+use fdist_proto::{Encoding, FailureKind, Hash, MAX_LISTED_RELEASES, Release, ReleaseKind};
 
 use crate::store::{
     document,
-    fixture::{
-        FileTree, Fixture, Node, files, name, noise, open_destination, prose, read_tree, set_mode,
-    },
+    fixture::{FileTree, Fixture, files, name, noise, prose, read_tree, set_mode},
 };
 
 #[test]
@@ -36,7 +32,7 @@ fn files_and_folders_replace_each_other() {
         fixture.deliver(&release).unwrap();
         assert_eq!(fixture.ingest(&fixture.published()), release);
         assert_eq!(fixture.destination.holding(&release), Ok(Some(release.hash)));
-        assert_eq!(fixture.names_in("dest"), ["app"]);
+        assert_eq!(fixture.tidy_names(), ["app"]);
     }
 }
 
@@ -48,7 +44,7 @@ fn a_plain_payload_is_moved_and_stays_readable_for_a_running_transfer() {
     let (payload, path) = fixture.receive(&release, None);
     let mut serving = File::open(&path).unwrap();
     for _again_after_a_crash in 0..2 {
-        fixture.destination.publish(&release, &payload, &path).unwrap();
+        fixture.destination.publish(&release, &payload, &path, None).unwrap();
         fs::remove_file(record_path(&fixture)).unwrap();
     }
     assert_eq!(fixture.published().metadata().unwrap().ino(), serving.metadata().unwrap().ino());
@@ -64,7 +60,7 @@ fn a_plain_payload_on_another_file_system_is_copied() {
     let (payload, path) = fixture.receive(&release, None);
     let elsewhere = tempfile::NamedTempFile::new().unwrap();
     fs::copy(path, &elsewhere).unwrap();
-    fixture.destination.publish(&release, &payload, elsewhere.path()).unwrap();
+    fixture.destination.publish(&release, &payload, elsewhere.path(), None).unwrap();
     assert_eq!(fixture.ingest(&fixture.published()), release);
 }
 
@@ -77,7 +73,7 @@ fn a_payload_that_is_not_the_release_or_a_set_uid_mode_is_refused() {
     let set_uid = Release { kind: ReleaseKind::File { mode: 0o4755 }, ..other.clone() };
     let folder = Release { kind: ReleaseKind::Folder, ..other };
     for release in [signed, set_uid, folder] {
-        let failure = fixture.destination.publish(&release, &payload, &path).unwrap_err();
+        let failure = fixture.destination.publish(&release, &payload, &path, None).unwrap_err();
         assert_eq!(failure.kind, FailureKind::BadPayload);
     }
     assert!(fixture.names_in("dest").is_empty());
@@ -132,37 +128,6 @@ fn the_same_bytes_with_another_mode_are_another_release() {
     assert_eq!(fixture.destination.holding(&executable), Ok(None));
     fixture.deliver(&executable).unwrap();
     assert_eq!(fixture.published().metadata().unwrap().mode() & 0o7777, 0o751);
-}
-
-#[test]
-fn a_base_altered_after_the_offer_asks_for_the_whole_release() {
-    let fixture = Fixture::new();
-    let first = fixture.push_tree(&files([("a", b"one")]));
-    fixture.deliver(&first).unwrap();
-    let second = fixture.push_tree(&files([("a", b"one"), ("b", b"two")]));
-    let (delta, path) = fixture.receive(&second, Some(first.hash));
-    fs::write(fixture.published().join("a"), b"ONE").unwrap();
-    let failure = fixture.destination.publish(&second, &delta, &path).unwrap_err();
-    assert_eq!(failure.kind, FailureKind::BaseAltered);
-    assert_eq!(fixture.deliver(&second).unwrap().base(), None);
-}
-
-#[test]
-fn bytes_that_changed_under_the_same_stamp_are_caught_by_the_check_of_the_result() {
-    let fixture = Fixture::new();
-    let first = fixture.push_tree(&files([("a", b"one")]));
-    fixture.deliver(&first).unwrap();
-    fs::write(fixture.published().join("a"), b"ONE").unwrap();
-    let mut record = fixture.destination.record(&name()).unwrap().unwrap();
-    record.stamp = fixture.destination.scan(&name()).unwrap().stamp;
-    fixture.destination.write_record(&name(), &record);
-
-    let second = fixture.push_tree(&files([("a", b"one"), ("b", b"two")]));
-    assert_eq!(fixture.deliver(&second).unwrap_err().kind, FailureKind::BaseAltered);
-    assert!(!fixture.published().join("b").exists());
-    assert_eq!(fixture.deliver(&second).unwrap().base(), None);
-    // The corrupt copy was fdist's own, so it is not kept.
-    assert_eq!(fixture.names_in("dest"), ["app"]);
 }
 
 #[test]
@@ -240,70 +205,6 @@ fn there_is_no_list_of_too_many_releases_or_with_an_unreadable_record() {
     assert_eq!(listed(&fixture).len(), MAX_LISTED_RELEASES);
     fs::write(record_path(&fixture), r#"{"version": 2}"#).unwrap();
     assert!(fixture.destination.list().unwrap_err().to_string().contains("upgrade fdist"));
-}
-
-/// Starts itself again as a child process, which swaps two releases by their deltas until it is killed.
-#[test]
-fn a_kill_at_any_moment_leaves_the_old_tree_or_the_new_one() {
-    const CHILD: &str = "FDIST_TEST_CHILD";
-    if let Some(dir) = env::var_os(CHILD) {
-        return swap_for_a_while(Path::new(&dir));
-    }
-    let fixture = Fixture::new();
-    let tree = |seed: u64| -> FileTree {
-        let file = |index: u64| Node::File(0o644, noise(index + seed * (index % 2), 3000));
-        (0..150)
-            .map(|index| (format!("{}/{}", index % 7, index + seed).into(), file(index)))
-            .collect()
-    };
-    let releases = [fixture.push_tree(&tree(1000)), fixture.push_tree(&tree(2000))];
-    let trees = releases.each_ref().map(|release| {
-        fixture.deliver(release).unwrap();
-        read_tree(&fixture.published())
-    });
-    let steps = [0, 1].map(|to| {
-        let (payload, path) = fixture.receive(&releases[to], Some(releases[1 - to].hash));
-        (releases[to].clone(), payload, path)
-    });
-    fs::write(fixture.dir().join("steps"), serde_json::to_vec(&steps).unwrap()).unwrap();
-
-    let mut interrupted = 0;
-    for delay in (0..30).cycle().take(600) {
-        let mut child = Command::new(env::current_exe().unwrap())
-            .args([thread::current().name().unwrap(), "--exact", "--nocapture"])
-            .env(CHILD, fixture.dir())
-            .stdout(Stdio::null())
-            .stderr(Stdio::piped())
-            .spawn()
-            .unwrap();
-        let mut said = BufReader::new(child.stderr.take().unwrap()).lines();
-        assert_eq!(said.next().unwrap().unwrap(), "started");
-        thread::sleep(Duration::from_micros(1500 * delay));
-        child.kill().and_then(|()| child.wait()).unwrap();
-        assert_eq!(said.next().map(Result::unwrap), None);
-
-        let left = read_tree(&fixture.published());
-        let index = trees.iter().position(|tree| *tree == left).expect("a mix of both trees");
-        interrupted += fixture.names_in("dest").len() - 1;
-        let (release, payload, path) = &steps[index];
-        open_destination(fixture.dir()).publish(release, payload, path).unwrap();
-        assert_eq!(fixture.names_in("dest"), ["app"]);
-        if interrupted == 25 {
-            return;
-        }
-    }
-    panic!("only {interrupted} kills met a publication");
-}
-
-/// This ends by itself, in case the test that started it is gone.
-fn swap_for_a_while(dir: &Path) {
-    let steps: Vec<(Release, Payload, PathBuf)> =
-        serde_json::from_slice(&fs::read(dir.join("steps")).unwrap()).unwrap();
-    let destination = open_destination(dir);
-    eprintln!("started");
-    for (release, payload, path) in steps.iter().cycle().take(1000) {
-        destination.publish(release, payload, path).unwrap();
-    }
 }
 
 fn listed(fixture: &Fixture) -> Vec<Hash> {

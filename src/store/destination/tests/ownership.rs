@@ -5,7 +5,7 @@ use std::{cell::Cell, fs, os::unix::fs::symlink, path::Path};
 use fdist_proto::{InstallStatus, ListedRelease, Release, SetAside, SetAsideReason};
 
 use crate::store::{
-    destination::{Destination, FileId, Record, Staging, find_set_aside},
+    destination::{Destination, FileId, Publisher, Record, Staging, find_set_aside},
     document,
     fixture::{Fixture, files, name, open_destination, read_tree, write_tree},
 };
@@ -66,11 +66,11 @@ fn something_identical_to_the_release_stays_and_nothing_is_built() {
     write_tree(&fixture.published(), &files([("version", &[1])]));
     let theirs = FileId::of(&fixture.published());
 
-    fixture.destination.publish_built(&release, built).unwrap();
+    fixture.destination.publish(&release, &payload, &pack, Some(built)).unwrap();
     assert!(stream().is_none());
-    fixture.destination.publish(&release, &payload, Path::new("/nonexistent")).unwrap();
+    fixture.destination.publish(&release, &payload, Path::new("/nonexistent"), None).unwrap();
     assert_eq!(FileId::of(&fixture.published()), theirs);
-    assert_eq!(fixture.names_in("dest"), ["app"]);
+    assert_eq!(fixture.tidy_names(), ["app"]);
 }
 
 #[test]
@@ -82,7 +82,7 @@ fn an_altered_copy_and_one_restored_from_a_backup_are_replaced_and_not_kept() {
     fs::remove_dir_all(fixture.published()).unwrap();
     write_tree(&fixture.published(), &files([("version", &[2])]));
     fixture.deliver(&version(&fixture, 3)).unwrap();
-    assert_eq!(fixture.names_in("dest"), ["app"]);
+    assert_eq!(fixture.tidy_names(), ["app"]);
 }
 
 #[test]
@@ -90,7 +90,9 @@ fn a_record_of_the_first_release_proves_only_a_copy_that_was_once_found_intact()
     for (is_checked, expected) in [(true, &["app"][..]), (false, &[".fdist-kept-1-app", "app"])] {
         let fixture = Fixture::new();
         fixture.deliver(&version(&fixture, 1)).unwrap();
-        let Record { hash, stamp, .. } = fixture.destination.record(&name()).unwrap().unwrap();
+        let Record { hash, .. } = fixture.destination.record(&name()).unwrap().unwrap();
+        let stamp = fixture.destination.scan(&name(), |_| ()).unwrap().stamp;
+        fixture.destination.indexes.remove_all_but(&name(), None);
         let old = serde_json::json!({"kind": "Folder", "hash": hash, "stamp": stamp});
         document::write(&document::path(&fixture.dir().join("records"), &name()), &old).unwrap();
         if is_checked {
@@ -102,7 +104,7 @@ fn a_record_of_the_first_release_proves_only_a_copy_that_was_once_found_intact()
             assert!(refusal.detail.contains("delete it by hand") && fixture.published().exists());
         }
         fixture.deliver(&version(&fixture, 2)).unwrap();
-        assert_eq!(fixture.names_in("dest"), expected);
+        assert_eq!(fixture.tidy_names(), expected);
     }
 }
 
@@ -113,15 +115,15 @@ fn a_copy_whose_record_a_crash_prevented_is_still_known_and_its_install_is_lost(
     let (second, destination) = (version(&fixture, 2), with_program(&fixture));
     let staging = Staging::clear(&destination.set_aside).unwrap();
     write_tree(staging.path(), &files([("version", &[2])]));
-    destination.put_in_place(&second, &staging).unwrap();
+    assert!(Publisher::new(&destination, &second).put_in_place(staging.path(), None).is_ok());
     std::mem::forget(staging);
 
     let after = listed(&with_program(&fixture)).unwrap();
     assert_eq!((after.hash, after.install), (second.hash, Some(InstallStatus::Lost)));
     fs::write(fixture.published().join("cache"), b"").unwrap();
     fixture.deliver(&version(&fixture, 3)).unwrap();
-    assert_eq!(fixture.names_in("dest"), ["app"]);
-    assert_eq!(fixture.names_in("records").len(), 1);
+    assert_eq!(fixture.tidy_names(), ["app"]);
+    assert!(!fixture.names_in("records").iter().any(|name| name.ends_with(".next")));
 }
 
 #[test]
@@ -183,7 +185,9 @@ fn a_withdrawal_removes_only_what_fdist_published() {
         fixture.deliver(&release).unwrap();
         let _altered = fs::write(fixture.published().join("cache"), b"");
         assert_eq!(fixture.destination.withdraw(&name()), Ok(true));
-        assert!(fixture.names_in("dest").is_empty() && fixture.names_in("records").is_empty());
+        assert!(fixture.names_in("dest").is_empty());
+        assert_eq!(fixture.names_in("records"), ["indexes"]);
+        assert!(fixture.names_in("records/indexes").is_empty());
     }
     fixture.deliver(&version(&fixture, 1)).unwrap();
     fs::remove_dir_all(fixture.published()).unwrap();
