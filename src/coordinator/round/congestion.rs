@@ -162,7 +162,8 @@ fn are_slow_and_queued(
     let waits = waits(topology, now);
     let is_slow = |peer: &PeerId| {
         let participant = topology.get(*peer).filter(|it| watched(peer, &it.host.site))?;
-        let rate = participant.progress.samples.since_first_chunks()?;
+        let Progress { samples, disturbed_at, .. } = &participant.progress;
+        let rate = samples.since_first_chunks_after(*disturbed_at)?;
         let is_wired = !topology.is_on_shared_medium(participant);
         let is_long = topology.time_left(participant, participant.rate) >= WORTH_A_SURVEY;
         (is_wired && is_long && rate < participant.rate * CONFIRMING.0).then_some(())

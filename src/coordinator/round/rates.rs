@@ -78,14 +78,37 @@ impl RateSamples {
 
     /// The rate since the first chunks came, if it rests on enough of them.
     pub fn since_first_chunks(&self) -> Option<Rate> {
-        let (first, last) = (self.0.get(1)?, self.0.back()?);
+        self.since_first_chunks_after(Moment(0))
+    }
+
+    /// The same for the chunks that came after `moment`, which leaves out a pause at that time.
+    pub fn since_first_chunks_after(&self, moment: Moment) -> Option<Rate> {
+        let from = self.0.partition_point(|(at, _)| *at < moment) + 1;
+        let (first, last) = (self.0.get(from)?, self.0.back()?);
         (last.1.saturating_sub(first.1) >= FEWEST_CHUNKS / 3)
-            .then(|| self.rate(1, self.0.len() - 1))
+            .then(|| self.rate(from, self.0.len() - 1))
     }
 
     fn rate(&self, from: usize, to: usize) -> Rate {
         let (from, to) = (self.0[from], self.0[to]);
         let bits = 8.0 * (to.1.saturating_sub(from.1) * CHUNK_BYTES) as f64;
         Rate(bits / (to.0 - from.0).as_secs_f64().max(1e-3))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pause_for_a_repair_is_left_out_of_the_rate_after_it() {
+        let (mut samples, at) = (RateSamples::default(), |millis| Moment(0) + Span::millis(millis));
+        for (millis, held) in [(100, 0), (200, 10), (300, 12), (400, 14), (500, 24), (600, 34)] {
+            samples.push(at(millis), held, Rate(5e7), Span::seconds(2));
+        }
+        let chunks_a_second =
+            |rate: Option<Rate>| (rate.unwrap().0 / 8.0 / CHUNK_BYTES as f64).round();
+        assert_eq!(chunks_a_second(samples.since_first_chunks()), 60.0);
+        assert_eq!(chunks_a_second(samples.since_first_chunks_after(at(250))), 100.0);
     }
 }
