@@ -137,10 +137,26 @@ impl NetworkBeliefs {
                 && !self.cleared.contains(peer)
                 && !self.surveyed.contains(peer)
         };
-        if are_slow_and_queued(topology, now, watched) {
-            return Some(Overall::Congested);
-        }
-        judge(topology, &settled_rates(topology, patience, watched), HELD_UP)
+        let rates = settled_rates(topology, patience, watched);
+        let found = match are_slow_and_queued(topology, now, watched) {
+            true => Overall::Congested,
+            false => judge(topology, &rates, HELD_UP)?,
+        };
+        let is_harmless = matches!(found, Overall::Congested) && self.is_harmless(topology, &rates);
+        (!is_harmless).then_some(found)
+    }
+
+    /// Whether the peers lose less at these rates than another survey of their site would cost. A site
+    /// that has never been measured gains by a survey on every later night, so that does not hold there.
+    fn is_harmless(&self, topology: &Topology, rates: &BTreeMap<PeerId, MeasuredRates>) -> bool {
+        let loses_much = |(peer, rates): &(&PeerId, &MeasuredRates)| {
+            topology.get(**peer).is_some_and(|it| {
+                topology.time_left(it, rates.mean) - topology.time_left(it, it.rate)
+                    >= WORTH_A_SURVEY
+            })
+        };
+        self.congestible.is_subset(&self.measured)
+            && rates.iter().filter(loses_much).count() < MANY.0
     }
 }
 
