@@ -28,13 +28,14 @@ fn the_package_sleeps_and_wakes_a_real_machine() {
     let mut testbed = Testbed::start();
     ansible_installs_and_enrols(&mut testbed);
     the_units_are_sound(&mut testbed);
-    it_hears_its_switch_without_a_packet_socket(&mut testbed);
     an_upgrade_keeps_configuration_and_identity(&mut testbed);
     it_wakes_by_its_alarm_and_forwards(&mut testbed);
     three_releases_share_one_wake(&mut testbed);
     an_inhibitor_or_a_person_keeps_it_on(&mut testbed);
     a_magic_packet_wakes_it_and_it_goes_back(&mut testbed);
     it_copes_with_a_slow_link_and_a_new_address(&mut testbed);
+    // From here on the guest has a switch to itself, so it is last in every chain.
+    it_hears_its_switch_without_a_packet_socket(&mut testbed);
     the_alarm_survives_a_restart_and_anothers_suspend(&mut testbed);
     // This check comes last, so that a failure caused by a busy host does not hide the results of
     // the other steps.
