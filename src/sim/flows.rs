@@ -178,6 +178,9 @@ impl<'a> Flows<'a> {
         match ends.defect(flow.from) {
             Some(Defect::SendsWrongBytes) => self.fail(ends, id, TroubleKind::Corrupt),
             Some(Defect::SendsNothing) => self.break_flow(ends.agenda, id),
+            _ if flow.from == SERVER && !ends.server_is_up => {
+                flow.state = FlowState::Moving(ends.agenda.now);
+            }
             _ => {
                 let supplied = ends.carry(flow);
                 flow.vary(ends.agenda.now, self.scenario.noise, &mut ends.agenda.random);

@@ -37,6 +37,8 @@ pub struct World<'a> {
     /// One for each of the fleet's hosts after the server.
     pub machines: Vec<Machine<'a>>,
     pub probes: Probes,
+    /// Until then the coordinator's process stands still, and what is sent to it waits.
+    pub server_paused_until: Moment,
     flows: Flows<'a>,
 }
 
@@ -48,7 +50,15 @@ impl<'a> World<'a> {
         let machines = machines.collect();
         let (server, flows) = (Server::new(scenario), Flows::new(scenario));
         let probes = Probes::new(scenario.seed);
-        let mut world = Self { scenario, agenda, server, machines, probes, flows };
+        let mut world = Self {
+            scenario,
+            agenda,
+            server,
+            machines,
+            probes,
+            server_paused_until: Moment(0),
+            flows,
+        };
         world.agenda.push(Event::Server(ServerEvent::Start));
         world.tell_all(EVENING, || MachineEvent::Boot);
         world.run_until(EVENING + STARTUP);
@@ -114,9 +124,11 @@ impl<'a> World<'a> {
         let Some(event) = self.agenda.next_by(limit) else { return false };
         #[cfg(test)]
         tracing::trace!("{:.6} s: {event:?}", (self.now() - EVENING).as_secs_f64());
-        let Self { scenario, agenda, server, machines, probes, flows } = self;
-        let server_is_up = server.is_up();
+        let Self { scenario, agenda, server, machines, probes, server_paused_until, flows } = self;
+        let is_paused = agenda.now < *server_paused_until;
+        let server_is_up = server.is_up() && !is_paused;
         match event {
+            Event::Server(_) if is_paused => agenda.at(*server_paused_until, event),
             Event::Server(event) => server.handle(agenda, event),
             Event::Machine(host, event) => machines[host - 1].handle(agenda, event),
             Event::Flow(event) => {

@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use fdist_proto::{Moment, Party, PeerId, Span};
 
 use super::{
-    participant::{Participant, Progress},
+    participant::Participant,
     rates::{FEWEST_CHUNKS, MeasuredRates},
     symptoms::Slow,
     topology::Topology,
@@ -178,8 +178,8 @@ fn are_slow_and_queued(
     let waits = waits(topology, now);
     let is_slow = |peer: &PeerId| {
         let participant = topology.get(*peer).filter(|it| watched(peer, &it.host.site))?;
-        let Progress { samples, disturbed_at, .. } = &participant.progress;
-        let rate = samples.since_first_chunks_after(*disturbed_at)?;
+        let since = undisturbed_since(topology, participant);
+        let rate = participant.progress.samples.since_first_chunks_after(since)?;
         let is_wired = !topology.is_on_shared_medium(participant);
         let is_long = topology.time_left(participant, participant.rate) >= WORTH_A_SURVEY;
         (is_wired && is_long && rate < participant.rate * CONFIRMING.0).then_some(())
@@ -231,10 +231,16 @@ fn settled_rates(
         it.is_fetching() && watched(peer, &it.host.site) && !topology.is_on_shared_medium(it)
     });
     let settled = |(peer, participant): (PeerId, &Participant)| {
-        let Progress { samples, disturbed_at, .. } = &participant.progress;
+        let (samples, since) =
+            (&participant.progress.samples, undisturbed_since(topology, participant));
         let span =
             topology.time_for(3 * FEWEST_CHUNKS / 2, participant.rate).max(patience * 7 / 10);
-        Some((peer, samples.recent(span).filter(|it| it.is_detailed && it.since >= *disturbed_at)?))
+        Some((peer, samples.recent(span).filter(|it| it.is_detailed && it.since >= since)?))
     };
     fetching.filter_map(settled).collect()
+}
+
+/// When a repair or a pause of the coordinator last interrupted the participant's transfer.
+fn undisturbed_since(topology: &Topology, participant: &Participant) -> Moment {
+    participant.progress.disturbed_at.max(topology.resumed_at)
 }

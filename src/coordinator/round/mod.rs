@@ -209,6 +209,10 @@ impl Round {
     /// Looks for faults and repairs them, if a check is due.
     pub fn check(&mut self, now: Moment) {
         let due = self.deadline();
+        // While the coordinator stands still, it sends nothing, and every transfer looks slow.
+        if now - due > self.patience / 16 {
+            self.topology.resumed_at = now;
+        }
         if self.detector.begin_check(now, due) {
             self.topology.look_ahead_to(now + self.patience);
             self.detector.check(&mut Repair::new(now, &mut self.topology, &mut self.findings));

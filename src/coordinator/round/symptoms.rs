@@ -133,7 +133,11 @@ impl Symptoms<'_> {
     fn slow_over(&self, participant: &Participant, span: Span) -> Option<(Slow, bool)> {
         let (topology, from) = (self.topology, participant.sender()?);
         let span = topology.time_for(FEWEST_CHUNKS, participant.rate).max(span);
-        let measured = participant.progress.samples.recent(span)?;
+        let measured = participant
+            .progress
+            .samples
+            .recent(span)
+            .filter(|it| it.since >= topology.resumed_at)?;
         // A sender that is still receiving can pass on no more than it has been getting itself.
         let possible = match topology.relay(from).filter(|relay| topology.lacks_chunks(relay)) {
             Some(relay) => relay.progress.samples.recent(span)?.lowest.min(participant.rate),

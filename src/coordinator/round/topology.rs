@@ -28,6 +28,8 @@ pub struct Topology {
     pub network: Network,
     /// When a participant last got another sender.
     pub repaired_at: Moment,
+    /// When the coordinator last went on after a pause. No rate from before then is judged.
+    pub resumed_at: Moment,
     server: Host,
     participants: BTreeMap<PeerId, Participant>,
     /// For each sender, the participants that have a feed from it.
@@ -69,6 +71,7 @@ impl Topology {
             is_tree,
             network: fleet.network.clone(),
             repaired_at: Moment(0),
+            resumed_at: Moment(0),
             server: fleet.hosts[SERVER],
             active: participants.len(),
             participants,

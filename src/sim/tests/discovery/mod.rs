@@ -119,6 +119,25 @@ fn on_one_switch_nothing_is_probed_whoever_is_slow() {
 }
 
 #[test]
+fn pauses_of_the_coordinator_bring_no_survey_and_no_blame() {
+    let scenario = one_switch();
+    for (after, pause, gap) in [(500, 300, 200), (1_000, 800, 500), (4_000, 200, 300)] {
+        let mut office = Office::new(&scenario);
+        let world = &mut office.world;
+        let job = world.submit(scenario.job("release", 1)).unwrap();
+        world.run_until(world.now() + Span::millis(after));
+        for _ in 0..10 {
+            world.server_paused_until = world.now() + Span::millis(pause);
+            world.run_until(world.now() + Span::millis(pause + gap));
+        }
+        world.run_until_jobs_end(world.now() + Span::seconds(3600));
+        let job = &world.database().ledgers[&job].job;
+        assert_eq!((job.state, &job.faults[..]), (JobState::Done, &[][..]), "after {after} ms");
+        assert_eq!(world.probes.totals, Default::default(), "after {after} ms");
+    }
+}
+
+#[test]
 fn a_slow_cable_in_an_office_is_named_and_no_other() {
     let mut scenario = scattered(3);
     scenario.peers[6].defect = Some((Defect::Slow(0.2), 0.0));
