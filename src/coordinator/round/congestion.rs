@@ -137,26 +137,46 @@ impl NetworkBeliefs {
                 && !self.cleared.contains(peer)
                 && !self.surveyed.contains(peer)
         };
+        if self.are_slow_and_queued(topology, now, watched) {
+            return Some(Overall::Congested);
+        }
         let rates = settled_rates(topology, patience, watched);
-        let found = match are_slow_and_queued(topology, now, watched) {
-            true => Overall::Congested,
-            false => judge(topology, &rates, HELD_UP)?,
+        let gains = |(peer, rates): &(&PeerId, &MeasuredRates)| {
+            topology.get(**peer).is_some_and(|it| self.gains_by_survey(topology, it, rates.mean))
         };
-        let is_harmless = matches!(found, Overall::Congested) && self.is_harmless(topology, &rates);
-        (!is_harmless).then_some(found)
+        judge(topology, &rates, HELD_UP).filter(|found| {
+            matches!(found, Overall::Step(..)) || rates.iter().filter(gains).count() >= MANY.0
+        })
     }
 
-    /// Whether the peers lose less at these rates than another survey of their site would cost. A site
-    /// that has never been measured gains by a survey on every later night, so that does not hold there.
-    fn is_harmless(&self, topology: &Topology, rates: &BTreeMap<PeerId, MeasuredRates>) -> bool {
-        let loses_much = |(peer, rates): &(&PeerId, &MeasuredRates)| {
-            topology.get(**peer).is_some_and(|it| {
-                topology.time_left(it, rates.mean) - topology.time_left(it, it.rate)
-                    >= WORTH_A_SURVEY
-            })
+    /// Whether the heartbeats of many peers wait in a queue, although their own links are not full.
+    fn are_slow_and_queued(
+        &self,
+        topology: &Topology,
+        now: Moment,
+        watched: impl Fn(&PeerId, &u32) -> bool,
+    ) -> bool {
+        let waits = waits(topology, now);
+        let is_slow = |peer: &PeerId| {
+            let participant = topology.get(*peer).filter(|it| watched(peer, &it.host.site))?;
+            let since = undisturbed_since(topology, participant);
+            let rate = participant.progress.samples.since_first_chunks_after(since)?;
+            let is_wired = !topology.is_on_shared_medium(participant);
+            let matters = topology.time_left(participant, participant.rate) >= WORTH_A_SURVEY
+                && self.gains_by_survey(topology, participant, rate);
+            (is_wired && matters && rate < participant.rate * CONFIRMING.0).then_some(())
         };
-        self.congestible.is_subset(&self.measured)
-            && rates.iter().filter(loses_much).count() < MANY.0
+        let queued =
+            waits.iter().filter(|(peer, wait)| **wait >= QUEUED.0 * 2 && is_slow(peer).is_some());
+        queued.count() >= MANY.0.max((MANY.1 * waits.len() as f64) as usize)
+    }
+
+    /// Whether the participant loses more at `rate` than a survey would cost. A site that has never
+    /// been measured gains by a survey on every later night, so there any loss is enough.
+    fn gains_by_survey(&self, topology: &Topology, participant: &Participant, rate: Rate) -> bool {
+        let [slow, planned] =
+            [rate, participant.rate].map(|it| topology.time_left(participant, it));
+        !self.measured.contains(&participant.host.site) || slow - planned >= WORTH_A_SURVEY
     }
 }
 
@@ -167,26 +187,6 @@ fn waits(topology: &Topology, now: Moment) -> BTreeMap<PeerId, Span> {
     let quickest = waits.values().copied().min().unwrap_or_default();
     waits.values_mut().for_each(|wait| *wait = *wait - quickest);
     waits
-}
-
-/// Whether the heartbeats of many peers wait in a queue, although their own links are not full.
-fn are_slow_and_queued(
-    topology: &Topology,
-    now: Moment,
-    watched: impl Fn(&PeerId, &u32) -> bool,
-) -> bool {
-    let waits = waits(topology, now);
-    let is_slow = |peer: &PeerId| {
-        let participant = topology.get(*peer).filter(|it| watched(peer, &it.host.site))?;
-        let since = undisturbed_since(topology, participant);
-        let rate = participant.progress.samples.since_first_chunks_after(since)?;
-        let is_wired = !topology.is_on_shared_medium(participant);
-        let is_long = topology.time_left(participant, participant.rate) >= WORTH_A_SURVEY;
-        (is_wired && is_long && rate < participant.rate * CONFIRMING.0).then_some(())
-    };
-    let queued =
-        waits.iter().filter(|(peer, wait)| **wait >= QUEUED.0 * 2 && is_slow(peer).is_some());
-    queued.count() >= MANY.0.max((MANY.1 * waits.len() as f64) as usize)
 }
 
 /// Judges the peers that are held up by the measure of `limits`, if there are many.
