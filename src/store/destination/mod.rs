@@ -26,6 +26,7 @@ mod remove;
 mod rename;
 mod set_aside;
 mod spare;
+mod spare_state;
 mod staging;
 mod trash;
 mod unpacked;

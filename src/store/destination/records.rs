@@ -16,7 +16,7 @@ use fdist_proto::{
 use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
 use serde::{Deserialize, Serialize};
 
-use super::spare::SpareState;
+use super::spare_state::SpareState;
 use crate::store::document::{self, DocumentError};
 
 /// No files have this stamp, so a copy whose record holds it is read at its next check.

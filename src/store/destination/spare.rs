@@ -9,11 +9,10 @@ use std::{
     fs,
     io::{self, ErrorKind},
     path::{Path, PathBuf},
-    time::{Duration, SystemTime},
+    time::SystemTime,
 };
 
 use fdist_proto::{RESERVED_PREFIX, ReleaseKind, ReleaseName};
-use serde::{Deserialize, Serialize};
 
 use super::{
     Destination,
@@ -22,6 +21,7 @@ use super::{
     index::Index,
     records::Record,
     remove::remove_while,
+    spare_state::SpareState,
     staging::create_folder,
     trash::Trash,
     unpacked::{Files, Origin},
@@ -32,43 +32,13 @@ use crate::store::{
     pack::UnpackError,
 };
 
-/// After this long, the spare gives up the files that only the earlier release has.
-pub const EARLIER_RELEASE_STAYS: Duration = Duration::from_secs(24 * 3600);
-
 /// A smaller tree is linked so quickly that it gets no spare before its first update.
 const LEAST_ENTRIES: usize = 1000;
-
-/// What a record says of the spare.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum SpareState {
-    /// Nobody has looked whether the copy needs one.
-    #[default]
-    Undecided,
-    /// It has held the earlier release since this many seconds after 1970.
-    Earlier(u64),
-    /// It holds nothing but the copy's own files, or there is none.
-    Settled,
-}
 
 /// The reserved names that belong to one release's name.
 pub struct Reserved {
     pub spare: PathBuf,
     pub trash: PathBuf,
-}
-
-impl SpareState {
-    pub fn earlier(now: SystemTime) -> Self {
-        Self::Earlier(seconds(now))
-    }
-
-    fn is_due(self, now: SystemTime) -> bool {
-        match self {
-            Self::Undecided => true,
-            // The clock may also have been set back.
-            Self::Earlier(since) => since.abs_diff(seconds(now)) >= EARLIER_RELEASE_STAYS.as_secs(),
-            Self::Settled => false,
-        }
-    }
 }
 
 impl Reserved {
@@ -211,8 +181,4 @@ impl Destination {
 
 fn prefix(what: &str) -> String {
     format!("{RESERVED_PREFIX}-{what}-")
-}
-
-fn seconds(time: SystemTime) -> u64 {
-    time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs()
 }

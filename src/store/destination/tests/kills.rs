@@ -15,7 +15,7 @@ use std::{
 use fdist_proto::{Payload, Release};
 
 use crate::store::{
-    destination::spare::EARLIER_RELEASE_STAYS,
+    destination::spare_state::EARLIER_RELEASE_STAYS,
     fixture::{
         FileTree, Fixture, Node, noise, observe, open_destination, read_tree, set_modified,
         write_tree,

@@ -9,7 +9,7 @@ use std::{
 };
 
 use crate::store::{
-    destination::spare::EARLIER_RELEASE_STAYS,
+    destination::spare_state::EARLIER_RELEASE_STAYS,
     fixture::{
         FileTree, Fixture, Node, assert_alike, files, metadata_of, name, noise, observe, read_tree,
         set_mode, set_modified, write_tree,
