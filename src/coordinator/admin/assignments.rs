@@ -38,12 +38,10 @@ impl Coordinator {
         let record = known_name(&self.context, name)?;
         let number = number.or(record.latest_released());
         let number = number.ok_or_else(|| AdminError::NothingReleased(name.clone()))?;
-        let release =
-            record.kept(number).ok_or_else(|| AdminError::NotKept(name.clone(), number))?;
         if record.is_halted(number) {
             return Err(AdminError::Halted(name.clone(), number));
         }
-        Ok(release.clone())
+        record.kept(number).cloned().ok_or_else(|| AdminError::NotKept(name.clone(), number))
     }
 
     /// Ends the name's assignments to these targets, or all of them, and returns those. The jobs that
