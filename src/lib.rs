@@ -7,12 +7,14 @@
 mod audit;
 mod coordinator;
 mod model;
+mod patch;
 mod peer;
 mod plan;
 mod power;
 mod sim;
 
 // Adapters, which know neither each other nor the state machines.
+mod apt;
 mod config;
 mod host;
 mod net;

@@ -20,6 +20,7 @@ tests:
       - { series: 'fdist_last_job_energy_joules{figure="predicted"}', values: 100x200 }
       - { series: 'fdist_last_job_energy_joules{figure="reported"}', values: 110x200 }
       - { series: 'fdist_peer_problems{problem="cloned"}', values: 0x200 }
+      - { series: fdist_patch_days_behind, values: 1x200 }
     promql_expr_test:
       - { expr: ALERTS, eval_time: 13h, exp_samples: [] }
 
@@ -38,7 +39,8 @@ tests:
       - { series: 'fdist_last_job_energy_joules{figure="predicted"}', values: 100x200 }
       - { series: 'fdist_last_job_energy_joules{figure="reported"}', values: 160x200 }
       - { series: 'fdist_peer_problems{problem="cloned"}', values: 1x200 }
+      - { series: fdist_patch_days_behind, values: 9x200 }
     promql_expr_test:
       - expr: count(ALERTS{alertstate="firing"})
         eval_time: 13h
-        exp_samples: [{ labels: "{}", value: 10 }]
+        exp_samples: [{ labels: "{}", value: 11 }]

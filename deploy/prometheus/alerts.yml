@@ -94,3 +94,14 @@ groups:
         annotations:
           summary: "Peers with the problem {{ $labels.problem }}: {{ $value }}"
           description: "`fdist peers` names them, each with its next step."
+
+      - alert: FdistPatchingBehind
+        expr: >-
+          fdist_patch_days_behind > 7 or fdist_patch_upstream_errors > 0
+          or fdist_patch_machines{state="failed"} > 0
+        for: 6h
+        labels:
+          severity: warning
+        annotations:
+          summary: Some machines are not getting their security updates
+          description: "`fdist patch status` names them, each with its cause."

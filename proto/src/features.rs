@@ -27,6 +27,9 @@ pub enum Feature {
     Attributes,
     /// The peer sends a [`CopyReport`](crate::CopyReport) for each of its copies.
     CopyReport,
+    /// The peer reports its operating system, and installs from a mirror. See
+    /// [`OsState`](crate::OsState).
+    OsUpdates,
 }
 
 /// A set of features. From version 2 on, it is each side's first frame on a control stream.
@@ -46,6 +49,7 @@ impl Feature {
         Self::Survey,
         Self::Attributes,
         Self::CopyReport,
+        Self::OsUpdates,
     ];
 
     /// The feature's name on the wire, in stored records and in reports.
@@ -59,6 +63,7 @@ impl Feature {
             Self::Survey => "survey",
             Self::Attributes => "attributes",
             Self::CopyReport => "copy-report",
+            Self::OsUpdates => "os-updates",
         }
     }
 }

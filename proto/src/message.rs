@@ -5,9 +5,9 @@
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
-    Attachment, CopyReport, EnrolReply, EnrolRequest, Feature, Features, FromPeer, PeerName,
-    ReleaseList, ReleaseName, Request, SetAsideList, StatusTime, SurveyOrder, SurveyReply, ToPeer,
-    Withdrawn,
+    Attachment, CopyReport, EnrolReply, EnrolRequest, Feature, Features, FromPeer, OsInstall,
+    OsInventory, OsQuery, OsState, PeerName, ReleaseList, ReleaseName, Request, SetAsideList,
+    StatusTime, SurveyOrder, SurveyReply, ToPeer, Withdrawn,
     codec::{self, CodecError},
 };
 
@@ -24,6 +24,10 @@ const SURVEY_ORDER_KIND: u16 = 8;
 const SURVEY_REPLY_KIND: u16 = 9;
 const STATUS_TIME_KIND: u16 = 10;
 const COPY_REPORT_KIND: u16 = 11;
+const OS_STATE_KIND: u16 = 20;
+const OS_INVENTORY_KIND: u16 = 21;
+const OS_INSTALL_KIND: u16 = 22;
+const OS_QUERY_KIND: u16 = 23;
 
 /// A type whose values travel as frames.
 pub trait Framed: Sized {
@@ -62,6 +66,12 @@ pub enum PeerMessage {
     StatusTime(StatusTime),
     /// What a delta for one of the peer's copies may draw on.
     CopyReport(CopyReport),
+    /// How its operating system stands. It follows the hello, and comes again when it has changed.
+    OsState(OsState),
+    /// Its packages. If they have changed, this precedes the state that names them.
+    OsInventory(OsInventory),
+    /// What an install from a mirror did. It precedes the account with the install's end.
+    OsInstall(OsInstall),
 }
 
 /// What a coordinator sends to a peer.
@@ -76,6 +86,8 @@ pub enum CoordinatorMessage {
     Name(PeerName),
     /// Tells the peer its part in a survey.
     Survey(SurveyOrder),
+    /// Asks the peer for its [`OsState`].
+    OsQuery(OsQuery),
 }
 
 impl Features {
@@ -110,6 +122,9 @@ impl Framed for PeerMessage {
             Self::Survey(_) => SURVEY_REPLY_KIND,
             Self::StatusTime(_) => STATUS_TIME_KIND,
             Self::CopyReport(_) => COPY_REPORT_KIND,
+            Self::OsState(_) => OS_STATE_KIND,
+            Self::OsInventory(_) => OS_INVENTORY_KIND,
+            Self::OsInstall(_) => OS_INSTALL_KIND,
         }
     }
 
@@ -122,6 +137,9 @@ impl Framed for PeerMessage {
             Self::Attachment(_) => Some(Feature::Attachment),
             Self::Survey(_) | Self::StatusTime(_) => Some(Feature::Survey),
             Self::CopyReport(_) => Some(Feature::CopyReport),
+            Self::OsState(_) | Self::OsInventory(_) | Self::OsInstall(_) => {
+                Some(Feature::OsUpdates)
+            }
         }
     }
 
@@ -135,6 +153,9 @@ impl Framed for PeerMessage {
             Self::Survey(reply) => codec::encode(reply),
             Self::StatusTime(time) => codec::encode(time),
             Self::CopyReport(report) => codec::encode(report),
+            Self::OsState(state) => codec::encode(state),
+            Self::OsInventory(inventory) => codec::encode(inventory),
+            Self::OsInstall(install) => codec::encode(install),
         }
     }
 
@@ -148,6 +169,9 @@ impl Framed for PeerMessage {
             SURVEY_REPLY_KIND => Self::Survey(codec::decode(bytes)?),
             STATUS_TIME_KIND => Self::StatusTime(codec::decode(bytes)?),
             COPY_REPORT_KIND => Self::CopyReport(codec::decode(bytes)?),
+            OS_STATE_KIND => Self::OsState(codec::decode(bytes)?),
+            OS_INVENTORY_KIND => Self::OsInventory(codec::decode(bytes)?),
+            OS_INSTALL_KIND => Self::OsInstall(codec::decode(bytes)?),
             _ => return Ok(None),
         }))
     }
@@ -160,6 +184,7 @@ impl Framed for CoordinatorMessage {
             Self::Withdraw(_) => WITHDRAW_KIND,
             Self::Name(_) => NAME_KIND,
             Self::Survey(_) => SURVEY_ORDER_KIND,
+            Self::OsQuery(_) => OS_QUERY_KIND,
         }
     }
 
@@ -169,6 +194,7 @@ impl Framed for CoordinatorMessage {
             Self::Withdraw(_) => Some(Feature::Withdraw),
             Self::Name(_) => Some(Feature::PeerName),
             Self::Survey(_) => Some(Feature::Survey),
+            Self::OsQuery(_) => Some(Feature::OsUpdates),
         }
     }
 
@@ -178,6 +204,7 @@ impl Framed for CoordinatorMessage {
             Self::Withdraw(name) => codec::encode(name),
             Self::Name(name) => codec::encode(name),
             Self::Survey(order) => codec::encode(order),
+            Self::OsQuery(query) => codec::encode(query),
         }
     }
 
@@ -187,6 +214,7 @@ impl Framed for CoordinatorMessage {
             WITHDRAW_KIND => Self::Withdraw(codec::decode(bytes)?),
             NAME_KIND => Self::Name(codec::decode(bytes)?),
             SURVEY_ORDER_KIND => Self::Survey(codec::decode(bytes)?),
+            OS_QUERY_KIND => Self::OsQuery(codec::decode(bytes)?),
             _ => return Ok(None),
         }))
     }

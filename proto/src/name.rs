@@ -6,6 +6,8 @@ use std::{fmt, str::FromStr};
 
 use serde::{Deserialize, Serialize};
 
+use crate::OS_MIRROR_NAME;
+
 /// The longest name of a peer or a release, in bytes.
 pub const MAX_NAME_BYTES: usize = 255;
 
@@ -60,6 +62,18 @@ impl TryFrom<String> for ReleaseName {
             return Err(BadName::Reserved);
         }
         Ok(Self(text))
+    }
+}
+
+impl ReleaseName {
+    /// The name [`OS_MIRROR_NAME`].
+    pub fn os_mirror() -> Self {
+        Self(OS_MIRROR_NAME.to_owned())
+    }
+
+    /// Whether a release of this name goes to apt, and never to the on-delivery program.
+    pub fn is_os_mirror(&self) -> bool {
+        self.0 == OS_MIRROR_NAME
     }
 }
 

@@ -22,7 +22,7 @@ use crate::{
 
 const REFRESH: Span = Span::millis(250);
 /// How long to wait for a coordinator that is away. This is long enough for its machine to reboot.
-const LONGEST_ABSENCE: Duration = Duration::from_secs(600);
+pub const LONGEST_ABSENCE: Duration = Duration::from_secs(600);
 
 /// Sends one request on a connection of its own, and returns the reply.
 pub fn ask(state_dir: &Path, request: &AdminRequest) -> Result<AdminReply, Error> {
@@ -76,7 +76,8 @@ pub fn report(state_dir: &Path, job: Option<JobId>) -> anyhow::Result<Report> {
     let AdminReply::Ledger(ledger) = client.ask(&AdminRequest::Ledger { job })? else {
         return Err(unexpected());
     };
-    Ok(Report::among(&ledger, &client.ledgers_beside(&ledger)?, &tariff(state_dir)?))
+    let report = Report::among(&ledger, &client.ledgers_beside(&ledger)?, &tariff(state_dir)?);
+    Ok(report.with_patch_runs(&client.patch_runs([&*ledger])?))
 }
 
 /// The report of a dry run.

@@ -40,15 +40,8 @@ pub struct JobArgs {
     /// How many blocks to cut it into [default: whatever costs least]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     blocks: Option<u64>,
-    /// Serve this many peers first, and stop unless they pass
-    #[arg(long, value_name = "N|N%", value_parser = pilot_size)]
-    pilot: Option<PilotSize>,
-    /// The share of the pilots that must deliver and install
-    #[arg(long, value_name = "N%", default_value = "95%", value_parser = percent, requires = "pilot")]
-    pilot_pass: f64,
-    /// Pause for this long after the pilots have passed; `fdist cancel` then spares the others
-    #[arg(long, value_name = "D", value_parser = humantime::parse_duration, requires = "pilot")]
-    soak: Option<Duration>,
+    #[command(flatten)]
+    pilots: PilotArgs,
     /// Exit with status 4 if a peer's on-delivery program fails
     #[arg(long, conflicts_with = "detach")]
     pub require_install: bool,
@@ -58,6 +51,20 @@ pub struct JobArgs {
     /// Print the job's number and return at once
     #[arg(long, conflicts_with = "dry_run")]
     pub detach: bool,
+}
+
+/// The flags that say who goes first.
+#[derive(clap::Args)]
+pub struct PilotArgs {
+    /// Serve this many peers first, and stop unless they pass
+    #[arg(long, value_name = "N|N%", value_parser = pilot_size)]
+    pilot: Option<PilotSize>,
+    /// The share of the pilots that must deliver and install
+    #[arg(long, value_name = "N%", default_value = "95%", value_parser = percent, requires = "pilot")]
+    pilot_pass: f64,
+    /// Pause for this long after the pilots have passed; `fdist cancel` then spares the others
+    #[arg(long, value_name = "D", value_parser = humantime::parse_duration, requires = "pilot")]
+    soak: Option<Duration>,
 }
 
 impl TargetArgs {
@@ -72,7 +79,7 @@ impl TargetArgs {
             nights: nights::nights(self.at.as_deref(), self.until.as_deref(), Clock::new().wall())?,
             pilot: None,
             dry_run: false,
-            user: Some(user(|variable| env::var(variable).ok())),
+            user: Some(current_user()),
         })
     }
 
@@ -87,15 +94,29 @@ impl JobArgs {
         Ok(Push {
             scheme: self.scheme,
             blocks: self.blocks,
-            pilot: self.pilot.map(|size| Pilot { size, pass_percent: self.pilot_pass }),
+            pilot: self.pilots.pilot(),
             dry_run: self.dry_run,
             ..self.targets.request(name)?
         })
     }
 
     pub fn soak(&self) -> Span {
+        self.pilots.soak()
+    }
+}
+
+impl PilotArgs {
+    pub fn pilot(&self) -> Option<Pilot> {
+        self.pilot.map(|size| Pilot { size, pass_percent: self.pilot_pass })
+    }
+
+    pub fn soak(&self) -> Span {
         self.soak.map_or(Span::ZERO, Span::from)
     }
+}
+
+pub fn current_user() -> String {
+    user(|variable| env::var(variable).ok())
 }
 
 /// Who runs the command. Under sudo the login name is root's, so sudo's own record comes first.

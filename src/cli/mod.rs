@@ -20,6 +20,7 @@ mod manuals;
 mod network;
 mod night_report;
 mod nights;
+mod patch;
 mod peers;
 mod plan;
 mod push;
@@ -80,6 +81,7 @@ enum Command {
     Assign(assign::Args),
     Unassign(unassign::Args),
     Withdraw(withdraw::Args),
+    Patch(patch::Args),
     Jobs(jobs::Args),
     Status(status::Args),
     Cancel(cancel::Args),
@@ -103,6 +105,7 @@ enum Daemon {
     Coordinator(daemon::coordinator::Args),
     Peer(daemon::peer::Args),
     Lldp(daemon::lldp::Args),
+    OsInstall(daemon::os_install::Args),
 }
 
 impl Command {
@@ -118,6 +121,7 @@ impl Command {
             Self::Assign(args) => assign::run(args, context),
             Self::Unassign(args) => unassign::run(args, context),
             Self::Withdraw(args) => withdraw::run(args, context),
+            Self::Patch(args) => patch::run(args, context),
             Self::Jobs(args) => jobs::run(args, context),
             Self::Status(args) => status::run(args, context),
             Self::Cancel(args) => cancel::run(args, context),
@@ -136,6 +140,7 @@ impl Daemon {
             Self::Coordinator(args) => daemon::coordinator::run(args),
             Self::Peer(args) => daemon::peer::run(args),
             Self::Lldp(args) => daemon::lldp::run(args),
+            Self::OsInstall(args) => daemon::os_install::run(args),
         }
     }
 }

@@ -27,9 +27,12 @@ pub fn read(state_dir: &Path, typed: Option<&str>) -> Result<NightReport> {
         None => usage("no job has run yet; start one with `fdist push PATH`"),
     };
     let (date, period) = choose(&TimeZone::system(), typed, &jobs, now).ok_or_else(nothing)?;
-    let ledgers = Client::connect(state_dir)?.ledgers(|job| job.belongs_to(period))?;
-    NightReport::new(date.to_string(), period, &ledgers, &admin::tariff(state_dir)?)
-        .ok_or_else(nothing)
+    let mut client = Client::connect(state_dir)?;
+    let ledgers = client.ledgers(|job| job.belongs_to(period))?;
+    let night = NightReport::new(date.to_string(), period, &ledgers, &admin::tariff(state_dir)?);
+    let mut night = night.ok_or_else(nothing)?;
+    night.total = night.total.with_patch_runs(&client.patch_runs(&ledgers)?);
+    Ok(night)
 }
 
 fn parse(text: &str) -> Result<Date> {

@@ -97,16 +97,22 @@ pub fn exit_for(state: JobState) -> Exit {
 
 /// Makes Ctrl-C explain that the jobs go on, before it ends this program.
 pub fn explain_interrupt(jobs: Vec<JobId>) -> io::Result<()> {
+    let line = |job| {
+        format!(
+            "Job {job} goes on. Follow it with `fdist status {job}`; stop it with `fdist cancel {job}`."
+        )
+    };
+    on_interrupt(jobs.into_iter().map(line).collect())
+}
+
+/// Makes Ctrl-C print these lines, before it ends this program.
+pub fn on_interrupt(lines: Vec<String>) -> io::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
     let mut interrupts = runtime.block_on(async { signal(SignalKind::interrupt()) })?;
     thread::spawn(move || {
         runtime.block_on(interrupts.recv());
         admin::tell("");
-        for job in jobs {
-            admin::tell(&format!(
-                "Job {job} goes on. Follow it with `fdist status {job}`; stop it with `fdist cancel {job}`."
-            ));
-        }
+        lines.iter().for_each(|line| admin::tell(line));
         process::exit(INTERRUPTED)
     });
     Ok(())

@@ -2,12 +2,12 @@
 
 use std::{collections::BTreeMap, net::SocketAddr, path::PathBuf};
 
-use fdist_proto::{HostPort, PeerName, SleepMode, Span, Token};
+use fdist_proto::{HostPort, OsPolicy, PeerName, SleepMode, Span, Token};
 
 use crate::model::{
     admin::Tariff,
     network::DeclaredSwitch,
-    units::{DEFAULT_BLOCK_JOULES, DEFAULT_SLEEP_WATTS, DEFAULT_WATTS, Joules, Rate, Watts},
+    units::{Bytes, DEFAULT_BLOCK_JOULES, DEFAULT_SLEEP_WATTS, DEFAULT_WATTS, Joules, Rate, Watts},
 };
 
 pub const COORDINATOR_STATE_DIR: &str = "/var/lib/fdist-coordinator";
@@ -62,6 +62,10 @@ pub struct CoordinatorConfig {
     pub switches: Vec<DeclaredSwitch>,
     /// Whether a job may survey the network when it needs to.
     pub auto_survey: bool,
+    /// The files that list the sources for `fdist patch`. Without any, they are the machine's.
+    pub apt_sources: Vec<PathBuf>,
+    /// The most bytes of packages that stay in the cache.
+    pub apt_cache: Bytes,
     pub tariff: Tariff,
     pub host: HostConfig,
 }
@@ -88,6 +92,9 @@ pub struct PeerConfig {
     /// How often the published releases are checked for changes.
     pub verify_interval: Span,
     pub trusted_keys: Option<PathBuf>,
+    pub os_updates: OsPolicy,
+    /// The system whose packages the peer reports and upgrades. The path is absolute.
+    pub os_root: PathBuf,
     /// Whether a magic packet wakes the machine. If it is `None`, the network card is asked.
     pub wake_on_lan: Option<bool>,
     pub use_battery: bool,
@@ -137,6 +144,8 @@ impl CoordinatorConfig {
             site_rates: BTreeMap::new(),
             switches: Vec::new(),
             auto_survey: true,
+            apt_sources: Vec::new(),
+            apt_cache: Bytes(4 << 30),
             tariff: Tariff::default(),
             host: HostConfig::default(),
         }
@@ -159,6 +168,8 @@ impl PeerConfig {
             install_timeout: Span::seconds(30 * 60),
             verify_interval: Span::seconds(15 * 60),
             trusted_keys: None,
+            os_updates: OsPolicy::Off,
+            os_root: "/".into(),
             wake_on_lan: None,
             use_battery: false,
             check_in: None,

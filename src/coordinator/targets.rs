@@ -40,8 +40,9 @@ pub(super) fn resolve_job(cx: &mut Context, job: &mut Job, peers: &[PeerId]) {
         let has_later_decision = copy.withdrawn_after >= Some(id)
             || copy.pushes.iter().any(|later| *later > id && !catalog.was_stopped(*later))
             || catalog.assignments_for(peer).any(|assignment| assignment.job > id);
-        // A rollback has chosen its peers by what they held, so nobody joins it.
-        let may_join = record.spec.origin == Origin::Push && !has_later_decision;
+        // A rollback or a mirror has chosen its peers by what they held, so nobody joins it.
+        let may_join =
+            record.spec.origin == Origin::Push && !name.is_os_mirror() && !has_later_decision;
         let is_target = !peer.revoked && Target::any_covers(&push.targets, peer);
         match (members.contains_key(&peer.id), is_target) {
             (false, true) if may_join => joining.push(peer.id),

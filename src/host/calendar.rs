@@ -1,9 +1,13 @@
 //! Turns the daily hours of an assignment into moments, in the machine's time zone.
 
 use fdist_proto::{Moment, Window};
-use jiff::{SignedDuration, Timestamp, ToSpan, civil::Time, tz::TimeZone};
+use jiff::{
+    SignedDuration, Timestamp, ToSpan,
+    civil::{Date, Time},
+    tz::TimeZone,
+};
 
-use crate::model::releases::Hours;
+use crate::model::{patch::Weekly, releases::Hours};
 
 /// For how many nights a job goes on looking for its missing peers.
 pub const NIGHTS: usize = 60;
@@ -14,15 +18,48 @@ pub fn nights(hours: Hours, now: Moment) -> Vec<Window> {
     nights_in(&TimeZone::system(), hours, now)
 }
 
+/// The nights of a standing order that start after `after` and are not over, in Unix time and in
+/// order. Hours without an end give just one night, which counts as over when the next day's begins.
+pub fn weekly(weekly: Weekly, after: Moment, now: Moment) -> Vec<Window> {
+    weekly_in(&TimeZone::system(), weekly, after, now)
+}
+
+fn weekly_in(
+    zone: &TimeZone,
+    Weekly { days, at, until }: Weekly,
+    after: Moment,
+    now: Moment,
+) -> Vec<Window> {
+    let today = local_date(zone, now);
+    let night = |day: i64| {
+        let weekday = today.checked_add(day.days()).ok()?.weekday().to_monday_zero_offset();
+        let last = until.unwrap_or(at);
+        let (start, end) = (
+            moment(zone, today, day, at)?,
+            moment(zone, today, day + i64::from(last <= at), last)?,
+        );
+        let counts = days[weekday as usize] && start > after && end > start.max(now);
+        counts.then_some(Window { start, end: until.map_or(Moment(u64::MAX), |_| end) })
+    };
+    (-1..=NIGHTS as i64).filter_map(night).take(if until.is_some() { NIGHTS } else { 1 }).collect()
+}
+
+fn local_date(zone: &TimeZone, now: Moment) -> Date {
+    let unix = Timestamp::from_microsecond(now.0.try_into().unwrap_or(0)).unwrap_or_default();
+    zone.to_datetime(unix).date()
+}
+
+/// So many seconds after the midnight that is `day` days from `today`.
+fn moment(zone: &TimeZone, today: Date, day: i64, seconds: u32) -> Option<Moment> {
+    let time = Time::midnight().wrapping_add(SignedDuration::from_secs(seconds.into()));
+    let local = today.checked_add(day.days()).ok()?.to_datetime(time);
+    Some(Moment(zone.to_timestamp(local).ok()?.as_microsecond().try_into().ok()?))
+}
+
 fn nights_in(zone: &TimeZone, hours: Hours, now: Moment) -> Vec<Window> {
     let Hours::Nightly { at, until } = hours else { return Vec::new() };
-    let unix = Timestamp::from_microsecond(now.0.try_into().unwrap_or(0)).unwrap_or_default();
-    let today = zone.to_datetime(unix).date();
-    let moment = |day: i64, seconds: u32| {
-        let time = Time::midnight().wrapping_add(SignedDuration::from_secs(seconds.into()));
-        let local = today.checked_add(day.days()).ok()?.to_datetime(time);
-        Some(Moment(zone.to_timestamp(local).ok()?.as_microsecond().try_into().ok()?))
-    };
+    let today = local_date(zone, now);
+    let moment = |day, seconds| moment(zone, today, day, seconds);
     let Some(until) = until else {
         let start = (0..=1).filter_map(|day| moment(day, at)).find(|start| *start >= now);
         return vec![Window { start: start.unwrap_or(now), end: Moment(u64::MAX) }];
@@ -68,6 +105,25 @@ mod tests {
         assert_eq!(first_two(evening, 2, None), ["01-09 02:00 None"]);
         assert_eq!(first_two(night, 2, None), ["01-09 02:00 None"]);
         assert_eq!(nights(Hours::Any, Moment(0)), []);
+    }
+
+    #[test]
+    fn a_standing_order_has_the_nights_that_start_on_its_days() {
+        let zone = TimeZone::UTC;
+        let at = |text: &str| {
+            Moment(zone.to_timestamp(text.parse().unwrap()).unwrap().as_microsecond() as u64)
+        };
+        let days = [true, false, false, true, false, false, false];
+        let starts = |until, after, now| {
+            let nights = weekly_in(&zone, Weekly { days, at: 23 * 3600, until }, after, at(now));
+            Vec::from_iter(nights.iter().take(2).map(|night| night.start))
+        };
+        let [monday, thursday, next] =
+            ["04", "07", "11"].map(|day| at(&format!("2027-01-{day} 23:00")));
+        assert_eq!(starts(Some(5 * 3600), Moment(0), "2027-01-05 04:00"), [monday, thursday]);
+        assert_eq!(starts(Some(5 * 3600), Moment(0), "2027-01-05 06:00"), [thursday, next]);
+        assert_eq!(starts(Some(5 * 3600), monday, "2027-01-05 04:00"), [thursday, next]);
+        assert_eq!(starts(None, monday, "2027-01-04 12:00"), [thursday]);
     }
 
     #[test]

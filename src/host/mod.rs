@@ -14,6 +14,7 @@ mod logind;
 pub mod memory;
 mod meter;
 pub mod network;
+pub mod reboot;
 pub mod service;
 mod sleep;
 pub mod switches;

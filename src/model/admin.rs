@@ -14,6 +14,7 @@ use super::{
     copy::has_failed,
     job::{JobState, Ledger, Member, MemberState, Origin, Pilot},
     map::NetworkView,
+    patch::{PatchPreview, PatchRequest, PatchStatusView, Run, StandingOrder},
     releases::{AssignmentView, Hours, ReleaseNumber, ReleaseView, ReleasesView},
     roster::{FleetRow, InviteView, Overrides, PeerView},
     schedule::Scheme,
@@ -86,6 +87,8 @@ pub enum AdminRequest {
     PushChanges(Push, PushOptions),
     /// As [`Self::Commit`], with a signature of the release's digest as well.
     CommitSigned { signature: String, digest_signature: String },
+    /// Each of these names its own answer.
+    Patch(PatchRequest),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -118,6 +121,15 @@ pub enum AdminReply {
     Network(NetworkView),
     /// The hashes of the pieces that the stream may leave out.
     ReadyForChanges(Vec<Hash>),
+    PatchRun(Box<Run>),
+    PatchPreview(PatchPreview),
+    PatchStatus(PatchStatusView),
+    /// The standing order that was added, those that have ended, and the runs that were stopped.
+    PatchOrders {
+        added: Option<StandingOrder>,
+        ended: Vec<StandingOrder>,
+        runs: Vec<u64>,
+    },
     /// Any request can be refused. `usage` says that the request itself was wrong.
     Refused {
         message: String,
@@ -246,6 +258,20 @@ pub struct Tariff {
     pub price_per_kwh: Option<f64>,
     pub currency: Option<String>,
     pub co2_grams_per_kwh: Option<f64>,
+}
+
+impl AdminRequest {
+    /// The name under which the request would deliver a release.
+    pub fn pushed_name(&self) -> Option<&ReleaseName> {
+        match self {
+            Self::Push(push)
+            | Self::PushWith(push, _)
+            | Self::PushChanges(push, _)
+            | Self::Rollback { push, .. }
+            | Self::Assign { push, .. } => Some(&push.name),
+            _ => None,
+        }
+    }
 }
 
 impl From<&Ledger> for JobSummary {

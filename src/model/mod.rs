@@ -11,6 +11,8 @@ pub mod fleet;
 pub mod job;
 pub mod map;
 pub mod network;
+pub mod os;
+pub mod patch;
 pub mod releases;
 pub mod roster;
 pub mod schedule;

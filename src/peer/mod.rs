@@ -19,8 +19,8 @@ mod tests;
 use std::collections::{BTreeMap, VecDeque};
 
 use fdist_proto::{
-    CoordinatorMessage, FromPeer, JobId, Moment, Order, PeerMessage, Span, SurveyOrder, ToPeer,
-    Window,
+    CoordinatorMessage, FromPeer, JobId, Moment, Order, PeerMessage, Release, Span, SurveyOrder,
+    ToPeer, Window,
 };
 
 use self::{
@@ -158,6 +158,17 @@ impl Peer {
 
     pub fn poll_action(&mut self) -> Option<Action> {
         self.out.actions.pop_front()
+    }
+
+    /// The release that the job has been told to publish.
+    pub fn release_of(&self, job: JobId) -> Option<&Release> {
+        self.jobs.get(&job)?.entry().delivery.as_ref().map(|(release, _)| release)
+    }
+
+    /// When the job's hours end, if they do. Its instructions let a transfer run for `patience` longer.
+    pub fn window_end(&self, job: JobId) -> Option<Moment> {
+        let instructions = self.jobs.get(&job)?.instructions()?;
+        Some(Moment(instructions.until?.0.saturating_sub(instructions.patience.0)))
     }
 
     /// When [`Event::Tick`] is due. `None` if only the outside world can cause anything.

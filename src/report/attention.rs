@@ -16,7 +16,7 @@ use super::{
 };
 use crate::model::{
     copy::{altered_paths, has_failed},
-    job::{FaultKind, JobState, Ledger, Member, MemberState},
+    job::{FaultKind, JobRecord, JobState, Ledger, Member, MemberState},
 };
 
 const AT_FAULT: &str = "Caused a fault";
@@ -95,7 +95,7 @@ pub fn concerns(ledger: &Ledger, bounds: &JobBounds) -> Vec<Concern> {
 
     let mut groups = BTreeMap::<Diagnosis, (Vec<String>, Option<String>)>::new();
     for &(&id, member) in &members {
-        let install = failed_install(member, ledger.job.state);
+        let install = failed_install(member, &ledger.job);
         let output = install.as_ref().and(member.host.account.install.as_ref());
         let output = output.map(|it| it.output.clone()).filter(|text| !text.trim().is_empty());
         let diagnosis = undelivered(member, ledger.job.state)
@@ -163,18 +163,23 @@ fn undelivered(member: &Member, job: JobState) -> Option<Diagnosis> {
     Some(Diagnosis { tone, title, cause: cause.to_owned(), next_step: next_step.to_owned() })
 }
 
-fn failed_install(member: &Member, job: JobState) -> Option<Diagnosis> {
+fn failed_install(member: &Member, job: &JobRecord) -> Option<Diagnosis> {
     let status = member.host.account.install.as_ref()?.status;
     let mut next_step = words::RETRY_INSTALL.to_owned();
     // A second install may be of a release that the whole fleet holds, which a rollback would undo.
-    if job == JobState::Halted && !member.reinstall {
+    if job.state == JobState::Halted && !member.reinstall {
         next_step +=
             "; or `fdist rollback` returns the pilots to an earlier release, if they had one";
     }
-    has_failed(status).then(|| Diagnosis {
+    let mut cause = format!("the on-delivery program {}", words::install_status(status));
+    if job.spec.release.name.is_os_mirror() {
+        cause = "the operating system was not updated from this mirror".into();
+        next_step = "`fdist patch status` shows whether a later one has mended that".into();
+    }
+    has_failed(status).then_some(Diagnosis {
         tone: Tone::Bad,
         title: "Install failed",
-        cause: format!("the on-delivery program {}", words::install_status(status)),
+        cause,
         next_step,
     })
 }

@@ -7,9 +7,9 @@ use csv::{QuoteStyle, WriterBuilder};
 use super::{PeerReport, Report, terminal::plain};
 use crate::model::copy::altered_paths;
 
-type Column = (&'static str, fn(&PeerReport) -> String);
+pub(super) type Column<Row> = (&'static str, fn(&Row) -> String);
 
-const COLUMNS: [Column; 21] = [
+const COLUMNS: [Column<PeerReport>; 21] = [
     ("name", |it| text(&it.name)),
     ("state", |it| text(it.state.shown().1)),
     ("awake_seconds", |it| number(it.usage.awake_seconds.0)),
@@ -36,12 +36,20 @@ const COLUMNS: [Column; 21] = [
 ];
 
 pub fn write(out: &mut dyn Write, report: &Report) -> io::Result<()> {
-    writeln!(out, "{}", COLUMNS.map(|(heading, _)| heading).join(","))?;
+    write_table(out, &COLUMNS, &report.peers)
+}
+
+pub(super) fn write_table<Row>(
+    out: &mut dyn Write,
+    columns: &[Column<Row>],
+    rows: &[Row],
+) -> io::Result<()> {
+    writeln!(out, "{}", Vec::from_iter(columns.iter().map(|(heading, _)| *heading)).join(","))?;
     // Quoting all text keeps it in one cell where a spreadsheet splits at semicolons.
     let mut table =
         WriterBuilder::new().quote_style(QuoteStyle::NonNumeric).from_writer(Vec::new());
-    for peer in &report.peers {
-        table.write_record(COLUMNS.map(|(_, cell)| cell(peer)))?;
+    for row in rows {
+        table.write_record(columns.iter().map(|(_, cell)| cell(row)))?;
     }
     out.write_all(&table.into_inner().map_err(|error| error.into_error())?)
 }
@@ -54,7 +62,7 @@ fn number(value: f64) -> String {
     format!("{value:.3}")
 }
 
-fn text(text: &str) -> String {
+pub(super) fn text(text: &str) -> String {
     let text = plain(text);
     if text.trim_start().starts_with(['=', '+', '-', '@']) { format!("'{text}") } else { text }
 }

@@ -57,6 +57,7 @@ fn consequence(feature: Feature) -> Option<&'static str> {
              release at each update",
         ),
         Feature::CopyReport => Some("an altered copy on such a peer is replaced whole"),
+        Feature::OsUpdates => Some("`fdist patch` leaves such a peer out"),
         // The compiler cannot check this match against another crate's list, so a test does.
         _ => None,
     }

@@ -14,6 +14,7 @@ use super::{
     network::{NetworkMap, Outline},
     night::NightReport,
     overview::Overview,
+    patch::PatchStatus,
     releases::{self, NameLine, ReleaseList},
     summary::EnergyFigure,
     timeline::Timeline,
@@ -35,6 +36,7 @@ const MOST_ASSIGNMENTS: usize = 50;
 const MOST_GROUPS: usize = 30;
 const MOST_SWITCHES: usize = 60;
 const MOST_HOSTS: usize = 6;
+const MOST_PACKAGES: usize = 300;
 const MOST_SURVEYS: usize = 12;
 /// A baseline can be thousands of times the job's own energy, so its bar is cut off at this
 /// multiple.
@@ -63,10 +65,18 @@ fn report_page(report: &Report, night: Option<&NightReport>) -> askama::Result<S
 }
 
 pub fn overview(overview: &Overview) -> askama::Result<String> {
-    let Overview { roll, jobs, releases, network, unsaved } = overview;
+    let Overview { roll, jobs, releases, patching, network, unsaved } = overview;
     let outline = Outline::whole(&network.switches, MOST_SWITCHES);
-    OverviewPage { roll, jobs, list: releases, network, outline, unsaved: unsaved.as_deref() }
-        .render()
+    OverviewPage {
+        roll,
+        jobs,
+        list: releases,
+        patching,
+        network,
+        outline,
+        unsaved: unsaved.as_deref(),
+    }
+    .render()
 }
 
 /// Renders the page of one of the list's names.
@@ -93,6 +103,7 @@ struct OverviewPage<'a> {
     roll: &'a PeerList,
     jobs: &'a [JobLine],
     list: &'a ReleaseList,
+    patching: &'a PatchStatus,
     network: &'a NetworkMap,
     outline: Outline<'a>,
     unsaved: Option<&'a str>,

@@ -1,5 +1,5 @@
-//! Prometheus metrics. Every label's values are fixed here, so neither the size of the fleet nor
-//! anybody's choice of name adds a series.
+//! Prometheus metrics. In [`encode`] every label's values are fixed, so neither the size of the fleet
+//! nor anybody's choice of name adds a series. Those of [`encode_machines`] are scraped separately.
 
 use std::{fmt, sync::atomic::AtomicU64};
 
@@ -14,6 +14,7 @@ use super::{
     fleet::{PeerLine, PeerList},
     jobs::JobLine,
     overview::Overview,
+    patch::{MachineLine, PatchStatus, Standing},
     releases::ReleaseList,
     words,
 };
@@ -43,13 +44,34 @@ pub fn encode(overview: &Overview, last: Option<&Report>) -> Result<String, fmt:
     gauges.one("database_unwritable", "1 while the coordinator cannot save its changes", unsaved);
     gauges.of_fleet(&overview.roll);
     gauges.of_releases(&overview.releases);
+    gauges.of_patching(&overview.patching);
     gauges.of_jobs(&overview.jobs);
     if let Some(report) = last {
         gauges.of_last_job(report);
     }
-    let mut out = String::new();
-    text::encode(&mut out, &gauges.0)?;
-    Ok(out)
+    gauges.encode()
+}
+
+/// Encodes how each machine's operating system stands. A figure that is not known has no series.
+pub fn encode_machines(status: &PatchStatus) -> Result<String, fmt::Error> {
+    let mut gauges = Gauges(Registry::with_prefix("fdist_machine"));
+    let mut add = |name, help, figure: fn(&MachineLine) -> Option<f64>| {
+        let values = status.reporting().filter_map(|it| Some((&*it.name, figure(it)?)));
+        gauges.by("peer", name, help, values);
+    };
+    add("pending_security_updates", "Including those that it holds back", |it| {
+        Some(it.pending_security? as f64)
+    });
+    add("days_behind", "The age of the oldest of those", |it| Some(it.days_behind? as f64));
+    add("reboot_needed", "1 if it needs a reboot", |it| Some(it.reboot_needed?.into()));
+    add("last_install_succeeded", "1 if its last install succeeded", |it| {
+        Some(it.last_result.as_ref()?.fault.is_none().into())
+    });
+    add("last_install_timestamp_seconds", "When that was reported", |it| {
+        Some(it.last_result.as_ref()?.at.0.0 as f64 / 1e6)
+    });
+    add("knowledge_age_seconds", "The age of its figures", |it| Some(it.age_seconds? as f64));
+    gauges.encode()
 }
 
 struct Gauges(Registry);
@@ -76,6 +98,27 @@ impl Gauges {
         self.one("kept_releases", "Releases whose files the coordinator has", kept as f64);
         self.one("assignments", "Assignments, one for each name and target", assignments as f64);
         self.by("state", "release_copies", "Peers by state, summed over all names", states);
+    }
+
+    fn of_patching(&mut self, status: &PatchStatus) {
+        let states = Standing::ALL.map(|it| (it.shown().1, status.count(it) as f64));
+        let pending: usize = status.reporting().filter_map(|it| it.pending_security).sum();
+        let days = status.reporting().filter_map(|it| it.days_behind).max().unwrap_or(0);
+        let age = status.reporting().filter_map(|it| it.age_seconds).max().unwrap_or(0);
+        self.by("state", "patch_machines", "Peers by how their operating system stands", states);
+        for (name, help, value) in [
+            ("patch_pending_security_updates", "Summed over all machines", pending as f64),
+            ("patch_days_behind", "Those of the machine that is furthest behind", days as f64),
+            ("patch_reboots_needed", "Machines that need a reboot", status.reboots() as f64),
+            ("patch_knowledge_age_seconds", "The age of the oldest machine's figures", age as f64),
+            (
+                "patch_upstream_errors",
+                "Sources that could not be fetched",
+                status.errors.len() as f64,
+            ),
+        ] {
+            self.one(name, help, value);
+        }
     }
 
     fn of_jobs(&mut self, jobs: &[JobLine]) {
@@ -129,22 +172,27 @@ impl Gauges {
         );
     }
 
+    fn encode(&self) -> Result<String, fmt::Error> {
+        let mut out = String::new();
+        text::encode(&mut out, &self.0).map(|()| out)
+    }
+
     fn one(&mut self, name: &str, help: &str, value: f64) {
         let gauge = Gauge::default();
         gauge.set(value);
         self.0.register(name, help, gauge);
     }
 
-    fn by(
+    fn by<'a>(
         &mut self,
         label: &'static str,
         name: &str,
         help: &str,
-        values: impl IntoIterator<Item = (&'static str, f64)>,
+        values: impl IntoIterator<Item = (&'a str, f64)>,
     ) {
-        let family = Family::<[(&str, &str); 1], Gauge>::default();
+        let family = Family::<[(&str, String); 1], Gauge>::default();
         for (key, value) in values {
-            family.get_or_create(&[(label, key)]).set(value);
+            family.get_or_create(&[(label, key.to_owned())]).set(value);
         }
         self.0.register(name, help, family);
     }

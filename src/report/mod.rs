@@ -23,6 +23,7 @@ pub mod invites;
 pub mod jobs;
 pub mod network;
 pub mod overview;
+pub mod patch;
 pub mod releases;
 pub mod rollback;
 mod setbacks;
@@ -55,6 +56,7 @@ use serde::Serialize;
 use crate::model::{
     admin::{JobSummary, Tariff},
     job::{FaultKind, JobState, Ledger, Origin},
+    patch::Run,
     releases::ReleaseNumber,
     schedule::Scheme,
     units::{Bytes, Joules, Seconds},
@@ -63,6 +65,7 @@ use attention::Concern;
 use company::Company;
 use energy::{Baselines, Energy};
 use network::{CongestionReport, SurveyReport, Tree};
+use patch::RunReport;
 use peer::{Counts, PeerReport};
 use usage::{HostUsage, JobBounds};
 use verify::Verification;
@@ -111,6 +114,9 @@ pub struct Report {
     pub rounds: Vec<RoundReport>,
     /// The jobs with which its peers have shared a wake. The figures are then this job's share.
     pub shares_wakes_with: Vec<JobId>,
+    /// The runs of `fdist patch` that it belongs to.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub patch_runs: Vec<RunReport>,
     pub coordinator: HostUsage,
     /// The job's peers, sorted by name.
     pub peers: Vec<PeerReport>,
@@ -200,9 +206,14 @@ impl Report {
             switches,
             rounds: rounds(ledger),
             shares_wakes_with: company.partners.into_iter().collect(),
+            patch_runs: Vec::new(),
             coordinator,
             peers,
         }
+    }
+
+    pub fn with_patch_runs(self, runs: &[Run]) -> Self {
+        Self { patch_runs: runs.iter().map(RunReport::from).collect(), ..self }
     }
 }
 

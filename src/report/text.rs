@@ -80,6 +80,10 @@ fn write_figures(out: &mut dyn Write, report: &Report, style: Style) -> io::Resu
         network::write_copies(out, &report.switches, style)?;
         write_peers(out, report, style)?;
     }
+    for run in &report.patch_runs {
+        writeln!(out)?;
+        run.write(out, style)?;
+    }
     Ok(())
 }
 

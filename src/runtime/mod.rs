@@ -21,7 +21,10 @@ use tokio::time::{Interval, MissedTickBehavior};
 
 pub use self::{
     error::RunError,
-    peer::identity::{IDENTITY_FILE, Identity},
+    peer::{
+        identity::{IDENTITY_FILE, Identity},
+        os_updates::SOCKET as OS_INSTALLER_SOCKET,
+    },
 };
 use crate::{
     config::{CoordinatorConfig, PeerConfig},

@@ -11,9 +11,14 @@ use super::{
     settings,
 };
 use crate::{
+    apt,
     cli::exit::{Exit, usage},
     config::{COORDINATOR_STATE_DIR, CoordinatorConfig, switches},
-    model::{admin::Tariff, network::DeclaredSwitch, units::Rate},
+    model::{
+        admin::Tariff,
+        network::DeclaredSwitch,
+        units::{Bytes, Rate},
+    },
     runtime::{Stop, run_coordinator},
 };
 
@@ -68,6 +73,13 @@ pub struct Args {
     /// Ended jobs to keep the reports of [default: 1000]
     #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..))]
     keep_jobs: Option<u64>,
+    /// Where `fdist patch` fetches from, in either of apt's formats; repeatable [default: this
+    /// machine's sources]
+    #[arg(long, value_name = "FILE")]
+    apt_sources: Vec<PathBuf>,
+    /// How much of the fetched packages to keep [default: 4GiB]
+    #[arg(long, value_name = "SIZE")]
+    apt_cache: Option<Bytes>,
     /// The price of a kilowatt-hour, for reports
     #[arg(long, value_name = "PRICE", value_parser = amount)]
     price_per_kwh: Option<f64>,
@@ -96,7 +108,9 @@ pub fn run(mut args: Args) -> anyhow::Result<Exit> {
         args = settings::merge(&file, settings::flags())?;
     }
     log::start(args.log_level);
-    super::conclude(run_coordinator(args.resolve()?, Stop::Signal))
+    let config = args.resolve()?;
+    apt::check_sources(&config.apt_sources).map_err(usage)?;
+    super::conclude(run_coordinator(config, Stop::Signal))
 }
 
 impl Args {
@@ -125,6 +139,8 @@ impl Args {
             keep_jobs: self.keep_jobs.unwrap_or(default.keep_jobs),
             site_rates: self.site_rate.into_iter().collect(),
             switches,
+            apt_sources: self.apt_sources,
+            apt_cache: self.apt_cache.unwrap_or(default.apt_cache),
             auto_survey: self.survey == Survey::Auto,
             tariff: Tariff {
                 price_per_kwh: self.price_per_kwh,

@@ -4,6 +4,7 @@ pub mod coordinator;
 mod host;
 pub mod lldp;
 mod log;
+pub mod os_install;
 pub mod peer;
 mod settings;
 #[cfg(test)]

@@ -6,7 +6,7 @@ use std::{
 };
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use fdist_proto::{HostPort, PeerName, SleepMode, Span};
+use fdist_proto::{HostPort, OsPolicy, PeerName, SleepMode, Span};
 use jiff::civil::Time;
 
 use super::{
@@ -81,6 +81,13 @@ pub struct Args {
     /// Accept only releases signed by one of the OpenSSH public keys in this file
     #[arg(long, value_name = "FILE")]
     trusted_keys: Option<PathBuf>,
+    /// What `fdist patch` may do: see the packages, or also install security updates, or all
+    /// [default: off]
+    #[arg(long, value_name = "LEVEL", value_parser = os_policy())]
+    os_updates: Option<OsPolicy>,
+    /// The system whose packages that is about, such as a chroot [default: /]
+    #[arg(long, value_name = "DIR", value_parser = os_root)]
+    os_root: Option<PathBuf>,
     /// How much to log
     #[arg(long, value_name = "LEVEL", value_enum, default_value_t)]
     log_level: Level,
@@ -132,12 +139,27 @@ impl Args {
             install_timeout: self.install_timeout.unwrap_or(default.install_timeout),
             verify_interval: self.verify_interval.unwrap_or(default.verify_interval),
             trusted_keys: self.trusted_keys,
+            os_updates: self.os_updates.unwrap_or(default.os_updates),
+            os_root: self.os_root.unwrap_or(default.os_root),
             wake_on_lan: self.wake_on_lan,
             use_battery: self.use_battery.unwrap_or(default.use_battery),
             check_in: self.check_in,
             host: self.host.resolve()?,
         })
     }
+}
+
+pub(super) fn os_policy() -> impl TypedValueParser<Value = OsPolicy> {
+    PossibleValuesParser::new(["off", "report", "security", "all"])
+        .try_map(|level| serde_json::from_value(level.into()))
+}
+
+/// The path goes into apt's configuration, which has no way to quote these characters.
+pub(super) fn os_root(text: &str) -> Result<PathBuf, &'static str> {
+    let path = std::fs::canonicalize(text).or_else(|_| std::path::absolute(text)).ok();
+    let is_plain =
+        |path: &PathBuf| path.to_str().is_some_and(|it| !it.contains(['"', ',', '\n', ' ']));
+    path.filter(is_plain).ok_or("expected a folder whose path has no space, comma or quote")
 }
 
 fn sleep_mode() -> impl TypedValueParser<Value = SleepMode> {

@@ -2,6 +2,7 @@
 
 mod delivery;
 mod link;
+mod os_updates;
 mod power;
 
 use std::{
@@ -88,6 +89,7 @@ async fn examine(config: &PeerConfig, coordinator_dir: &Path) -> Vec<NamedCheck>
         ("clock", delivery::clock()),
         ("disk space", delivery::disk_space(&[&config.state_dir, &config.dest])),
         ("set aside", delivery::set_aside(&config.dest)),
+        ("os updates", os_updates::check(config)),
         ("link", link::link(route.as_ref())),
         ("switch", link::switch(route.as_ref(), [&config.state_dir, coordinator_dir])),
         ("coordinator", coordinator),

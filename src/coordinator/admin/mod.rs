@@ -2,6 +2,7 @@
 
 mod assignments;
 mod network;
+mod patches;
 mod peers;
 mod pushes;
 mod rollback;

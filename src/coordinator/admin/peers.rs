@@ -23,7 +23,7 @@ impl Coordinator {
             let copies = || cx.copies.of_peer(record.id);
             let held =
                 copies().filter_map(|(name, copy)| Some((name.clone(), copy.intact()?.hash)));
-            let failed = copies().filter(|(_, copy)| copy.install_failed());
+            let failed = copies().filter(|(name, it)| it.install_failed() && !name.is_os_mirror());
             let releases = if with_releases { held.collect() } else { BTreeMap::new() };
             PeerView {
                 record: PeerRecord { releases, ..record.clone() },

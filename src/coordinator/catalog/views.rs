@@ -25,7 +25,9 @@ pub fn releases(
     roster: &Roster,
     only: Option<&ReleaseName>,
 ) -> ReleasesView {
-    let asked = names.all().filter(|record| only.is_none_or(|name| record.name == *name));
+    // A mirror says nothing of how a machine stands, which `fdist patch status` shows.
+    let is_asked = |name: &ReleaseName| only.map_or(!name.is_os_mirror(), |only| name == only);
+    let asked = names.all().filter(|record| is_asked(&record.name));
     let mut tallies: Vec<_> = asked.map(Tally::new).collect();
     // Peers are the outer loop, because one peer's copies lie close together in memory.
     for (index, peer) in (0..).zip(roster.records()) {

@@ -1,9 +1,12 @@
 //! Reading the ledgers of several jobs, for reports that book each wake once.
 
+use fdist_proto::Span;
+
 use super::{Client, Error};
 use crate::model::{
     admin::{AdminReply, AdminRequest, JobSummary},
     job::Ledger,
+    patch::{PatchRequest, Run, RunChoice},
 };
 
 impl Client {
@@ -19,6 +22,28 @@ impl Client {
             }
         }
         Ok(ledgers)
+    }
+
+    /// The runs of `fdist patch` that have started any of these jobs, as far as they are kept.
+    pub fn patch_runs<'a>(
+        &mut self,
+        ledgers: impl IntoIterator<Item = &'a Ledger>,
+    ) -> Result<Vec<Run>, Error> {
+        let mut runs = Vec::<Run>::new();
+        for job in ledgers.into_iter().map(|ledger| &ledger.job) {
+            if !job.spec.release.name.is_os_mirror()
+                || runs.iter().any(|it| it.jobs.contains_key(&job.id))
+            {
+                continue;
+            }
+            let request = PatchRequest::Run { run: RunChoice::OfJob(job.id), wait: Span::ZERO };
+            match self.ask(&AdminRequest::Patch(request)) {
+                Ok(AdminReply::PatchRun(run)) => runs.push(*run),
+                Ok(_) | Err(Error::Refused { usage: true, .. }) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(runs)
     }
 
     /// The ledgers of the jobs with which this one may have shared a wake.

@@ -32,7 +32,10 @@ use self::{
     error::Side,
     line::{read_line, write_line},
 };
-use crate::model::admin::{AdminReply, AdminRequest};
+use crate::model::{
+    admin::{AdminReply, AdminRequest},
+    patch::PatchRequest,
+};
 
 const SOCKET_NAME: &str = "admin.sock";
 /// This allows an import of 100,000 peers.
@@ -85,6 +88,8 @@ impl Client {
             | AdminRequest::Rollback { .. }
             | AdminRequest::Assign { .. }
             | AdminRequest::Withdraw { .. } => None,
+            AdminRequest::Patch(PatchRequest::Preview { .. }) => None,
+            AdminRequest::Patch(_) => Some(2 * PATIENCE),
             _ => Some(PATIENCE),
         })
     }

@@ -65,11 +65,21 @@ impl Job {
     /// Carries on after a restart. A published payload is no longer served: its spool may be gone.
     pub fn restore(now: Moment, id: JobId, mut entry: Entry, out: &mut Outbox) -> Self {
         let running = |install: &&mut Install| install.status == InstallStatus::Running;
-        if let Some(install) = entry.account.install.as_mut().filter(running) {
+        // The update of the operating system goes on without the daemon.
+        let mirror =
+            entry.delivery.as_ref().map(|(it, _)| it.name.clone()).filter(|it| it.is_os_mirror());
+        let resumed = mirror.filter(|_| entry.account.install.as_mut().filter(running).is_some());
+        if let Some(install) =
+            entry.account.install.as_mut().filter(|it| running(it) && resumed.is_none())
+        {
             install.status = InstallStatus::Lost;
             entry.serial += 1;
         }
         let mut job = Self::with(now, id, entry);
+        if let Some(name) = resumed {
+            job.stage = Stage::Installing;
+            out.push(Action::Install { job: id, name });
+        }
         if job.entry.account.outcome.is_none() {
             job.open(out);
             job.apply_instructions(now, out);
@@ -247,7 +257,7 @@ impl Job {
         }
     }
 
-    fn instructions(&self) -> Option<&Instructions> {
+    pub fn instructions(&self) -> Option<&Instructions> {
         match &self.entry.orders {
             Orders::Instructed(instructions) => Some(instructions),
             _ => None,

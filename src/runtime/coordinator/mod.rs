@@ -12,7 +12,7 @@ mod startup;
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use fdist_proto::{Hash, JobId, Moment, PeerId, Refusal, ToPeer};
+use fdist_proto::{Feature, Framed, Hash, JobId, Moment, PeerId, Refusal, ToPeer};
 use tokio::sync::{mpsc, oneshot};
 use tracing::{debug, info, warn};
 
@@ -93,6 +93,7 @@ pub async fn run(config: CoordinatorConfig, mut stop: Stopped) -> Result<(), Run
         http::start(address, state.path()).await?;
     }
     let accept_thread = daemon.admin_server.open(admin::Listener::bind(state.path())?)?;
+    daemon.admin_server.start_patching()?;
     info!(
         address = %endpoint.local_address(),
         state = ?state.path(),
@@ -125,6 +126,7 @@ pub async fn run(config: CoordinatorConfig, mut stop: Stopped) -> Result<(), Run
     service::stopping();
     drop(incoming);
     accept_thread.stop();
+    daemon.admin_server.patches.stop();
     daemon.db_writer.finish(daemon.coordinator.take_changes()).await;
     endpoint.close().await;
     Ok(())
@@ -137,6 +139,16 @@ impl Daemon {
 
     fn take(&mut self, input: Input) {
         match input {
+            Input::Event(Event::Message { stream, peer, message })
+                if message.feature() == Some(Feature::OsUpdates) =>
+            {
+                let (patches, now) = (&self.admin_server.patches, self.admin_server.clock.wall());
+                if self.coordinator.speaks_for(stream, peer)
+                    && let Some(query) = patches.receive(now, peer, message)
+                {
+                    self.coordinator.query_os(peer, query);
+                }
+            }
             Input::Event(event) => {
                 if let Event::Closed { stream, .. } = event {
                     self.control.close(stream);

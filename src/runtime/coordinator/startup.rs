@@ -6,7 +6,10 @@ use fdist_proto::{Hash, SleepMode};
 use tokio::sync::{Mutex, mpsc};
 
 use super::{
-    Input, admin_server::AdminServer, calendar::LocalCalendar, load::load,
+    Input,
+    admin_server::{AdminServer, Patches},
+    calendar::LocalCalendar,
+    load::load,
     payload_builder::PayloadBuilder,
 };
 use crate::{
@@ -87,6 +90,7 @@ pub fn start(config: CoordinatorConfig, inputs: mpsc::Sender<Input>) -> Result<S
         prune_lock: Default::default(),
         prune_is_due: Default::default(),
         payload_builder: PayloadBuilder::new(release_store),
+        patches: Arc::new(Patches::open(&state, &config)?),
         db: Arc::new(Mutex::new(db)),
         authority: Arc::new(authority),
         ended_jobs: Default::default(),

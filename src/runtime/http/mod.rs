@@ -65,6 +65,12 @@ pub async fn start(address: SocketAddr, state_dir: &Path) -> Result<(), BindErro
             "/metrics",
             get(|State(site): State<Site>| site.answer(metrics::CONTENT_TYPE, pages::metrics)),
         )
+        .route(
+            "/metrics/machines",
+            get(|State(site): State<Site>| {
+                site.answer(metrics::CONTENT_TYPE, pages::machine_metrics)
+            }),
+        )
         .route("/healthz", get(|State(site): State<Site>| site.answer(TEXT, pages::health)))
         .route(
             "/live.js",

@@ -6,11 +6,12 @@ use crate::{
     model::{
         admin::{AdminReply, AdminRequest},
         job::Ledger,
+        patch::PatchRequest,
     },
     net::admin::{self, Client},
     report::{
         Report, fleet::PeerList, html, jobs::JobLine, metrics, network::NetworkMap,
-        overview::Overview, releases::ReleaseList, terminal::plain,
+        overview::Overview, patch::PatchStatus, releases::ReleaseList, terminal::plain,
     },
 };
 
@@ -62,6 +63,10 @@ pub fn metrics(client: &mut Client) -> Page {
     Ok(metrics::encode(&overview, last.as_ref())?)
 }
 
+pub fn machine_metrics(client: &mut Client) -> Page {
+    Ok(metrics::encode_machines(&patching(client)?)?)
+}
+
 /// Healthy means that the coordinator's own loop answers. A full disk is no reason to restart it,
 /// which would lose what it has not stored.
 pub fn health(client: &mut Client) -> Page {
@@ -81,6 +86,7 @@ fn gather(client: &mut Client) -> Result<Overview, PageError> {
         roll: PeerList::new(peers.into_iter().filter(|it| !it.record.revoked)),
         jobs: jobs.into_iter().map(JobLine::from).collect(),
         releases: releases(client, None)?,
+        patching: patching(client)?,
         network: NetworkMap::default(),
         unsaved: unsaved(client)?,
     })
@@ -108,6 +114,13 @@ fn releases(client: &mut Client, name: Option<ReleaseName>) -> Result<ReleaseLis
     }
 }
 
+fn patching(client: &mut Client) -> Result<PatchStatus, PageError> {
+    match client.ask(&AdminRequest::Patch(PatchRequest::Status { wait: false }))? {
+        AdminReply::PatchStatus(view) => Ok(PatchStatus::new(view)),
+        _ => Err(PageError::Unexpected),
+    }
+}
+
 fn unsaved(client: &mut Client) -> Result<Option<String>, PageError> {
     match client.ask(&AdminRequest::Health)? {
         AdminReply::Health { unsaved } => Ok(unsaved),
@@ -118,8 +131,11 @@ fn unsaved(client: &mut Client) -> Result<Option<String>, PageError> {
 fn report(client: &mut Client, job: JobId) -> Result<Report, PageError> {
     let ledger = ledger(client, job)?;
     let others = client.ledgers_beside(&ledger)?;
+    let runs = client.patch_runs([&*ledger])?;
     match client.ask(&AdminRequest::Tariff)? {
-        AdminReply::Tariff(tariff) => Ok(Report::among(&ledger, &others, &tariff)),
+        AdminReply::Tariff(tariff) => {
+            Ok(Report::among(&ledger, &others, &tariff).with_patch_runs(&runs))
+        }
         _ => Err(PageError::Unexpected),
     }
 }

@@ -16,7 +16,8 @@ use tokio::sync::oneshot;
 use tracing::{debug, error, info, warn};
 
 use super::{
-    Daemon, Input, control::Outgoing, disk::disk_failure, streaming_unpack::StreamingUnpack,
+    Daemon, Input, control::Outgoing, disk::disk_failure, os_updates::Delivery,
+    streaming_unpack::StreamingUnpack,
 };
 use crate::{
     host::{Meter, Sysfs, hook, network, service},
@@ -64,6 +65,7 @@ impl Daemon {
                 self.uploader.apply(action, |request| self.spools.get(&request.job).cloned())
             }
             Action::Publish { job, release, payload } => self.publish(job, release, payload),
+            Action::Install { job, name } if name.is_os_mirror() => self.update_system(job, name),
             Action::Install { job, name } => self.install(job, name),
             Action::Withdraw(name) => self.withdraw(name),
             Action::Probe(order) => {
@@ -80,6 +82,7 @@ impl Daemon {
             Action::Forget(job) => {
                 self.close_spool(job);
                 self.meters.remove(&job);
+                self.mirror_deadlines.remove(&job);
                 tokio::spawn(self.disk.clone().remove_spool(job));
             }
             Action::Save(journal) => self.journal_writer.save(journal),
@@ -122,6 +125,9 @@ impl Daemon {
 
     fn publish(&mut self, job: JobId, release: Release, payload: Payload) {
         let Some(spool) = self.spools.get(&job).cloned() else { return };
+        if release.name.is_os_mirror() {
+            self.mirror_deadlines.insert(job, self.peer.window_end(job));
+        }
         let (disk, streaming_unpack) = (self.disk.clone(), self.take_unpack(job));
         self.spawn(async move {
             let name = release.name.clone();
@@ -233,6 +239,23 @@ impl Daemon {
             let install = hook::run(&program, &path, limit.into()).await;
             disk.clone().record_install(name, install.status).await;
             info!(%job, status = ?install.status, "the on-delivery program has ended");
+            Input::Job(job, JobEvent::Installed(Some(install)))
+        });
+    }
+
+    /// Has apt install from the mirror. If an earlier process of the daemon has published that, this
+    /// only waits for the result.
+    fn update_system(&mut self, job: JobId, name: ReleaseName) {
+        let Some(hash) = self.peer.release_of(job).map(|release| release.hash) else { return };
+        let (deadline, control) = (self.mirror_deadlines.remove(&job), self.control.clone());
+        let flushed = self.journal_writer.flushed();
+        self.spawn(async move {
+            let (mirror, _guard) = control.disk.lock_for_install(&name).await;
+            flushed.await;
+            let time_left = deadline.flatten().map(|end| end - control.clock.now());
+            let delivery = Delivery { job, hash, time_left, resume: deadline.is_none() };
+            let install = control.os_updates.clone().install(mirror, delivery).await;
+            control.disk.clone().record_install(name, install.status).await;
             Input::Job(job, JobEvent::Installed(Some(install)))
         });
     }

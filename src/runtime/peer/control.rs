@@ -19,6 +19,7 @@ use super::{
     disk::Disk,
     identity::{IDENTITY_FILE, Identity},
     list_feed::ListFeed,
+    os_updates::{OsFeed, OsUpdates},
 };
 use crate::{
     config::PeerConfig,
@@ -42,6 +43,7 @@ const BACKLOG: usize = 256;
 pub struct ControlClient {
     pub config: Arc<PeerConfig>,
     pub disk: Disk,
+    pub os_updates: Arc<OsUpdates>,
     pub state: StateDir,
     pub identity: Identity,
     pub endpoint: Endpoint,
@@ -209,6 +211,7 @@ impl ControlClient {
         // It is asked anew after each message, which is when it notices a shorter round trip.
         let mut attachments =
             AttachmentFeed::new(connection.clone(), features.clone(), &self.switches);
+        let mut system = OsFeed::new(self.os_updates.clone(), features.clone());
         // Queued messages go on while the list is read, so a slow disk delays no heartbeat.
         let mut lists = ListFeed::new(self.disk.clone(), features);
         let mut has_greeted = false;
@@ -218,6 +221,13 @@ impl ControlClient {
                 // This comes first, so that the coordinator has it before any answer to a roll call.
                 attachment = attachments.next(), if has_greeted => {
                     writer.send(&PeerMessage::Attachment(attachment)).await?;
+                    continue;
+                }
+                // The result of an update must precede the account after which the machine sleeps.
+                news = system.next(), if has_greeted => {
+                    for message in &news {
+                        writer.send(message).await?;
+                    }
                     continue;
                 }
                 next = outgoing.recv() => next,

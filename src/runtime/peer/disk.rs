@@ -3,8 +3,8 @@
 use std::{collections::BTreeSet, path::PathBuf, sync::Arc, time::SystemTime};
 
 use fdist_proto::{
-    CopyReport, Failure, FailureKind, Hash, InstallStatus, JobId, Payload, Release, ReleaseList,
-    ReleaseName, SetAside,
+    CopyReport, Failure, FailureKind, Hash, InstallStatus, JobId, Payload, Release, ReleaseKind,
+    ReleaseList, ReleaseName, SetAside,
 };
 use tokio::sync::{Mutex, MutexGuard, OwnedMutexGuard, watch};
 use tracing::{info, warn};
@@ -41,6 +41,8 @@ pub struct LockedList {
 pub struct Disk {
     destination: Destination,
     keys: Option<Arc<TrustedKeys>>,
+    /// Whether the peer installs updates of its operating system.
+    takes_mirrors: bool,
     spools: PathBuf,
     /// Held while a spool is opened or removed, so that this happens in the order of the calls.
     spool_lock: Arc<Mutex<()>>,
@@ -82,6 +84,7 @@ impl Disk {
         Ok(Self {
             destination,
             keys,
+            takes_mirrors: config.os_updates.installs(),
             spools,
             spool_lock,
             install_lock,
@@ -234,7 +237,7 @@ impl Disk {
         };
         let _no_install = self.install_lock.clone().lock_owned().await;
         let published = self.clone().change_records(move |disk| {
-            disk.keys.as_ref().map_or(Ok(()), |keys| keys.check(&release))?;
+            disk.check_trusted(&release)?;
             let (built, _unpack_lock) = built.unzip();
             if built.is_none() {
                 spool.sync().map_err(disk_failure)?;
@@ -280,8 +283,20 @@ impl Disk {
 
     /// Fails if the release is not signed by a trusted key, or could not be written here.
     fn check_acceptable(&self, release: &Release) -> Result<(), Failure> {
-        self.keys.as_ref().map_or(Ok(()), |keys| keys.check(release))?;
+        self.check_trusted(release)?;
         self.destination.check_writable()
+    }
+
+    /// A mirror needs no key of `trusted-keys`, because it goes only to apt, which checks the
+    /// distribution's signature.
+    fn check_trusted(&self, release: &Release) -> Result<(), Failure> {
+        if !release.name.is_os_mirror() {
+            return self.keys.as_ref().map_or(Ok(()), |keys| keys.check(release));
+        }
+        let refusal =
+            "it takes no mirror of the distribution; set os-updates to security or all there";
+        let is_taken = self.takes_mirrors && release.kind == ReleaseKind::Folder;
+        is_taken.then_some(()).ok_or_else(|| Failure::new(FailureKind::Untrusted, refusal))
     }
 }
 

@@ -6,6 +6,7 @@ mod control;
 mod disk;
 pub mod identity;
 mod list_feed;
+pub mod os_updates;
 mod streaming_unpack;
 mod verifier;
 
@@ -24,6 +25,7 @@ use tracing::{info, warn};
 use self::{
     control::{ControlClient, ControlEvent, Outgoing},
     disk::{Disk, JOURNAL_FILE, JournalWriter},
+    os_updates::OsUpdates,
     streaming_unpack::StreamingUnpack,
     verifier::Verifier,
 };
@@ -62,6 +64,8 @@ struct Daemon {
     packs: BTreeMap<JobId, (Release, Option<Hash>)>,
     /// The release that is being unpacked as it arrives, for the job that last fetched a pack.
     streaming_unpack: Option<(JobId, StreamingUnpack)>,
+    /// The end of the window of each job whose mirror this process has published.
+    mirror_deadlines: BTreeMap<JobId, Option<Moment>>,
     meters: BTreeMap<JobId, Meter>,
     /// The running fetches. Dropping a sender aborts its fetch.
     fetches: BTreeMap<u64, oneshot::Sender<()>>,
@@ -112,7 +116,7 @@ pub async fn run(config: PeerConfig, mut stop: Stopped) -> Result<(), RunError> 
     let (sleeper, mut power) = Sleeper::start(sleep_settings(&config), clock.clone())?;
     let (inputs, mut incoming) = mpsc::channel(INPUT_BACKLOG);
     let (mut timer, mut watchdog) = (Timer::new(clock.clone())?, Watchdog::new());
-    let (instance, max_rate) = (random(), config.host.max_rate);
+    let (instance, max_rate, config) = (random(), config.host.max_rate, Arc::new(config));
     info!(address = %endpoint.local_address(), dest = ?config.dest, "peer started");
     let mut daemon = Daemon {
         peer: Peer::new(clock.now(), journal, instance),
@@ -124,6 +128,7 @@ pub async fn run(config: PeerConfig, mut stop: Stopped) -> Result<(), RunError> 
         spools: BTreeMap::new(),
         packs: BTreeMap::new(),
         streaming_unpack: None,
+        mirror_deadlines: BTreeMap::new(),
         meters: BTreeMap::new(),
         fetches: BTreeMap::new(),
         download_throttle: Throttle::new(max_rate),
@@ -133,7 +138,8 @@ pub async fn run(config: PeerConfig, mut stop: Stopped) -> Result<(), RunError> 
         resumed: None,
         enrolled_name: None,
         control: Arc::new(ControlClient {
-            config: Arc::new(config),
+            os_updates: OsUpdates::start(config.clone(), state.clone(), is_new).await?,
+            config,
             switches: Switches::follow(state.path(), endpoint.local_address()),
             disk,
             state,
@@ -233,6 +239,9 @@ impl Daemon {
                 self.handle(Event::Connected(hello));
             }
             ControlEvent::Message(CoordinatorMessage::Name(name)) => self.compare_name(name),
+            ControlEvent::Message(CoordinatorMessage::OsQuery(it)) => {
+                self.control.os_updates.query(it)
+            }
             ControlEvent::Message(message) => self.handle_with_progress(Event::Message(message)),
             ControlEvent::Ended => {
                 self.control_task = None;

@@ -1,6 +1,7 @@
 //! Answers the administrator. Each connection has a thread, which may block: on the client, on the
 //! disk, and on the loop that owns the state machine.
 
+mod patching;
 mod push;
 mod take_back;
 
@@ -16,10 +17,11 @@ use std::{
     time::{Duration, Instant},
 };
 
-use fdist_proto::{HostPort, JobId, Moment, PeerId, Span};
+use fdist_proto::{HostPort, JobId, Moment, PeerId, ReleaseName, Span};
 use tokio::sync::{mpsc, oneshot};
 use tracing::{debug, warn};
 
+pub use self::patching::Patches;
 use super::{Input, db_writer::SharedDb, payload_builder::PayloadBuilder};
 use crate::{
     config::CoordinatorConfig,
@@ -43,6 +45,7 @@ pub struct AdminServer {
     pub clock: Clock,
     pub db: SharedDb,
     pub payload_builder: PayloadBuilder,
+    pub patches: Arc<Patches>,
     pub inputs: mpsc::Sender<Input>,
     /// Held from reading which releases are kept until the others are deleted.
     pub prune_lock: Mutex<()>,
@@ -94,6 +97,7 @@ impl AdminServer {
     pub fn job_ended(&self) {
         *self.ended_jobs.0.lock().unwrap_or_else(PoisonError::into_inner) += 1;
         self.ended_jobs.1.notify_all();
+        self.patches.wake_worker();
     }
 
     /// Prunes in the background. Requests that come meanwhile share one more run.
@@ -108,6 +112,11 @@ impl AdminServer {
         let result = (|| {
             while let Some(request) = connection.read_request()? {
                 match request {
+                    request if request.pushed_name().is_some_and(ReleaseName::is_os_mirror) => {
+                        let refusal =
+                            "that name is for the mirrors of `fdist patch`; choose another";
+                        connection.reply(&RequestError::usage(refusal).into())?;
+                    }
                     AdminRequest::Push(push) if push.rollback => {
                         self.rollback_for_version_1(&push, &mut connection)?;
                     }
@@ -196,6 +205,7 @@ impl AdminServer {
             }
             AdminRequest::Network => AdminReply::Network(self.call(|it, _| it.network())?),
             AdminRequest::Survey => AdminReply::Network(self.change(Coordinator::survey)?),
+            AdminRequest::Patch(request) => self.patcher().answer(request)?,
             AdminRequest::Health => {
                 let (reply, answer) = oneshot::channel();
                 AdminReply::Health { unsaved: self.wait_for(Input::Health(reply), answer)? }

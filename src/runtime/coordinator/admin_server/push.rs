@@ -158,7 +158,7 @@ impl AdminServer {
     }
 
     /// The releases of this name that a push is most likely to share pieces with.
-    fn latest_kept(&self, name: &ReleaseName) -> Vec<Release> {
+    pub(super) fn latest_kept(&self, name: &ReleaseName) -> Vec<Release> {
         let kept = self.call(|coordinator, _| coordinator.kept_releases()).unwrap_or_default();
         let kept = kept.into_iter().map(|(release, _)| release).filter(|it| it.name == *name);
         kept.rev().take(SHARING_RELEASES).collect()
