@@ -17,7 +17,16 @@ use std::{
 use rustix::process::{Resource, Rlimit, prlimit};
 use serde_json::Value;
 
-use crate::support::{Daemon, Fleet, http::get, list, row, text, trees::bytes_below, wait_until};
+use crate::support::{
+    Daemon, Fleet,
+    archive::{Deb, deb},
+    http::get,
+    list, row,
+    systems::{SECURITY, Site},
+    text,
+    trees::bytes_below,
+    wait_until,
+};
 
 const MEGABYTE: usize = 1_000_000;
 const SLOW: [&str; 2] = ["--max-rate", "8Mbit"];
@@ -201,6 +210,24 @@ fn a_coordinator_whose_disk_is_full_still_answers_and_a_withdrawal_makes_room() 
     fleet.restart_coordinator();
     fleet.await_standings("current:2");
     assert_eq!(list(&fleet.json(&["releases"])).len(), 1);
+}
+
+#[test]
+#[ignore = "mounts file systems, and needs apt, dpkg and gpg"]
+fn a_disk_that_fills_during_a_patch_leaves_dpkg_consistent() {
+    let mut site = Site::start(&[]);
+    let disk = Tmpfs::mount(site.fleet.path("root-pc"), "size=8m");
+    // The package does not declare its size, so the check before the install passes.
+    let large = Deb { conffile: Some("0".repeat(10 * MEGABYTE)), ..deb("tool 2") };
+    site.archive.publish(SECURITY, &[large]);
+    let system = site.add_plain_peer("pc");
+    let report = site.patch(&[], 4);
+    assert_eq!(row(&report, "pc")["fault"], "disk-full", "{report:#}");
+    assert_eq!(system.packages(), "tool=1");
+
+    disk.remount("size=32m");
+    site.patch(&[], 0);
+    assert_eq!(system.packages(), "tool=2");
 }
 
 #[test]

@@ -15,6 +15,7 @@ mod machines;
 mod network;
 mod nights;
 mod pages;
+mod patching;
 mod planning;
 mod probes;
 mod release_commands;

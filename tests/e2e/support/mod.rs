@@ -3,6 +3,7 @@
 //! Unless a test says otherwise, every daemon listens on a free loopback port, peers are `idle`
 //! with no switch time, and the coordinator is so patient that a busy test machine causes no fault.
 
+pub mod archive;
 mod browser;
 pub mod client;
 mod clock;
@@ -12,6 +13,7 @@ pub mod holdings;
 pub mod http;
 mod programs;
 mod stand_in;
+pub mod systems;
 pub mod trees;
 pub mod underway;
 mod unprivileged;
