@@ -30,6 +30,8 @@ pub enum Feature {
     /// The peer reports its operating system, and installs from a mirror. See
     /// [`OsState`](crate::OsState).
     OsUpdates,
+    /// The peer sends a [`PowerReport`](crate::PowerReport), takes wake tests and tells of reboots.
+    Power,
 }
 
 /// A set of features. From version 2 on, it is each side's first frame on a control stream.
@@ -50,6 +52,7 @@ impl Feature {
         Self::Attributes,
         Self::CopyReport,
         Self::OsUpdates,
+        Self::Power,
     ];
 
     /// The feature's name on the wire, in stored records and in reports.
@@ -64,6 +67,7 @@ impl Feature {
             Self::Attributes => "attributes",
             Self::CopyReport => "copy-report",
             Self::OsUpdates => "os-updates",
+            Self::Power => "power",
         }
     }
 }

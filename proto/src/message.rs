@@ -6,8 +6,9 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
     Attachment, CopyReport, EnrolReply, EnrolRequest, Feature, Features, FromPeer, OsInstall,
-    OsInventory, OsQuery, OsState, PeerName, ReleaseList, ReleaseName, Request, SetAsideList,
-    StatusTime, SurveyOrder, SurveyReply, ToPeer, Withdrawn,
+    OsInventory, OsQuery, OsState, PeerName, PowerReport, RebootReport, ReleaseList, ReleaseName,
+    Request, SetAsideList, StatusTime, SurveyOrder, SurveyReply, ToPeer, WakeAdvice, WakeTest,
+    Withdrawn,
     codec::{self, CodecError},
 };
 
@@ -28,6 +29,10 @@ const OS_STATE_KIND: u16 = 20;
 const OS_INVENTORY_KIND: u16 = 21;
 const OS_INSTALL_KIND: u16 = 22;
 const OS_QUERY_KIND: u16 = 23;
+const POWER_REPORT_KIND: u16 = 30;
+const REBOOT_REPORT_KIND: u16 = 31;
+const WAKE_ADVICE_KIND: u16 = 32;
+const WAKE_TEST_KIND: u16 = 33;
 
 /// A type whose values travel as frames.
 pub trait Framed: Sized {
@@ -72,6 +77,10 @@ pub enum PeerMessage {
     OsInventory(OsInventory),
     /// What an install from a mirror did. It precedes the account with the install's end.
     OsInstall(OsInstall),
+    /// The state of the machine's power. It follows the hello and each change, and precedes a goodbye.
+    Power(PowerReport),
+    /// How the reboot after a job's install stands.
+    Reboot(RebootReport),
 }
 
 /// What a coordinator sends to a peer.
@@ -88,6 +97,10 @@ pub enum CoordinatorMessage {
     Survey(SurveyOrder),
     /// Asks the peer for its [`OsState`].
     OsQuery(OsQuery),
+    /// What the coordinator knows about waking this peer.
+    WakeAdvice(WakeAdvice),
+    /// Tells the peer to suspend for a test.
+    WakeTest(WakeTest),
 }
 
 impl Features {
@@ -125,6 +138,8 @@ impl Framed for PeerMessage {
             Self::OsState(_) => OS_STATE_KIND,
             Self::OsInventory(_) => OS_INVENTORY_KIND,
             Self::OsInstall(_) => OS_INSTALL_KIND,
+            Self::Power(_) => POWER_REPORT_KIND,
+            Self::Reboot(_) => REBOOT_REPORT_KIND,
         }
     }
 
@@ -140,6 +155,7 @@ impl Framed for PeerMessage {
             Self::OsState(_) | Self::OsInventory(_) | Self::OsInstall(_) => {
                 Some(Feature::OsUpdates)
             }
+            Self::Power(_) | Self::Reboot(_) => Some(Feature::Power),
         }
     }
 
@@ -156,6 +172,8 @@ impl Framed for PeerMessage {
             Self::OsState(state) => codec::encode(state),
             Self::OsInventory(inventory) => codec::encode(inventory),
             Self::OsInstall(install) => codec::encode(install),
+            Self::Power(report) => codec::encode(report),
+            Self::Reboot(report) => codec::encode(report),
         }
     }
 
@@ -172,6 +190,8 @@ impl Framed for PeerMessage {
             OS_STATE_KIND => Self::OsState(codec::decode(bytes)?),
             OS_INVENTORY_KIND => Self::OsInventory(codec::decode(bytes)?),
             OS_INSTALL_KIND => Self::OsInstall(codec::decode(bytes)?),
+            POWER_REPORT_KIND => Self::Power(codec::decode(bytes)?),
+            REBOOT_REPORT_KIND => Self::Reboot(codec::decode(bytes)?),
             _ => return Ok(None),
         }))
     }
@@ -185,6 +205,8 @@ impl Framed for CoordinatorMessage {
             Self::Name(_) => NAME_KIND,
             Self::Survey(_) => SURVEY_ORDER_KIND,
             Self::OsQuery(_) => OS_QUERY_KIND,
+            Self::WakeAdvice(_) => WAKE_ADVICE_KIND,
+            Self::WakeTest(_) => WAKE_TEST_KIND,
         }
     }
 
@@ -195,6 +217,7 @@ impl Framed for CoordinatorMessage {
             Self::Name(_) => Some(Feature::PeerName),
             Self::Survey(_) => Some(Feature::Survey),
             Self::OsQuery(_) => Some(Feature::OsUpdates),
+            Self::WakeAdvice(_) | Self::WakeTest(_) => Some(Feature::Power),
         }
     }
 
@@ -205,6 +228,8 @@ impl Framed for CoordinatorMessage {
             Self::Name(name) => codec::encode(name),
             Self::Survey(order) => codec::encode(order),
             Self::OsQuery(query) => codec::encode(query),
+            Self::WakeAdvice(advice) => codec::encode(advice),
+            Self::WakeTest(test) => codec::encode(test),
         }
     }
 
@@ -215,6 +240,8 @@ impl Framed for CoordinatorMessage {
             NAME_KIND => Self::Name(codec::decode(bytes)?),
             SURVEY_ORDER_KIND => Self::Survey(codec::decode(bytes)?),
             OS_QUERY_KIND => Self::OsQuery(codec::decode(bytes)?),
+            WAKE_ADVICE_KIND => Self::WakeAdvice(codec::decode(bytes)?),
+            WAKE_TEST_KIND => Self::WakeTest(codec::decode(bytes)?),
             _ => return Ok(None),
         }))
     }

@@ -55,7 +55,7 @@ struct Terms {
     /// How many machines may use it [default: 1]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     uses: Option<u32>,
-    /// How long it stays valid [default: 24h]
+    /// How long it stays valid; one in a disk image needs longer [default: 24h]
     #[arg(long, value_name = "D", value_parser = lifetime)]
     ttl: Option<Duration>,
     /// A group that those machines join; may be repeated
@@ -106,7 +106,8 @@ fn create(Terms { uses, ttl, groups, replace }: Terms, context: &Context) -> any
         None => (count(uses as usize, "machine"), "On each"),
     };
     let expiry = DisplayTime(Clock::new().wall() + ttl.into());
-    admin::tell(&format!("Good for {machines} until {expiry}. {place}: fdistd peer --join TOKEN"));
+    admin::tell(&format!("Good for {machines} until {expiry}. {place}: sudo fdist join TOKEN"));
+    admin::tell("Without the package: fdistd peer --join TOKEN");
     admin::tell(&format!("To take it back: fdist invite revoke {id}"));
     Ok(())
 }

@@ -16,6 +16,7 @@ mod fleet;
 mod invite;
 mod job_args;
 mod jobs;
+mod join;
 mod manuals;
 mod network;
 mod night_report;
@@ -73,6 +74,7 @@ struct Fdist {
 enum Command {
     Demo(demo::Args),
     Invite(invite::Args),
+    Join(join::Args),
     Peers(peers::Args),
     Network(network::Args),
     Push(push::Args),
@@ -106,6 +108,8 @@ enum Daemon {
     Peer(daemon::peer::Args),
     Lldp(daemon::lldp::Args),
     OsInstall(daemon::os_install::Args),
+    Input(daemon::input::Args),
+    Supervise(daemon::supervise::Args),
 }
 
 impl Command {
@@ -113,6 +117,7 @@ impl Command {
         match self {
             Self::Demo(args) => demo::run(args, context),
             Self::Invite(args) => invite::run(args, context),
+            Self::Join(args) => join::run(args, context),
             Self::Peers(args) => peers::run(args, context),
             Self::Network(args) => network::run(args, context),
             Self::Push(args) => push::run(args, context),
@@ -141,6 +146,8 @@ impl Daemon {
             Self::Peer(args) => daemon::peer::run(args),
             Self::Lldp(args) => daemon::lldp::run(args),
             Self::OsInstall(args) => daemon::os_install::run(args),
+            Self::Input(args) => daemon::input::run(args),
+            Self::Supervise(args) => daemon::supervise::run(args),
         }
     }
 }

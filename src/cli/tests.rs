@@ -55,5 +55,5 @@ fn words(line: &str) -> Vec<&str> {
         _ => vec![piece],
     });
     let pieces = pieces.skip_while(|word| *word == "sudo");
-    pieces.take_while(|word| !word.starts_with(['>', '|', '#'])).collect()
+    pieces.take_while(|word| !word.starts_with(['<', '>', '|', '#'])).collect()
 }

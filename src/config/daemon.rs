@@ -12,6 +12,7 @@ use crate::model::{
 
 pub const COORDINATOR_STATE_DIR: &str = "/var/lib/fdist-coordinator";
 pub const PEER_STATE_DIR: &str = "/var/lib/fdist";
+pub const PACKAGED_PEER_CONFIG: &str = "/etc/fdist/peer.toml";
 
 /// The coordinator's UDP port, unless `listen` says otherwise.
 pub const COORDINATOR_PORT: u16 = 7460;
@@ -100,6 +101,10 @@ pub struct PeerConfig {
     pub use_battery: bool,
     /// The local time of day at which the machine wakes to ask for work.
     pub check_in: Option<jiff::civil::Time>,
+    /// Whether the machine reboots after an install that needs it.
+    pub reboots: bool,
+    /// Whether the machine boots with nobody at it. If it is `None`, its disks are looked at.
+    pub unattended_boot: Option<bool>,
     pub host: HostConfig,
 }
 
@@ -173,6 +178,8 @@ impl PeerConfig {
             wake_on_lan: None,
             use_battery: false,
             check_in: None,
+            reboots: false,
+            unattended_boot: None,
             host: HostConfig::default(),
         }
     }

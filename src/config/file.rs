@@ -6,7 +6,7 @@
 use std::{
     fmt,
     fs::File,
-    io::Read,
+    io::{self, Read},
     path::{Path, PathBuf},
 };
 
@@ -100,8 +100,13 @@ impl ConfigError {
 
 /// Reads a text file as UTF-8, or as UTF-16 if it starts with that byte-order mark.
 pub(super) fn read_text(path: &Path) -> Result<String, ConfigError> {
+    text_of(File::open(path), path)
+}
+
+/// The same for a source that is open already, and that errors call `path`.
+pub fn text_of(source: io::Result<impl Read>, path: &Path) -> Result<String, ConfigError> {
     let mut bytes = Vec::new();
-    File::open(path)
+    source
         .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
         .map_err(|cause| ConfigError::whole(path, format!("cannot read it: {cause}")))?;
     if bytes.len() as u64 > MAX_FILE_BYTES {

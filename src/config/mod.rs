@@ -7,5 +7,5 @@ pub mod switches;
 
 pub use self::{
     daemon::*,
-    file::{ConfigError, Setting, read_settings},
+    file::{ConfigError, Setting, read_settings, text_of},
 };

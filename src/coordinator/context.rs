@@ -49,7 +49,7 @@ impl Context {
             names,
             copies,
             bookings: Bookings::default(),
-            waker: Waker::default(),
+            waker: Waker::new(now),
             outbox: Outbox::default(),
             revision: now.0,
         }
@@ -77,6 +77,13 @@ impl Context {
     /// Sends one of the job's orders if the peer is connected, and says whether it is.
     pub fn order(&mut self, peer: PeerId, job: JobId, order: Order) -> bool {
         self.send(peer, ToPeer::Order { job, sent_at: self.now, order })
+    }
+
+    /// Tells the peer what is known about waking it, if it is connected.
+    pub fn advise(&mut self, peer: PeerId) {
+        if let Some(advice) = self.roster.get(peer).map(|it| self.waker.advice(self.now, it)) {
+            self.send(peer, CoordinatorMessage::WakeAdvice(advice));
+        }
     }
 
     /// Asks the peer to open a control stream, if any address of it is known.

@@ -39,11 +39,13 @@ pub(super) fn figures(cx: &Context, party: Party) -> Option<Host> {
     let overridden = party.peer().and_then(|peer| cx.roster.get(peer)?.overrides.watts);
     let watts = overridden.map_or(profile.watts, |watts| watts.0).clamp(0.1, MAX_WATTS);
     let switch_time = learned.wake_time.filter(|_| !profile.switch_time_declared);
+    let switch_time = switch_time.unwrap_or(profile.switch_time).min(MAX_SWITCH_TIME);
+    let boot_time = party.peer().and_then(|peer| cx.roster.get(peer)?.boot_time());
     let host = Host {
         watts: Watts(watts),
         sleep_watts: Watts(profile.sleep_watts.min(0.99 * watts)),
         block_joules: Joules(profile.block_joules),
-        switch_time: switch_time.unwrap_or(profile.switch_time).min(MAX_SWITCH_TIME).into(),
+        switch_time: boot_time.unwrap_or(switch_time).into(),
         upload: rate(profile.link_rate),
         download: rate(profile.download_rate.or(profile.link_rate)),
         site: 0,

@@ -20,6 +20,7 @@ mod jobs;
 mod map;
 mod measured;
 mod outbox;
+mod power;
 mod rates;
 mod reconcile;
 mod roster;
@@ -30,6 +31,7 @@ mod targets;
 #[cfg(test)]
 mod tests;
 mod wake;
+mod wake_tests;
 
 use std::{
     collections::BTreeMap,
@@ -40,8 +42,8 @@ use std::{
 
 use fdist_proto::{
     Account, Activity, CoordinatorMessage, Features, FromPeer, Hash, Hello, JobId, Moment, Order,
-    Party, PeerId, PeerMessage, Profile, SetAsideList, Span, StatusTime, SurveyReply, ToPeer,
-    Window, Withdrawn,
+    Party, PeerId, PeerMessage, Profile, RebootReport, SetAsideList, Span, StatusTime, SurveyReply,
+    ToPeer, Window, Withdrawn,
 };
 
 pub use self::{
@@ -61,6 +63,7 @@ use self::{
     reconcile::Reconciler,
     roster::Roster,
     scheduler::Scheduler,
+    wake_tests::WakeTests,
 };
 use crate::model::{job::LateReport, network::DeclaredSwitch, releases::Hours, units::Rate};
 
@@ -98,6 +101,7 @@ pub struct Coordinator {
     reconciler: Reconciler,
     /// The survey that the administrator has asked for, while it runs.
     survey: Option<FullSurvey>,
+    wake_tests: WakeTests,
     /// The changes that belong neither to the context nor to one of the jobs.
     pending: Changes,
 }
@@ -117,8 +121,10 @@ impl Coordinator {
         for name in context.names.all().map(|record| record.name.clone()).collect::<Vec<_>>() {
             jobs.apply_retention(&mut context, &name);
         }
-        let (reconciler, (scheduler, pending)) = (Reconciler::new(), Default::default());
-        let mut coordinator = Self { context, jobs, scheduler, reconciler, survey: None, pending };
+        let (reconciler, (scheduler, wake_tests, pending)) =
+            (Reconciler::new(), Default::default());
+        let mut coordinator =
+            Self { context, jobs, scheduler, reconciler, survey: None, wake_tests, pending };
         coordinator.advance();
         coordinator
     }
@@ -144,7 +150,20 @@ impl Coordinator {
                 }
                 PeerMessage::CopyReport(report) => cx.copies.reported(&cx.names, peer, report),
                 PeerMessage::Withdrawn(withdrawn) => self.handle_withdrawn(peer, withdrawn),
-                PeerMessage::SetAside(list) => self.handle_set_aside(peer, list),
+                PeerMessage::SetAside(SetAsideList { job, mut items }) => {
+                    clamp::set_aside(&mut items);
+                    self.take_report(job, peer, LateReport::SetAside(items));
+                }
+                PeerMessage::Reboot(RebootReport { job, reboot }) => {
+                    self.take_report(job, peer, LateReport::Reboot(now, reboot));
+                }
+                PeerMessage::Power(report) => {
+                    if let Some((job, it)) =
+                        power::handle_report(cx, &mut self.wake_tests, peer, report)
+                    {
+                        self.take_report(job, peer, LateReport::LeftOn(it));
+                    }
+                }
                 PeerMessage::StatusTime(StatusTime { job, sent_at }) => {
                     // Nothing follows from it until the round's next check.
                     return self.scheduler.handle_status_time(cx, job, peer, sent_at);
@@ -180,6 +199,7 @@ impl Coordinator {
             self.scheduler.deadline(),
             self.reconciler.deadline(),
             self.context.waker.deadline(),
+            self.wake_tests.deadline(),
             self.survey.as_ref().and_then(FullSurvey::deadline),
         ];
         deadlines.into_iter().flatten().min()
@@ -200,6 +220,7 @@ impl Coordinator {
     pub fn take_changes(&mut self) -> Changes {
         let mut changes = std::mem::take(&mut self.pending);
         changes.peers = self.context.roster.take_changed();
+        self.context.waker.changes_taken();
         let Context { roster, measured, .. } = &mut self.context;
         if roster.take_server_changed() || measured.has_changes() {
             changes.network = roster.learned(Party::Coordinator).map(|it| measured.take_record(it));
@@ -215,11 +236,13 @@ impl Coordinator {
     pub fn stored(&mut self) {
         self.jobs.forget_stored(&self.context);
         self.reconciler.set_can_store(&mut self.context, true);
+        self.context.waker.changes_stored(self.context.now);
     }
 
     /// The changes that were taken could not be stored. The caller keeps them, and tries again.
     pub fn not_stored(&mut self) {
         self.reconciler.set_can_store(&mut self.context, false);
+        self.context.waker.changes_stored(self.context.now);
     }
 
     fn handle_hello(
@@ -247,6 +270,7 @@ impl Coordinator {
         if let Some(name) = cx.roster.get(peer).map(|record| record.name.clone()) {
             cx.send(peer, CoordinatorMessage::Name(name));
         }
+        cx.advise(peer);
         self.reconciler.greet(cx, peer);
         self.scheduler.handle_hello(cx, &mut self.jobs, peer, &reconnection);
         let jobs = self.jobs.greet(cx, peer);
@@ -264,7 +288,6 @@ impl Coordinator {
             FromPeer::Profile(profile) => cx.roster.set_profile(peer, *profile),
             FromPeer::Goodbye { farewell, back_in } => {
                 cx.roster.left(cx.now, peer, farewell, back_in);
-                cx.waker.left(peer);
                 cx.outbox.push(Action::Close(stream));
                 self.scheduler.handle_goodbye(cx, &mut self.jobs, peer);
             }
@@ -313,15 +336,13 @@ impl Coordinator {
         }
     }
 
-    fn handle_set_aside(
-        &mut self,
-        peer: PeerId,
-        SetAsideList { job: id, mut items }: SetAsideList,
-    ) {
-        clamp::set_aside(&mut items);
-        match self.jobs.get_mut(id) {
-            Some(job) => job.handle_set_aside(peer, items),
-            None => self.pending.late_reports.push((id, peer, LateReport::SetAside(items))),
+    /// Enters in a job's ledger what has no consequence for the job's course.
+    fn take_report(&mut self, id: JobId, peer: PeerId, report: LateReport) {
+        match self.jobs.get_mut(id).map(|job| job.members.ledger.member_mut(peer)) {
+            Some(member) => {
+                member.into_iter().for_each(|member| member.take_report(report.clone()))
+            }
+            None => self.pending.late_reports.push((id, peer, report)),
         }
     }
 
@@ -369,6 +390,7 @@ impl Coordinator {
         {
             self.jobs.advance(cx);
         }
-        cx.waker.tick(cx.now, &cx.roster, &mut cx.outbox);
+        self.wake_tests.advance(cx);
+        cx.waker.tick(cx.now, &mut cx.roster, &mut cx.outbox);
     }
 }

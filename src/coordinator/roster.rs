@@ -6,7 +6,8 @@ use std::{
 };
 
 use fdist_proto::{
-    Attachment, Farewell, Feature, Features, Hello, Moment, Party, PeerId, Profile, Span,
+    Attachment, Farewell, Feature, Features, Hello, Moment, Party, PeerId, PowerState, Profile,
+    Span,
 };
 
 use super::{clamp, io::StreamId};
@@ -41,12 +42,13 @@ pub(super) struct Reconnection {
 pub(super) enum Rejection {
     #[error(
         "this peer was revoked or is not enrolled; get a token with `fdist invite` and run \
-         `fdistd peer --rejoin --join TOKEN`"
+         `sudo fdist join --rejoin TOKEN`, or without the package `fdistd peer --rejoin --join TOKEN`"
     )]
     NotEnrolled,
     #[error(
         "another machine uses this peer's identity, as after cloning a disk; get a token with \
-         `fdist invite` and run `fdistd peer --rejoin --join TOKEN --name NEW-NAME` here"
+         `fdist invite` and run `sudo fdist join --rejoin --name NEW-NAME TOKEN` here, or without the \
+         package `fdistd peer --rejoin --join TOKEN --name NEW-NAME`"
     )]
     Cloned,
 }
@@ -220,6 +222,10 @@ impl Roster {
         self.edit(id, |record| {
             record.version = Some(version);
             record.attachment.take_if(|_| !features.contains(Feature::Attachment));
+            record.power.state = PowerState::On;
+            if !features.contains(Feature::Power) {
+                (record.power.needs_passphrase, record.power.left_on) = (false, None);
+            }
             record.features = Some(features);
             record.address = Some(address);
             record.last_seen = Some(now);
@@ -250,6 +256,8 @@ impl Roster {
     /// The peer has said goodbye, and means to be back after `back_in`.
     pub fn left(&mut self, now: Moment, id: PeerId, farewell: Farewell, back_in: Option<Span>) {
         self.disconnected(now, id);
+        // No packet so far explains its next return.
+        self.edit(id, |record| record.power.packets.clear());
         if let (Farewell::Silent, Some(peer)) = (farewell, self.peers.get_mut(&id)) {
             peer.presence = Presence::Silent { until: now + back_in.unwrap_or_default() };
         }

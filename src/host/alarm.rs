@@ -56,6 +56,12 @@ impl Alarm {
         Ok(())
     }
 
+    /// Another handle on the first timer, by which a test reads it.
+    #[cfg(test)]
+    pub(super) fn timer(&self) -> OwnedFd {
+        self.first.try_clone().unwrap()
+    }
+
     /// When the alarm fired, if the alarm can have caused a resume at `now`.
     pub(super) fn fired_at(&self, now: Moment) -> Option<Moment> {
         let first = self.at?;

@@ -5,7 +5,7 @@
 
 use std::{cmp::Reverse, fs, path::Path};
 
-use fdist_proto::Medium;
+use fdist_proto::{Mac, Medium};
 
 use super::{Sysfs, sysfs::attribute, wifi};
 
@@ -111,6 +111,16 @@ impl Link {
             }
             Kind::Tunnel => Medium::Tunnel,
         }
+    }
+
+    /// The wired card beneath this link at which a magic packet would arrive, and its own address.
+    /// A bridge has another address, and so has a bond.
+    pub fn waking_card(&self, sysfs: &Sysfs) -> Option<(String, Mac)> {
+        let is_card = |name: &&String| own_kind(&sysfs.interface(name)) == Some(Kind::WiredCard);
+        let cards = self.interfaces.iter().filter(|_| self.kind == Kind::WiredCard).filter(is_card);
+        let name = cards.min_by_key(|name| !sysfs.may_wake(name))?;
+        let address = |path| attribute(&sysfs.interface(name), path)?.parse().ok();
+        Some((name.clone(), address("bonding_slave/perm_hwaddr").or_else(|| address("address"))?))
     }
 
     /// Sorts real cards before everything else, and faster cards before slower ones.

@@ -1,10 +1,13 @@
-//! A client of systemd-logind. It finds out who uses the machine and who forbids sleep, and it
-//! suspends the machine.
+//! A client of systemd-logind. It finds out who is logged in and who forbids sleep, and it
+//! suspends, switches off and reboots the machine.
 
-use std::{fmt, time::Duration};
+use std::time::Duration;
 
+use fdist_proto::PowerState;
 use futures_util::{StreamExt, stream::BoxStream};
 use zbus::{Connection, OwnedFd, OwnedObjectPath, connection, proxy, proxy::CacheProperties};
+
+use crate::power::{Down, Session, SessionKind};
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(5);
 /// Makes logind honour other programs' locks even when the caller is root.
@@ -13,24 +16,46 @@ const CHECK_INHIBITORS: u64 = 1;
 #[derive(Clone, Debug)]
 pub struct Logind(ManagerProxy<'static>);
 
-/// A reason to leave the machine on.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Obstacle {
-    Person { user: String },
-    Inhibitor { who: String, why: String },
+/// Another program's lock, which forbids sleep or a shutdown.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{who:?} inhibits {what} ({why:?})")]
+pub struct Inhibitor {
+    what: &'static str,
+    who: String,
+    why: String,
 }
 
-/// Whether this process may suspend the machine.
+/// Whether this process may suspend the machine, hibernate it or switch it off.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Permission {
     Granted,
-    /// polkit refuses, or `suspend.target` is masked.
+    /// polkit refuses, or the unit's target is masked.
     Refused,
     Unsupported,
+    /// While a lock is held, logind answers only whether this process may override it.
+    Unknown,
+}
+
+/// The locks that the peer takes.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Lock {
+    /// Keeps the machine from sleeping.
+    Block,
+    /// Delays any suspend by a few seconds.
+    Delay,
+    /// Keeps a closed lid from suspending the machine, which `Block` does not.
+    Lid,
 }
 
 /// An inhibitor lock, held until it is dropped.
 pub type InhibitorLock = OwnedFd;
+
+/// What systemd is doing to the whole machine.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum SystemJob {
+    PowerOff,
+    Reboot,
+}
 
 impl Logind {
     pub async fn system() -> zbus::Result<Self> {
@@ -49,79 +74,142 @@ impl Logind {
         Ok(logind)
     }
 
-    pub async fn permission(&self) -> zbus::Result<Permission> {
-        Ok(match self.0.can_suspend().await?.as_str() {
+    pub async fn permission(&self, down: Down) -> zbus::Result<Permission> {
+        let answer = match down {
+            Down::Suspend => self.0.can_suspend().await?,
+            Down::Hibernate => self.0.can_hibernate().await?,
+            Down::PowerOff => self.0.can_power_off().await?,
+        };
+        Ok(match answer.as_str() {
             "yes" => Permission::Granted,
             "na" => Permission::Unsupported,
-            // While a lock is held, logind answers whether we may override it. We never do, so that
-            // answer is no refusal.
-            _ if !self.blockers().await?.is_empty() => Permission::Granted,
+            // A masked target gives this answer whether or not a lock is held.
+            "no" => Permission::Refused,
+            _ if !self.blockers(inhibited_by(down)).await?.is_empty() => Permission::Unknown,
             _ => Permission::Refused,
         })
     }
 
-    pub async fn obstacle(&self) -> zbus::Result<Option<Obstacle>> {
-        for (_id, _uid, user, _seat, path) in self.0.list_sessions().await? {
-            if self.is_in_use(path).await? {
-                return Ok(Some(Obstacle::Person { user }));
-            }
-        }
-        let mut blockers = self.blockers().await?.into_iter();
+    /// Another program that forbids this. What forbids switching off also forbids a reboot.
+    pub async fn inhibitor(&self, down: Down) -> zbus::Result<Option<Inhibitor>> {
+        let what = inhibited_by(down);
+        let mut blockers = self.blockers(what).await?.into_iter();
         let other = blockers.find(|&(.., pid)| pid != std::process::id());
-        Ok(other.map(|(_what, who, why, ..)| Obstacle::Inhibitor { who, why }))
+        Ok(other.map(|(_what, who, why, ..)| Inhibitor { what, who, why }))
     }
 
-    /// Keeps the machine from sleeping.
-    pub(super) async fn block(&self) -> zbus::Result<InhibitorLock> {
-        self.0.inhibit("sleep", "fdist", "Delivering an update", "block").await
+    /// The sessions of people, and the screens at which they log in.
+    pub async fn sessions(&self) -> zbus::Result<Vec<Session>> {
+        let mut sessions = Vec::new();
+        for (_id, _uid, user, seat, path) in self.0.list_sessions().await? {
+            let kind = self.session_kind(path, !seat.is_empty()).await?;
+            sessions.extend(kind.map(|kind| Session { user, kind }));
+        }
+        Ok(sessions)
     }
 
-    /// Delays any suspend by a few seconds.
-    pub(super) async fn delay(&self) -> zbus::Result<InhibitorLock> {
-        self.0.inhibit("sleep", "fdist", "Setting the wake-up alarm", "delay").await
+    pub(super) async fn lock(&self, lock: Lock) -> zbus::Result<InhibitorLock> {
+        let (what, why, mode) = match lock {
+            Lock::Block => ("sleep", "Delivering an update", "block"),
+            Lock::Delay => ("sleep", "Setting the wake-up alarm", "delay"),
+            Lock::Lid => ("handle-lid-switch", "Delivering an update", "block"),
+        };
+        self.0.inhibit(what, "fdist", why, mode).await
     }
 
-    /// Asks logind to suspend the machine. Success means only that the request is queued.
-    pub(super) async fn suspend(&self) -> zbus::Result<()> {
-        self.0.suspend_with_flags(CHECK_INHIBITORS).await
+    /// Success means only that the request is queued.
+    pub(super) async fn go_down(&self, down: Down) -> zbus::Result<()> {
+        match down {
+            Down::Suspend => self.0.suspend_with_flags(CHECK_INHIBITORS).await,
+            Down::Hibernate => self.0.hibernate_with_flags(CHECK_INHIBITORS).await,
+            Down::PowerOff => self.0.power_off_with_flags(CHECK_INHIBITORS).await,
+        }
     }
 
-    /// A stream that gives `true` before each attempt to suspend, and `false` after it, whether or
+    pub(super) async fn reboot(&self) -> zbus::Result<()> {
+        self.0.reboot_with_flags(CHECK_INHIBITORS).await
+    }
+
+    /// A stream that gives `true` before each attempt to sleep, and `false` after it, whether or
     /// not it worked.
     pub(super) async fn sleep_signals(&self) -> zbus::Result<BoxStream<'static, bool>> {
         let signals = self.0.receive_prepare_for_sleep().await?;
         Ok(signals.filter_map(|signal| async move { Some(signal.args().ok()?.start) }).boxed())
     }
 
-    async fn blockers(&self) -> zbus::Result<Vec<InhibitorRow>> {
+    /// The state in which the sleep that has just been announced leaves the machine.
+    pub(super) async fn state_of_sleep(&self) -> zbus::Result<PowerState> {
+        if self.0.can_hibernate().await? == "na" {
+            return Ok(PowerState::Suspended);
+        }
+        // logind names the last action that a program asked for, but not one of its own.
+        let own_actions = [
+            self.0.handle_lid_switch().await?,
+            self.0.handle_lid_switch_external_power().await?,
+            self.0.handle_suspend_key().await?,
+            self.0.handle_power_key().await?,
+            self.0.idle_action().await?,
+        ];
+        let may_hibernate = |action: &String| action.contains("hibernate") || action == "sleep";
+        Ok(match self.0.scheduled_shutdown().await?.0.as_str() {
+            "suspend" if !own_actions.iter().any(may_hibernate) => PowerState::Suspended,
+            "hibernate" => PowerState::Off,
+            _ => PowerState::MayHibernate,
+        })
+    }
+
+    /// Asks systemd, because logind knows only of the shutdowns that went through it.
+    pub(super) async fn system_job(&self) -> zbus::Result<Option<SystemJob>> {
+        let systemd = SystemdProxy::builder(self.0.inner().connection());
+        let jobs = systemd.cache_properties(CacheProperties::No).build().await?.list_jobs().await?;
+        Ok(jobs.iter().find_map(|(_id, unit, kind, ..)| match (unit.as_str(), kind.as_str()) {
+            ("poweroff.target", "start") => Some(SystemJob::PowerOff),
+            ("reboot.target" | "kexec.target", "start") => Some(SystemJob::Reboot),
+            _ => None,
+        }))
+    }
+
+    async fn blockers(&self, inhibited: &str) -> zbus::Result<Vec<InhibitorRow>> {
         let mut locks = self.0.list_inhibitors().await?;
         locks.retain(|(what, _who, _why, mode, ..)| {
-            mode.starts_with("block") && what.split(':').any(|what| what == "sleep")
+            mode.starts_with("block") && what.split(':').any(|what| what == inhibited)
         });
         Ok(locks)
     }
 
-    /// Whether a person may be using the session. Only a local desktop can tell that its user is
-    /// away. A terminal may be quiet for hours while a program runs in it.
-    async fn is_in_use(&self, path: OwnedObjectPath) -> zbus::Result<bool> {
+    async fn session_kind(
+        &self,
+        path: OwnedObjectPath,
+        has_seat: bool,
+    ) -> zbus::Result<Option<SessionKind>> {
         let session = SessionProxy::builder(self.0.inner().connection()).path(path);
         let session = session.cache_properties(CacheProperties::No).build().await?;
-        if !session.class().await?.starts_with("user") || session.state().await? == "closing" {
-            return Ok(false);
+        let (class, state) = (session.class().await?, session.state().await?);
+        if matches!(class.as_str(), "greeter" | "lock-screen") && state == "active" {
+            return Ok(Some(SessionKind::Greeter { is_idle: session.idle_hint().await? }));
+        } else if !class.starts_with("user") {
+            return Ok(None);
+        } else if state == "closing" {
+            return Ok(Some(SessionKind::Closing));
         }
+        let remote = session.remote().await?;
         let graphical = matches!(session.kind().await?.as_str(), "x11" | "wayland" | "mir");
-        let local_desktop = graphical && !session.remote().await?;
-        Ok(!local_desktop || !(session.idle_hint().await? || session.locked_hint().await?))
+        Ok(Some(if remote || !graphical {
+            SessionKind::Terminal { remote: remote || !has_seat }
+        } else if state != "active" || session.idle_hint().await? || session.locked_hint().await? {
+            SessionKind::LeftDesktop
+        } else if has_seat {
+            SessionKind::OpenDesktop { has_said_idle: session.idle_since_hint().await? != 0 }
+        } else {
+            // A desktop without a seat is used over the network, so no local input shows its user.
+            SessionKind::Terminal { remote: true }
+        }))
     }
 }
 
-impl fmt::Display for Obstacle {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Person { user } => write!(f, "{user:?} is using the machine"),
-            Self::Inhibitor { who, why } => write!(f, "{who:?} inhibits sleep ({why:?})"),
-        }
-    }
+/// The kind of lock that forbids it.
+fn inhibited_by(down: Down) -> &'static str {
+    if down == Down::PowerOff { "shutdown" } else { "sleep" }
 }
 
 /// One inhibitor lock: what it inhibits, who holds it, why, its mode, the user ID and the process
@@ -129,6 +217,8 @@ impl fmt::Display for Obstacle {
 pub(super) type InhibitorRow = (String, String, String, String, u32, u32);
 /// One session: its ID, the user ID, the user's name, logind's seat and the object path.
 pub(super) type SessionRow = (String, u32, String, String, OwnedObjectPath);
+/// One of systemd's jobs: its ID, its unit, its type, its state, and the paths of the job and the unit.
+pub(super) type JobRow = (u32, String, String, String, OwnedObjectPath, OwnedObjectPath);
 
 #[proxy(
     interface = "org.freedesktop.login1.Manager",
@@ -137,12 +227,29 @@ pub(super) type SessionRow = (String, u32, String, String, OwnedObjectPath);
 )]
 trait Manager {
     fn can_suspend(&self) -> zbus::Result<String>;
+    fn can_hibernate(&self) -> zbus::Result<String>;
+    fn can_power_off(&self) -> zbus::Result<String>;
     fn suspend_with_flags(&self, flags: u64) -> zbus::Result<()>;
+    fn hibernate_with_flags(&self, flags: u64) -> zbus::Result<()>;
+    fn power_off_with_flags(&self, flags: u64) -> zbus::Result<()>;
+    fn reboot_with_flags(&self, flags: u64) -> zbus::Result<()>;
     fn inhibit(&self, what: &str, who: &str, why: &str, mode: &str) -> zbus::Result<OwnedFd>;
     fn list_inhibitors(&self) -> zbus::Result<Vec<InhibitorRow>>;
     fn list_sessions(&self) -> zbus::Result<Vec<SessionRow>>;
     #[zbus(signal)]
     fn prepare_for_sleep(&self, start: bool) -> zbus::Result<()>;
+    #[zbus(property)]
+    fn scheduled_shutdown(&self) -> zbus::Result<(String, u64)>;
+    #[zbus(property)]
+    fn handle_lid_switch(&self) -> zbus::Result<String>;
+    #[zbus(property)]
+    fn handle_lid_switch_external_power(&self) -> zbus::Result<String>;
+    #[zbus(property)]
+    fn handle_suspend_key(&self) -> zbus::Result<String>;
+    #[zbus(property)]
+    fn handle_power_key(&self) -> zbus::Result<String>;
+    #[zbus(property)]
+    fn idle_action(&self) -> zbus::Result<String>;
 }
 
 #[proxy(interface = "org.freedesktop.login1.Session", default_service = "org.freedesktop.login1")]
@@ -158,5 +265,16 @@ trait Session {
     #[zbus(property)]
     fn idle_hint(&self) -> zbus::Result<bool>;
     #[zbus(property)]
+    fn idle_since_hint(&self) -> zbus::Result<u64>;
+    #[zbus(property)]
     fn locked_hint(&self) -> zbus::Result<bool>;
+}
+
+#[proxy(
+    interface = "org.freedesktop.systemd1.Manager",
+    default_service = "org.freedesktop.systemd1",
+    default_path = "/org/freedesktop/systemd1"
+)]
+trait Systemd {
+    fn list_jobs(&self) -> zbus::Result<Vec<JobRow>>;
 }

@@ -22,6 +22,8 @@ pub struct Route {
     pub address: IpAddr,
     pub interface: Interface,
     pub link: Link,
+    /// The card that a neighbour's magic packet would reach, if there is one.
+    pub waking_card: Option<String>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -51,13 +53,7 @@ pub fn route(to: IpAddr) -> Option<Route> {
     probe.connect((to, MAGIC_PORT)).ok()?;
     let address = probe.local_addr().ok()?.ip();
     let local = if_addrs::get_if_addrs().ok()?.into_iter().find(|local| local.ip() == address)?;
-    let mac = local.mac_addr().filter(|mac| !mac.is_zero()).map(|mac| Mac(mac.octets()));
-    Some(Route {
-        address,
-        interface: Interface { mac, subnet: subnet_of(&local.addr) },
-        link: link_of(&Sysfs::system(), &local),
-        name: interface_name(&local).to_owned(),
-    })
+    Some(route_through(&Sysfs::system(), &local))
 }
 
 /// Broadcasts one magic packet on the local interface that lies in `subnet`. It never blocks.
@@ -75,6 +71,24 @@ pub fn send_magic_packet(mac: Mac, subnet: Subnet) -> Result<(), WakeError> {
     Ok(())
 }
 
+fn route_through(sysfs: &Sysfs, local: &if_addrs::Interface) -> Route {
+    let (link, subnet) = (link_of(sysfs, local), subnet_of(&local.addr));
+    let (card, card_mac) = link.waking_card(sysfs).unzip();
+    // These prefixes leave no address for a broadcast.
+    let has_neighbours = subnet.network.is_ipv6() || subnet.prefix < 31;
+    Route {
+        name: interface_name(local).to_owned(),
+        address: local.ip(),
+        interface: Interface { mac: card_mac.or(mac_of(local)), subnet },
+        link,
+        waking_card: card.filter(|_| has_neighbours),
+    }
+}
+
+fn mac_of(local: &if_addrs::Interface) -> Option<Mac> {
+    local.mac_addr().filter(|mac| !mac.is_zero()).map(|mac| Mac(mac.octets()))
+}
+
 fn link_of(sysfs: &Sysfs, local: &if_addrs::Interface) -> Link {
     let name = interface_name(local);
     // A process that has entered a network namespace may still see the `/sys` of the machine
@@ -82,9 +96,8 @@ fn link_of(sysfs: &Sysfs, local: &if_addrs::Interface) -> Link {
     let agrees = |key, ours: Option<String>| {
         ours.is_none() || attribute(&sysfs.interface(name), key) == ours
     };
-    let mac = local.mac_addr().filter(|mac| !mac.is_zero()).map(|mac| Mac(mac.octets()));
     if agrees("ifindex", local.index.map(|index| index.to_string()))
-        && agrees("address", mac.map(|mac| mac.to_string()))
+        && agrees("address", mac_of(local).map(|mac| mac.to_string()))
     {
         Link::of(sysfs, name)
     } else {
@@ -115,6 +128,10 @@ fn broadcast(local: &IfAddr, index: Option<u32>, subnet: Subnet) -> Option<(IpAd
 fn subnet_of(local: &IfAddr) -> Subnet {
     match local {
         IfAddr::V4(v4) => Subnet { network: (v4.ip & v4.netmask).into(), prefix: v4.prefixlen },
+        // DHCPv6 gives an address without its prefix, and the prefix of a LAN is 64 bits long.
+        IfAddr::V6(v6) if v6.prefixlen == 128 && !v6.ip.is_loopback() => {
+            Subnet { network: Ipv6Addr::from_bits(v6.ip.to_bits() >> 64 << 64).into(), prefix: 64 }
+        }
         IfAddr::V6(v6) => Subnet { network: (v6.ip & v6.netmask).into(), prefix: v6.prefixlen },
     }
 }
@@ -159,6 +176,59 @@ mod tests {
         };
         assert_eq!([rate("eth0", 2, 2), rate("eth0:1", 2, 2)], [Some(1_000_000_000); 2]);
         assert_eq!([rate("eth0", 3, 2), rate("eth0", 2, 6)], [None; 2]);
+    }
+
+    #[test]
+    fn only_the_card_beneath_the_route_wakes_the_machine_and_by_its_own_address() {
+        let fake = crate::host::sysfs::tests::FakeSysfs::new();
+        for (card, mac, flag) in
+            [("eth0", 1, "disabled"), ("eth1", 2, "enabled"), ("wlan0", 3, "enabled")]
+        {
+            fake.set(&format!("net/{card}/device/power/wakeup"), flag);
+            fake.set(&format!("net/{card}/address"), Mac([mac; 6]))
+                .set(&format!("net/{card}/carrier"), 1);
+        }
+        fake.set("net/wlan0/wireless", "")
+            .set("net/br0/bridge/x", "")
+            .set("net/br0/lower_eth0", "");
+        fake.set("net/bond0/lower_eth1", "").set("net/eth1/bonding_slave/perm_hwaddr", Mac([4; 6]));
+        let route = |name: &str, mac, prefix| {
+            fake.set(&format!("net/{name}/address"), Mac([mac; 6]));
+            let interface = if_addrs::Interface {
+                name: name.to_owned(),
+                addr: local([192, 0, 2, 70], prefix),
+                index: None,
+                oper_status: if_addrs::IfOperStatus::Up,
+                is_p2p: false,
+                mac_addr: Some(if_addrs::MacAddr([mac; 6])),
+            };
+            let Route { interface, waking_card, .. } = route_through(&fake.sysfs(), &interface);
+            (interface.mac.unwrap().0[0], waking_card.map(|card| fake.sysfs().may_wake(&card)))
+        };
+        assert_eq!(route("br0", 9, 24), (1, Some(false)));
+        assert_eq!(route("bond0", 2, 24), (4, Some(true)));
+        assert_eq!([route("wlan0", 3, 24).1, route("eth1", 2, 32).1], [None, None]);
+    }
+
+    #[test]
+    fn an_address_from_dhcpv6_shares_its_subnet_with_its_neighbours() {
+        let local = |ip: &str, prefixlen: u8| {
+            let netmask = Ipv6Addr::from_bits(u128::MAX << (128 - prefixlen));
+            IfAddr::V6(if_addrs::Ifv6Addr {
+                ip: ip.parse().unwrap(),
+                netmask,
+                prefixlen,
+                broadcast: None,
+            })
+        };
+        let sleeper = subnet_of(&local("2001:db8:0:7::a3", 128));
+        for neighbour in [local("2001:db8:0:7::51", 128), local("2001:db8:0:7:1:2:3:4", 64)] {
+            assert_eq!(
+                broadcast(&neighbour, Some(2), sleeper).unwrap().1.to_string(),
+                "[ff02::1%2]:9"
+            );
+        }
+        assert_eq!(broadcast(&local("2001:db8:0:8::51", 128), Some(2), sleeper), None);
     }
 
     #[test]

@@ -23,21 +23,23 @@ impl Sysfs {
     }
 
     pub fn on_battery(&self) -> bool {
-        let plugged_in = self.class("power_supply").iter().any(|supply| is(supply, "online", "1"));
+        // A battery can be online too, and so can a USB port that powers something else.
+        let is_mains =
+            |supply: PathBuf| !is(&supply, "type", "Battery") && is(&supply, "online", "1");
+        let plugged_in = self.supplies().any(is_mains);
         !plugged_in && self.batteries().any(|battery| is(&battery, "status", "Discharging"))
     }
 
-    /// The name of a wired card with a link that is allowed to wake the machine.
+    /// Whether this network card is allowed to wake the machine.
     ///
     /// Only root can read the Wake-on-LAN setting itself, so this reads the `wakeup` flag, which
-    /// drivers set together with it.
-    pub fn waking_card(&self) -> Option<String> {
-        let card = self.class("net").into_iter().find(|card| {
-            is(card, "device/power/wakeup", "enabled")
-                && is(card, "carrier", "1")
-                && !card.join("wireless").exists()
-        })?;
-        Some(card.file_name()?.to_string_lossy().into_owned())
+    /// drivers set together with it. That of a USB card is one device further up.
+    pub fn may_wake(&self, card: &str) -> bool {
+        let flag = |path| attribute(&self.interface(card), path);
+        let is_usb = || flag("device/bInterfaceClass").is_some();
+        let own = flag("device/power/wakeup");
+        own.or_else(|| flag("device/../power/wakeup").filter(|_| is_usb())).as_deref()
+            == Some("enabled")
     }
 
     /// The folder of a network interface.
@@ -53,10 +55,13 @@ impl Sysfs {
         devices
     }
 
-    /// The batteries that power the machine itself, and not a device such as a mouse.
+    /// What powers the machine itself, and not a device such as a mouse or a pen.
+    fn supplies(&self) -> impl Iterator<Item = PathBuf> {
+        self.class("power_supply").into_iter().filter(|supply| !is(supply, "scope", "Device"))
+    }
+
     fn batteries(&self) -> impl Iterator<Item = PathBuf> {
-        let supplies = self.class("power_supply").into_iter();
-        supplies.filter(|supply| is(supply, "type", "Battery") && !is(supply, "scope", "Device"))
+        self.supplies().filter(|supply| is(supply, "type", "Battery"))
     }
 }
 
@@ -73,6 +78,7 @@ pub(super) mod tests {
     use tempfile::TempDir;
 
     use super::*;
+    use crate::host::System;
 
     pub struct FakeSysfs(TempDir);
 
@@ -82,14 +88,27 @@ pub(super) mod tests {
         }
 
         pub fn set(&self, path: &str, value: impl ToString) -> &Self {
-            let path = self.0.path().join("class").join(path);
+            self.write(&format!("sys/class/{path}"), value)
+        }
+
+        /// Writes a file anywhere below the stand-in for the root.
+        pub fn write(&self, path: &str, value: impl ToString) -> &Self {
+            let path = self.0.path().join(path);
             fs::create_dir_all(path.parent().unwrap()).unwrap();
             fs::write(path, value.to_string() + "\n").unwrap();
             self
         }
 
         pub fn sysfs(&self) -> Sysfs {
-            Sysfs::at(self.0.path())
+            self.system().sysfs()
+        }
+
+        pub fn system(&self) -> System {
+            System::at(self.0.path())
+        }
+
+        pub fn root(&self) -> &Path {
+            self.0.path()
         }
     }
 
@@ -97,23 +116,14 @@ pub(super) mod tests {
     fn only_the_machines_own_battery_counts_and_only_when_unplugged() {
         let fake = FakeSysfs::new();
         fake.set("power_supply/mouse/type", "Battery").set("power_supply/mouse/scope", "Device");
-        fake.set("power_supply/mouse/status", "Discharging");
+        fake.set("power_supply/mouse/status", "Discharging").set("power_supply/mouse/online", 1);
+        fake.set("power_supply/usb-c/online", 1).set("power_supply/usb-c/scope", "Device");
+        fake.set("power_supply/pen/type", "Battery").set("power_supply/pen/scope", "Device");
         assert!(!fake.sysfs().on_battery() && !fake.sysfs().has_battery());
         fake.set("power_supply/BAT0/type", "Battery");
         fake.set("power_supply/BAT0/status", "Discharging");
         assert!(fake.sysfs().on_battery());
         fake.set("power_supply/AC/online", 1);
         assert!(!fake.sysfs().on_battery());
-    }
-
-    #[test]
-    fn a_card_wakes_the_machine_only_over_a_cable() {
-        let fake = FakeSysfs::new();
-        fake.set("net/wlan0/device/power/wakeup", "enabled").set("net/wlan0/carrier", 1);
-        fake.set("net/wlan0/wireless", "");
-        fake.set("net/eth0/device/power/wakeup", "enabled").set("net/eth0/carrier", 0);
-        assert_eq!(fake.sysfs().waking_card(), None);
-        fake.set("net/eth0/carrier", 1);
-        assert_eq!(fake.sysfs().waking_card().as_deref(), Some("eth0"));
     }
 }

@@ -41,6 +41,9 @@ impl Ledger {
         job.faults.retain(|fault| is_in(fault.at));
         job.congestion.retain(|congestion| is_in(congestion.at));
         job.surveys.retain(|survey| is_in(survey.window.start));
+        for member in members.values_mut() {
+            member.left_on.take_if(|left_on| !is_in(left_on.since));
+        }
         for host in members.values_mut().map(|member| &mut member.host).chain([&mut job.server]) {
             host.keep_only(is_in);
         }

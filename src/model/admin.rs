@@ -15,6 +15,7 @@ use super::{
     job::{JobState, Ledger, Member, MemberState, Origin, Pilot},
     map::NetworkView,
     patch::{PatchPreview, PatchRequest, PatchStatusView, Run, StandingOrder},
+    power::WakeTestView,
     releases::{AssignmentView, Hours, ReleaseNumber, ReleaseView, ReleasesView},
     roster::{FleetRow, InviteView, Overrides, PeerView},
     schedule::Scheme,
@@ -89,6 +90,10 @@ pub enum AdminRequest {
     CommitSigned { signature: String, digest_signature: String },
     /// Each of these names its own answer.
     Patch(PatchRequest),
+    /// Starts wake tests of these groups and peers. Answered by [`AdminReply::WakeTests`] at once.
+    WakeTest { targets: Vec<String> },
+    /// Answered by [`AdminReply::WakeTests`].
+    WakeTests,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -130,6 +135,8 @@ pub enum AdminReply {
         ended: Vec<StandingOrder>,
         runs: Vec<u64>,
     },
+    /// The machines of the latest wake tests.
+    WakeTests(Vec<WakeTestView>),
     /// Any request can be refused. `usage` says that the request itself was wrong.
     Refused {
         message: String,
@@ -169,7 +176,7 @@ pub struct PeerChange {
     pub name: String,
     pub overrides: Overrides,
     pub groups: Option<Vec<String>>,
-    /// Forgets what was learned of the peer: its rate, its wake time, and any distrust.
+    /// Forgets what was learned of the peer: its rate, its wake time and wake test, and any distrust.
     pub forget: bool,
 }
 

@@ -13,6 +13,7 @@ pub mod map;
 pub mod network;
 pub mod os;
 pub mod patch;
+pub mod power;
 pub mod releases;
 pub mod roster;
 pub mod schedule;

@@ -3,12 +3,14 @@
 use std::{collections::BTreeMap, net::SocketAddr};
 
 use fdist_proto::{
-    Attachment, Features, Hash, Mac, Moment, PeerId, PeerName, Profile, ReleaseName, Span,
+    Attachment, Features, Hash, Mac, Moment, PeerId, PeerName, PowerState, Profile, ReleaseName,
+    Span,
 };
 use serde::{Deserialize, Serialize};
 
 use super::{
     network::NodeId,
+    power::{PowerRecord, WakeTestRecord},
     units::{Joules, Rate, Seconds, Watts},
 };
 
@@ -43,6 +45,8 @@ pub struct PeerRecord {
     pub clock_offset_seconds: f64,
     #[serde(default)]
     pub learned: Learned,
+    #[serde(default, skip_serializing_if = "PowerRecord::is_blank")]
+    pub power: PowerRecord,
     /// The intact releases that it last said it holds. The catalog stores them: this field is filled
     /// only in a record of version 1, and in the answer to the administrator.
     #[serde(default)]
@@ -165,7 +169,19 @@ impl PeerRecord {
             last_seen: None,
             clock_offset_seconds: 0.0,
             learned: Learned::default(),
+            power: PowerRecord::default(),
             releases: BTreeMap::new(),
         }
+    }
+
+    /// Its last wake test, unless it has had another card or subnet since.
+    pub fn wake_test(&self) -> Option<WakeTestRecord> {
+        let interface = self.profile.as_ref()?.interface;
+        self.power.test.filter(|test| test.interface == interface)
+    }
+
+    /// How long it takes to boot, if it must boot in order to wake.
+    pub fn boot_time(&self) -> Option<Span> {
+        self.power.boot_time.filter(|_| self.power.state == PowerState::Off)
     }
 }

@@ -1,6 +1,6 @@
 //! Follows a run's machines through their jobs.
 
-use fdist_proto::{InstallStatus, JobId, Moment, OsFault, OsInstall, PeerId, Window};
+use fdist_proto::{InstallStatus, JobId, Moment, OsFault, OsInstall, PeerId, Reboot, Window};
 
 use crate::model::{
     job::{JobState, Ledger, Member, MemberState},
@@ -122,11 +122,11 @@ fn follow_halt(run: &mut Run, review: &Review) {
         .iter()
         .filter(|(_, it)| it.pilot)
         .filter_map(|(peer, it)| Some((it, run.machines.get(peer)?)));
-    let pilots = Vec::from_iter(
-        pilots.map(|(member, it)| (it.state, member.host.account.install.is_some())),
-    );
-    let is_lost = |(state, has_tried): &(_, bool)| {
-        *state == PatchState::InstallFailed || *has_tried && *state == PatchState::Missing
+    let pilots = Vec::from_iter(pilots.map(|(member, it)| (it.state, member)));
+    let is_lost = |(state, member): &(_, &Member)| {
+        *state == PatchState::InstallFailed
+            || *state == PatchState::Missing && member.host.account.install.is_some()
+            || member.reboot_state() == Some(&Reboot::Pending)
     };
     let has_failed = pilots.iter().any(is_lost);
     let is_postponed = pilots.iter().any(|(state, _)| *state == PatchState::Postponed);

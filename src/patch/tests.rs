@@ -2,7 +2,7 @@
 
 use fdist_proto::{
     Hash, Install, InstallStatus, JobId, Moment, OsFault, OsInstall, OsPolicy, OsState, PeerId,
-    Release, ReleaseKind, ReleaseName, SleepMode, Span, Window,
+    Reboot, Release, ReleaseKind, ReleaseName, SleepMode, Span, Window,
 };
 
 use super::{
@@ -11,7 +11,7 @@ use super::{
     review::{self, Facts, Now},
 };
 use crate::model::{
-    job::{HostRecord, JobRecord, JobSpec, JobState, Ledger, Member, MemberState},
+    job::{HostRecord, JobRecord, JobSpec, JobState, LateReport, Ledger, Member, MemberState},
     patch::{PatchState, Run, RunJob, RunMachine, Weekly},
 };
 
@@ -93,6 +93,17 @@ fn a_halt_stands_only_if_a_pilot_has_really_failed() {
         assert_eq!(follow(&mut run, &ledger).1, expected);
         assert!(plan::due(&mut run, hour(3)).keys().all(|batch| batch.passed.is_none()));
     }
+}
+
+#[test]
+fn a_pilot_that_does_not_come_back_from_its_reboot_halts_the_run() {
+    let (mut run, mut ledger) = weekly();
+    report(&mut run, &mut ledger, None);
+    ledger.add_late_report(PILOT, LateReport::Reboot(hour(2), Reboot::Pending));
+    follow(&mut run, &ledger);
+    ledger.job.state = JobState::Halted;
+    assert_eq!(follow(&mut run, &ledger).1[1], PatchState::Halted);
+    assert!(plan::due(&mut run, hour(3)).is_empty());
 }
 
 #[test]

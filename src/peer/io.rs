@@ -32,6 +32,8 @@ pub enum Event {
     Withdrawn(Withdrawn),
     /// The answer to [`Action::Probe`].
     Probed(SurveyReply),
+    /// The answer to [`Action::Reboot`], if the machine does not reboot. It says why.
+    NoReboot(String),
     /// The machine is about to suspend, whoever asked it to.
     Suspending,
     Resumed {
@@ -65,6 +67,11 @@ pub enum JobEvent {
     /// These were moved out of the way. The runtime sends this just before `Published`.
     SetAside(Vec<SetAside>),
     Published(Result<(), Failure>),
+    /// The machine, in the boot with this number, must reboot for the install. The runtime sends this
+    /// just before `Installed`.
+    NeedsReboot {
+        boot: u64,
+    },
     /// The install has ended. It holds `None` if the peer has no on-delivery program.
     Installed(Option<Install>),
 }
@@ -122,6 +129,15 @@ pub enum Action {
     Install {
         job: JobId,
         name: ReleaseName,
+    },
+    /// Waits for the install that an earlier daemon has started. The answer is the same.
+    ResumeInstall {
+        job: JobId,
+        name: ReleaseName,
+    },
+    /// Reboots the machine once the journal is on disk, if it may and can be back `by` then.
+    Reboot {
+        by: Option<Moment>,
     },
     /// Removes what was published under this name.
     Withdraw(ReleaseName),

@@ -3,8 +3,10 @@
 
 use std::collections::BTreeMap;
 
-use fdist_proto::{Account, Instructions, JobId, Moment, Payload, Release, SetAside};
+use fdist_proto::{Account, Instructions, JobId, Moment, Payload, Reboot, Release, SetAside};
 use serde::{Deserialize, Serialize};
+
+use super::hand_in::HandIn;
 
 /// The times in a journal are close to Unix time. After a reboot the peer reads them on its wall
 /// clock, until the coordinator has sent its orders again.
@@ -27,6 +29,22 @@ pub(super) struct Entry {
     /// What was moved out of this job's way.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub set_aside: Vec<SetAside>,
+    /// The latest result, until the coordinator has acknowledged it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hand_in: Option<HandIn>,
+    /// The end of the job's hours, as it was when the release was published.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub until: Option<Moment>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reboot: Option<StoredReboot>,
+}
+
+/// The reboot that the job's install needs.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct StoredReboot {
+    pub state: Reboot,
+    /// The number of the boot in which the install ended.
+    pub boot: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

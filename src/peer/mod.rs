@@ -5,9 +5,11 @@
 
 mod control;
 mod downloads;
+mod hand_in;
 mod io;
 mod job;
 mod journal;
+mod reboots;
 mod requests;
 mod survey;
 mod uploads;
@@ -26,6 +28,7 @@ use fdist_proto::{
 use self::{
     control::Control,
     job::{Job, Others},
+    reboots::Reboots,
     requests::EarlyRequests,
     survey::Survey,
     withdrawals::Withdrawals,
@@ -45,6 +48,7 @@ const LONGEST_SWITCH: Span = Span::seconds(20);
 pub struct Peer {
     jobs: BTreeMap<JobId, Job>,
     withdrawals: Withdrawals,
+    reboots: Reboots,
     survey: Survey,
     control: Control,
     early: EarlyRequests,
@@ -75,13 +79,15 @@ struct Outbox {
 }
 
 impl Peer {
-    /// `seed` varies the pauses between dials, so that a fleet does not dial all at once.
-    pub fn new(now: Moment, journal: Journal, seed: u64) -> Self {
+    /// `seed` varies the pauses between dials, so that a fleet does not dial all at once. `boot` is
+    /// a number that differs for each boot of the machine.
+    pub fn new(now: Moment, journal: Journal, seed: u64, boot: u64) -> Self {
         let mut out = Outbox::default();
-        let restore = |(id, entry)| (id, Job::restore(now, id, entry, &mut out));
+        let restore = |(id, entry)| (id, Job::restore(now, boot, (id, entry), &mut out));
         let mut peer = Self {
             jobs: journal.jobs.into_iter().map(restore).collect(),
             withdrawals: Withdrawals::default(),
+            reboots: Reboots::default(),
             survey: Survey::default(),
             control: Control::new(now, seed),
             early: EarlyRequests::default(),
@@ -135,6 +141,7 @@ impl Peer {
                     job.handle(now, event, &mut self.out);
                 }
             }
+            Event::NoReboot(why) => self.reboots.put_off(now, why, &mut self.jobs, &mut self.out),
             Event::Suspending => self.suspend_announced = Some(now),
             Event::Resumed { slept } => {
                 // The time spent suspending and resuming is time awake, and is counted as waking.
@@ -165,10 +172,9 @@ impl Peer {
         self.jobs.get(&job)?.entry().delivery.as_ref().map(|(release, _)| release)
     }
 
-    /// When the job's hours end, if they do. Its instructions let a transfer run for `patience` longer.
+    /// The end of the hours in which the job's release was published, if they have one.
     pub fn window_end(&self, job: JobId) -> Option<Moment> {
-        let instructions = self.jobs.get(&job)?.instructions()?;
-        Some(Moment(instructions.until?.0.saturating_sub(instructions.patience.0)))
+        self.jobs.get(&job)?.entry().until
     }
 
     /// When [`Event::Tick`] is due. `None` if only the outside world can cause anything.
@@ -176,7 +182,7 @@ impl Peer {
         let jobs = self.jobs.values().flat_map(|job| job.deadlines(&self.control));
         let early = self.early.deadlines();
         let others = self.control.deadlines().chain(self.withdrawals.deadline());
-        let others = others.chain(self.survey.deadline());
+        let others = others.chain(self.survey.deadline()).chain(self.reboots.deadline());
         jobs.chain(early).chain(others).filter(|at| *at > self.stepped).min()
     }
 
@@ -203,7 +209,7 @@ impl Peer {
             }
             ToPeer::Settled { job, serial } => {
                 if let Some(job) = self.jobs.get_mut(&job) {
-                    job.settle(serial);
+                    job.settle(serial, &mut self.out);
                 }
             }
             ToPeer::Wake { mac, subnet } => self.out.push(Action::Wake { mac, subnet }),
@@ -265,6 +271,9 @@ impl Peer {
             };
             self.out.actions.extend(self.withdrawals.start(is_in_use).map(Action::Withdraw));
         }
+        let is_free =
+            !suspending && self.survey.id().is_none() && !self.withdrawals.is_engaged(now);
+        self.reboots.step(now, is_free, &mut self.jobs, &mut self.out);
         let was_in_window = self.jobs.values().any(Job::is_in_window);
         self.for_each_job(|job, others, out| job.step(now, suspending, others, out));
         self.book_time_between_windows(now, was_in_window);
@@ -301,12 +310,18 @@ impl Peer {
             let next = self.jobs.values_mut().find(|job| job.follows_closely(now));
             next.into_iter().for_each(|job| job.open_window(now, &mut self.out));
         } else if let Some(id) = self.unbooked_wake
-            && (suspending || !self.is_working(now))
+            && (suspending || !self.is_working(now) && !self.awaits_window(now, id))
         {
             self.unbooked_wake = None;
             let wake = Window { start: self.last_sleep.end.max(self.connected_at), end: now };
             self.jobs.get_mut(&id).into_iter().for_each(|job| job.book_wake(wake, &mut self.out));
         }
+    }
+
+    /// Whether the job's next window is so near that it books the time since the wake.
+    fn awaits_window(&self, now: Moment, id: JobId) -> bool {
+        let start = self.jobs.get(&id).and_then(|job| job.next_transfer(now));
+        start.is_some_and(|at| at - self.last_sleep.end < JUST_WOKEN)
     }
 
     /// Whether a job or a withdrawal needs the machine awake.
@@ -342,8 +357,12 @@ impl Peer {
             // The coordinator stops an older job only once it has heard of the newer release, so the
             // peer itself keeps the older one from publishing.
             newer_claims: others().any(|(other, job)| *other > id && job.claims_name()),
-            come_first: withdrawing || self.jobs.iter().any(comes_first),
+            come_first: withdrawing
+                || self.reboots.is_under_way()
+                || self.jobs.iter().any(comes_first),
             changing: withdrawing || others().any(|(_, job)| job.is_replacing()),
+            transfer_is_near: self.jobs[&id].awaits_reboot()
+                && self.jobs.values().any(|job| job.has_near_transfer(self.stepped)),
         }
     }
 

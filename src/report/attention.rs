@@ -5,12 +5,13 @@ use std::{
     collections::{BTreeMap, BTreeSet},
 };
 
-use fdist_proto::{JobId, Party, SetAsideReason};
+use fdist_proto::{JobId, Party, PeerId, Reboot, SetAsideReason};
 use serde::Serialize;
 
 use super::{
     network::Delay,
     peer::{self, PeerState},
+    power::StayedOn,
     usage::JobBounds,
     words::{self, Tone},
 };
@@ -39,6 +40,10 @@ pub struct Concern {
     /// has the same.
     #[serde(skip)]
     altered: Vec<PathOnPeer>,
+    /// A line on each of these peers, if they were left on or need a reboot. Their own reports have
+    /// the same.
+    #[serde(skip)]
+    details: Vec<String>,
 }
 
 #[derive(Debug, Serialize)]
@@ -58,22 +63,32 @@ pub struct Diagnosis {
 }
 
 impl Concern {
+    fn new(diagnosis: Diagnosis, peers: Vec<String>) -> Self {
+        let (jobs, output, set_aside, altered, details) = Default::default();
+        Self { diagnosis, peers, jobs, output, set_aside, altered, details }
+    }
+
     pub fn listed_jobs(&self) -> Option<String> {
         (!self.jobs.is_empty()).then(|| words::jobs(&self.jobs))
     }
 
     /// The heading of [`Self::places`].
     pub fn places_label(&self) -> &'static str {
-        if self.altered.is_empty() { "Now at" } else { "Paths" }
+        match (self.details.is_empty(), self.altered.is_empty()) {
+            (false, _) => "Each",
+            (true, false) => "Paths",
+            (true, true) => "Now at",
+        }
     }
 
-    /// Names the first few paths that were set aside or altered, and counts the rest.
+    /// Names the first few paths that were set aside or altered, or gives the first few details, and
+    /// counts the rest.
     pub fn places(&self) -> Vec<String> {
         let paths = if self.altered.is_empty() { &self.set_aside } else { &self.altered };
-        let shown = paths.iter().take(MOST_PATHS);
-        let mut places: Vec<_> = shown.map(|it| format!("{} on {}", it.path, it.peer)).collect();
-        if let Some(rest @ [_, ..]) = paths.get(MOST_PATHS..) {
-            let rest = words::thousands(rest.len());
+        let all = paths.iter().map(|it| format!("{} on {}", it.path, it.peer));
+        let mut places: Vec<_> = all.chain(self.details.iter().cloned()).take(MOST_PATHS).collect();
+        if let rest @ 1.. = paths.len() + self.details.len() - places.len() {
+            let rest = words::thousands(rest);
             places.push(format!("and {rest} more, which the report's CSV and JSON list"));
         }
         places
@@ -107,19 +122,16 @@ pub fn concerns(ledger: &Ledger, bounds: &JobBounds) -> Vec<Concern> {
         }
     }
 
-    let groups = groups.into_iter().map(|(diagnosis, (peers, output))| Concern {
-        diagnosis,
-        peers,
-        jobs: Vec::new(),
-        output,
-        set_aside: Vec::new(),
-        altered: Vec::new(),
-    });
+    let groups = groups
+        .into_iter()
+        .map(|(diagnosis, (peers, output))| Concern { output, ..Concern::new(diagnosis, peers) });
     let mut concerns: Vec<_> = groups.collect();
     for reason in [SetAsideReason::NotPublishedByFdist, SetAsideReason::Undeletable] {
         concerns.extend(set_aside(members.iter().map(|(_, member)| *member), reason));
     }
     concerns.extend(altered(members.iter().map(|(_, member)| *member)));
+    concerns.extend(detailed(&members, left_on));
+    concerns.extend(detailed(&members, |member| awaits_reboot(member, ledger.job.state)));
     sorted(concerns)
 }
 
@@ -133,6 +145,7 @@ pub fn of_night(concerns: Vec<(JobId, Concern)>) -> Vec<Concern> {
                 known.peers.extend(concern.peers.into_iter().filter(|it| !listed.contains(it)));
                 known.set_aside.extend(concern.set_aside);
                 known.altered.extend(concern.altered);
+                known.details.extend(concern.details);
                 known.jobs.push(job);
             }
             None => joined.push(Concern { jobs: vec![job], ..concern }),
@@ -212,14 +225,7 @@ fn set_aside<'a>(
         cause: cause.to_owned(),
         next_step: next_step.to_owned(),
     };
-    (!peers.is_empty()).then_some(Concern {
-        diagnosis,
-        peers,
-        jobs: Vec::new(),
-        output: None,
-        set_aside,
-        altered: Vec::new(),
-    })
+    (!peers.is_empty()).then_some(Concern { set_aside, ..Concern::new(diagnosis, peers) })
 }
 
 /// The peers whose copies had been altered. They may have another concern as well.
@@ -235,8 +241,56 @@ fn altered<'a>(members: impl Iterator<Item = &'a Member>) -> Option<Concern> {
         cause: "its earlier copy had been altered, and a delivery undoes that".to_owned(),
         next_step: "let programs write their caches and logs elsewhere".to_owned(),
     };
-    let (jobs, output, set_aside) = Default::default();
-    (!peers.is_empty()).then_some(Concern { diagnosis, peers, jobs, output, set_aside, altered })
+    (!peers.is_empty()).then_some(Concern { altered, ..Concern::new(diagnosis, peers) })
+}
+
+/// Groups the peers in which `find` finds something, each with a line of its own if it gives one. They
+/// may have another concern as well.
+fn detailed(
+    members: &[(&PeerId, &Member)],
+    find: impl Fn(&Member) -> Option<(Diagnosis, Option<String>)>,
+) -> impl Iterator<Item = Concern> {
+    let mut groups = BTreeMap::<Diagnosis, (Vec<String>, Vec<String>)>::new();
+    for (name, (diagnosis, line)) in
+        members.iter().filter_map(|(_, it)| Some((&it.name, find(it)?)))
+    {
+        let (peers, details) = groups.entry(diagnosis).or_default();
+        peers.push(name.to_string());
+        details.extend(line.map(|line| format!("{name}: {line}")));
+    }
+    let groups = groups.into_iter();
+    groups
+        .map(|(diagnosis, (peers, details))| Concern { details, ..Concern::new(diagnosis, peers) })
+}
+
+fn left_on(member: &Member) -> Option<(Diagnosis, Option<String>)> {
+    let stayed = StayedOn::of(member).filter(StayedOn::is_notable)?;
+    let (cause, next_step) = stayed.diagnosis();
+    let (cause, next_step) = (cause.to_owned(), next_step.to_owned());
+    let diagnosis = Diagnosis { tone: Tone::Warning, title: "Left on", cause, next_step };
+    Some((diagnosis, Some(stayed.describe())))
+}
+
+fn awaits_reboot(member: &Member, job: JobState) -> Option<(Diagnosis, Option<String>)> {
+    let (tone, title, cause, next_step, line) = match member.reboot_state()? {
+        Reboot::Done => return None,
+        Reboot::Pending => (
+            if job == JobState::Halted { Tone::Bad } else { Tone::Warning },
+            "Not back yet",
+            "it is rebooting for its install, and has not reported since",
+            "if it is not back in a few minutes, look at its screen",
+            None,
+        ),
+        Reboot::PutOff(why) => (
+            Tone::Warning,
+            "Needs a reboot",
+            "its install needs a reboot, which was not safe",
+            "reboot it, or fdist tries again after its next install",
+            Some(why.as_str().to_owned()),
+        ),
+    };
+    let (cause, next_step) = (cause.to_owned(), next_step.to_owned());
+    Some((Diagnosis { tone, title, cause, next_step }, line))
 }
 
 fn impossible_account(member: &Member, bounds: &JobBounds) -> Option<Diagnosis> {

@@ -9,7 +9,7 @@ use crate::model::copy::altered_paths;
 
 pub(super) type Column<Row> = (&'static str, fn(&Row) -> String);
 
-const COLUMNS: [Column<PeerReport>; 21] = [
+const COLUMNS: [Column<PeerReport>; 25] = [
     ("name", |it| text(&it.name)),
     ("state", |it| text(it.state.shown().1)),
     ("awake_seconds", |it| number(it.usage.awake_seconds.0)),
@@ -33,6 +33,10 @@ const COLUMNS: [Column<PeerReport>; 21] = [
     }),
     ("switch", |it| or_empty(&it.switch, |name| text(name))),
     ("altered", |it| or_empty(&it.altered, |alteration| text(&altered_paths(alteration)))),
+    ("reboot", |it| or_empty(&it.reboot, |reboot| text(reboot.state))),
+    ("stayed_on", |it| or_empty(&it.stayed_on, |stayed| text(&stayed.detail))),
+    ("stayed_on_seconds", |it| or_empty(&it.stayed_on, |stayed| number(stayed.seconds.0))),
+    ("stayed_on_joules", |it| or_empty(&it.stayed_on, |stayed| number(stayed.joules.0))),
 ];
 
 pub fn write(out: &mut dyn Write, report: &Report) -> io::Result<()> {

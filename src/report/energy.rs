@@ -29,6 +29,8 @@ pub struct Energy {
     pub left_on_joules: Joules,
     pub left_on_all_night_joules: Joules,
     pub night_seconds: Seconds,
+    /// The energy above sleep of the machines that fdist woke and that stayed on after their work.
+    pub stayed_on_joules: Joules,
     pub metered: Option<MeteredTotal>,
     /// `left_on_joules` minus `actual_joules`.
     pub sleep_saving_joules: Joules,
@@ -139,6 +141,7 @@ impl Energy {
             left_on_joules: left_on,
             left_on_all_night_joules: in_the_job.map(|host| host.watts * night).sum(),
             night_seconds: night,
+            stayed_on_joules: peers.iter().flat_map(|it| &it.stayed_on).map(|it| it.joules).sum(),
             metered: MeteredTotal::new(hosts()),
             sleep_saving_joules: left_on - actual,
             schedule_saving_joules: Joules(serial.0.min(parallel.0)) * delivered_share(peers)

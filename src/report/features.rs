@@ -58,6 +58,10 @@ fn consequence(feature: Feature) -> Option<&'static str> {
         ),
         Feature::CopyReport => Some("an altered copy on such a peer is replaced whole"),
         Feature::OsUpdates => Some("`fdist patch` leaves such a peer out"),
+        Feature::Power => Some(
+            "such a peer is not switched off again, takes no wake test, and does not say when it is \
+             left on",
+        ),
         // The compiler cannot check this match against another crate's list, so a test does.
         _ => None,
     }

@@ -6,11 +6,12 @@ use std::{
     net::SocketAddr,
 };
 
-use fdist_proto::{Features, Hash, PeerId, ReleaseName, SleepMode};
+use fdist_proto::{Features, Hash, PeerId, PowerState, ReleaseName, SleepMode, WakeProof};
 use serde::Serialize;
 
 use super::{
     features,
+    power::WakeTestResult,
     terminal::{Cell, Style, Table, paragraph},
     words::{self, DisplayTime, Tone, count, some_of, thousands},
 };
@@ -50,6 +51,12 @@ pub struct PeerLine {
     pub sleep: Option<SleepMode>,
     pub can_sleep: bool,
     pub wake_on_lan: bool,
+    /// Its last wake test, if that still holds.
+    pub wake_test: Option<WakeTestResult>,
+    /// The state that its machine last said it was in, or was entering.
+    pub power: PowerState,
+    /// Why its machine is still on, if fdist woke it and its work is done.
+    pub stays_on: Option<String>,
     pub link_bits_per_second: Option<u64>,
     pub learned_bits_per_second: Option<Rate>,
     pub learned_wake_seconds: Option<Seconds>,
@@ -144,6 +151,7 @@ impl PeerList {
 
 impl PeerLine {
     fn new(PeerView { record, online, failed_installs }: PeerView) -> Self {
+        let wake_test = record.wake_test().map(WakeTestResult::from);
         let (overrides, profile) = (record.overrides, record.profile.as_ref());
         let interface = profile.and_then(|profile| profile.interface);
         let zone = overrides.zone.or_else(|| profile?.zone.clone());
@@ -165,7 +173,12 @@ impl PeerLine {
             mac: overrides.mac.or_else(|| interface?.mac).map(|mac| mac.to_string()),
             sleep: profile.map(|profile| profile.sleep),
             can_sleep: profile.is_some_and(|profile| profile.can_sleep),
-            wake_on_lan: profile.is_some_and(|profile| profile.wake_on_lan),
+            wake_on_lan: profile.is_some_and(|profile| profile.wake_on_lan)
+                && wake_test.as_ref().is_none_or(|test| test.woken_by == WakeProof::Packet),
+            wake_test,
+            power: record.power.state,
+            stays_on: (record.power.left_on.filter(|it| !it.is_over && online))
+                .map(|it| it.detail.as_str().to_owned()),
             link_bits_per_second: profile.and_then(|profile| profile.link_rate),
             learned_bits_per_second: record.learned.rate,
             learned_wake_seconds: record.learned.wake_time.map(Seconds::from),
@@ -216,7 +229,7 @@ impl PeerLine {
             Self { revoked: true, .. } => None,
             Self { cloned: true, .. } => Some(
                 "two machines share this identity. On the copy, run \
-                 `fdistd peer --rejoin --join TOKEN --name NEW-NAME`."
+                 `sudo fdist join --rejoin --name NEW-NAME TOKEN`."
                     .to_owned(),
             ),
             Self { distrusted: true, .. } => Some(
@@ -224,6 +237,16 @@ impl PeerLine {
                  `fdist peers set --forget` on its name."
                     .to_owned(),
             ),
+            Self {
+                wake_test: Some(WakeTestResult { woken_by: WakeProof::Nothing, .. }), ..
+            } => Some(
+                "nothing woke it in its wake test. Check its firmware, and run \
+                 `fdist peers wake-test` on it again."
+                    .to_owned(),
+            ),
+            Self { stays_on: Some(why), .. } => {
+                Some(format!("fdist woke it, and it is still on: {why}."))
+            }
             _ => self
                 .has_wrong_clock()
                 .then(|| format!("its clock is {offset} {way}. Turn on time synchronisation.")),

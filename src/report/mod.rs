@@ -24,6 +24,7 @@ pub mod jobs;
 pub mod network;
 pub mod overview;
 pub mod patch;
+pub mod power;
 pub mod releases;
 pub mod rollback;
 mod setbacks;

@@ -7,6 +7,7 @@ use serde::{Serialize, Serializer};
 
 use super::{
     network::Tree,
+    power::{RebootReport, StayedOn},
     usage::HostUsage,
     words::{self, Tone},
 };
@@ -58,6 +59,9 @@ pub struct PeerReport {
     pub set_aside: Vec<SetAsideReport>,
     /// How the copy that it held before the job differed from its release.
     pub altered: Option<Alteration>,
+    /// The reboot that its install needed.
+    pub reboot: Option<RebootReport>,
+    pub stayed_on: Option<StayedOn>,
     /// Its job has stopped without serving it, though `state` says that it has yet to be served.
     #[serde(skip)]
     is_unserved: bool,
@@ -121,6 +125,8 @@ impl PeerReport {
             install,
             set_aside: member.set_aside.iter().map(SetAsideReport::new).collect(),
             altered: member.altered.clone(),
+            reboot: member.reboot.as_ref().map(RebootReport::new),
+            stayed_on: StayedOn::of(member),
             is_unserved: job.was_stopped()
                 && (member.state == MemberState::Waiting || member.state.is_in_round()),
             publish_seconds: member.host.work.publish.map(Seconds::from),
@@ -139,6 +145,8 @@ impl PeerReport {
         let both = |a: Option<Seconds>, b| a.into_iter().chain(b).reduce(|a, b| a + b);
         sum.publish_seconds = both(sum.publish_seconds, other.publish_seconds);
         sum.install_seconds = both(sum.install_seconds, other.install_seconds);
+        sum.reboot = sum.reboot.or(other.reboot);
+        sum.stayed_on = sum.stayed_on.into_iter().chain(other.stayed_on).reduce(StayedOn::add);
         sum.pilot |= other.pilot;
         sum.already_held &= other.already_held;
         sum.jobs_woken_for += other.jobs_woken_for;
@@ -164,6 +172,9 @@ impl PeerReport {
                 self.state.shown()
             };
         };
+        if let Some(reboot) = self.reboot.as_ref().filter(|_| install.succeeded == Some(true)) {
+            return reboot.shown();
+        }
         match (install.succeeded, self.reinstall) {
             (None, false) => (Tone::Neutral, "installing"),
             (None, true) => (Tone::Neutral, "installing again"),

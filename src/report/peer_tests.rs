@@ -1,12 +1,12 @@
 //! What each format of a report says of peers that were not simply delivered.
 
-use fdist_proto::{Install, InstallStatus, SetAside, SetAsideReason};
+use fdist_proto::{Install, InstallStatus, LeftOn, LeftOnReason, SetAside, SetAsideReason, Span};
 use serde_json::{Value, json, to_value};
 
 use super::{
     csv, html,
     terminal::Style,
-    test_ledger::{chain, peer, report, written},
+    test_ledger::{START, chain, peer, report, written},
     text,
 };
 use crate::model::{
@@ -122,4 +122,32 @@ fn formats(ledger: &Ledger) -> Formats {
         csv: written(|out| csv::write(out, &report)),
         json: to_value(&report).unwrap(),
     }
+}
+
+#[test]
+fn a_machine_that_was_left_on_is_a_finding_with_its_reason_and_its_energy() {
+    let mut ledger = chain(3);
+    for (index, seconds, is_over) in [(1, 3600, true), (2, 0, false), (3, 30, true)] {
+        peer(&mut ledger, index).left_on = Some(LeftOn {
+            job: Some(ledger.job.id),
+            since: START,
+            length: Span::seconds(seconds),
+            is_over,
+            reason: LeftOnReason::Inhibitor,
+            detail: "<img>\x1b[2J inhibits sleep".to_owned().into(),
+        });
+    }
+    let report = report(&ledger);
+    let json = to_value(&report).unwrap();
+    assert_eq!(json["attention"][0]["title"], "Left on");
+    assert_eq!(json["attention"][0]["peers"], json!(["pc1", "pc2"]));
+    assert_eq!(json["peers"][0]["stayed_on"]["joules"], 67.0 * 3600.0);
+    assert_eq!(json["stayed_on_joules"], 67.0 * 3630.0);
+    let text = written(|out| text::write(out, &report, Style::default()));
+    assert!(
+        text.contains("241 kJ") && text.contains("inhibits sleep") && !text.contains('\x1b'),
+        "{text}"
+    );
+    let page = html::report(&report).unwrap();
+    assert!(page.contains("stayed on") && !page.contains("<img"));
 }

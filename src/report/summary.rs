@@ -238,6 +238,10 @@ impl Report {
             figure("left on", energy.left_on_joules, "configured watts, awake all that time"),
             figure("on all night", energy.left_on_all_night_joules, night),
         ];
+        if energy.stayed_on_joules.0 > 0.0 {
+            let meaning = "above sleep, by machines that did not go back after their work";
+            figures.push(figure("stayed on", energy.stayed_on_joules, meaning));
+        }
         if let Some(metered) = &energy.metered {
             let sources: Vec<_> = metered.sources.iter().collect();
             let (hosts, sources) = (count(metered.hosts, "host"), some_of(&sources, 2));
@@ -249,11 +253,18 @@ impl Report {
 
     pub fn sleep_saving(&self) -> String {
         let (slept, all) = (self.counts.slept, self.counts.took_part);
+        let loss = match self.energy.stayed_on_joules {
+            joules if joules.0 > 0.0 => format!(" Machines that stayed on have cost {joules}."),
+            _ => String::new(),
+        };
         if slept == 0 {
-            return "Sleeping saved nothing: no peer suspended.".to_owned();
+            return format!("Sleeping saved nothing: no peer suspended.{loss}");
         }
         let (saving, slept) = (self.energy.sleep_saving_joules, thousands(slept));
-        format!("Sleeping saved {saving} against left on: {slept} of {} slept.", count(all, "peer"))
+        format!(
+            "Sleeping saved {saving} against left on: {slept} of {} slept.{loss}",
+            count(all, "peer")
+        )
     }
 
     pub fn schedule_saving(&self) -> String {

@@ -36,6 +36,8 @@ pub fn chain(peers: u64) -> Ledger {
             unconfirmed: false,
             set_aside: Vec::new(),
             altered: None,
+            reboot: None,
+            left_on: None,
             progress: 1.0,
             host: HostRecord { switch_time: Span::seconds(2), ..host_record(index, peers) },
         };

@@ -24,6 +24,7 @@ pub use self::{
     peer::{
         identity::{IDENTITY_FILE, Identity},
         os_updates::SOCKET as OS_INSTALLER_SOCKET,
+        power::POWER_FILE,
     },
 };
 use crate::{

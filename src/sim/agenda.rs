@@ -61,6 +61,16 @@ pub enum ServerEvent {
 pub enum MachineEvent {
     /// The machine is switched on, if it is off.
     Boot,
+    /// An alarm, a packet or a person begins a boot, if the one with this number was the last.
+    SwitchOn {
+        after: u64,
+    },
+    /// That boot has come as far as the daemon.
+    Booted,
+    /// The daemon with this number has asked for a reboot.
+    Reboot {
+        instance: u64,
+    },
     /// A defect that does not wait for a download strikes now.
     NightBegins,
     PlugIn,

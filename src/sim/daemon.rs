@@ -4,7 +4,8 @@ use std::collections::VecDeque;
 
 use fdist_proto::{
     CoordinatorMessage, Farewell, Feature, Features, FromPeer, Hello, Install, InstallStatus,
-    JobId, Moment, PeerMessage, ReleaseList, ReleaseName, Span, ToPeer, Withdrawn,
+    JobId, Moment, PeerMessage, PowerReport, PowerState, ReleaseList, ReleaseName, Span, ToPeer,
+    Withdrawn,
 };
 
 use super::{
@@ -18,6 +19,7 @@ use crate::{
     coordinator::StreamId,
     model::{fleet::HostIndex, network::Zone},
     peer::{self, Action, JobEvent, Peer},
+    power::{Abilities, Boot, Presence},
 };
 
 /// How long a connection takes to time out when nothing arrives on it.
@@ -43,6 +45,8 @@ pub struct Daemon {
     list_is_due: bool,
     /// The last list on this stream.
     last_list: Option<ReleaseList>,
+    /// What the coordinator was last told of the power.
+    told: Option<(Abilities, PowerReport)>,
 }
 
 /// What a daemon's actions affect.
@@ -55,24 +59,33 @@ pub struct Surroundings<'a> {
     /// The time on the machine's own clock.
     pub now: Moment,
     pub unplugged: bool,
+    pub boot: Boot,
+    pub presence: &'a Presence,
 }
 
 impl Daemon {
     pub fn start(around: &mut Surroundings) -> Self {
-        let Surroundings { scenario, host, now, .. } = *around;
+        let Surroundings { scenario, host, now, boot, .. } = *around;
         let instance = around.agenda.random.u64(..);
         let mut daemon = Self {
             instance,
-            power: Power::new(now, &scenario.fleet.hosts[host], scenario.peer(host)),
+            power: Power::new(
+                now,
+                &scenario.fleet.hosts[host],
+                scenario.peer(host),
+                boot,
+                around.disk.power.clone(),
+            ),
             stream: None,
             dial: instance / 2,
-            peer: Peer::new(now, around.disk.journal.clone(), instance),
+            peer: Peer::new(now, around.disk.journal.clone(), instance, boot.id),
             resumed_at: None,
             deferred: VecDeque::new(),
             busy_until: Moment(0),
             takes_lists: false,
             list_is_due: false,
             last_list: None,
+            told: None,
         };
         daemon.run_actions(around);
         daemon
@@ -99,7 +112,7 @@ impl Daemon {
         self.hang_up(around);
         self.stream = Some(stream);
         (self.takes_lists, self.last_list) = (false, None);
-        self.power.policy.reachable(around.now);
+        self.power.policy.history.reachable(around.now);
         let Surroundings { scenario, host, now, .. } = *around;
         let sleep = scenario.peer(host).sleep;
         let hello = Hello {
@@ -112,7 +125,34 @@ impl Daemon {
         };
         let features = MachineEvent::Features(stream, Features::all());
         around.agenda.after(LATENCY * 2, Event::Machine(host, features));
+        self.told = None;
         self.tell(around, peer::Event::Connected(Box::new(hello)));
+    }
+
+    /// Saves what the sleep policy must remember, and tells the coordinator what has changed.
+    pub fn share_power(&mut self, around: &mut Surroundings) {
+        around.disk.power = self.power.policy.history.memory(Span::ZERO);
+        let (abilities, report) =
+            (self.power.abilities(), self.power.report(Moment(0), PowerState::On));
+        let before = self.told.replace((abilities, report.clone()));
+        if before.as_ref().is_some_and(|before| before.0 != abilities) {
+            let Surroundings { scenario, host, .. } = *around;
+            let profile = hosts::profile(scenario, host, scenario.peer(host).sleep, abilities);
+            self.send(around, FromPeer::Profile(Box::new(profile)).into());
+        }
+        if before.is_none_or(|before| before.1 != report) {
+            self.send(around, PeerMessage::Power(PowerReport { sent_at: around.now, ..report }));
+        }
+    }
+
+    /// Says goodbye as a daemon does that is told to stop, with its machine about to be in `state`.
+    pub fn stop(&mut self, around: &mut Surroundings, state: PowerState) {
+        self.share_power(around);
+        self.say_goodbye(
+            around,
+            state,
+            FromPeer::Goodbye { farewell: Farewell::Stopping, back_in: None },
+        );
     }
 
     /// The coordinator has announced its features, so the peer can say how it is attached and list
@@ -132,8 +172,16 @@ impl Daemon {
         if !around.scenario.peer(around.host).features.allows(&message) {
             return;
         }
-        if let CoordinatorMessage::Base(ToPeer::Welcome { wake_time: Some(time), .. }) = message {
-            self.power.policy.recall_wake_time(time);
+        let history = &mut self.power.policy.history;
+        match &message {
+            CoordinatorMessage::Base(ToPeer::Welcome { wake_time: Some(time), .. }) => {
+                history.recall_wake_time(*time)
+            }
+            CoordinatorMessage::WakeAdvice(advice) => history.advise(around.now, advice),
+            CoordinatorMessage::WakeTest(test) => {
+                self.power.test(around.now, *test, around.presence)
+            }
+            _ => {}
         }
         self.tell(around, peer::Event::Message(message));
     }
@@ -172,6 +220,12 @@ impl Daemon {
             }
             Work::Installed(job, name, install) => {
                 around.disk.record_install(&name, install.as_ref().map(|it| it.status));
+                if around.scenario.peer(around.host).reboots
+                    && install.as_ref().is_some_and(|it| it.status.succeeded())
+                {
+                    let needs_reboot = JobEvent::NeedsReboot { boot: around.boot.id };
+                    self.peer.handle(around.now, peer::Event::Job(job, needs_reboot));
+                }
                 self.tell(around, peer::Event::Job(job, JobEvent::Installed(install)));
             }
             Work::Withdraw(name) => {
@@ -210,19 +264,16 @@ impl Daemon {
             }
             Action::HangUp => self.hang_up(around),
             Action::Leave { back_in, wake_at, suspending } => {
-                let sleeps = suspending || self.power.would_sleep(now, wake_at);
-                let farewell = if sleeps { Farewell::Sleeping } else { Farewell::Silent };
-                self.send_list(around);
-                self.send(around, FromPeer::Goodbye { farewell, back_in }.into());
-                if let Some(stream) = self.stream {
-                    around
-                        .agenda
-                        .after(LATENCY * 2, Event::Machine(host, MachineEvent::Closed(stream)));
-                }
+                let in_gap = self.power.state_in_gap(now, wake_at, around.presence);
+                let state = if suspending { PowerState::Suspended } else { in_gap };
+                let farewell =
+                    if state == PowerState::On { Farewell::Silent } else { Farewell::Sleeping };
+                self.say_goodbye(around, state, FromPeer::Goodbye { farewell, back_in });
             }
             Action::Send(mut message) => {
                 if let PeerMessage::Base(FromPeer::Account { account, .. }) = &mut message {
-                    account.sleeps_after &= self.power.would_sleep(now, None);
+                    account.sleeps_after &=
+                        self.power.state_in_gap(now, None, around.presence) != PowerState::On;
                 }
                 self.send(around, message);
             }
@@ -256,11 +307,13 @@ impl Daemon {
                 self.after(around, delay, Work::Publish(job, release, payload));
             }
             Action::Install { job, name } => self.install(around, job, name),
+            Action::ResumeInstall { job, name } => self.resume_install(around, job, name),
+            Action::Reboot { by } => self.reboot(around, by),
             Action::Withdraw(name) => self.after(around, DISK_TIME, Work::Withdraw(name)),
             Action::Forget(job) => around.disk.spools.retain(|kept, _| *kept != job),
             Action::Save(journal) => around.disk.journal = journal,
             Action::Need(need) => self.power.policy.set_need(now, need),
-            Action::WokenByPacket => self.power.policy.woken_by_packet(now),
+            Action::WokenByPacket => self.power.policy.history.woken_by_packet(now),
             Action::Wake { mac, .. } => {
                 around
                     .agenda
@@ -269,6 +322,7 @@ impl Daemon {
             Action::Probe(order) => {
                 around.agenda.push(Event::Probe(host, ProbeEvent::Order(order)))
             }
+            Action::Window { job, open: true } => self.power.policy.history.works_on(job),
             Action::Window { .. } | Action::Refused(_) => {}
         }
     }
@@ -283,7 +337,38 @@ impl Daemon {
         let install =
             Install { status: InstallStatus::Exited(fails.into()), output: String::new() };
         let delay = self.occupy(around.now, installer.takes);
+        around.disk.supervised = Some((job, around.now + delay, install.clone()));
         self.after(around, delay, Work::Installed(job, name, Some(install)));
+    }
+
+    fn resume_install(&mut self, around: &mut Surroundings, job: JobId, name: ReleaseName) {
+        let lost =
+            (job, around.now, Install { status: InstallStatus::Lost, output: String::new() });
+        let (_, end, install) =
+            around.disk.supervised.clone().filter(|it| it.0 == job).unwrap_or(lost);
+        let delay = self.occupy(around.now, end - around.now);
+        self.after(around, delay, Work::Installed(job, name, Some(install)));
+    }
+
+    fn reboot(&mut self, around: &mut Surroundings, by: Option<Moment>) {
+        match self.power.policy.check_reboot(around.now, by, (self.power.facts, around.presence)) {
+            Ok(()) => {
+                let reboot = MachineEvent::Reboot { instance: self.instance };
+                around.agenda.after(DISK_TIME, Event::Machine(around.host, reboot));
+            }
+            Err(why) => self.peer.handle(around.now, peer::Event::NoReboot(why)),
+        }
+    }
+
+    fn say_goodbye(&mut self, around: &mut Surroundings, state: PowerState, goodbye: FromPeer) {
+        self.send_list(around);
+        self.send(around, PeerMessage::Power(self.power.report(around.now, state)));
+        self.send(around, goodbye.into());
+        if let Some(stream) = self.stream {
+            around
+                .agenda
+                .after(LATENCY * 2, Event::Machine(around.host, MachineEvent::Closed(stream)));
+        }
     }
 
     /// Sends the list, if the daemon may have noticed a change and the list does differ.

@@ -3,12 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use fdist_proto::{
-    Alteration, ChunkSet, CopyReport, Encoding, Extent, Failure, FailureKind, Hash, InstallStatus,
-    JobId, ListedRelease, Moment, PathChange, Payload, Release, ReleaseName, ReportedCopy,
-    chunk_count,
+    Alteration, ChunkSet, CopyReport, Encoding, Extent, Failure, FailureKind, Hash, Install,
+    InstallStatus, JobId, ListedRelease, Moment, PathChange, Payload, Release, ReleaseName,
+    ReportedCopy, chunk_count,
 };
 
-use crate::peer::Journal;
+use crate::{peer::Journal, power::Memory};
 
 /// A full release is this many times as large as a delta.
 const DELTA_RATIO: u64 = 10;
@@ -16,6 +16,9 @@ const DELTA_RATIO: u64 = 10;
 #[derive(Default)]
 pub struct Disk {
     pub journal: Journal,
+    pub power: Memory,
+    /// The latest install, which goes on without the daemon: its job, its end and its result.
+    pub supervised: Option<(JobId, Moment, Install)>,
     pub spools: BTreeMap<JobId, Spool>,
     /// Every change to the published releases, oldest first.
     pub history: Vec<Change>,
@@ -159,6 +162,7 @@ impl Disk {
     /// The last tenth of what was written to each spool had not reached the disk, and a running
     /// install is cut off.
     pub fn lose_unsynced(&mut self) {
+        self.supervised = None;
         for record in self.records.values_mut() {
             if record.install == Some(InstallStatus::Running) {
                 record.install = Some(InstallStatus::Lost);

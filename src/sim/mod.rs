@@ -7,6 +7,7 @@
 
 mod agenda;
 mod bandwidth;
+mod boots;
 mod calendar;
 mod daemon;
 mod database;

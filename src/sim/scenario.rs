@@ -55,8 +55,13 @@ pub struct PeerSetup {
     pub features: Features,
     pub disclosure: Disclosure,
     pub sleep: SleepMode,
-    /// Whether a magic packet wakes it.
+    /// Whether its card says that a magic packet wakes it.
     pub wake_on_lan: bool,
+    /// No magic packet does, whatever the card says.
+    pub ignores_packets: bool,
+    pub needs_passphrase: bool,
+    /// Each of its installs needs a reboot, and it is set to reboot.
+    pub reboots: bool,
     pub installer: Option<Installer>,
     /// A defect, and the share of a payload that the peer holds when it strikes. At zero it strikes
     /// before the night begins.
@@ -142,6 +147,9 @@ impl Scenario {
             disclosure: Disclosure::default(),
             sleep: SleepMode::Suspend,
             wake_on_lan: false,
+            ignores_packets: false,
+            needs_passphrase: false,
+            reboots: false,
             installer: None,
             defect: None,
         };

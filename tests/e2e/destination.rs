@@ -58,10 +58,12 @@ async fn what_was_set_aside_precedes_the_account_and_a_cut_off_install_is_listed
     write_thesis(&fleet.peers[0].dest.join("app"), "mine");
     start_install(&fleet);
     let address = StandIn::take_over(&mut fleet);
-    fleet.peers[0].daemon.restart();
+    fleet.peers[0].daemon.reboot();
 
     let mut coordinator = StandIn::connect(&fleet, address).await;
-    let of_job = |message| (!matches!(message, PeerMessage::Attachment(_))).then_some(message);
+    let of_job = |message| {
+        (!matches!(message, PeerMessage::Attachment(_) | PeerMessage::Power(_))).then_some(message)
+    };
     let PeerMessage::SetAside(set_aside) = coordinator.expect(of_job).await else { panic!() };
     let kept = fleet.peers[0].dest.join(".fdist-kept-1-app");
     assert_eq!(set_aside.items, [SetAside::new(text(&kept), SetAsideReason::NotPublishedByFdist)]);
@@ -69,7 +71,11 @@ async fn what_was_set_aside_precedes_the_account_and_a_cut_off_install_is_listed
     assert!(
         matches!(next, PeerMessage::Base(FromPeer::Account { job, .. }) if job == set_aside.job)
     );
-    assert_eq!(next_listed(&mut coordinator).await.unwrap().install, Some(InstallStatus::Lost));
+    let mut listed = Some(InstallStatus::Running);
+    while listed == Some(InstallStatus::Running) {
+        listed = next_listed(&mut coordinator).await.unwrap().install;
+    }
+    assert_eq!(listed, Some(InstallStatus::Lost));
 }
 
 #[tokio::test]

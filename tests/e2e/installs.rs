@@ -89,6 +89,35 @@ fn the_machine_stays_awake_until_the_program_ends() {
 }
 
 #[test]
+fn an_install_outlasts_a_restart_of_the_daemon_and_its_pilot_passes() {
+    let script = format!(r#"echo >>"$1/../../runs"; echo before; {AWAIT_GO}; echo after"#);
+    for ends_meanwhile in [false, true] {
+        let mut fleet = fleet_with_hook(2, &script, &[]);
+        let app = fleet.app(1);
+        let job = fleet.detach(&app, &["--pilot", "1"]);
+        let started = |peer: &crate::support::Peer| peer.dest.join("../runs").exists();
+        wait_until("the pilot installs", || fleet.peers.iter().any(started));
+        let (pilot, go) = (fleet.peers.iter().position(started).unwrap(), fleet.path("go"));
+        let pilot = &mut fleet.peers[pilot];
+        if ends_meanwhile {
+            pilot.daemon.stop();
+            fs::write(&go, "").unwrap();
+            wait_until("it ends", || pilot.state_dir.join("install/result.json").exists());
+        }
+        pilot.daemon.restart();
+        wait_until("it is back", || pilot.daemon.log().matches("connected to the").count() == 2);
+        fs::write(&go, "").unwrap();
+        assert_eq!(fs::read(pilot.dest.join("../runs")).unwrap(), b"\n");
+
+        let name = pilot.name.clone();
+        let report =
+            fleet.await_report(&job, "both have installed", |it| it["counts"]["installed"] == 2);
+        assert_eq!(row(&report, &name)["install"]["output"], "before\nafter");
+        assert_eq!(row(&report, &name)["wakeups"], 1);
+    }
+}
+
+#[test]
 fn an_install_that_a_crash_cut_off_is_reported_and_stops_a_pilot() {
     let mut fleet = fleet_with_hook(2, &format!(r#"echo >>"$1/../../runs"; {AWAIT_GO}"#), &[]);
     let app = fleet.app(1);
@@ -96,7 +125,7 @@ fn an_install_that_a_crash_cut_off_is_reported_and_stops_a_pilot() {
     let started = |peer: &crate::support::Peer| peer.dest.join("../runs").exists();
     wait_until("the pilot installs", || fleet.peers.iter().any(started));
     let pilot = fleet.peers.iter().position(started).unwrap();
-    fleet.peers[pilot].daemon.restart();
+    fleet.peers[pilot].daemon.reboot();
 
     let name = &fleet.peers[pilot].name;
     fleet.await_report(&job, "the job halts", |report| {

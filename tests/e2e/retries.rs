@@ -44,7 +44,7 @@ fn an_install_that_was_cut_off_runs_again() {
     fs::write(fleet.host_file(0, "slow"), "").unwrap();
     let job = fleet.detach(&fleet.app(1), &[]);
     wait_until("both install", || fleet.runs() == "1 1");
-    fleet.peers[0].daemon.restart();
+    fleet.peers[0].daemon.reboot();
     fs::remove_file(fleet.host_file(0, "slow")).unwrap();
     fleet.await_done(&job);
     fleet.await_standings("install-failed:1 current:1");

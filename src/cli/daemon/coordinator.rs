@@ -3,17 +3,17 @@
 use std::{collections::BTreeMap, net::SocketAddr, path::PathBuf};
 
 use clap::value_parser;
-use fdist_proto::{HostPort, Span};
+use fdist_proto::{BadHostPort, Span};
 
 use super::{
-    host::{HostArgs, label, socket_address, span},
+    host::{HostArgs, host_port, label, socket_address, span},
     log::{self, Level},
     settings,
 };
 use crate::{
     apt,
     cli::exit::{Exit, usage},
-    config::{COORDINATOR_STATE_DIR, CoordinatorConfig, switches},
+    config::{COORDINATOR_PORT, COORDINATOR_STATE_DIR, CoordinatorConfig, switches},
     model::{
         admin::Tariff,
         network::DeclaredSwitch,
@@ -24,7 +24,7 @@ use crate::{
 
 /// Enrol peers, plan each push and hand out its first copy
 #[derive(Debug, clap::Args)]
-#[command(after_help = "Example:\n  fdistd coordinator --advertise depot.example.com:7460")]
+#[command(after_help = "Example:\n  fdistd coordinator --advertise depot.example.com")]
 pub struct Args {
     /// A TOML file in which each flag is a key. Flags win
     #[arg(long, value_name = "FILE")]
@@ -35,9 +35,10 @@ pub struct Args {
     /// Its UDP address [default: all addresses, port 7460]
     #[arg(long, value_name = "IP:PORT", value_parser = socket_address)]
     listen: Option<SocketAddr>,
-    /// The address to put in invite tokens; repeatable [default: where it listens]
-    #[arg(long, value_name = "HOST:PORT")]
-    advertise: Vec<HostPort>,
+    /// The address to put in invite tokens, by default with its own port; repeatable [default: where
+    /// it listens]
+    #[arg(long, value_name = "HOST[:PORT]", value_parser = advertised)]
+    advertise: Vec<String>,
     /// Serve reports and metrics over HTTP
     #[arg(long, value_name = "IP:PORT", value_parser = socket_address)]
     http: Option<SocketAddr>,
@@ -127,10 +128,18 @@ impl Args {
         }
         let switches = [self.switch, self.radio].concat();
         switches::network(&switches, &mut BTreeMap::new()).map_err(usage)?;
+        let port = self.listen.map_or(COORDINATOR_PORT, |listen| listen.port());
+        let advertise = self.advertise.iter().map(|text| {
+            host_port(text, port).map_err(|_| {
+                usage(format!(
+                    "--advertise {text} needs a port, since --listen leaves it to chance"
+                ))
+            })
+        });
         let default = CoordinatorConfig::new(self.state_dir);
         Ok(CoordinatorConfig {
             listen: self.listen,
-            advertise: self.advertise,
+            advertise: advertise.collect::<Result<_, _>>()?,
             http: self.http,
             max_awake: self.max_awake.unwrap_or(default.max_awake),
             patience: self.patience.unwrap_or(default.patience),
@@ -156,6 +165,11 @@ impl Args {
 pub fn site_rate(text: &str) -> Result<(String, Rate), String> {
     let (site, rate) = text.rsplit_once('=').ok_or("expected SITE=RATE, such as lyon=20Mbit")?;
     Ok((label(site)?, rate.parse::<Rate>().map_err(|error| error.to_string())?))
+}
+
+/// Only checks the address, since the port that it may lack depends on another flag.
+fn advertised(text: &str) -> Result<String, BadHostPort> {
+    host_port(text, COORDINATOR_PORT).map(|_| text.to_owned())
 }
 
 fn amount(text: &str) -> Result<f64, &'static str> {

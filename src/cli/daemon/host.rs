@@ -1,6 +1,8 @@
 //! The flags that both daemons share.
 
-use fdist_proto::{MAX_NAME_BYTES, Span};
+use std::net::{Ipv6Addr, SocketAddr};
+
+use fdist_proto::{BadHostPort, HostPort, MAX_NAME_BYTES, Span};
 
 use crate::{
     cli::exit::usage,
@@ -95,7 +97,15 @@ pub fn label(text: &str) -> Result<String, String> {
     }
 }
 
-pub fn socket_address(text: &str) -> Result<std::net::SocketAddr, &'static str> {
+pub fn socket_address(text: &str) -> Result<SocketAddr, &'static str> {
     text.parse()
         .map_err(|_| "expected an IP address and a port, such as 127.0.0.1:7460 or [::]:7460")
+}
+
+/// A host with a port, or without one, which then is `port`.
+pub fn host_port(text: &str, port: u16) -> Result<HostPort, BadHostPort> {
+    match text.parse::<Ipv6Addr>() {
+        Ok(address) => SocketAddr::from((address, port)).try_into(),
+        Err(_) => text.parse().or_else(|_| format!("{text}:{port}").parse()),
+    }
 }

@@ -1,12 +1,14 @@
-//! `fdistd coordinator`, `fdistd peer` and `fdistd lldp`.
+//! `fdistd coordinator`, `fdistd peer` and their helpers.
 
 pub mod coordinator;
 mod host;
+pub mod input;
 pub mod lldp;
 mod log;
 pub mod os_install;
 pub mod peer;
 mod settings;
+pub mod supervise;
 #[cfg(test)]
 mod tests;
 

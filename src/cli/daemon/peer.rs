@@ -10,13 +10,13 @@ use fdist_proto::{HostPort, OsPolicy, PeerName, SleepMode, Span};
 use jiff::civil::Time;
 
 use super::{
-    host::{HostArgs, socket_address, span},
+    host::{HostArgs, host_port, socket_address, span},
     log::{self, Level},
     settings,
 };
 use crate::{
     cli::exit::{Exit, usage},
-    config::{Join, PEER_STATE_DIR, PeerConfig},
+    config::{COORDINATOR_PORT, Join, PEER_STATE_DIR, PeerConfig},
     runtime::{Stop, run_peer},
 };
 
@@ -50,7 +50,8 @@ pub struct Args {
     #[arg(long, value_name = "IP:PORT", value_parser = socket_address)]
     listen: Option<SocketAddr>,
     /// The coordinator's address, if it has moved since the peer enrolled
-    #[arg(long, value_name = "HOST:PORT")]
+    #[arg(long, value_name = "HOST[:PORT]")]
+    #[arg(value_parser = |text: &str| host_port(text, COORDINATOR_PORT))]
     coordinator: Option<HostPort>,
     /// What it does outside its windows [default: restore]
     #[arg(long, value_name = "MODE", value_parser = sleep_mode())]
@@ -58,7 +59,8 @@ pub struct Args {
     /// For `--sleep command`: a program that returns when the machine is awake again
     #[arg(long, value_name = "PROGRAM")]
     sleep_command: Option<PathBuf>,
-    /// Whether a magic packet wakes this machine [default: as its network card says]
+    /// Whether a magic packet wakes this machine [default: as its wake test showed, or else as its
+    /// network card says]
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
     #[arg(default_missing_value = "true", hide_possible_values = true)]
     wake_on_lan: Option<bool>,
@@ -69,6 +71,14 @@ pub struct Args {
     /// A local time of day at which it wakes to ask for work
     #[arg(long, value_name = "HH:MM", value_parser = time_of_day)]
     check_in: Option<Time>,
+    /// Whether it reboots after an install that needs it, if nobody is logged in
+    #[arg(long, value_name = "WHEN", value_enum, default_value_t)]
+    reboot: Reboot,
+    /// Whether the machine boots with nobody at it, so that it may be switched on and rebooted
+    /// [default: unless a disk is encrypted]
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
+    #[arg(default_missing_value = "true", hide_possible_values = true)]
+    unattended_boot: Option<bool>,
     /// A program to run with the path of each new release
     #[arg(long, value_name = "PROGRAM")]
     on_delivery: Option<PathBuf>,
@@ -93,6 +103,13 @@ pub struct Args {
     log_level: Level,
     #[command(flatten)]
     host: HostArgs,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
+enum Reboot {
+    #[default]
+    Never,
+    IfNeeded,
 }
 
 pub fn run(mut args: Args) -> anyhow::Result<Exit> {
@@ -144,6 +161,8 @@ impl Args {
             wake_on_lan: self.wake_on_lan,
             use_battery: self.use_battery.unwrap_or(default.use_battery),
             check_in: self.check_in,
+            reboots: self.reboot == Reboot::IfNeeded,
+            unattended_boot: self.unattended_boot,
             host: self.host.resolve()?,
         })
     }

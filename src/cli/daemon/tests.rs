@@ -29,6 +29,24 @@ fn the_shipped_files_are_valid_with_every_example_switched_on() {
 }
 
 #[test]
+fn an_address_without_a_port_gets_the_coordinators() {
+    for (file, expected) in [
+        ("advertise = 'depot'", "depot:7460"),
+        ("advertise = 'depot:99'\nlisten = '[::]:88'", "depot:99"),
+        ("advertise = '10.0.0.5'\nlisten = '[::]:88'", "10.0.0.5:88"),
+        ("advertise = 'fd00::5'", "[fd00::5]:7460"),
+        ("advertise = '[fd00::5]'", "[fd00::5]:7460"),
+    ] {
+        assert_eq!(coordinator(file, &[]).unwrap().advertise[0].as_str(), expected);
+    }
+    for file in ["advertise = 'depot:'", "advertise = '::'", "advertise = 'a'\nlisten = '[::]:0'"] {
+        assert!(coordinator(file, &[]).is_err(), "{file}");
+    }
+    let moved = peer("coordinator = 'depot'", &[]).unwrap().coordinator;
+    assert_eq!(moved.unwrap().as_str(), "depot:7460");
+}
+
+#[test]
 fn tables_and_flags_describe_the_same_tree() {
     let file = "survey = 'manual'\n[switch]\ncore = {}
         'Floor 1, east' = { behind = 'core', uplink = '2.5 Gbit' }
@@ -124,7 +142,7 @@ fn each_mistake_is_named_with_its_remedy() {
         ("sleep = 'command'", "add --sleep-command"),
         ("use-battery = 'yes'", "expected one of true, false"),
         ("rejoin = true", "only a flag"),
-        ("coordinator = 'depot'", "expected a host and a port"),
+        ("coordinator = 'depot:x'", "expected a host and a port"),
         ("check-in = '25:00'", "24-hour clock"),
     ] {
         let message = refusal(peer(file, &[]));

@@ -19,7 +19,10 @@ use crate::{
     model::units::Bytes,
     net::{self, Endpoint, Listen, NetError, Options, SOCKET_BUFFER_BYTES, admin},
     runtime::{IDENTITY_FILE, Identity},
-    store::{destination::find_set_aside, state},
+    store::{
+        destination::find_set_aside,
+        state::{self, StateError},
+    },
 };
 
 const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
@@ -123,13 +126,16 @@ pub async fn coordinator(
                 CheckResult::failure(error, "if it has moved, set coordinator to its address")
             }
         },
-        Err(error) => CheckResult::failure(error, "run this with sudo, or repair the file"),
+        Err(StateError::Io { cause, .. }) if cause.kind() == ErrorKind::PermissionDenied => {
+            CheckResult::unchecked("only the peer's user can read its key")
+        }
+        Err(error) => CheckResult::failure(error, "repair the file, or enrol again"),
         Ok(None) if admin::Client::connect(coordinator_dir).is_ok() => {
             CheckResult::ok("it runs on this machine, which is not a peer")
         }
         Ok(None) => CheckResult::failure(
             "this machine has not enrolled",
-            "put a token from `fdist invite` in /etc/fdist/join-token, and start fdistd",
+            "get a token with `fdist invite` on the coordinator, and run `sudo fdist join TOKEN`",
         ),
     };
     (result, None)

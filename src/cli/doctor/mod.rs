@@ -14,15 +14,13 @@ use serde::Serialize;
 
 use super::{context::Context, daemon, exit::Exit};
 use crate::{
-    config::{PEER_STATE_DIR, PeerConfig},
-    host::Sysfs,
+    config::{PACKAGED_PEER_CONFIG, PEER_STATE_DIR, PeerConfig},
+    host::System,
     report::{
         terminal::{Style, hanging},
         words::Tone,
     },
 };
-
-const PACKAGED_CONFIG: &str = "/etc/fdist/peer.toml";
 
 /// Check that this machine can sleep, wake, meter and reach its coordinator
 ///
@@ -59,7 +57,7 @@ enum Verdict {
 }
 
 pub fn run(args: Args, context: &Context) -> anyhow::Result<Exit> {
-    let packaged = Path::new(PACKAGED_CONFIG).exists().then(|| PACKAGED_CONFIG.into());
+    let packaged = Path::new(PACKAGED_PEER_CONFIG).exists().then(|| PACKAGED_PEER_CONFIG.into());
     let mut config = match args.config.or(packaged) {
         Some(file) => daemon::peer::load(&file)?,
         None => PeerConfig::new(PEER_STATE_DIR.into()),
@@ -68,22 +66,30 @@ pub fn run(args: Args, context: &Context) -> anyhow::Result<Exit> {
         let PeerConfig { state_dir, dest, .. } = PeerConfig::new(context.state_dir.clone());
         config = PeerConfig { state_dir, dest, ..config };
     }
+    examine_peer(&config, context)
+}
+
+/// Runs every check, and prints the findings.
+pub fn examine_peer(config: &PeerConfig, context: &Context) -> anyhow::Result<Exit> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let findings = runtime.block_on(examine(&config, &context.state_dir));
+    let findings = runtime.block_on(examine(config, &context.state_dir));
     context.print(&findings, |out| write(out, &findings))?;
     let failed = findings.iter().any(|finding| finding.result.verdict == Verdict::Failure);
     Ok(if failed { Exit::Failed } else { Exit::Done })
 }
 
 async fn examine(config: &PeerConfig, coordinator_dir: &Path) -> Vec<NamedCheck> {
-    let sysfs = Sysfs::system();
+    let system = System::real();
+    let sysfs = system.sysfs();
     let (coordinator, address) = delivery::coordinator(config, coordinator_dir).await;
     let route = link::route(address);
     let results = [
-        ("suspend", power::suspend(config, &sysfs).await),
+        ("suspend", power::suspend(config, &system).await),
+        ("presence", power::presence(config, &system).await),
         ("alarm", power::alarm()),
-        ("wake-on-lan", power::wake_on_lan(config, &sysfs)),
-        ("polkit", power::polkit(&config.state_dir)),
+        ("wake-on-lan", power::wake_on_lan(config, route.as_ref(), &sysfs)),
+        ("boot", power::boot(config, &system)),
+        ("polkit", power::polkit(config)),
         ("metering", power::metering(&sysfs)),
         ("socket buffers", delivery::socket_buffers()),
         ("clock", delivery::clock()),
@@ -124,6 +130,11 @@ impl CheckResult {
 
     fn warning(detail: impl ToString, remedy: impl ToString) -> Self {
         Self { verdict: Verdict::Warning, remedy: Some(remedy.to_string()), ..Self::ok(detail) }
+    }
+
+    /// A check that takes more rights than this user has. It says nothing against the machine.
+    fn unchecked(reason: &str) -> Self {
+        Self::warning(format!("not checked, because {reason}"), "run this with sudo")
     }
 
     fn failure(detail: impl ToString, remedy: impl ToString) -> Self {

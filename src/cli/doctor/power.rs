@@ -6,18 +6,29 @@ use std::{
     process::Command,
 };
 
-use fdist_proto::SleepMode;
+use fdist_proto::{SleepMode, WakeProof};
 use rustix::process::{getegid, geteuid};
 
 use super::CheckResult;
 use crate::{
     config::PeerConfig,
-    host::{Alarm, Clock, Logind, Meter, NoAlarm, NoMeter, Permission, Sysfs},
+    host::{
+        Alarm, Clock, Logind, Meter, NoAlarm, NoMeter, Permission, Sysfs, System, network::Route,
+    },
+    power::{Down, Memory, SessionKind},
+    runtime::POWER_FILE,
+    store::state,
 };
 
-const ACTIONS: [&str; 3] = ["suspend", "suspend-multiple-sessions", "inhibit-block-sleep"];
+const ACTIONS: [&str; 5] = [
+    "suspend",
+    "suspend-multiple-sessions",
+    "inhibit-block-sleep",
+    "inhibit-handle-lid-switch",
+    "power-off",
+];
 
-pub async fn suspend(config: &PeerConfig, sysfs: &Sysfs) -> CheckResult {
+pub async fn suspend(config: &PeerConfig, system: &System) -> CheckResult {
     match (config.sleep, &config.sleep_command) {
         (SleepMode::Idle, _) => {
             let remedy = "set sleep to \"restore\" or \"suspend\"";
@@ -28,7 +39,10 @@ pub async fn suspend(config: &PeerConfig, sysfs: &Sysfs) -> CheckResult {
     }
     let ask = async {
         let logind = Logind::system().await?;
-        zbus::Result::Ok((logind.permission().await?, logind.obstacle().await?))
+        zbus::Result::Ok((
+            logind.permission(Down::Suspend).await?,
+            logind.inhibitor(Down::Suspend).await?,
+        ))
     };
     match ask.await {
         Err(error) => CheckResult::warning(
@@ -42,10 +56,8 @@ pub async fn suspend(config: &PeerConfig, sysfs: &Sysfs) -> CheckResult {
         Ok((Permission::Refused, _)) if geteuid().is_root() => {
             CheckResult::warning("logind refuses to suspend", "systemctl unmask suspend.target")
         }
-        Ok((Permission::Refused, _)) => {
-            CheckResult::warning("logind will not tell this user", "run this with sudo")
-        }
-        Ok(_) if sysfs.on_battery() && !config.use_battery => CheckResult::warning(
+        Ok((Permission::Refused, _)) => CheckResult::unchecked("logind will not tell this user"),
+        Ok(_) if system.sysfs().on_battery() && !config.use_battery => CheckResult::warning(
             "on battery, the machine is neither woken nor used as a relay",
             "plug it in, or set use-battery",
         ),
@@ -53,6 +65,56 @@ pub async fn suspend(config: &PeerConfig, sysfs: &Sysfs) -> CheckResult {
             CheckResult::ok(format!("logind can suspend; just now {obstacle}"))
         }
         Ok((_, None)) => CheckResult::ok("logind can suspend"),
+    }
+}
+
+/// Whether the peer can tell that nobody is using the machine.
+pub async fn presence(config: &PeerConfig, system: &System) -> CheckResult {
+    let clock = Clock::new();
+    let presence = match Logind::system().await {
+        Ok(logind) if config.sleep != SleepMode::Idle => {
+            system.presence(&logind, &clock).await.ok()
+        }
+        _ => None,
+    };
+    let Some(presence) = presence else {
+        return CheckResult::ok("the peer does not ask who is there");
+    };
+    let now = presence
+        .person(clock.now(), None)
+        .map_or("nobody is there".to_owned(), |it| it.to_string());
+    if presence.input.is_some() {
+        return CheckResult::ok(format!("keyboards and mice are watched; just now {now}"));
+    } else if !geteuid().is_root() {
+        return CheckResult::unchecked("only the peer may know when the keyboard was last used");
+    }
+    let is_desktop = |kind| !matches!(kind, SessionKind::Terminal { .. } | SessionKind::Closing);
+    if !presence.sessions.iter().any(|session| is_desktop(session.kind)) {
+        return CheckResult::ok(format!("there is no desktop; just now {now}"));
+    }
+    CheckResult::warning(
+        "nothing shows whether an open desktop is in use, unless it says so itself. Xfce never does, \
+         and GNOME only minutes after a wake-up, so the machine may be left on",
+        "systemctl unmask fdistd-input, and restart fdistd",
+    )
+}
+
+/// Whether fdist may switch the machine on, and reboot it.
+pub fn boot(config: &PeerConfig, system: &System) -> CheckResult {
+    match (config.unattended_boot, system.encrypted_volume()) {
+        (Some(false), _) => {
+            CheckResult::ok("it is set never to be switched on or rebooted by fdist")
+        }
+        (None, Some(volume)) => CheckResult::warning(
+            format!(
+                "{volume:?} may ask for a passphrase, so fdist never switches the machine on or reboots it"
+            ),
+            "suspend it at night; or if it boots without asking, set unattended-boot = true",
+        ),
+        _ if system.can_set_real_time_clock() => {
+            CheckResult::ok("its alarm is set when it shuts down; the firmware must allow that too")
+        }
+        _ => CheckResult::ok("once it is off, only a magic packet can switch it on"),
     }
 }
 
@@ -67,12 +129,22 @@ pub fn alarm() -> CheckResult {
     }
 }
 
-pub fn wake_on_lan(config: &PeerConfig, sysfs: &Sysfs) -> CheckResult {
-    match (config.wake_on_lan, sysfs.waking_card(), config.check_in) {
-        (Some(true), ..) => CheckResult::ok("the configuration declares that it works"),
-        (None, Some(card), _) => {
-            CheckResult::ok(format!("{card} may wake the machine; the firmware must allow it too"))
+pub fn wake_on_lan(config: &PeerConfig, route: Option<&Route>, sysfs: &Sysfs) -> CheckResult {
+    let memory = state::read::<Memory>(&config.state_dir, POWER_FILE).ok().flatten();
+    let card = route.and_then(|route| route.waking_card.as_ref());
+    let (proof, declared) = (memory.and_then(|it| it.proof()), config.wake_on_lan);
+    match (declared, proof, card, config.check_in) {
+        (_, Some(WakeProof::Nothing), ..) => CheckResult::warning(
+            "neither a magic packet nor the alarm woke the machine in its wake test",
+            "allow both in the firmware, and run `fdist peers wake-test` on the coordinator",
+        ),
+        (Some(true), Some(WakeProof::Packet), ..) | (None, Some(WakeProof::Packet), Some(_), _) => {
+            CheckResult::ok("a magic packet woke the machine in its wake test")
         }
+        (Some(true), None, ..) => CheckResult::ok("the configuration declares that it works"),
+        (None, None, Some(card), _) if sysfs.may_wake(card) => CheckResult::ok(format!(
+            "{card} may wake the machine; `fdist peers wake-test` shows whether it does"
+        )),
         (.., Some(time)) => {
             CheckResult::ok(format!("off, so the machine checks in at {time} instead"))
         }
@@ -86,16 +158,17 @@ pub fn wake_on_lan(config: &PeerConfig, sysfs: &Sysfs) -> CheckResult {
 
 /// Asks polkit as the user who owns the peer's state folder, because root would be allowed
 /// anything.
-pub fn polkit(state_dir: &Path) -> CheckResult {
+pub fn polkit(config: &PeerConfig) -> CheckResult {
     let own = (geteuid().as_raw(), getegid().as_raw());
-    let (user, group) = state_dir.metadata().map_or(own, |folder| (folder.uid(), folder.gid()));
+    let (user, group) = config.state_dir.metadata().map_or(own, |it| (it.uid(), it.gid()));
     if user == 0 {
         return CheckResult::ok("a peer that runs as root needs no rule");
+    } else if user != own.0 && own.0 != 0 {
+        return CheckResult::unchecked("only root can ask as the peer's user");
     }
-    for action in ACTIONS.map(|action| format!("org.freedesktop.login1.{action}")) {
-        let mut ask = Command::new("sh");
-        ask.args(["-c", "exec pkcheck --action-id \"$0\" --process $$", &action]);
-        match ask.uid(user).gid(group).output().map(|output| output.status.code()) {
+    for action in ACTIONS.into_iter().chain(config.reboots.then_some("reboot")) {
+        let action = format!("org.freedesktop.login1.{action}");
+        match pkcheck(&action, (user, group)).output().map(|output| output.status.code()) {
             Ok(Some(0)) => {}
             Ok(Some(1 | 2)) => {
                 return CheckResult::warning(
@@ -103,11 +176,8 @@ pub fn polkit(state_dir: &Path) -> CheckResult {
                     "put the package's 50-fdist.rules in /usr/share/polkit-1/rules.d",
                 );
             }
-            Ok(_) => {
+            _ => {
                 return CheckResult::warning("polkit does not answer", "install and start polkitd");
-            }
-            Err(_) => {
-                return CheckResult::warning("cannot ask as the peer's user", "run this with sudo");
             }
         }
     }
@@ -125,6 +195,26 @@ pub fn metering(sysfs: &Sysfs) -> CheckResult {
             CheckResult::warning(error, "run this with sudo; fdistd.service grants itself access")
         }
     }
+}
+
+/// polkit allows more to a process in a local session, so root asks from a service, as the peer does.
+fn pkcheck(action: &str, (user, group): (u32, u32)) -> Command {
+    let script = format!("exec pkcheck --action-id {action} --process $$");
+    if geteuid().is_root() && Path::new("/run/systemd/system").exists() {
+        let mut command = Command::new("systemd-run");
+        command.args([
+            "--quiet",
+            "--wait",
+            "--collect",
+            &format!("--uid={user}"),
+            &format!("--gid={group}"),
+        ]);
+        command.args(["sh", "-c", &script.replace('$', "$$")]);
+        return command;
+    }
+    let mut command = Command::new("sh");
+    command.args(["-c", &script]).uid(user).gid(group);
+    command
 }
 
 fn sleep_command(program: &Path) -> CheckResult {

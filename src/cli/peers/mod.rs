@@ -5,10 +5,12 @@ mod list;
 mod rename;
 mod revoke;
 mod set;
+mod wake_test;
 
 use super::{Context, exit::Exit};
 
-/// List or export the enrolled peers, set their groups and figures, rename or revoke one
+/// List or export the enrolled peers, set their groups and figures, rename or revoke one, or test
+/// that they wake
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  fdist peers --group lab\n  fdist peers --csv > fleet.csv")]
 pub struct Args {
@@ -25,6 +27,7 @@ enum PeersCommand {
     Import(import::Import),
     Rename(rename::Rename),
     Revoke(revoke::Revoke),
+    WakeTest(wake_test::WakeTest),
 }
 
 pub fn run(Args { command, list }: Args, context: &Context) -> anyhow::Result<Exit> {
@@ -35,6 +38,7 @@ pub fn run(Args { command, list }: Args, context: &Context) -> anyhow::Result<Ex
         Some(PeersCommand::Import(args)) => import::run(args, context)?,
         Some(PeersCommand::Rename(args)) => rename::run(args, context)?,
         Some(PeersCommand::Revoke(args)) => revoke::run(args, context)?,
+        Some(PeersCommand::WakeTest(args)) => return wake_test::run(args, context),
     }
     Ok(Exit::Done)
 }

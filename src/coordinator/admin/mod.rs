@@ -27,7 +27,7 @@ use crate::{
 #[derive(Debug, thiserror::Error)]
 pub enum AdminError {
     #[error(
-        "no peer is enrolled yet; get a token with `fdist invite`, then run `fdistd peer --join TOKEN` on each machine"
+        "no peer is enrolled yet; get a token with `fdist invite`, then run `sudo fdist join TOKEN` on each machine"
     )]
     NoPeers,
     #[error("no peer or group is called {0:?}; `fdist peers` lists them")]
@@ -80,6 +80,8 @@ pub enum AdminError {
         "a survey needs two peers of one site that are online and have this version of fdistd, and it wakes none; `fdist peers` shows which are online"
     )]
     NobodyToSurvey,
+    #[error("wake tests are running already; try again in a few minutes")]
+    WakeTestsAreRunning,
     #[error(transparent)]
     Plan(#[from] PlanError),
 }

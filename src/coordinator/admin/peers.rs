@@ -4,13 +4,17 @@ use std::collections::BTreeMap;
 
 use fdist_proto::{CoordinatorMessage, Moment, Party, PeerId, PeerName};
 
-use super::AdminError;
+use super::{AdminError, covered, parse_targets};
 use crate::{
-    coordinator::{Coordinator, catalog::retention, host_model, roster::Rejection, targets},
+    coordinator::{
+        Coordinator, catalog::retention, host_model, roster::Rejection, targets,
+        wake_tests::WakeTests,
+    },
     model::{
         admin::PeerChange,
         copy::CopyRecord,
         fleet::Host,
+        power::WakeTestView,
         roster::{Figures, FleetRow, Learned, PeerRecord, PeerView},
     },
 };
@@ -128,8 +132,12 @@ impl Coordinator {
                 }
                 if forget {
                     (record.learned, record.cloned) = (Learned::default(), false);
+                    record.power.test = None;
                 }
             });
+            if forget {
+                cx.advise(*id);
+            }
         }
         let mut peers: Vec<_> = regrouped.iter().map(|record| record.id).collect();
         peers.sort();
@@ -141,6 +149,30 @@ impl Coordinator {
         self.reconciler.hurry(now);
         self.advance();
         unmatched
+    }
+
+    /// Starts a wake test of each of these peers.
+    pub fn test_waking(
+        &mut self,
+        now: Moment,
+        targets: &[String],
+    ) -> Result<Vec<WakeTestView>, AdminError> {
+        let cx = &mut self.context;
+        cx.now = now;
+        let peers: Vec<_> =
+            covered(cx, &parse_targets(cx, targets, &[])?).iter().map(|it| it.id).collect();
+        if peers.is_empty() {
+            return Err(AdminError::NoPeers);
+        } else if self.wake_tests.is_running() {
+            return Err(AdminError::WakeTestsAreRunning);
+        }
+        self.wake_tests = WakeTests::new(cx, peers);
+        self.advance();
+        Ok(self.wake_tests())
+    }
+
+    pub fn wake_tests(&self) -> Vec<WakeTestView> {
+        self.wake_tests.views(&self.context)
     }
 
     pub fn rename(&mut self, name: &str, to: PeerName) -> Result<(), AdminError> {

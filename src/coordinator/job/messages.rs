@@ -1,8 +1,6 @@
 //! Hands each message from a peer or from the runtime to the part of the job that it concerns.
 
-use fdist_proto::{
-    Account, Failure, FailureKind, Holding, Order, Outcome, Party, PeerId, SetAside,
-};
+use fdist_proto::{Account, Failure, FailureKind, Holding, Order, Outcome, Party, PeerId};
 
 use super::{Job, Phase};
 use crate::{
@@ -115,12 +113,6 @@ impl Job {
                 self.fail_member(cx, peer, failure)
             }
             _ => {}
-        }
-    }
-
-    pub fn handle_set_aside(&mut self, peer: PeerId, items: Vec<SetAside>) {
-        if let Some(member) = self.members.ledger.member_mut(peer) {
-            member.set_aside = items;
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use fdist_proto::{InstallStatus, Moment, PeerId, Span};
+use fdist_proto::{InstallStatus, Moment, PeerId, Reboot, Span};
 
 use super::ledger::TrackedLedger;
 use crate::{
@@ -14,6 +14,11 @@ use crate::{
 /// reconnect when the coordinator restarts, or when its install restarts the network.
 const OFFLINE_GRACE: Span = Span::seconds(30);
 
+/// The same for a pilot that is rebooting.
+const REBOOT_GRACE: Span = Span::seconds(10 * 60);
+/// If no pilot could have the reboot that its install needs, up to this many more are tried.
+const SPARE_PILOTS: usize = 3;
+
 const SOAKING: &str = "its pilots have passed, and the others wait for the end of the soak; \
     `fdist cancel` stops the rollout";
 
@@ -21,7 +26,7 @@ pub enum PilotGate {
     /// Only the pilots may be served.
     Closed {
         pilots: BTreeSet<PeerId>,
-        /// Since when each pilot that is installing has been offline.
+        /// Since when each pilot that is installing or rebooting has been offline.
         offline_since: BTreeMap<PeerId, Moment>,
     },
     /// The pilots have passed, and the others wait until `end`.
@@ -36,14 +41,7 @@ pub enum PilotGate {
 /// and then those that lack it. Peers that are online come before the others. Among equals it
 /// follows the order of their keys, which is as good as a random order and the same each time.
 pub fn appoint(cx: &Context, ledger: &mut TrackedLedger, present: usize) -> Vec<PeerId> {
-    let Ledger { job, members } = ledger.get();
-    let wanted = match job.spec.pilot.map(|pilot| pilot.size) {
-        None => 0,
-        Some(PilotSize::Peers(count)) => (count as usize).max(1),
-        Some(PilotSize::Percent(percent)) => {
-            (members.len() as f64 * percent / 100.0).ceil() as usize
-        }
-    };
+    let (Ledger { job, members }, wanted) = (ledger.get(), wanted(ledger.get()));
     if present >= wanted {
         return Vec::new();
     }
@@ -121,7 +119,17 @@ impl PilotGate {
             let Some(passed) = count_passes(cx, ledger.get(), pilots, offline_since) else {
                 return Ok(());
             };
-            let (job, total) = (ledger.job_mut(), pilots.len() as u32);
+            let (total, wanted) = (pilots.len() as u32, wanted(ledger.get()));
+            let reboots = || pilots.iter().filter_map(|peer| ledger.member(*peer)?.reboot_state());
+            let is_untried =
+                reboots().next().is_some() && reboots().all(|it| matches!(it, Reboot::PutOff(_)));
+            if is_untried && passed == total && pilots.len() < wanted + SPARE_PILOTS {
+                pilots.extend(appoint(cx, ledger, wanted.saturating_sub(1)));
+                if pilots.len() as u32 > total {
+                    return Ok(());
+                }
+            }
+            let job = ledger.job_mut();
             let pass_percent = job.spec.pilot.map_or(0.0, |pilot| pilot.pass_percent);
             if f64::from(passed) * 100.0 < pass_percent * f64::from(total) {
                 return Err(format!(
@@ -142,6 +150,16 @@ impl PilotGate {
     }
 }
 
+fn wanted(Ledger { job, members }: &Ledger) -> usize {
+    match job.spec.pilot.map(|pilot| pilot.size) {
+        None => 0,
+        Some(PilotSize::Peers(count)) => (count as usize).max(1),
+        Some(PilotSize::Percent(percent)) => {
+            (members.len() as f64 * percent / 100.0).ceil() as usize
+        }
+    }
+}
+
 /// A pilot that has received everything counts even if it is unconfirmed: the release may be the
 /// reason why it has gone silent.
 fn counts_as_pilot(member: &Member) -> bool {
@@ -149,7 +167,7 @@ fn counts_as_pilot(member: &Member) -> bool {
         && !(member.unconfirmed && member.host.planned.is_empty())
 }
 
-/// How many pilots have delivered and installed, or `None` while any is unfinished.
+/// How many pilots have delivered, installed and come back from any reboot, or `None` while any is unfinished.
 fn count_passes(
     cx: &Context,
     ledger: &Ledger,
@@ -159,14 +177,18 @@ fn count_passes(
     offline_since.retain(|peer, _| !cx.roster.is_online(cx.now, *peer));
     let (mut passed, mut unfinished) = (0, false);
     for (peer, member) in pilots.iter().map(|peer| (*peer, &ledger.members[peer])) {
+        let mut may_return = |grace| {
+            cx.roster.is_online(cx.now, peer)
+                || cx.now < *offline_since.entry(peer).or_insert(cx.now) + grace
+        };
         match (member.state, member.host.account.install.as_ref().map(|install| install.status)) {
             (MemberState::Waiting | MemberState::Planned | MemberState::Receiving, _) => {
                 unfinished = true;
             }
-            (_, Some(InstallStatus::Running)) => {
-                unfinished |= cx.roster.is_online(cx.now, peer)
-                    || cx.now < *offline_since.entry(peer).or_insert(cx.now) + OFFLINE_GRACE;
+            _ if member.reboot_state() == Some(&Reboot::Pending) => {
+                unfinished |= may_return(REBOOT_GRACE)
             }
+            (_, Some(InstallStatus::Running)) => unfinished |= may_return(OFFLINE_GRACE),
             (MemberState::Delivered, status) if status.is_none_or(InstallStatus::succeeded) => {
                 passed += 1;
             }

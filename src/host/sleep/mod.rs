@@ -7,18 +7,21 @@
 mod check_in;
 mod command;
 mod controls;
+mod decisions;
+mod locks;
+mod news;
 mod task;
 #[cfg(test)]
 mod tests;
 
-use std::{io, path::PathBuf};
+use std::{io, net::IpAddr, path::PathBuf};
 
-use fdist_proto::{Moment, SleepMode, Span};
+use fdist_proto::{JobId, Moment, PowerReport, SleepMode, Span, WakeAdvice, WakeTest};
 use tokio::sync::{mpsc, oneshot};
 
 use self::{controls::PowerControls, task::SleepTask};
 use super::Clock;
-use crate::power::{Abilities, Need};
+use crate::power::{Abilities, Memory, Need};
 
 #[derive(Clone, Debug)]
 pub struct SleepSettings {
@@ -32,6 +35,10 @@ pub struct SleepSettings {
     /// The local time of day at which to wake and ask for work.
     pub check_in: Option<jiff::civil::Time>,
     pub switch_time: Span,
+    /// Whether the machine boots with nobody at it. If it is `None`, its disks are looked at.
+    pub unattended_boot: Option<bool>,
+    /// Where to write when the machine must be switched on, as it shuts down or hibernates.
+    pub power_on_file: PathBuf,
 }
 
 #[derive(Debug)]
@@ -44,6 +51,10 @@ pub enum PowerEvent {
     Resumed { slept: Span },
     /// The [`Abilities`] are no longer those last reported.
     Changed,
+    /// The [`PowerReport`] is no longer the one that was last asked for.
+    ReportDue,
+    /// What the next daemon must be started with. Its times are on the wall clock.
+    Save(Box<Memory>),
 }
 
 #[derive(Debug)]
@@ -60,11 +71,17 @@ pub struct Sleeper {
 #[derive(Debug)]
 enum SleeperMessage {
     Need(Need),
-    Reachable,
+    Reachable(IpAddr),
+    Advice(WakeAdvice),
     WokenByPacket,
     RecallWakeTime(Span),
     WouldSleep(Option<Moment>, oneshot::Sender<bool>),
     Abilities(oneshot::Sender<Abilities>),
+    WorksOn(JobId),
+    Test(WakeTest),
+    Reboot(Option<Moment>, oneshot::Sender<Option<String>>),
+    Report(Option<Need>, oneshot::Sender<PowerReport>),
+    Stop(oneshot::Sender<Option<Memory>>),
 }
 
 impl Sleeper {
@@ -73,9 +90,9 @@ impl Sleeper {
     pub fn start(
         settings: SleepSettings,
         clock: Clock,
+        memory: Memory,
     ) -> io::Result<(Self, mpsc::Receiver<PowerEvent>)> {
-        let controls = PowerControls::real(settings.mode, clock.clone());
-        SleepTask::spawn(settings, clock, controls)
+        SleepTask::spawn(clock.clone(), memory, PowerControls::real(settings, clock))
     }
 
     pub fn need(&self, need: Need) {
@@ -83,12 +100,41 @@ impl Sleeper {
     }
 
     /// Call this on each new connection to the coordinator.
-    pub fn reachable(&self) {
-        self.send(SleeperMessage::Reachable);
+    pub fn reachable(&self, coordinator: IpAddr) {
+        self.send(SleeperMessage::Reachable(coordinator));
     }
 
-    /// Call this when the coordinator says that it has just sent this machine a magic packet. There
-    /// is no other way to tell such a wake-up from a person pressing the power button.
+    pub fn advise(&self, advice: WakeAdvice) {
+        self.send(SleeperMessage::Advice(advice));
+    }
+
+    /// The job is charged for it if the machine is then left on.
+    pub fn works_on(&self, job: JobId) {
+        self.send(SleeperMessage::WorksOn(job));
+    }
+
+    /// Suspends the machine unless it is in use. The next report says how that went.
+    pub fn test(&self, test: WakeTest) {
+        self.send(SleeperMessage::Test(test));
+    }
+
+    /// Reboots the machine, if it can be back `by` then. Otherwise returns why not.
+    pub async fn reboot(&self, by: Option<Moment>) -> Option<String> {
+        self.ask(|reply| SleeperMessage::Reboot(by, reply)).await
+    }
+
+    /// With a `rest`, the report gives the state in which that would leave the machine now.
+    pub async fn report(&self, rest: Option<Need>) -> PowerReport {
+        self.ask(|reply| SleeperMessage::Report(rest, reply)).await
+    }
+
+    /// Prepares for the end of the daemon, and returns what the next one must be started with.
+    pub async fn stop(&self) -> Option<Memory> {
+        self.ask(SleeperMessage::Stop).await
+    }
+
+    /// Call this when the coordinator says that it has just sent this machine a magic packet. An
+    /// old coordinator has no other way to tell such a wake-up from a press of the power button.
     pub fn woken_by_packet(&self) {
         self.send(SleeperMessage::WokenByPacket);
     }

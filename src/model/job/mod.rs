@@ -9,8 +9,8 @@ mod plan;
 use std::collections::BTreeMap;
 
 use fdist_proto::{
-    Account, Alteration, Features, JobId, Moment, Outcome, Party, PeerId, PeerName, Release,
-    SetAside, SleepMode, Span, Window,
+    Account, Alteration, Features, JobId, LeftOn, Moment, Outcome, Party, PeerId, PeerName, Reboot,
+    Release, SetAside, SleepMode, Span, Window,
 };
 use serde::{Deserialize, Serialize};
 
@@ -20,6 +20,7 @@ pub use self::{
 };
 use super::{
     map::{Congestion, MappedSwitch, SurveyRecord},
+    power::RebootRecord,
     releases::ReleaseNumber,
     schedule::Scheme,
 };
@@ -160,6 +161,11 @@ pub struct Member {
     /// How the copy that it held before the job differed from its release.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub altered: Option<Alteration>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reboot: Option<RebootRecord>,
+    /// How its machine stayed on after this job, although fdist had woken it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub left_on: Option<LeftOn>,
     /// How much of its payload it holds, from 0 to 1.
     #[serde(default)]
     pub progress: f64,
@@ -188,6 +194,9 @@ pub enum MemberState {
 pub enum LateReport {
     Account(Box<Account>),
     SetAside(Vec<SetAside>),
+    /// With the time at which it came.
+    Reboot(Moment, Reboot),
+    LeftOn(LeftOn),
 }
 
 impl JobSpec {
@@ -236,6 +245,7 @@ impl Ledger {
         self.members.values().filter(|member| member.pilot && !member.reinstall).any(|member| {
             let install = member.host.account.install.as_ref();
             install.is_some_and(|install| !install.status.succeeded())
+                || member.reboot_state() == Some(&Reboot::Pending)
                 || member.unconfirmed && !member.host.planned.is_empty()
         })
     }
@@ -255,12 +265,9 @@ impl Ledger {
     /// job was cancelled or its last night ended, and then holds the release all the same.
     pub fn add_late_report(&mut self, peer: PeerId, report: LateReport) {
         let Some(member) = self.members.get_mut(&peer) else { return };
-        let account = match report {
-            LateReport::SetAside(items) => return member.set_aside = items,
-            LateReport::Account(account) => *account,
-        };
-        let published = account.outcome == Some(Outcome::Published);
-        member.host.account = account;
+        let published =
+            matches!(&report, LateReport::Account(it) if it.outcome == Some(Outcome::Published));
+        member.take_report(report);
         if published {
             (member.state, member.error, member.progress) = (MemberState::Delivered, None, 1.0);
             member.unconfirmed = false;
@@ -316,9 +323,25 @@ impl Member {
             unconfirmed: false,
             set_aside: Vec::new(),
             altered: None,
+            reboot: None,
+            left_on: None,
             progress: 0.0,
             host,
         }
+    }
+
+    /// Stores what the peer says, and draws no conclusions from it.
+    pub fn take_report(&mut self, report: LateReport) {
+        match report {
+            LateReport::Account(account) => self.host.account = *account,
+            LateReport::SetAside(items) => self.set_aside = items,
+            LateReport::Reboot(now, state) => RebootRecord::update(&mut self.reboot, now, state),
+            LateReport::LeftOn(left_on) => self.left_on = Some(left_on),
+        }
+    }
+
+    pub fn reboot_state(&self) -> Option<&Reboot> {
+        self.reboot.as_ref().map(|reboot| &reboot.state)
     }
 }
 

@@ -2,12 +2,12 @@
 //! repeated until the coordinator acknowledges ("settles") it.
 
 use fdist_proto::{
-    Activity, FromPeer, Moment, Party, PeerMessage, SetAsideList, Span, Status, StatusTime,
-    TransferRecord, TroubleKind,
+    Activity, FromPeer, Moment, Party, PeerMessage, RebootReport, SetAsideList, Span, Status,
+    StatusTime, TransferRecord, TroubleKind,
 };
 
-use super::{Job, hand_in::HandIn};
-use crate::peer::{Action, Outbox};
+use super::Job;
+use crate::peer::{Action, Outbox, hand_in::HandIn};
 
 const HEARTBEAT: Span = Span::millis(500);
 /// For this long after new instructions or a new activity, a fetching peer reports five times as
@@ -34,8 +34,6 @@ pub(super) struct Reporting {
     settled: u64,
     changed_at: Option<Moment>,
     checkpoint: Moment,
-    /// The latest result, which may have been settled since.
-    result: Option<HandIn>,
     /// The coordinator has refused this peer, so nothing will be settled.
     pub abandoned: bool,
 }
@@ -56,8 +54,9 @@ impl Job {
         self.reporting.status_due();
     }
 
-    pub fn settle(&mut self, serial: u64) {
+    pub fn settle(&mut self, serial: u64, out: &mut Outbox) {
         self.reporting.settled = self.reporting.settled.max(serial);
+        out.journal_changed |= self.entry.hand_in.take_if(|it| it.serial <= serial).is_some();
     }
 
     pub(super) fn is_settled(&self) -> bool {
@@ -66,13 +65,12 @@ impl Job {
 
     /// The result that is yet to be settled, if there is one.
     pub(super) fn hand_in(&self) -> Option<HandIn> {
-        let Reporting { result, settled, abandoned, .. } = self.reporting;
-        result.filter(|result| !abandoned && settled < result.serial)
+        self.entry.hand_in.filter(|_| !self.reporting.abandoned)
     }
 
-    pub(super) fn note_rest(&mut self, now: Moment) {
-        if let Some(result) = self.reporting.result.as_mut().filter(|_| !self.in_window) {
-            result.rests(now);
+    pub(super) fn note_rest(&mut self, now: Moment, out: &mut Outbox) {
+        if let Some(result) = self.entry.hand_in.as_mut().filter(|_| !self.in_window) {
+            out.journal_changed |= result.rests(now);
         }
     }
 
@@ -89,16 +87,16 @@ impl Job {
     pub(super) fn account_changed(&mut self, now: Moment, out: &mut Outbox) {
         self.entry.serial += 1;
         self.reporting.changed_at = Some(now);
-        if let Some(result) = &mut self.reporting.result {
+        if let Some(result) = &mut self.entry.hand_in {
             result.postpone(now);
         }
         out.journal_changed = true;
     }
 
-    /// The account has a new outcome, or the end of an install.
+    /// The account has a new outcome, or the end of an install or of a reboot.
     pub(super) fn result_changed(&mut self, now: Moment, out: &mut Outbox) {
         self.account_changed(now, out);
-        self.reporting.result = Some(HandIn::new(now, self.entry.serial));
+        self.entry.hand_in = Some(HandIn::new(now, self.entry.serial));
     }
 
     /// Corrects an account that said that the machine would sleep. The correction waits for the next
@@ -129,6 +127,9 @@ impl Job {
             if !self.entry.set_aside.is_empty() {
                 let list = SetAsideList { job, items: self.entry.set_aside.clone() };
                 out.push(Action::Send(PeerMessage::SetAside(list)));
+            }
+            if let Some(reboot) = self.entry.reboot.as_ref().map(|it| it.state.clone()) {
+                out.push(Action::Send(PeerMessage::Reboot(RebootReport { job, reboot })));
             }
             let account = Box::new(self.entry.account.clone());
             out.send(FromPeer::Account { job, serial, sent_at: now, account });

@@ -1,15 +1,15 @@
 //! One job at one peer: its orders, its spool, and the way from the first chunk to the install.
 
 mod account;
-mod hand_in;
 mod offer;
 mod pause;
 mod publishing;
+mod reboot;
 mod windows;
 
 use fdist_proto::{
-    ChunkSet, Failure, Hash, Install, InstallStatus, Instructions, JobId, Moment, Order, Outcome,
-    PeerId, Request, Span, Window,
+    ChunkSet, Failure, Hash, Instructions, JobId, Moment, Order, Outcome, PeerId, Reboot, Request,
+    Span, Window,
 };
 
 pub(super) use self::publishing::Others;
@@ -62,27 +62,19 @@ impl Job {
         Self { slept: sleep.length(), woke: sleep.end, ..Self::with(now, id, Entry::default()) }
     }
 
-    /// Carries on after a restart. A published payload is no longer served: its spool may be gone.
-    pub fn restore(now: Moment, id: JobId, mut entry: Entry, out: &mut Outbox) -> Self {
-        let running = |install: &&mut Install| install.status == InstallStatus::Running;
-        // The update of the operating system goes on without the daemon.
-        let mirror =
-            entry.delivery.as_ref().map(|(it, _)| it.name.clone()).filter(|it| it.is_os_mirror());
-        let resumed = mirror.filter(|_| entry.account.install.as_mut().filter(running).is_some());
-        if let Some(install) =
-            entry.account.install.as_mut().filter(|it| running(it) && resumed.is_none())
-        {
-            install.status = InstallStatus::Lost;
-            entry.serial += 1;
-        }
+    /// Carries on after a restart in the boot with this number. A published payload is no longer
+    /// served: its spool may be gone.
+    pub fn restore(now: Moment, boot: u64, (id, entry): (JobId, Entry), out: &mut Outbox) -> Self {
         let mut job = Self::with(now, id, entry);
-        if let Some(name) = resumed {
-            job.stage = Stage::Installing;
-            out.push(Action::Install { job: id, name });
-        }
         if job.entry.account.outcome.is_none() {
             job.open(out);
             job.apply_instructions(now, out);
+        }
+        if job.resume_install(out) || job.awaits_reboot() {
+            job.reopen_window(now, out);
+        }
+        if job.entry.reboot.as_ref().is_some_and(|reboot| reboot.boot != boot) {
+            job.end_reboot(now, Reboot::Done, out);
         }
         job
     }
@@ -99,6 +91,7 @@ impl Job {
     pub fn is_over(&self) -> bool {
         self.entry.orders == Orders::Dismissed
             && !self.in_window
+            && !self.awaits_reboot()
             && !matches!(self.spool, SpoolStatus::Opening)
             && self.is_settled()
     }
@@ -182,6 +175,7 @@ impl Job {
             }
             JobEvent::SetAside(items) => self.set_aside(items, out),
             JobEvent::Published(Ok(())) => self.published(now, out),
+            JobEvent::NeedsReboot { boot } => self.need_reboot(boot),
             JobEvent::Installed(install) => self.installed(now, install, out),
         }
     }
@@ -222,8 +216,8 @@ impl Job {
         } else {
             self.transfer(now, out);
         }
-        self.update_window(now, suspending, out);
-        self.note_rest(now);
+        self.update_window(now, suspending, others, out);
+        self.note_rest(now, out);
     }
 
     /// Tells the coordinator what is due.
@@ -257,7 +251,7 @@ impl Job {
         }
     }
 
-    pub fn instructions(&self) -> Option<&Instructions> {
+    fn instructions(&self) -> Option<&Instructions> {
         match &self.entry.orders {
             Orders::Instructed(instructions) => Some(instructions),
             _ => None,

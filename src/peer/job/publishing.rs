@@ -31,6 +31,8 @@ pub struct Others {
     pub come_first: bool,
     /// What lies under the name is being replaced or removed, or is about to be.
     pub changing: bool,
+    /// Any job has a transfer soon, for which a reboot waits.
+    pub transfer_is_near: bool,
 }
 
 impl Job {
@@ -126,10 +128,22 @@ impl Job {
         let running = Install { status: InstallStatus::Running, output: String::new() };
         self.entry.account.outcome = Some(Outcome::Published);
         self.entry.account.install = Some(running);
+        // The instructions let a transfer run for `patience` past the end of the job's hours.
+        self.entry.until = self.instructions().and_then(|it| Some(it.until? - it.patience));
         self.result_changed(now, out);
         if let Some(name) = self.name() {
             out.push(Action::Install { job: self.id, name: name.clone() });
         }
+    }
+
+    /// Waits for the install that was running when the daemon stopped, and says whether there was one.
+    pub(super) fn resume_install(&mut self, out: &mut Outbox) -> bool {
+        let status = self.entry.account.install.as_ref().map(|install| install.status);
+        let name = self.name().filter(|_| status == Some(InstallStatus::Running));
+        let Some(name) = name.cloned() else { return false };
+        self.stage = Stage::Installing;
+        out.push(Action::ResumeInstall { job: self.id, name });
+        true
     }
 
     pub(super) fn installed(&mut self, now: Moment, install: Option<Install>, out: &mut Outbox) {

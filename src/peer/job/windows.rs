@@ -2,8 +2,8 @@
 
 use fdist_proto::{Moment, Span, Window};
 
-use super::{Job, hand_in::HandIn};
-use crate::peer::{Action, JUST_WOKEN, Outbox, control::Control, journal::Orders};
+use super::{Job, Others};
+use crate::peer::{Action, JUST_WOKEN, Outbox, control::Control, hand_in::HandIn, journal::Orders};
 
 /// How long a peer stays up for a coordinator that it expects orders from.
 const ORDERS_WAIT: Span = Span::seconds(60);
@@ -19,6 +19,8 @@ const LONGEST_LINGER: Span = Span::seconds(10);
 const LAST_SILENCE: Span = Span::seconds(5);
 /// A machine that resumes longer than this before a job needs it was woken by something else.
 const EARLIEST_WAKE: Span = Span::seconds(30);
+/// A machine whose daemon is back later than this has not been on all that time.
+const LONGEST_RESTART: Span = Span::seconds(15 * 60);
 /// A sleep command that returns sooner than this declined to sleep.
 pub(super) const SHORTEST_SLEEP: Span = Span::seconds(1);
 
@@ -26,10 +28,14 @@ impl Job {
     /// Whether the job needs the machine awake and the coordinator within reach.
     pub fn is_engaged(&self, now: Moment) -> bool {
         self.in_window
-            || self.is_checking()
-            || self.orders_wait().is_some_and(|wait| (wait.start..wait.end).contains(&now))
-            || self.settle_wait().max(self.linger_until()).is_some_and(|until| now < until)
+            || self.is_talking(now)
             || self.hand_in().is_some_and(|hand_in| hand_in.keeps_awake(now))
+    }
+
+    /// Whether a reboot now would cut off anything of this job.
+    pub fn has_work(&self, now: Moment) -> bool {
+        let transfers = self.has_streams() || self.has_transfer_due(now);
+        transfers || self.is_finishing() || self.is_talking(now)
     }
 
     /// When the machine must wake to hand in a result that has not been acknowledged.
@@ -77,16 +83,20 @@ impl Job {
         gives_up.into_iter().chain(instructions.until).min()
     }
 
-    pub(super) fn next_transfer(&self, now: Moment) -> Option<Moment> {
+    pub fn next_transfer(&self, now: Moment) -> Option<Moment> {
         self.downloads.next_start(now).into_iter().chain(self.uploads.next_start(now)).min()
     }
 
     /// Opens, extends or closes the current window.
-    pub(super) fn update_window(&mut self, now: Moment, suspending: bool, out: &mut Outbox) {
-        let streams = self.downloads.has_streams() || self.uploads.has_streams();
-        let due = self.downloads.is_busy(now)
-            || self.uploads.is_busy(now)
-            || self.pause_holds_window(now);
+    pub(super) fn update_window(
+        &mut self,
+        now: Moment,
+        suspending: bool,
+        others: Others,
+        out: &mut Outbox,
+    ) {
+        let streams = self.has_streams();
+        let due = self.has_transfer_due(now) || self.awaits_reboot() && !others.transfer_is_near;
         let longest_wait = self.instructions().map_or(Span::ZERO, |orders| orders.longest_wait);
         let bridging =
             self.in_window && self.next_transfer(now).is_some_and(|at| at - now <= longest_wait);
@@ -165,6 +175,29 @@ impl Job {
         self.stayed_connected = true;
         out.push(Action::Window { job: self.id, open: false });
         self.account_changed(end, out);
+    }
+
+    /// After a restart, an install or a reboot goes on in the window in which it began.
+    pub(super) fn reopen_window(&mut self, now: Moment, out: &mut Outbox) {
+        if self.entry.account.windows.last().is_some_and(|last| now - last.end < LONGEST_RESTART) {
+            self.in_window = true;
+            out.push(Action::Window { job: self.id, open: true });
+        }
+    }
+
+    fn has_streams(&self) -> bool {
+        self.downloads.has_streams() || self.uploads.has_streams()
+    }
+
+    fn has_transfer_due(&self, now: Moment) -> bool {
+        self.downloads.is_busy(now) || self.uploads.is_busy(now) || self.pause_holds_window(now)
+    }
+
+    /// Whether it is in the middle of an exchange with the coordinator.
+    fn is_talking(&self, now: Moment) -> bool {
+        self.is_checking()
+            || self.orders_wait().is_some_and(|wait| (wait.start..wait.end).contains(&now))
+            || self.settle_wait().max(self.linger_until()).is_some_and(|until| now < until)
     }
 
     /// The time for which the peer waits for orders: after an offer, or when its standby ends.

@@ -67,7 +67,7 @@ fn what_was_set_aside_precedes_each_account_also_after_a_restart() {
     for event in [JobEvent::Published(Ok(())), JobEvent::Installed(None)] {
         assert_eq!(before_account(fixture.job(105, event)).as_ref(), Some(&expected));
     }
-    fixture.peer = Peer::new(at(200), fixture.journal.clone(), 0);
+    fixture.peer = Peer::new(at(200), fixture.journal.clone(), 0, 1);
     assert_eq!(before_account(fixture.connect(200)), Some(expected));
 }
 
@@ -120,4 +120,17 @@ fn needs_until(fixture: &mut Fixture, seconds: u64) -> Vec<(Moment, Need)> {
         needs.extend(need(&actions).map(|need| (due, need)));
     }
     needs
+}
+
+#[test]
+fn a_machine_that_wakes_early_and_waits_for_its_window_books_one_wake_with_the_wait() {
+    let mut fixture = Fixture::resting(ChunkSet::default());
+    fixture.tell(1, Event::Suspending);
+    fixture.tell(78, Event::Resumed { slept: Span::seconds(77) });
+    fixture.connect(79);
+    fixture.tell(80, Event::Disconnected);
+    fixture.tell(100, Event::Tick);
+    fixture.connect(131);
+    let account = &fixture.journal.jobs[&JOB].account;
+    assert_eq!((account.windows.len(), account.waking), (1, Span::seconds(22)));
 }

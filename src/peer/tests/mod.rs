@@ -74,7 +74,7 @@ impl Fixture {
     /// A peer that was instructed at 0 s, has `held` on its disk, and has been silent since.
     fn resting(held: ChunkSet) -> Self {
         let mut fixture =
-            Self { peer: Peer::new(at(0), Journal::default(), 0), journal: Journal::default() };
+            Self { peer: Peer::new(at(0), Journal::default(), 0, 1), journal: Journal::default() };
         fixture.connect(0);
         let order = Order::Instruct(Box::new(instructions()));
         fixture.tell(0, Event::Message(ToPeer::Order { job: JOB, sent_at: at(0), order }.into()));
@@ -210,20 +210,23 @@ fn it_publishes_only_once_every_chunk_is_verified() {
 }
 
 #[test]
-fn a_restart_during_an_install_reports_it_lost_and_does_not_run_it_again() {
+fn a_restart_during_an_install_waits_for_its_result_and_does_not_run_it_again() {
     let mut fixture = Fixture::resting(ChunkSet::default());
     fixture.job(104, JobEvent::Progress((0..8).into()));
     let actions = fixture.job(104, JobEvent::Published(Ok(())));
     assert!(matches!(actions[..], [Action::Save(_), Action::Install { .. }, ..]), "{actions:?}");
 
-    fixture.peer = Peer::new(at(200), fixture.journal.clone(), 0);
-    let actions = fixture.connect(200);
+    fixture.peer = Peer::new(at(200), fixture.journal.clone(), 0, 1);
+    let mut actions = fixture.connect(200);
+    assert!(actions.iter().any(|action| matches!(action, Action::ResumeInstall { .. })));
+    let lost = fdist_proto::Install { status: InstallStatus::Lost, output: String::new() };
+    actions.extend(fixture.job(201, JobEvent::Installed(Some(lost))));
     assert!(
         !actions
             .iter()
             .any(|action| matches!(action, Action::Install { .. } | Action::Fetch { .. }))
     );
-    let reported = actions.into_iter().find_map(|action| match action {
+    let reported = actions.into_iter().rev().find_map(|action| match action {
         Action::Send(fdist_proto::PeerMessage::Base(FromPeer::Account { account, .. })) => {
             account.install
         }
@@ -296,7 +299,7 @@ fn a_fetch_starts_again_only_if_new_instructions_move_its_sender() {
 #[test]
 fn a_release_that_was_published_just_before_a_crash_is_still_installed_once() {
     let mut fixture = Fixture::resting(ChunkSet::default());
-    fixture.peer = Peer::new(at(104), fixture.journal.clone(), 0);
+    fixture.peer = Peer::new(at(104), fixture.journal.clone(), 0, 1);
     fixture.connect(104);
     let mut installs = |found| {
         let order = Order::Offer(Box::new(instructions().release));

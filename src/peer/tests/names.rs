@@ -82,7 +82,7 @@ fn a_second_job_publishes_and_installs_again_only_after_the_first_has_installed(
 /// A connected peer without a job.
 fn idle() -> Fixture {
     let journal = Journal::default();
-    let mut fixture = Fixture { peer: Peer::new(at(0), journal.clone(), 0), journal };
+    let mut fixture = Fixture { peer: Peer::new(at(0), journal.clone(), 0, 1), journal };
     fixture.connect(0);
     fixture
 }

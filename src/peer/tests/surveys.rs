@@ -56,7 +56,7 @@ impl Fixture {
     /// A connected peer without a job.
     fn idle() -> Self {
         let mut fixture =
-            Self { peer: Peer::new(at(0), Journal::default(), 0), journal: Journal::default() };
+            Self { peer: Peer::new(at(0), Journal::default(), 0, 1), journal: Journal::default() };
         fixture.connect(0);
         fixture
     }
@@ -156,10 +156,10 @@ fn the_end_of_a_survey_without_a_known_job_suspends_only_a_machine_that_fdist_wo
         assert_eq!(need(&actions), Some(Need::Awake { next: None }));
         let after = need(&fixture.tell(2, message(SurveyOrder::Leave(SURVEY)))).unwrap();
         for mode in [SleepMode::Suspend, SleepMode::Restore, SleepMode::Command] {
-            assert_eq!(Policy::new(mode, Span::ZERO, at(0)).sleep_due(after), None);
+            assert_eq!(Policy::fresh(mode, Span::ZERO).sleep_due(after), None);
         }
-        let mut woken = Policy::new(SleepMode::Restore, Span::ZERO, at(0));
-        woken.resumed(at(0), Sleep { begun_by_us: false, ended_by_alarm: true });
+        let mut woken = Policy::fresh(SleepMode::Restore, Span::ZERO);
+        woken.resumed(at(0), Sleep { begun_by_us: false, ended_by_alarm: true, hibernated: false });
         assert!(woken.sleep_due(after).is_some());
     }
 }

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use fdist_proto::{JobId, PeerId, ToPeer};
+use fdist_proto::{JobId, PeerId, Reboot, ToPeer};
 use tokio::sync::{Mutex, oneshot};
 use tracing::error;
 
@@ -128,7 +128,14 @@ impl Transaction {
         merge(&mut records.copies, changes.copies, |(peer, name, _)| (*peer, name.clone()));
         records.network = changes.network.or(records.network.take());
         merge(&mut self.late_reports, changes.late_reports, |(job, peer, report)| {
-            (*job, *peer, matches!(report, LateReport::Account(_)))
+            let kind = match report {
+                LateReport::SetAside(_) => 0,
+                LateReport::Reboot(_, Reboot::Pending) => 1,
+                LateReport::Reboot(..) => 2,
+                LateReport::Account(_) => 3,
+                LateReport::LeftOn(_) => 4,
+            };
+            (*job, *peer, kind)
         });
         self.acknowledgements.extend(changes.acknowledgements);
     }

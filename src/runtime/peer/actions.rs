@@ -9,19 +9,18 @@ use std::{
 };
 
 use fdist_proto::{
-    Account, Encoding, Failure, Farewell, FromPeer, InstallStatus, JobId, Party, Payload,
-    PeerMessage, Purpose, Release, ReleaseName, Request, Span, TroubleKind, Withdrawn,
+    Account, Encoding, Failure, Farewell, FromPeer, JobId, Party, Payload, PeerMessage, Purpose,
+    Release, ReleaseName, Request, Span, TroubleKind, Withdrawn,
 };
 use tokio::sync::oneshot;
 use tracing::{debug, error, info, warn};
 
 use super::{
-    Daemon, Input, control::Outgoing, disk::disk_failure, os_updates::Delivery,
-    streaming_unpack::StreamingUnpack,
+    Daemon, Input, control::Outgoing, disk::disk_failure, streaming_unpack::StreamingUnpack,
 };
 use crate::{
-    host::{Meter, Sysfs, hook, network, service},
-    peer::{Action, Event, FetchFailure, JobEvent},
+    host::{Meter, Sysfs, network, service},
+    peer::{Action, FetchFailure, JobEvent},
     power::Need,
     runtime::{
         profile::DEFAULT_SWITCH_TIME,
@@ -65,13 +64,15 @@ impl Daemon {
                 self.uploader.apply(action, |request| self.spools.get(&request.job).cloned())
             }
             Action::Publish { job, release, payload } => self.publish(job, release, payload),
-            Action::Install { job, name } if name.is_os_mirror() => self.update_system(job, name),
-            Action::Install { job, name } => self.install(job, name),
+            Action::Install { job, name } => self.install(job, name, false),
+            Action::ResumeInstall { job, name } => self.install(job, name, true),
+            Action::Reboot { by } => self.reboot(by),
             Action::Withdraw(name) => self.withdraw(name),
             Action::Probe(order) => {
                 self.prober.order(order, self.control.endpoint.options().offload)
             }
             Action::Window { job, open: true } => {
+                self.control.sleeper.works_on(job);
                 self.meters.entry(job).or_insert_with(|| Meter::new(&Sysfs::system())).start()
             }
             Action::Window { job, open: false } => {
@@ -82,7 +83,6 @@ impl Daemon {
             Action::Forget(job) => {
                 self.close_spool(job);
                 self.meters.remove(&job);
-                self.mirror_deadlines.remove(&job);
                 tokio::spawn(self.disk.clone().remove_spool(job));
             }
             Action::Save(journal) => self.journal_writer.save(journal),
@@ -96,7 +96,7 @@ impl Daemon {
         }
     }
 
-    fn spawn(&self, work: impl Future<Output = Input> + Send + 'static) {
+    pub(super) fn spawn(&self, work: impl Future<Output = Input> + Send + 'static) {
         let inputs = self.control.inputs.clone();
         tokio::spawn(async move { drop(inputs.send(work.await).await) });
     }
@@ -125,9 +125,6 @@ impl Daemon {
 
     fn publish(&mut self, job: JobId, release: Release, payload: Payload) {
         let Some(spool) = self.spools.get(&job).cloned() else { return };
-        if release.name.is_os_mirror() {
-            self.mirror_deadlines.insert(job, self.peer.window_end(job));
-        }
         let (disk, streaming_unpack) = (self.disk.clone(), self.take_unpack(job));
         self.spawn(async move {
             let name = release.name.clone();
@@ -221,42 +218,6 @@ impl Daemon {
                 job,
                 JobEvent::Fetched { fetch: id, bytes: bytes.load(Ordering::Relaxed), result },
             )
-        });
-    }
-
-    fn install(&mut self, job: JobId, name: ReleaseName) {
-        let config = &self.control.config;
-        let Some(program) = config.on_delivery.clone() else {
-            return self.handle(Event::Job(job, JobEvent::Installed(None)));
-        };
-        let (disk, limit, flushed) =
-            (self.disk.clone(), config.install_timeout, self.journal_writer.flushed());
-        disk.expect_install(&name);
-        self.spawn(async move {
-            let (path, _guard) = disk.lock_for_install(&name).await;
-            flushed.await;
-            disk.clone().record_install(name.clone(), InstallStatus::Running).await;
-            let install = hook::run(&program, &path, limit.into()).await;
-            disk.clone().record_install(name, install.status).await;
-            info!(%job, status = ?install.status, "the on-delivery program has ended");
-            Input::Job(job, JobEvent::Installed(Some(install)))
-        });
-    }
-
-    /// Has apt install from the mirror. If an earlier process of the daemon has published that, this
-    /// only waits for the result.
-    fn update_system(&mut self, job: JobId, name: ReleaseName) {
-        let Some(hash) = self.peer.release_of(job).map(|release| release.hash) else { return };
-        let (deadline, control) = (self.mirror_deadlines.remove(&job), self.control.clone());
-        let flushed = self.journal_writer.flushed();
-        self.spawn(async move {
-            let (mirror, _guard) = control.disk.lock_for_install(&name).await;
-            flushed.await;
-            let time_left = deadline.flatten().map(|end| end - control.clock.now());
-            let delivery = Delivery { job, hash, time_left, resume: deadline.is_none() };
-            let install = control.os_updates.clone().install(mirror, delivery).await;
-            control.disk.clone().record_install(name, install.status).await;
-            Input::Job(job, JobEvent::Installed(Some(install)))
         });
     }
 

@@ -7,8 +7,8 @@ use std::{
 };
 
 use fdist_proto::{
-    CoordinatorMessage, Farewell, FromPeer, Hello, Moment, Party, PeerMessage, Profile, Purpose,
-    Span, ToPeer,
+    CoordinatorMessage, Farewell, FromPeer, Hello, Moment, Party, PeerMessage, PowerState, Profile,
+    Purpose, Span, ToPeer,
 };
 use tokio::{sync::mpsc, time::timeout};
 use tracing::{debug, info, warn};
@@ -25,6 +25,7 @@ use crate::{
     config::PeerConfig,
     host::{Clock, Sleeper, SuspendGuard},
     net::{self, Connection, Endpoint, FrameWriter, NetError, RemoteFeatures},
+    power::Need,
     runtime::{attachment::Switches, profile, task::blocking},
     store::state::StateDir,
 };
@@ -78,6 +79,8 @@ pub enum Outgoing {
     Message(PeerMessage),
     /// A new description of the machine.
     Profile,
+    /// A new report on its power.
+    Power,
     /// The last message. `farewell` is `None` if it depends on whether the machine will sleep.
     /// The guard keeps the machine awake until the goodbye has been sent.
     Goodbye {
@@ -165,7 +168,7 @@ impl ControlClient {
 
     async fn run_stream(&self, stream: u64, connection: Connection) -> Result<(), NetError> {
         let (mut reader, writer) = connection.open_control().await?;
-        self.sleeper.reachable();
+        self.sleeper.reachable(connection.remote_address().ip());
         let hello = Hello {
             instance: self.instance,
             version: env!("CARGO_PKG_VERSION").to_owned(),
@@ -179,12 +182,15 @@ impl ControlClient {
         let features = reader.remote_features();
         let read = async {
             while let Some(message) = reader.next().await? {
-                if let CoordinatorMessage::Base(ToPeer::Welcome {
-                    wake_time: Some(wake_time),
-                    ..
-                }) = message
-                {
-                    self.sleeper.recall_wake_time(wake_time);
+                match message {
+                    CoordinatorMessage::Base(ToPeer::Welcome { wake_time: Some(time), .. }) => {
+                        self.sleeper.recall_wake_time(time);
+                    }
+                    CoordinatorMessage::WakeAdvice(ref advice) => {
+                        self.sleeper.advise(advice.clone())
+                    }
+                    CoordinatorMessage::WakeTest(test) => self.sleeper.test(test),
+                    _ => {}
                 }
                 self.report(stream, ControlEvent::Message(message)).await;
             }
@@ -248,26 +254,29 @@ impl ControlClient {
                         lists.note(report);
                     }
                     writer.send(&message).await?;
-                    has_greeted |= matches!(message, PeerMessage::Base(FromPeer::Hello(_)));
+                    if let PeerMessage::Base(FromPeer::Hello(_)) = message {
+                        has_greeted = true;
+                        writer.send(&PeerMessage::Power(self.sleeper.report(None).await)).await?;
+                    }
+                }
+                Some(Outgoing::Power) => {
+                    writer.send(&PeerMessage::Power(self.sleeper.report(None).await)).await?;
                 }
                 Some(Outgoing::Profile) => {
                     let profile = FromPeer::Profile(Box::new(self.profile(connection).await));
                     writer.send(&PeerMessage::Base(profile)).await?;
                 }
                 Some(Outgoing::Goodbye { farewell, back_in, wake_at, guard: _guard }) => {
-                    let farewell = match farewell {
-                        Some(farewell) => farewell,
-                        None if self.sleeper.would_sleep(wake_at).await => Farewell::Sleeping,
-                        None => Farewell::Silent,
-                    };
+                    let last_words = self.last_words(connection, farewell, back_in, wake_at).await;
                     let leave = async {
                         if has_greeted && let Ok(news) = timeout(LIST_WAIT, lists.pending()).await {
                             for message in &news {
                                 writer.send(message).await?;
                             }
                         }
-                        let goodbye = FromPeer::Goodbye { farewell, back_in };
-                        writer.send(&PeerMessage::Base(goodbye)).await?;
+                        for message in &last_words {
+                            writer.send(message).await?;
+                        }
                         writer.finish().await;
                         Ok(())
                     };
@@ -275,6 +284,29 @@ impl ControlClient {
                 }
             }
         }
+    }
+
+    /// The goodbye, and before it the state that the machine will then be in.
+    async fn last_words(
+        &self,
+        connection: &Connection,
+        farewell: Option<Farewell>,
+        back_in: Option<Span>,
+        wake_at: Option<Moment>,
+    ) -> Vec<PeerMessage> {
+        let report =
+            self.sleeper.report(farewell.is_none().then_some(Need::Rest { wake_at })).await;
+        let stays_on = report.state == PowerState::On;
+        let farewell =
+            farewell.unwrap_or(if stays_on { Farewell::Silent } else { Farewell::Sleeping });
+        let mut messages = Vec::new();
+        // Only its profile can tell an old coordinator not to switch the machine on.
+        if report.state == PowerState::Off && !report.unattended_boot {
+            messages.push(FromPeer::Profile(Box::new(self.profile(connection).await)).into());
+        }
+        messages
+            .extend([PeerMessage::Power(report), FromPeer::Goodbye { farewell, back_in }.into()]);
+        messages
     }
 
     async fn profile(&self, connection: &Connection) -> Profile {

@@ -56,12 +56,6 @@ pub struct Disk {
     changes: watch::Sender<()>,
 }
 
-/// Writes the journal in the background. If several versions wait, only the newest is written.
-pub struct JournalWriter {
-    latest: watch::Sender<(u64, Journal)>,
-    written: watch::Receiver<u64>,
-}
-
 impl Disk {
     /// Opens the destination, and removes the spools of jobs that the journal does not know.
     pub fn open(
@@ -297,34 +291,6 @@ impl Disk {
             "it takes no mirror of the distribution; set os-updates to security or all there";
         let is_taken = self.takes_mirrors && release.kind == ReleaseKind::Folder;
         is_taken.then_some(()).ok_or_else(|| Failure::new(FailureKind::Untrusted, refusal))
-    }
-}
-
-impl JournalWriter {
-    pub fn start(state: StateDir) -> Self {
-        let (latest, mut unwritten) = watch::channel((0, Journal::default()));
-        let (wrote, written) = watch::channel(0);
-        tokio::spawn(async move {
-            while unwritten.changed().await.is_ok() {
-                let ((number, journal), state) =
-                    (unwritten.borrow_and_update().clone(), state.clone());
-                if let Err(error) = blocking(move || state.save(JOURNAL_FILE, &journal)).await {
-                    warn!("a restart now would forget this job's progress: {error}");
-                }
-                wrote.send_replace(number);
-            }
-        });
-        Self { latest, written }
-    }
-
-    pub fn save(&self, journal: Journal) {
-        self.latest.send_modify(|latest| *latest = (latest.0 + 1, journal));
-    }
-
-    /// Completes when the journals so far have been written, or have failed to be.
-    pub fn flushed(&self) -> impl Future<Output = ()> + use<> {
-        let (wanted, mut written) = (self.latest.borrow().0, self.written.clone());
-        async move { drop(written.wait_for(|written| *written >= wanted).await) }
     }
 }
 

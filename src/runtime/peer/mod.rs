@@ -5,16 +5,19 @@ mod attachment_feed;
 mod control;
 mod disk;
 pub mod identity;
+mod installs;
 mod list_feed;
 pub mod os_updates;
+pub mod power;
+mod state_writer;
 mod streaming_unpack;
 mod verifier;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use fdist_proto::{
-    CoordinatorMessage, CopyReport, Failure, Farewell, Hash, JobId, Moment, PeerMessage, PeerName,
-    Release, SetAside, Withdrawn,
+    CoordinatorMessage, CopyReport, Failure, Farewell, Hash, Install, JobId, Moment, PeerMessage,
+    PeerName, Release, SetAside, Withdrawn,
 };
 use tokio::{
     sync::{mpsc, oneshot},
@@ -24,24 +27,25 @@ use tracing::{info, warn};
 
 use self::{
     control::{ControlClient, ControlEvent, Outgoing},
-    disk::{Disk, JOURNAL_FILE, JournalWriter},
+    disk::{Disk, JOURNAL_FILE},
     os_updates::OsUpdates,
+    state_writer::StateWriter,
     streaming_unpack::StreamingUnpack,
     verifier::Verifier,
 };
 use super::{
     RunError, Stopped, Watchdog,
     attachment::Switches,
-    profile::DEFAULT_SWITCH_TIME,
     random,
     transfer::Throttle,
     uploader::{UploadEvent, Uploader},
 };
 use crate::{
     config::{PEER_PORT, PeerConfig},
-    host::{Clock, Meter, PowerEvent, SleepSettings, Sleeper, SuspendGuard, Timer, service},
+    host::{Clock, Meter, PowerEvent, SuspendGuard, System, Timer, service, supervisor::Installs},
     net::{Accepted, Connection, Endpoint, Listen, Options, Prober},
     peer::{Event, JobEvent, Journal, Peer},
+    power::Memory,
     store::{
         spool::Spool,
         state::{Access, StateDir},
@@ -55,7 +59,11 @@ struct Daemon {
     peer: Peer,
     control: Arc<ControlClient>,
     disk: Disk,
-    journal_writer: JournalWriter,
+    journal_writer: StateWriter<Journal>,
+    power_writer: StateWriter<Memory>,
+    installs: Installs,
+    /// The number of this boot.
+    boot: u64,
     verifier: Verifier,
     control_task: Option<ControlTask>,
     streams_opened: u64,
@@ -64,8 +72,6 @@ struct Daemon {
     packs: BTreeMap<JobId, (Release, Option<Hash>)>,
     /// The release that is being unpacked as it arrives, for the job that last fetched a pack.
     streaming_unpack: Option<(JobId, StreamingUnpack)>,
-    /// The end of the window of each job whose mirror this process has published.
-    mirror_deadlines: BTreeMap<JobId, Option<Moment>>,
     meters: BTreeMap<JobId, Meter>,
     /// The running fetches. Dropping a sender aborts its fetch.
     fetches: BTreeMap<u64, oneshot::Sender<()>>,
@@ -94,7 +100,15 @@ pub enum Input {
     Inspected(JobId, Result<Option<Hash>, Failure>, CopyReport),
     Published(JobId, Result<(), Failure>, Vec<SetAside>, CopyReport),
     Job(JobId, JobEvent),
+    /// An install has ended, and the machine may have to reboot for it.
+    Installed {
+        job: JobId,
+        install: Install,
+        needs_reboot: bool,
+    },
     Withdrawn(Withdrawn),
+    /// The machine does not reboot, for this reason.
+    NoReboot(String),
 }
 
 pub async fn run(config: PeerConfig, mut stop: Stopped) -> Result<(), RunError> {
@@ -113,22 +127,25 @@ pub async fn run(config: PeerConfig, mut stop: Stopped) -> Result<(), RunError> 
     let endpoint =
         Endpoint::bind(listen, &identity.credentials, Options::peer(config.host.offload))?;
     let clock = Clock::new();
-    let (sleeper, mut power) = Sleeper::start(sleep_settings(&config), clock.clone())?;
+    let (sleeper, mut power, power_writer) = power::start(&config, &state, &clock)?;
+    let boot = System::real().boot(&clock).id;
     let (inputs, mut incoming) = mpsc::channel(INPUT_BACKLOG);
     let (mut timer, mut watchdog) = (Timer::new(clock.clone())?, Watchdog::new());
     let (instance, max_rate, config) = (random(), config.host.max_rate, Arc::new(config));
     info!(address = %endpoint.local_address(), dest = ?config.dest, "peer started");
     let mut daemon = Daemon {
-        peer: Peer::new(clock.now(), journal, instance),
+        peer: Peer::new(clock.now(), journal, instance, boot),
         disk: disk.clone(),
-        journal_writer: JournalWriter::start(state.clone()),
+        journal_writer: StateWriter::start(state.clone(), JOURNAL_FILE, "this job's progress"),
+        power_writer,
+        installs: Installs::new(state.path()),
+        boot,
         verifier: Verifier::start(disk.clone(), config.verify_interval.into()),
         control_task: None,
         streams_opened: 0,
         spools: BTreeMap::new(),
         packs: BTreeMap::new(),
         streaming_unpack: None,
-        mirror_deadlines: BTreeMap::new(),
         meters: BTreeMap::new(),
         fetches: BTreeMap::new(),
         download_throttle: Throttle::new(max_rate),
@@ -217,6 +234,13 @@ impl Daemon {
                 }
                 self.handle(Event::Job(job, JobEvent::Published(result)));
             }
+            Input::Installed { job, install, needs_reboot } => {
+                if needs_reboot {
+                    self.handle(Event::Job(job, JobEvent::NeedsReboot { boot: self.boot }));
+                }
+                self.handle(Event::Job(job, JobEvent::Installed(Some(install))));
+            }
+            Input::NoReboot(why) => self.handle(Event::NoReboot(why)),
             Input::Withdrawn(answer) => self.handle(Event::Withdrawn(answer)),
             Input::Job(job, event) => {
                 if let JobEvent::Fetched { fetch, .. } = &event {
@@ -276,6 +300,8 @@ impl Daemon {
                 self.handle(Event::Resumed { slept });
             }
             PowerEvent::Changed => self.send(Outgoing::Profile),
+            PowerEvent::ReportDue => self.send(Outgoing::Power),
+            PowerEvent::Save(memory) => self.power_writer.save(*memory),
         }
     }
 
@@ -319,6 +345,9 @@ impl Daemon {
     async fn stop(&mut self) {
         // Its thread waits for more chunks, and would hold up the end of the process.
         self.streaming_unpack = None;
+        if let Some(memory) = self.control.sleeper.stop().await {
+            self.power_writer.save(memory);
+        }
         self.send(Outgoing::Goodbye {
             farewell: Some(Farewell::Stopping),
             back_in: None,
@@ -329,22 +358,12 @@ impl Daemon {
             let _too_late = tokio::time::timeout(STOP_WAIT, &mut task.handle).await;
         }
         self.journal_writer.flushed().await;
+        self.power_writer.flushed().await;
     }
 }
 
 impl Drop for ControlTask {
     fn drop(&mut self) {
         self.handle.abort();
-    }
-}
-
-fn sleep_settings(config: &PeerConfig) -> SleepSettings {
-    SleepSettings {
-        mode: config.sleep,
-        command: config.sleep_command.clone(),
-        wake_on_lan_declared: config.wake_on_lan,
-        use_battery: config.use_battery,
-        check_in: config.check_in,
-        switch_time: config.host.switch_time.unwrap_or(DEFAULT_SWITCH_TIME),
     }
 }

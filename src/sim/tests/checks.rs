@@ -1,6 +1,6 @@
 //! What must hold after every night, once the machines are back and the jobs have caught up.
 
-use fdist_proto::{Feature, InstallStatus, JobId, Moment, PeerId, ReleaseName, Span};
+use fdist_proto::{Feature, InstallStatus, JobId, Moment, PeerId, Reboot, ReleaseName, Span};
 
 use super::{release_checks, script::Night};
 use crate::{
@@ -11,9 +11,6 @@ use crate::{
         machine::Machine,
     },
 };
-
-/// The longest time from a magic packet to the hello in any scenario.
-const LONGEST_WAKE: Span = Span::seconds(15);
 
 /// Returns the first rule that the night breaks.
 pub fn check(night: &Night) -> Result<(), String> {
@@ -80,12 +77,11 @@ fn check_awake_time(night: &Night, machine: &Machine) -> Result<(), String> {
     let installers = scenario.peers.iter().filter_map(|peer| peer.installer.as_ref());
     let install = installers.map(|it| it.takes).max().unwrap_or_default() + scenario.rebuild;
     let per_job = Span::from_secs_f64(120.0 + copies) + install * 2;
-    // Only the coordinator can tell a machine that a magic packet woke it. If it is killed before it
-    // can, the machine takes the wake-up for a person's, and stays on.
-    let waking = longest.start - LONGEST_WAKE..=longest.start + LONGEST_WAKE;
-    let never_told = night.kills.iter().any(|kill| waking.contains(kill));
-    let bound = per_job * night.world.database().ledgers.len() as u64;
-    require(longest.length() <= bound || never_told, || format!("it was kept awake in {longest:?}"))
+    // Only the coordinator can tell a machine that a magic packet woke it, so the machine waits for it.
+    let outages =
+        night.outages.iter().map(|it| it.end.min(longest.end) - it.start.max(longest.start));
+    let bound = per_job * night.world.database().ledgers.len() as u64 + outages.sum::<Span>();
+    require(longest.length() <= bound, || format!("it was kept awake in {longest:?}"))
 }
 
 fn check_member(
@@ -106,6 +102,7 @@ fn check_member(
     require(!published || member.pilot || job.state != JobState::Halted, || {
         "it has a halted release, and is no pilot".into()
     })?;
+    require(member.reboot_state() != Some(&Reboot::Pending), || "its reboot has no end".into())?;
     let installing = member.host.account.install.as_ref().map(|install| install.status);
     require(installing != Some(InstallStatus::Running), || "its install has no result".into())?;
     let out_of_nights = job.spec.night_from(night.world.now()).is_none();

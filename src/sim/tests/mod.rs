@@ -3,6 +3,7 @@ mod decisions;
 mod discovery;
 mod nights;
 mod offices;
+mod power;
 mod probes;
 mod pushes;
 mod random;

@@ -103,6 +103,7 @@ fn scenario(random: &mut Rng, seed: u64) -> Scenario {
         peer.sleep = pick(random, &[SleepMode::Idle, SleepMode::Restore, SleepMode::Suspend]);
         peer.enrolled = random.u8(..8) > 0;
         peer.wake_on_lan = random.bool();
+        peer.reboots = random.u8(..4) == 0;
         peer.installer = installs.then(|| Installer {
             takes: Span::millis(pick(random, &[10, 1000, 25_000, 200_000])),
             fails_on: if random.bool() { bad.clone() } else { BTreeSet::new() },
@@ -128,7 +129,7 @@ fn script(random: &mut Rng, scenario: &Scenario) -> Vec<Step> {
         }
         let longest_pause = pick(random, &[1, 2000, 100_000, 10_000_000, 400_000_000]);
         steps.push(Step::Wait(Span(random.u64(..longest_pause))));
-        let step = match random.u8(..35) {
+        let step = match random.u8(..39) {
             0..6 => Step::Push(job(random, scenario)),
             6..9 => assignment(random, scenario),
             9..12 => Step::Rollback(job(random, scenario), None),
@@ -146,7 +147,9 @@ fn script(random: &mut Rng, scenario: &Scenario) -> Vec<Step> {
             29 => Step::Enrol(host),
             30 | 31 => Step::Alter(host, pick(random, &NAMES).parse().unwrap()),
             // Jobs that are pushed one after another share their rounds.
-            33.. => {
+            35 | 36 => Step::RestartDaemon(host),
+            37 | 38 => Step::ShutDown(host),
+            33 | 34 => {
                 let like = job(random, scenario);
                 steps.push(Step::Push(like.clone()));
                 for name in MORE_NAMES.into_iter().take(random.usize(..=MORE_NAMES.len())) {

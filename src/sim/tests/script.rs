@@ -11,6 +11,7 @@ use crate::{
         releases::{Hours, ReleaseNumber},
         roster::PeerRecord,
     },
+    power::{Session, SessionKind},
     sim::{
         Defect, Scenario,
         agenda::{Event, MachineEvent, ServerEvent},
@@ -55,6 +56,13 @@ pub enum Step {
     /// Every owner suspends their machine as soon as fdist does not object.
     OwnersLeave,
     CloseLid(HostIndex),
+    ShutDown(HostIndex),
+    SwitchOn(HostIndex),
+    RestartDaemon(HostIndex),
+    /// Someone logs in over the network, or out.
+    LogIn(HostIndex, bool),
+    /// Someone presses a key.
+    Touch(HostIndex),
     /// Someone deletes the host's copy of a release.
     Delete(HostIndex, ReleaseName),
     /// Someone writes into the host's copy of a release.
@@ -66,8 +74,8 @@ pub enum Step {
 pub struct Night<'a> {
     pub scenario: &'a Scenario,
     pub world: World<'a>,
-    /// When the coordinator was killed.
-    pub kills: Vec<Moment>,
+    /// When the coordinator was down.
+    pub outages: Vec<Window>,
     /// Each withdrawal: its name, the peers that it covered, and the latest job at the time.
     pub withdrawals: Vec<(ReleaseName, Vec<HostIndex>, JobId)>,
     /// The hosts whose groups were changed.
@@ -77,9 +85,9 @@ pub struct Night<'a> {
 impl<'a> Night<'a> {
     /// Plays the steps, and lets the jobs end.
     pub fn play(scenario: &'a Scenario, steps: impl IntoIterator<Item = Step>) -> Self {
-        let (kills, withdrawals, regrouped) = Default::default();
+        let (outages, withdrawals, regrouped) = Default::default();
         let mut night =
-            Self { scenario, world: World::new(scenario), kills, withdrawals, regrouped };
+            Self { scenario, world: World::new(scenario), outages, withdrawals, regrouped };
         night.world.tell_all(night.world.now() + Span::seconds(1), || MachineEvent::NightBegins);
         night.go_on(steps);
         night.let_jobs_end();
@@ -159,7 +167,7 @@ impl<'a> Night<'a> {
             }
             Step::Wait(span) => world.run_until(now + span),
             Step::KillCoordinator(outage) => {
-                self.kills.push(now);
+                self.outages.push(Window { start: now, end: now + outage });
                 world.server.handle(&mut world.agenda, ServerEvent::Stop);
                 world.run_until(now);
                 world.agenda.after(outage, Event::Server(ServerEvent::Start));
@@ -169,6 +177,16 @@ impl<'a> Night<'a> {
             }
             Step::OwnersLeave => world.tell_all(now, || MachineEvent::OwnerSuspends),
             Step::CloseLid(host) => world.machines[host - 1].force_suspend(&mut world.agenda),
+            Step::ShutDown(host) => world.machines[host - 1].shut_down(&mut world.agenda),
+            Step::SwitchOn(host) => world.machines[host - 1].press_power_button(&mut world.agenda),
+            Step::RestartDaemon(host) => world.machines[host - 1].restart_daemon(&mut world.agenda),
+            Step::LogIn(host, is_in) => {
+                let session =
+                    Session { user: "ada".into(), kind: SessionKind::Terminal { remote: true } };
+                world.machines[host - 1].presence.sessions =
+                    Vec::from_iter(is_in.then_some(session));
+            }
+            Step::Touch(host) => world.machines[host - 1].touch(now),
             Step::Delete(host, name) => {
                 let deleted = Change { at: now, name, release: None, job: None };
                 world.machines[host - 1].disk.history.push(deleted);

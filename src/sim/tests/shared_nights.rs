@@ -140,7 +140,9 @@ fn a_peer_that_dies_in_a_shared_round_is_bypassed_in_every_job_and_charged_once(
         assert_eq!(members.iter().filter(|it| **it == MemberState::Delivered).count(), 11);
     }
     let whole = whole(&night);
-    assert_eq!((whole.attention.len(), whole.attention[0].jobs.len()), (1, 5));
+    // Without Wake-on-LAN, the others stay on after their last window.
+    let concerns = whole.attention.iter().filter(|it| it.diagnosis.title != "Left on");
+    assert_eq!(concerns.map(|it| it.jobs.len()).collect::<Vec<_>>(), [5]);
     let [fault] = &whole.faults[..] else { panic!("{:?}", whole.faults) };
     let cost = fault.cost_joules.0;
     assert!((80.0..3.0 * 80.0 * 3.0).contains(&cost), "{cost}");
@@ -282,7 +284,9 @@ fn a_wake_for_a_job_that_was_cancelled_hours_before_is_booked_and_believed() {
     steps.extend([Cancel, Wait(Span::seconds(1000))]);
     let night = play(&scenario, steps);
     let report = &reports(&night)[0];
-    assert!(report.attention.is_empty(), "{:?}", report.attention);
+    // Without Wake-on-LAN, they stay on afterwards.
+    let titles: Vec<_> = report.attention.iter().map(|it| it.diagnosis.title).collect();
+    assert_eq!(titles, ["Left on"]);
     assert_eq!(wakes(&night), [1; 12]);
     assert!(report.peers.iter().all(|peer| peer.usage.wakeups == 1));
 }

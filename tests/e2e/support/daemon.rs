@@ -75,6 +75,23 @@ impl Daemon {
         self.child = spawn(&self.programs, &self.args, &self.env, &self.log);
     }
 
+    /// Kills it and any install that it runs, as a power cut does, and starts it again.
+    pub fn reboot(&mut self) {
+        self.kill_with_install();
+        self.restart();
+    }
+
+    fn kill_with_install(&mut self) {
+        let (pid, is_running) = (self.child.id(), self.is_running());
+        let threads = fs::read_dir(format!("/proc/{pid}/task")).into_iter().flatten().flatten();
+        let children = threads.filter_map(|it| fs::read_to_string(it.path().join("children")).ok());
+        let children: String = children.filter(|_| is_running).collect();
+        self.kill();
+        for child in children.split_whitespace().filter_map(|it| Pid::from_raw(it.parse().ok()?)) {
+            let _has_ended = kill_process(child, Signal::TERM);
+        }
+    }
+
     /// Waits until it ends by itself, and returns its exit status.
     pub fn await_exit(&mut self) -> Option<i32> {
         super::wait_until("the daemon exits", || self.child.try_wait().unwrap().is_some());
@@ -88,7 +105,7 @@ impl Daemon {
 
 impl Drop for Daemon {
     fn drop(&mut self) {
-        self.kill();
+        self.kill_with_install();
         let log = self.log();
         if std::thread::panicking() {
             eprintln!("--- {}\n{log}", self.log.display());

@@ -206,6 +206,10 @@ impl AdminServer {
             AdminRequest::Network => AdminReply::Network(self.call(|it, _| it.network())?),
             AdminRequest::Survey => AdminReply::Network(self.change(Coordinator::survey)?),
             AdminRequest::Patch(request) => self.patcher().answer(request)?,
+            AdminRequest::WakeTest { targets } => {
+                AdminReply::WakeTests(self.change(move |it, now| it.test_waking(now, &targets))?)
+            }
+            AdminRequest::WakeTests => AdminReply::WakeTests(self.call(|it, _| it.wake_tests())?),
             AdminRequest::Health => {
                 let (reply, answer) = oneshot::channel();
                 AdminReply::Health { unsaved: self.wait_for(Input::Health(reply), answer)? }

@@ -1,9 +1,13 @@
 //! A simulated computer: its clock, its disk, its cable and its power, and the daemon that runs on it.
 
-use fdist_proto::{JobId, Moment, SleepMode, Span};
+#[cfg(test)]
+mod people;
+
+use fdist_proto::{JobId, Moment, PowerState, SleepMode, Span};
 
 use super::{
     agenda::{Agenda, Event, FlowEvent, MachineEvent, ProbeEvent, ServerEvent, Timer, Work},
+    boots::Boots,
     daemon::{Daemon, IDLE_TIMEOUT, Surroundings},
     disk::Disk,
     scenario::{Defect, Scenario},
@@ -13,7 +17,7 @@ use crate::{
     coordinator::StreamId,
     model::{fleet::HostIndex, network::Zone, units::Joules},
     peer::{self, JobEvent},
-    power::Need,
+    power::{Down, Need, Presence},
 };
 
 const MAX_CLOCK_SKEW: Span = Span::seconds(3600);
@@ -36,6 +40,9 @@ pub struct Machine<'a> {
     latent_defect: Option<(Defect, f64)>,
     /// `None` while the machine is off.
     daemon: Option<Daemon>,
+    boots: Boots,
+    /// Who is at it.
+    pub presence: Presence,
     /// How far its clock is ahead.
     skew: Span,
     timer: Timer,
@@ -61,6 +68,8 @@ impl<'a> Machine<'a> {
             defect: None,
             latent_defect: scenario.peer(host).defect,
             daemon: None,
+            boots: Boots::default(),
+            presence: Presence::default(),
             skew: Span(agenda.random.u64(..MAX_CLOCK_SKEW.0)),
             timer: Timer::default(),
             sleeps: 0,
@@ -94,6 +103,16 @@ impl<'a> Machine<'a> {
         let arrives = |on: StreamId| stream == Some(on) && self.is_reachable();
         match event {
             MachineEvent::Boot => self.boot(agenda),
+            MachineEvent::SwitchOn { after } => self.boots.switch_on(agenda, self.host, after),
+            MachineEvent::Booted if self.boots.ready_at == Some(agenda.now) => self.boot(agenda),
+            MachineEvent::Reboot { instance }
+                if self.daemon.as_ref().is_some_and(|it| it.instance == instance) =>
+            {
+                self.run(agenda, |daemon, around| daemon.power.policy.reboots(around.now, true));
+                self.stop_daemon(agenda, PowerState::On);
+                self.boots.is_shut_down = true;
+                self.boots.switch_on(agenda, self.host, self.boots.latest.id);
+            }
             MachineEvent::NightBegins => {
                 // In the evening the machine is on anyway, so its roll call costs nothing.
                 self.meter = Meter::default();
@@ -102,9 +121,7 @@ impl<'a> Machine<'a> {
             MachineEvent::PlugIn if self.is_unplugged() => self.defect = None,
             MachineEvent::OwnerSuspends => self.owner_suspends(agenda),
             MachineEvent::Suspend => self.suspend(agenda),
-            MachineEvent::MagicPacket if self.is_asleep() && !self.is_unplugged() => {
-                self.begin_resume(agenda, agenda.now, None);
-            }
+            MachineEvent::MagicPacket if !self.is_unplugged() => self.take_magic_packet(agenda),
             MachineEvent::Resume { sleep, rang } if sleep == self.sleeps && self.is_asleep() => {
                 (self.woken_by_fdist, self.resumes) = (true, self.resumes + 1);
                 self.resume(agenda, rang);
@@ -203,8 +220,12 @@ impl<'a> Machine<'a> {
         agenda: &'b mut Agenda,
     ) -> (&'b mut Option<Daemon>, Surroundings<'b>) {
         let (now, unplugged) = (agenda.now + self.skew, self.is_unplugged());
-        let Self { scenario, host, zone, disk, daemon, .. } = self;
-        (daemon, Surroundings { scenario, host: *host, zone: *zone, agenda, disk, now, unplugged })
+        let Self { scenario, host, zone, disk, daemon, boots, presence, .. } = self;
+        let (host, zone, boot) = (*host, *zone, boots.latest);
+        (
+            daemon,
+            Surroundings { scenario, host, zone, agenda, disk, now, unplugged, boot, presence },
+        )
     }
 
     /// Lets the daemon work, if the machine is on, and then does what its sleep policy asks for.
@@ -212,9 +233,12 @@ impl<'a> Machine<'a> {
         let skew = self.skew;
         let (Some(daemon), mut around) = self.split(agenda) else { return };
         work(daemon, &mut around);
-        if daemon.power.wants_sleep(around.now) {
-            announce_suspend(daemon, &mut around, true);
+        match daemon.power.way_down(around.now, around.presence) {
+            Some(Down::PowerOff) => return self.power_off(agenda),
+            Some(_) => announce_suspend(daemon, &mut around, true),
+            None => {}
         }
+        daemon.share_power(&mut around);
         let stays_on = daemon.power.is_stranded(around.now);
         let deadline = daemon.deadline(around.now).filter(|_| !daemon.power.is_asleep());
         self.timer.set(
@@ -234,23 +258,62 @@ impl<'a> Machine<'a> {
 
     fn boot(&mut self, agenda: &mut Agenda) {
         if self.is_off() {
-            self.defect = None;
-            let (daemon, mut around) = self.split(agenda);
-            *daemon = Some(Daemon::start(&mut around));
-            self.run(agenda, |_, _| {});
-            agenda.after(FIRST_CHECK, Event::Machine(self.host, MachineEvent::Verify));
+            self.defect.take_if(|it| matches!(it, Defect::Dies | Defect::Restarts(_)));
+            self.boots.begin(agenda.now + self.skew);
+            self.disk.lose_unsynced();
+            self.start_daemon(agenda);
         }
     }
 
+    fn start_daemon(&mut self, agenda: &mut Agenda) {
+        let (daemon, mut around) = self.split(agenda);
+        let policy = &daemon.insert(Daemon::start(&mut around)).power.policy;
+        self.woken_by_fdist |= policy.history.woken_at().is_some();
+        self.run(agenda, |_, _| {});
+        agenda.after(FIRST_CHECK, Event::Machine(self.host, MachineEvent::Verify));
+    }
+
+    fn stop_daemon(&mut self, agenda: &mut Agenda, state: PowerState) {
+        if let (Some(daemon), mut around) = self.split(agenda) {
+            daemon.stop(&mut around, state);
+        }
+        self.end_daemon(agenda);
+    }
+
+    fn power_off(&mut self, agenda: &mut Agenda) {
+        let now = agenda.now + self.skew;
+        let Some(Daemon { power, .. }) = &mut self.daemon else { return };
+        if let Some(alarm) = power.policy.powers_off(now, power.facts) {
+            self.boots.switch_on_at(agenda, self.host, alarm - self.skew);
+        }
+        self.stop_daemon(agenda, PowerState::Off);
+        (self.boots.is_shut_down, self.woken_by_fdist) = (true, false);
+        self.meter.set_running(agenda.now, false);
+    }
+
+    fn take_magic_packet(&mut self, agenda: &mut Agenda) {
+        if self.scenario.peer(self.host).ignores_packets {
+            return;
+        } else if self.is_asleep() {
+            return self.begin_resume(agenda, agenda.now, None);
+        }
+        self.woken_by_fdist |= self.boots.is_shut_down;
+        self.boots.switch_on(agenda, self.host, self.boots.latest.id);
+    }
+
     fn cut_power(&mut self, agenda: &mut Agenda) {
+        self.end_daemon(agenda);
+        self.boots.cut_power();
+        self.woken_by_fdist = false;
+        self.meter.set_running(agenda.now, false);
+    }
+
+    fn end_daemon(&mut self, agenda: &mut Agenda) {
         if let Some(stream) = self.daemon.take().and_then(|daemon| daemon.stream) {
             agenda.after(IDLE_TIMEOUT, Event::Server(ServerEvent::Closed(stream)));
         }
         agenda.push(Event::Flow(FlowEvent::Break { host: self.host, crashed: true }));
         agenda.push(Event::Probe(self.host, ProbeEvent::Crash));
-        self.disk.lose_unsynced();
-        self.woken_by_fdist = false;
-        self.meter.set_running(agenda.now, false);
     }
 
     /// The owner of a machine in `idle` mode, or of one that cannot sleep, leaves it on.
@@ -302,48 +365,8 @@ impl<'a> Machine<'a> {
     }
 }
 
-/// What a person can do to a machine, and what tests ask of it.
-#[cfg(test)]
-impl Machine<'_> {
-    /// Repairs every defect, and switches the machine on or wakes it.
-    pub fn repair(&mut self, agenda: &mut Agenda) {
-        self.defect = None;
-        agenda.push(Event::Flow(FlowEvent::Reshare));
-        self.boot(agenda);
-        self.resume(agenda, None);
-    }
-
-    /// Wakes the machine, and leaves its defects as they are.
-    pub fn wake(&mut self, agenda: &mut Agenda) {
-        self.resume(agenda, None);
-    }
-
-    /// Plugs the machine into another switch, which breaks its connections.
-    pub fn move_to(&mut self, agenda: &mut Agenda, zone: Zone) {
-        self.zone = zone;
-        if let Some(stream) = self.daemon.as_ref().and_then(|daemon| daemon.stream) {
-            agenda.push(Event::Machine(self.host, MachineEvent::Closed(stream)));
-        }
-        agenda.push(Event::Flow(FlowEvent::Break { host: self.host, crashed: false }));
-    }
-
-    /// Closes the lid, which suspends the machine even while fdist objects.
-    pub fn force_suspend(&mut self, agenda: &mut Agenda) {
-        self.run(agenda, |daemon, around| {
-            if daemon.power.is_awake() {
-                announce_suspend(daemon, around, false);
-            }
-        });
-    }
-
-    /// The longest stretch for which fdist has kept the machine awake; `None` if a job still does.
-    pub fn longest_awake(&self) -> Option<fdist_proto::Window> {
-        (!self.is_needed()).then_some(self.meter.longest)
-    }
-}
-
 fn announce_suspend(daemon: &mut Daemon, around: &mut Surroundings, by_fdist: bool) {
-    daemon.power.announce_suspend(by_fdist);
+    daemon.power.announce_suspend(around.now, by_fdist);
     daemon.tell(around, peer::Event::Suspending);
     around.agenda.after(GOODBYE_TIME, Event::Machine(around.host, MachineEvent::Suspend));
 }

@@ -5,6 +5,7 @@
 //! for whenever the peer next connects.
 
 use fdist_proto::{Moment, Span, Window};
+use serde::{Deserialize, Serialize};
 
 /// How long the peer stays up for the acknowledgement.
 const FIRST_WAIT: Span = Span::seconds(15);
@@ -14,7 +15,7 @@ const PAUSE: Span = Span::seconds(120);
 const SECOND_WAIT: Span = Span::seconds(60);
 
 /// A result that the coordinator has not acknowledged.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct HandIn {
     /// The serial of the first account that held it.
     pub serial: u64,
@@ -36,9 +37,9 @@ impl HandIn {
         }
     }
 
-    /// The peer is outside the job's windows.
-    pub fn rests(&mut self, now: Moment) {
-        self.has_woken |= now >= self.second_wait().start;
+    /// The peer is outside the job's windows. Says whether that has changed anything.
+    pub fn rests(&mut self, now: Moment) -> bool {
+        now >= self.second_wait().start && !std::mem::replace(&mut self.has_woken, true)
     }
 
     pub fn keeps_awake(&self, now: Moment) -> bool {

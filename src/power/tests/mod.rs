@@ -2,25 +2,51 @@ use SleepMode::{Command, Idle, Restore, Suspend};
 
 use super::*;
 
+mod history;
+mod presence;
+
 const ALARM_ONLY: Facts = Facts {
     may_suspend: true,
     has_alarm: true,
-    wake_on_lan: false,
+    may_go_back: true,
+    wake_on_lan_declared: None,
+    card_may_wake: None,
+    unattended_boot: true,
     spare_battery: false,
     next_check_in: None,
 };
 const LAST_GAP: Need = Need::Rest { wake_at: None };
-const THEIRS_BY_ALARM: Sleep = Sleep { begun_by_us: false, ended_by_alarm: true };
-const OURS_BY_ALARM: Sleep = Sleep { begun_by_us: true, ended_by_alarm: true };
-const UNEXPLAINED: Sleep = Sleep { begun_by_us: false, ended_by_alarm: false };
+const THEIRS_BY_ALARM: Sleep =
+    Sleep { begun_by_us: false, ended_by_alarm: true, hibernated: false };
+const OURS_BY_ALARM: Sleep = Sleep { begun_by_us: true, ended_by_alarm: true, hibernated: false };
+const UNEXPLAINED: Sleep = Sleep { begun_by_us: false, ended_by_alarm: false, hibernated: false };
 
 /// Seconds from a moment long after the boot.
 fn at(seconds: u64) -> Moment {
     Moment(0) + Span::seconds(100_000 + seconds)
 }
 
+impl Policy {
+    /// The policy of a machine's first daemon, which started with the machine at the moment 0.
+    pub fn fresh(mode: SleepMode, switch_time: Span) -> Self {
+        Self::new(
+            Moment(0),
+            mode,
+            switch_time,
+            Boot { id: 1, ..Boot::default() },
+            Memory::default(),
+        )
+    }
+}
+
+/// One session. If inputs are watched, `last_input` is the time of the last.
+fn at_a(kind: SessionKind, last_input: Option<Moment>) -> Presence {
+    let input = last_input.map(|last| Input { watched_since: Moment(0), last: Some(last) });
+    Presence { sessions: vec![Session { user: "ada".into(), kind }], input, plays_sound: false }
+}
+
 fn policy(mode: SleepMode) -> Policy {
-    Policy::new(mode, Span::seconds(3), Moment(0))
+    Policy::fresh(mode, Span::seconds(3))
 }
 
 fn woken(mode: SleepMode, sleep: Sleep) -> Policy {
@@ -39,13 +65,13 @@ fn restore_sleeps_only_a_machine_that_fdist_woke() {
     assert_eq!(woken(Restore, UNEXPLAINED).sleep_due(LAST_GAP), None);
 
     let mut by_alarm = woken(Restore, THEIRS_BY_ALARM);
-    by_alarm.reachable(at(2));
+    by_alarm.history.reachable(at(2));
     assert!(is_due(&by_alarm, LAST_GAP, at(2)));
 
     for (told_at, due) in [(40, true), (3600, false)] {
         let mut by_packet = woken(Restore, UNEXPLAINED);
-        by_packet.reachable(at(told_at));
-        by_packet.woken_by_packet(at(told_at));
+        by_packet.history.reachable(at(told_at));
+        by_packet.history.woken_by_packet(at(told_at));
         assert_eq!(is_due(&by_packet, LAST_GAP, at(told_at)), due);
     }
 }
@@ -53,12 +79,11 @@ fn restore_sleeps_only_a_machine_that_fdist_woke() {
 #[test]
 fn whoever_woke_the_machine_gets_time_to_log_in_and_then_keeps_it() {
     let mut policy = woken(Suspend, UNEXPLAINED);
-    policy.reachable(at(1));
+    policy.history.reachable(at(1));
     assert_eq!(policy.sleep_due(LAST_GAP), Some(at(120)));
 
-    let mut policy = woken(Suspend, THEIRS_BY_ALARM);
-    policy.set_need(at(5), LAST_GAP);
-    policy.met_person(at(5));
+    policy.set_need(at(120), LAST_GAP);
+    assert!(policy.observe(at(120), &at_a(SessionKind::Terminal { remote: true }, None)).is_some());
     assert_eq!(policy.sleep_due(policy.need()), None);
 }
 
@@ -69,7 +94,7 @@ fn a_woken_machine_waits_for_a_slow_link_and_goes_back_if_it_is_not_needed() {
     assert_eq!(policy.deadline(at(80)), Some(at(90)));
     assert!(!policy.inhibits(at(90)) && is_due(&policy, policy.need(), at(90)));
 
-    policy.reachable(at(35));
+    policy.history.reachable(at(35));
     policy.set_need(at(36), Need::Free { wake_at: None });
     assert_eq!(policy.sleep_due(policy.need()), Some(at(36) + LINGER));
 }
@@ -77,50 +102,50 @@ fn a_woken_machine_waits_for_a_slow_link_and_goes_back_if_it_is_not_needed() {
 #[test]
 fn the_alarm_comes_early_by_the_learned_wake_time() {
     let mut policy = woken(Suspend, OURS_BY_ALARM);
-    policy.reachable(at(35));
-    policy.reachable(at(60));
+    policy.history.reachable(at(35));
+    policy.history.reachable(at(60));
     assert_eq!(policy.alarm(at(60), Some(at(1000)), ALARM_ONLY), Some(at(965)));
     policy.resumed(at(100), OURS_BY_ALARM);
-    policy.reachable(at(105));
+    policy.history.reachable(at(105));
     assert_eq!(policy.wake_time(), Span::seconds(20));
     policy.resumed(at(150), UNEXPLAINED);
-    policy.reachable(at(151));
+    policy.history.reachable(at(151));
     // An hour without a network says nothing about waking.
     policy.resumed(at(200), OURS_BY_ALARM);
-    policy.reachable(at(3800));
+    policy.history.reachable(at(3800));
     assert_eq!(policy.wake_time(), Span::seconds(20));
 }
 
 #[test]
 fn a_recalled_wake_time_counts_until_one_is_measured() {
     let mut policy = policy(Suspend);
-    policy.recall_wake_time(Span::seconds(36));
+    policy.history.recall_wake_time(Span::seconds(36));
     assert_eq!(policy.alarm(at(0), Some(at(1000)), ALARM_ONLY), Some(at(964)));
     policy.resumed(at(964), OURS_BY_ALARM);
-    policy.reachable(at(1004));
-    policy.recall_wake_time(Span::seconds(2));
+    policy.history.reachable(at(1004));
+    policy.history.recall_wake_time(Span::seconds(2));
     assert_eq!(policy.wake_time(), Span::seconds(40));
 }
 
 #[test]
 fn a_gap_is_slept_only_if_that_is_safe_and_cheaper() {
     let check = |switch_time, gap| {
-        let policy = Policy::new(Suspend, Span::seconds(switch_time), Moment(0));
+        let policy = Policy::fresh(Suspend, Span::seconds(switch_time));
         policy.check(at(0), Some(at(gap)), ALARM_ONLY)
     };
-    assert_eq!([check(3, 17), check(3, 18)], [Err(Stay::ShortGap), Ok(())]);
-    assert_eq!([check(60, 120), check(60, 121)], [Err(Stay::ShortGap), Ok(())]);
+    assert_eq!([check(3, 17), check(3, 18)], [Err(Stay::ShortGap), Ok(Down::Suspend)]);
+    assert_eq!([check(60, 120), check(60, 121)], [Err(Stay::ShortGap), Ok(Down::Suspend)]);
 }
 
 #[test]
 fn no_machine_is_left_without_a_way_to_wake() {
     let awake = policy(Suspend);
-    let no_alarm = Facts { has_alarm: false, wake_on_lan: true, ..ALARM_ONLY };
+    let no_alarm = Facts { has_alarm: false, card_may_wake: Some(true), ..ALARM_ONLY };
     assert_eq!(awake.check(at(0), Some(at(600)), no_alarm), Err(Stay::NoAlarm));
-    assert_eq!(awake.check(at(0), None, no_alarm), Ok(()));
+    assert_eq!(awake.check(at(0), None, no_alarm), Ok(Down::Suspend));
     assert_eq!(awake.check(at(0), None, ALARM_ONLY), Err(Stay::Stranded));
     let check_in = Facts { next_check_in: Some(at(600)), ..ALARM_ONLY };
-    assert_eq!(awake.check(at(0), None, check_in), Ok(()));
+    assert_eq!(awake.check(at(0), None, check_in), Ok(Down::Suspend));
     assert_eq!(awake.alarm(at(0), Some(at(90_000)), check_in), Some(at(600)));
 }
 
@@ -139,7 +164,7 @@ fn a_machine_that_checks_in_wakes_once_a_night_even_after_a_job_at_another_hour(
         while now < at(30 * DAY - DAY / 4) {
             wakes += 1;
             policy.resumed(now, OURS_BY_ALARM);
-            policy.reachable(now + Span::seconds(5));
+            policy.history.reachable(now + Span::seconds(5));
             now = now + Span::seconds(15);
             let next = (0..).map(|day| at(day * DAY + 3 * 3600)).find(|at| *at > now);
             let alarm =
@@ -163,18 +188,21 @@ fn a_wake_that_reached_no_coordinator_does_not_stand_for_the_check_in() {
 fn a_machine_that_was_found_asleep_may_go_back_even_after_several_windows() {
     let mut found = woken(Restore, THEIRS_BY_ALARM);
     found.resumed(at(500), OURS_BY_ALARM);
-    assert_eq!(found.check(at(600), None, ALARM_ONLY), Ok(()));
+    assert_eq!(found.check(at(600), None, ALARM_ONLY), Ok(Down::Suspend));
     assert_eq!(woken(Suspend, OURS_BY_ALARM).check(at(9), None, ALARM_ONLY), Err(Stay::Stranded));
 }
 
 #[test]
 fn a_spared_battery_is_never_woken() {
-    let facts = Facts { spare_battery: true, wake_on_lan: true, ..ALARM_ONLY };
+    let facts = Facts { spare_battery: true, card_may_wake: Some(true), ..ALARM_ONLY };
     let policy = policy(Suspend);
     assert_eq!(policy.alarm(at(0), Some(at(600)), facts), None);
     assert_eq!(policy.abilities(facts), Abilities { spare_battery: true, ..Default::default() });
     // Unplugged while it slept, with the alarm set.
-    assert_eq!(woken(Restore, THEIRS_BY_ALARM).check(at(9), Some(at(600)), facts), Ok(()));
+    assert_eq!(
+        woken(Restore, THEIRS_BY_ALARM).check(at(9), Some(at(600)), facts),
+        Ok(Down::Suspend)
+    );
 }
 
 #[test]
@@ -194,12 +222,12 @@ fn nobody_may_suspend_just_before_a_window() {
 #[test]
 fn failures_pause_and_then_end_the_attempts() {
     let mut policy = policy(Suspend);
-    policy.failed(at(0));
+    policy.failed(at(0), "no");
     policy.set_need(at(1), LAST_GAP);
     assert_eq!(policy.sleep_due(LAST_GAP), Some(at(30)));
-    policy.failed(at(30));
+    policy.failed(at(30), "no");
     assert!(policy.abilities(ALARM_ONLY).can_sleep);
-    policy.failed(at(60));
+    policy.failed(at(60), "no");
     assert!(!policy.abilities(ALARM_ONLY).can_sleep);
     assert_eq!(policy.check(at(90), Some(at(900)), ALARM_ONLY), Err(Stay::Unable));
 }
@@ -219,7 +247,8 @@ fn the_command_runs_once_a_gap() {
 
 #[test]
 fn idle_leaves_the_power_alone() {
-    let (policy, facts) = (woken(Idle, THEIRS_BY_ALARM), Facts { wake_on_lan: true, ..ALARM_ONLY });
+    let (policy, facts) =
+        (woken(Idle, THEIRS_BY_ALARM), Facts { card_may_wake: Some(true), ..ALARM_ONLY });
     assert_eq!(policy.sleep_due(LAST_GAP), None);
     assert_eq!(policy.alarm(at(0), Some(at(600)), facts), None);
     assert_eq!(policy.abilities(facts), Abilities::default());
