@@ -18,9 +18,47 @@
     dest: /var/cache/fdist.deb
     mode: "0644"
 
+# The package only recommends these, and the module installs no recommendations of a .deb. Without
+# them the peer can neither suspend the machine nor keep it on.
+- name: Look for D-Bus and polkit
+  ansible.builtin.command:
+    argv: [dpkg-query, --show, "--showformat=${db:Status-Status} ", dbus, polkitd]
+  register: fdist_peer_services
+  changed_when: false
+  failed_when: false
+  check_mode: false
+
+- name: Install D-Bus and polkit
+  ansible.builtin.apt:
+    name: [dbus, polkitd]
+    update_cache: true
+  when: fdist_peer_services.stdout.split() != ["installed", "installed"]
+
 - name: Install the package
   ansible.builtin.apt:
     deb: /var/cache/fdist.deb
+  register: fdist_peer_install
+
+# The module skips a package whose version is installed, even if it has been built anew.
+- name: Compare it with the installed one
+  ansible.builtin.shell: |
+    for part in md5sums postinst prerm postrm; do
+      installed=$(dpkg-query --control-path fdist $part)
+      dpkg-deb --info /var/cache/fdist.deb $part | cmp -s - "${installed:-/dev/null}" || exit 1
+    done
+  register: fdist_peer_comparison
+  changed_when: false
+  failed_when: false
+  when: fdist_peer_install is not changed
+
+- name: Install the rebuilt package
+  ansible.builtin.command:
+    argv: [apt-get, install, --reinstall, --yes, --no-remove, -oDPkg::Lock::Timeout=60,
+           -oDpkg::Options::=--force-confdef, -oDpkg::Options::=--force-confold, /var/cache/fdist.deb]
+  environment:
+    DEBIAN_FRONTEND: noninteractive
+  changed_when: true
+  when: fdist_peer_comparison.rc | default(0) != 0
 
 - name: Write the configuration
   ansible.builtin.template:
