@@ -1,39 +1,33 @@
-//! A Debian machine under QEMU, with a stand-in for a card that does Wake-on-LAN.
+//! A Debian machine under QEMU, and a root shell in it.
 
 use std::{
     env,
+    fs::File,
     io::{BufRead, BufReader, Write},
-    net::UdpSocket,
     os::unix::net::UnixStream,
     path::Path,
     process::Command,
-    sync::{Arc, Mutex, mpsc},
+    sync::{Arc, Mutex, MutexGuard, mpsc},
     thread,
     time::Duration,
 };
 
-use serde_json::{Value, json};
-
-use crate::{ChildGuard, TIMEOUT, run, wait_for};
+use crate::{
+    ChildGuard, TIMEOUT,
+    board::{Board, MAC, PowerEvent},
+    run, wait_for,
+};
 
 pub const HOST_IP: &str = "192.0.2.1";
 pub const GUEST_IP: &str = "192.0.2.2";
 /// A second address of the host, for the peer that the guest forwards to.
 pub const NEIGHBOUR_IP: &str = "192.0.2.30";
-const MAC: [u8; 6] = [0x52, 0x54, 0, 0x12, 0x34, 0x56];
 
 pub struct Guest {
     shell: BufReader<UnixStream>,
-    card: Arc<Mutex<NetworkCard>>,
-    events: mpsc::Receiver<(String, f64)>,
+    board: Arc<Mutex<Board>>,
+    events: mpsc::Receiver<PowerEvent>,
     _qemu: ChildGuard,
-}
-
-struct NetworkCard {
-    monitor: UnixStream,
-    asleep: bool,
-    link_delay: Duration,
-    magic_wakeups: u32,
 }
 
 impl Guest {
@@ -54,18 +48,9 @@ impl Guest {
         let (shell, monitor) = (connect("shell.sock"), connect("monitor.sock"));
         shell.set_read_timeout(Some(TIMEOUT)).unwrap();
 
-        let replies = BufReader::new(monitor.try_clone().unwrap());
-        let mut card =
-            NetworkCard { monitor, asleep: false, link_delay: Duration::ZERO, magic_wakeups: 0 };
-        card.execute("qmp_capabilities", json!({}));
-        let (card, (sender, events)) = (Arc::new(Mutex::new(card)), mpsc::channel());
-        let (watcher, listener) = (card.clone(), card.clone());
-        thread::spawn(move || follow_power(replies, &watcher, &sender));
-        thread::spawn(move || await_magic_packets(&listener));
-
-        let mut guest = Self { shell: BufReader::new(shell), card, events, _qemu: qemu };
-        while !guest.line().contains("ready") {}
-        writeln!(guest.shell.get_mut(), "export TERM=dumb SYSTEMD_PAGER=").unwrap();
+        let (board, events) = Board::follow(monitor);
+        let mut guest = Self { shell: BufReader::new(shell), board, events, _qemu: qemu };
+        guest.await_shell();
         guest
     }
 
@@ -88,23 +73,50 @@ impl Guest {
     }
 
     /// Waits until the shell answers. It asks repeatedly, because the serial port drops input while
-    /// the guest resumes.
+    /// the guest boots or resumes.
     pub fn await_shell(&mut self) {
         self.shell.get_ref().set_read_timeout(Some(Duration::from_millis(500))).unwrap();
+        let word = format!("awake-{}", fastrand::u32(..));
         wait_for("the guest's shell", || {
-            writeln!(self.shell.get_mut(), "\necho awake").unwrap();
-            self.shell.fill_buf().is_ok().then_some(())
+            writeln!(self.shell.get_mut(), "\necho; echo {word}").unwrap();
+            let mut lines = (&mut self.shell).split(b'\n').map_while(Result::ok);
+            lines.any(|line| line == word.as_bytes()).then_some(())
         });
         self.shell.get_ref().set_read_timeout(Some(TIMEOUT)).unwrap();
         self.sh("true");
+        writeln!(self.shell.get_mut(), "export TERM=dumb SYSTEMD_PAGER=").unwrap();
     }
 
-    /// The Unix time of QEMU's next power event, which must be `SUSPEND` or `WAKEUP` as named.
+    pub fn next_event(&self) -> PowerEvent {
+        self.events.recv_timeout(TIMEOUT).expect("QEMU has reported no power event")
+    }
+
+    /// The Unix time of QEMU's next power event, which must be as named: `SUSPEND`, `WAKEUP`,
+    /// `SHUTDOWN`, `POWER_ON` or `REBOOT`.
     pub fn expect(&self, name: &str) -> f64 {
-        let event = self.events.recv_timeout(TIMEOUT);
-        let (seen, at) = event.unwrap_or_else(|_| panic!("QEMU reported no {name}"));
+        let (seen, at) = self.next_event();
         assert_eq!(seen, name);
         at
+    }
+
+    /// Runs `systemctl VERB`, as a person would, and waits for that event.
+    pub fn go_down(&mut self, verb: &str, event: &str) {
+        self.sh(&format!(
+            "systemd-run --on-active=2 --timer-property=AccuracySec=10ms systemctl {verb}"
+        ));
+        self.expect(event);
+    }
+
+    pub fn wake_by_hand(&mut self) {
+        // The peer takes a sleep of under half a second for a suspend that failed.
+        thread::sleep(Duration::from_secs(2));
+        self.press_power_button();
+        self.expect("WAKEUP");
+        self.await_shell();
+    }
+
+    pub fn board(&self) -> MutexGuard<'_, Board> {
+        self.board.lock().unwrap()
     }
 
     pub fn assert_no_power_event(&self) {
@@ -112,16 +124,16 @@ impl Guest {
     }
 
     pub fn press_power_button(&self) {
-        self.card.lock().unwrap().execute("system_wakeup", json!({}));
+        self.board().press_power_button();
     }
 
     /// How long the link stays down after each wake-up from now on.
     pub fn set_link_delay(&self, delay: Duration) {
-        self.card.lock().unwrap().link_delay = delay;
+        self.board().link_delay = delay;
     }
 
     pub fn magic_wakeups(&self) -> u32 {
-        self.card.lock().unwrap().magic_wakeups
+        self.board().magic_wakeups
     }
 
     fn line(&mut self) -> String {
@@ -132,24 +144,13 @@ impl Guest {
     }
 }
 
-impl NetworkCard {
-    fn execute(&mut self, command: &str, arguments: Value) {
-        // A write fails if QEMU has ended. That is ignored here, because the test notices it
-        // anyway.
-        let _ = writeln!(self.monitor, "{}", json!({"execute": command, "arguments": arguments}));
-    }
-
-    fn set_link(&mut self, up: bool) {
-        self.execute("set_link", json!({"name": "card", "up": up}));
-    }
-}
-
 fn qemu(image: &Path, scratch: &Path) -> Command {
+    let has_screen = image.ends_with("xfce");
     let (image, mac) = (image.display(), MAC.map(|byte| format!("{byte:02x}")).join(":"));
     // The board is `pc`, because on `q35` only the first suspend works. The CPU is emulated,
     // because nested KVM can hang before the guest prints anything.
     let options = format!(
-        "-accel tcg -machine pc -smp 1 -m 768 -nodefaults -display none \
+        "-accel tcg -machine pc -smp 1 -m 768 -nodefaults -display none -no-shutdown \
          -global PIIX4_PM.disable_s3=0 -rtc base=utc,clock=host \
          -netdev tap,id=tap,ifname=tap0,script=no,downscript=no \
          -device virtio-net-pci,id=card,netdev=tap,mac={mac},romfile= \
@@ -160,6 +161,12 @@ fn qemu(image: &Path, scratch: &Path) -> Command {
     qemu.current_dir(scratch).args(options.split_whitespace());
     qemu.args(["-kernel", &format!("{image}/vmlinuz"), "-initrd", &format!("{image}/initrd.img")]);
     qemu.args(["-drive", &format!("file={image}/disk.raw,format=raw,if=virtio,snapshot=on")]);
+    // A guest that hibernates uses this disk.
+    File::create(scratch.join("swap.raw")).unwrap().set_len(1 << 30).unwrap();
+    qemu.args(["-drive", "file=swap.raw,format=raw,if=virtio"]);
+    if has_screen {
+        qemu.args(["-device", "VGA"]);
+    }
     qemu.args([
         "-append",
         "console=ttyS0 quiet net.ifnames=0 mem_sleep_default=deep mitigations=off",
@@ -168,44 +175,4 @@ fn qemu(image: &Path, scratch: &Path) -> Command {
         qemu.args(["-L", &format!("{data}/qemu"), "-L", &format!("{data}/seabios")]);
     }
     qemu
-}
-
-/// Cuts the link while the guest sleeps. QEMU would otherwise keep its packets for it.
-fn follow_power(
-    replies: impl BufRead,
-    card: &Arc<Mutex<NetworkCard>>,
-    out: &mpsc::Sender<(String, f64)>,
-) {
-    for line in replies.lines().map_while(Result::ok) {
-        let reply: Value = serde_json::from_str(&line).unwrap();
-        let Some(event @ ("SUSPEND" | "WAKEUP")) = reply["event"].as_str() else { continue };
-        let mut state = card.lock().unwrap();
-        state.asleep = event == "SUSPEND";
-        if state.asleep {
-            state.set_link(false);
-        } else {
-            let (card, delay) = (card.clone(), state.link_delay);
-            thread::spawn(move || {
-                thread::sleep(delay);
-                card.lock().unwrap().set_link(true);
-            });
-        }
-        let part = |name: &str| reply["timestamp"][name].as_f64().unwrap();
-        let _ = out.send((event.to_owned(), part("seconds") + part("microseconds") / 1e6));
-    }
-}
-
-/// No emulated card supports Wake-on-LAN, so this listens for magic packets and wakes the guest
-/// itself.
-fn await_magic_packets(card: &Mutex<NetworkCard>) {
-    let socket = UdpSocket::bind("192.0.2.255:9").unwrap();
-    let (magic, mut packet) = ([vec![0xff; 6], MAC.repeat(16)].concat(), [0; 200]);
-    while let Ok(length) = socket.recv(&mut packet) {
-        let mut card = card.lock().unwrap();
-        if card.asleep && packet[..length] == magic {
-            card.asleep = false;
-            card.magic_wakeups += 1;
-            card.execute("system_wakeup", json!({}));
-        }
-    }
 }

@@ -1,7 +1,11 @@
-//! Tests real suspend in a virtual machine, and judges it by QEMU's own events. Run it with
+//! Tests the package and real suspend in virtual machines, and judges them by QEMU's own events. Run it with
 //! `tests/vm/run`.
 
+mod board;
+mod desktop;
 mod guest;
+mod package;
+mod power;
 mod testbed;
 
 use std::{
@@ -16,19 +20,16 @@ use std::{
 use jiff::{SignedDuration, Timestamp};
 use serde_json::Value;
 
-use testbed::Testbed;
+use testbed::{RATE, Testbed};
 
-const TIMEOUT: Duration = Duration::from_secs(300);
+const TIMEOUT: Duration = Duration::from_secs(420);
 /// How far the report's time awake may be from QEMU's, for each wake-up.
 const TOLERANCE_SECONDS: f64 = 2.0;
 
 #[test]
 #[ignore = "needs root and QEMU: tests/vm/run"]
 fn the_package_sleeps_and_wakes_a_real_machine() {
-    let mut testbed = Testbed::start();
-    ansible_installs_and_enrols(&mut testbed);
-    the_units_are_sound(&mut testbed);
-    an_upgrade_keeps_configuration_and_identity(&mut testbed);
+    let mut testbed = Testbed::joined(&["sleep = \"suspend\"", &format!("max-rate = \"{RATE}\"")]);
     it_wakes_by_its_alarm_and_forwards(&mut testbed);
     three_releases_share_one_wake(&mut testbed);
     an_inhibitor_or_a_person_keeps_it_on(&mut testbed);
@@ -51,36 +52,6 @@ fn a_script_runs_in_the_guest() {
     println!("{}", testbed.guest.sh(&script));
 }
 
-fn ansible_installs_and_enrols(testbed: &mut Testbed) {
-    let log = testbed.run_ansible();
-    testbed.wait_until_online();
-    let journal = testbed.guest.sh("journalctl --no-pager");
-    assert!(!log.contains(testbed.token()) && !journal.contains(testbed.token()));
-    testbed.guest.sh("test ! -e /etc/fdist/join-token");
-    assert!(testbed.run_ansible().contains("changed=0"));
-    println!("Ansible enrolled the guest, showed no token, and changed nothing the second time");
-}
-
-fn the_units_are_sound(testbed: &mut Testbed) {
-    let guest = &mut testbed.guest;
-    for unit in ["fdistd.service", "fdistd-coordinator.service", "fdistd-lldp.service"] {
-        assert_eq!(guest.sh(&format!("systemd-analyze verify --man=no {unit}")), "");
-        let review = guest.sh(&format!("systemd-analyze security --threshold=20 {unit}"));
-        println!("{}", review.lines().last().unwrap());
-    }
-    let owner = guest.sh("stat -c %U /proc/$(systemctl show -P MainPID fdistd)");
-    assert_eq!(owner, "fdist");
-    guest.sh("systemctl start fdistd-coordinator; fdist invite; systemctl stop fdistd-coordinator");
-    assert_eq!(guest.sh("systemctl show -P Result fdistd-coordinator"), "success");
-
-    let findings: Vec<Value> = serde_json::from_str(&guest.sh("fdist doctor --json")).unwrap();
-    for check in ["suspend", "alarm", "polkit", "socket buffers", "disk space", "coordinator"] {
-        let finding = findings.iter().find(|finding| finding["check"] == check).unwrap();
-        assert_eq!(finding["verdict"], "ok", "{finding}");
-    }
-    println!("{}", guest.sh("fdist doctor"));
-}
-
 fn it_hears_its_switch_without_a_packet_socket(testbed: &mut Testbed) {
     const ANNOUNCE: &str = "import socket
 link = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
@@ -99,18 +70,6 @@ link.send(bytes.fromhex('0180c200000e 020000000001 88cc 020807') + b'floor-2'
     // This is CAP_WAKE_ALARM alone.
     assert_eq!(capabilities("fdistd"), "0000000800000000");
     println!("The guest heard its switch, and its listener holds no capability");
-}
-
-fn an_upgrade_keeps_configuration_and_identity(testbed: &mut Testbed) {
-    let state = "sha256sum /etc/fdist/peer.toml /var/lib/fdist/identity.json";
-    let process = "systemctl is-active --quiet fdistd; systemctl show -P MainPID fdistd";
-    let before = [state, process].map(|script| testbed.guest.sh(script));
-    testbed.guest.sh("cd /tmp; dpkg-deb --raw-extract /var/cache/fdist.deb next
-        sed -i '/^Version:/ s/$/.1/' next/DEBIAN/control
-        dpkg-deb -Znone --build next next.deb; dpkg --install next.deb");
-    let after = [state, process].map(|script| testbed.guest.sh(script));
-    assert!(before[0] == after[0] && before[1] != after[1], "{before:?} became {after:?}");
-    testbed.wait_until_online();
 }
 
 fn it_wakes_by_its_alarm_and_forwards(testbed: &mut Testbed) {
@@ -178,7 +137,7 @@ fn an_inhibitor_or_a_person_keeps_it_on(testbed: &mut Testbed) {
     testbed.assert_guest_holds("by-alarm");
     testbed.assert_guest_holds("inhibited");
 
-    let _session = testbed.log_in();
+    let session = testbed.log_in();
     testbed.guest.sh("systemctl stop backup");
     testbed.push("attended", &[]);
     testbed.delivered("attended");
@@ -187,6 +146,12 @@ fn an_inhibitor_or_a_person_keeps_it_on(testbed: &mut Testbed) {
     thread::sleep(Duration::from_secs(10));
     testbed.guest.assert_no_power_event();
     println!("it stayed on under an inhibitor and with a person logged in, and got both releases");
+
+    drop(session);
+    testbed.guest.expect("SUSPEND");
+    let stayed = testbed.delivered("inhibited")["stayed_on"].clone();
+    assert!(stayed["detail"].as_str().unwrap().contains("backup"), "{stayed}");
+    testbed.guest.wake_by_hand();
 }
 
 fn a_magic_packet_wakes_it_and_it_goes_back(testbed: &mut Testbed) {
@@ -212,9 +177,7 @@ fn it_copes_with_a_slow_link_and_a_new_address(testbed: &mut Testbed) {
     compare(testbed, "slow-link", awake);
 
     // This time a person wakes the machine, so fdist must not put it back to sleep.
-    testbed.guest.press_power_button();
-    testbed.guest.expect("WAKEUP");
-    testbed.guest.await_shell();
+    testbed.guest.wake_by_hand();
     testbed.assert_guest_holds("by-packet");
     testbed.assert_guest_holds("slow-link");
     thread::sleep(Duration::from_secs(20));
@@ -239,10 +202,7 @@ fn push_for_later(testbed: &Testbed, name: &str) -> f64 {
 }
 
 fn suspend_by_hand(testbed: &mut Testbed) {
-    testbed
-        .guest
-        .sh("systemd-run --on-active=2 --timer-property=AccuracySec=10ms systemctl suspend");
-    testbed.guest.expect("SUSPEND");
+    testbed.guest.go_down("suspend", "SUSPEND");
 }
 
 /// Checks that the sleeping guest wakes, gets the release and sleeps again. Returns its row of the

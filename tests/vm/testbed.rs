@@ -16,7 +16,7 @@ use crate::{
 };
 
 /// A rate that the emulated processor can keep up with.
-const RATE: &str = "8Mbit";
+pub const RATE: &str = "8Mbit";
 const RELEASE_BYTES: usize = 4 << 20;
 
 pub struct Testbed {
@@ -29,17 +29,30 @@ pub struct Testbed {
 }
 
 impl Testbed {
+    /// A guest without fdist.
     pub fn start() -> Self {
+        Self::start_image("guest")
+    }
+
+    /// A guest that has the package, and has joined with these lines in its configuration.
+    pub fn joined(settings: &[&str]) -> Self {
+        let mut testbed = Self::start();
+        testbed.join(settings);
+        testbed
+    }
+
+    pub fn start_image(image: &str) -> Self {
         let folder = PathBuf::from(env::var("FDIST_VM_DIR").expect("use tests/vm/run"));
-        let scratch = folder.join("run");
+        let scratch = folder.join("run").join(short_name());
         let _ = fs::remove_dir_all(&scratch);
         fs::create_dir_all(&scratch).unwrap();
         run(Command::new("dpkg-deb").arg("-x").arg(package()).arg(scratch.join("package")));
-        let guest = Guest::boot(&folder.join("guest"), &scratch);
+        let guest = Guest::boot(&folder.join(image), &scratch);
         let mut testbed =
             Self { guest, worst_error: 0.0, scratch, token: String::new(), daemons: Vec::new() };
 
-        testbed.daemon("coordinator", &format!("--listen {HOST_IP}:7460"));
+        // On a busy host the guest can be seconds late, for which a pilot would halt its job.
+        testbed.daemon("coordinator", &format!("--listen {HOST_IP}:7460 --patience 15s"));
         wait_for("the coordinator", || {
             testbed.scratch.join("coordinator/admin.sock").metadata().ok()
         });
@@ -58,13 +71,42 @@ impl Testbed {
         testbed
     }
 
+    pub fn join(&mut self, settings: &[&str]) {
+        self.copy(Path::new(&package()), "/tmp/fdist.deb");
+        // The guest has no card to ask about Wake-on-LAN.
+        self.guest.sh(&format!(
+            "dpkg --install /tmp/fdist.deb
+            printf '%s\\n' 'wake-on-lan = true' '{}' >>/etc/fdist/peer.toml
+            fdist join {}",
+            settings.join("' '"),
+            self.token
+        ));
+        self.wait_until_online();
+    }
+
+    pub fn copy(&mut self, file: &Path, to: &str) {
+        let mut ssh = Command::new("ssh");
+        ssh.args(SSH.split(' ')).args([&format!("root@{GUEST_IP}"), &format!("cat >{to}")]);
+        self.guest.sh("systemctl start ssh");
+        run(ssh.current_dir(&self.scratch).stdin(fs::File::open(file).unwrap()));
+    }
+
+    /// A place for a file of this test.
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.scratch.join(name)
+    }
+
     /// Runs the shipped Ansible role against the guest, and returns its most verbose log.
     pub fn run_ansible(&self) -> String {
+        self.run_ansible_with(Path::new(&package()))
+    }
+
+    pub fn run_ansible_with(&self, package: &Path) -> String {
         // The guest has no card to ask about Wake-on-LAN.
         let settings = json!({
             "sleep": "suspend", "wake-on-lan": true, "max-rate": RATE,
         });
-        let variables = json!({"fdist_peer_package": package(), "fdist_peer_settings": settings});
+        let variables = json!({"fdist_peer_package": package, "fdist_peer_settings": settings});
         run(Command::new("ansible-playbook")
             .arg(Path::new(env!("CARGO_MANIFEST_DIR")).join("deploy/ansible/peers.yml"))
             .args(["-vvv", "--diff", "--user=root", "--timeout=120"])
@@ -112,6 +154,35 @@ impl Testbed {
         report["peers"].as_array().unwrap().iter().find(|it| it["name"] == "guest").unwrap().clone()
     }
 
+    /// Submits a job for the guest alone, and returns at once.
+    pub fn push_to_guest(&self, path: &Path, flags: &[&str]) {
+        run(self.fdist().arg("push").arg(path).args(["--detach", "--to", "guest"]).args(flags));
+    }
+
+    /// The same with a new small file.
+    pub fn push_file(&self, name: &str, flags: &[&str]) {
+        fs::write(self.path(name), name).unwrap();
+        self.push_to_guest(&self.path(name), flags);
+    }
+
+    /// Waits until the latest job has ended, and returns its report and the row of its first peer.
+    pub fn ended_job(&self) -> (Value, Value) {
+        wait_for("the end of the job", || {
+            let report = self.json(&["report"]);
+            (!report["ended"].is_null()).then(|| (report.clone(), report["peers"][0].clone()))
+        })
+    }
+
+    /// The guest's line of `fdist peers`.
+    pub fn peer(&self) -> Value {
+        let peers = self.json(&["peers"]);
+        peers.as_array().unwrap().iter().find(|it| it["name"] == "guest").unwrap().clone()
+    }
+
+    pub fn says(&self, arguments: &[&str]) -> String {
+        run(self.fdist().args(arguments))
+    }
+
     pub fn assert_guest_holds(&mut self, name: &str) {
         let sum = run(Command::new("sha256sum").arg(name).current_dir(&self.scratch));
         assert_eq!(self.guest.sh(&format!("cd /var/lib/fdist/releases; sha256sum {name}")), sum);
@@ -129,7 +200,7 @@ impl Testbed {
         serde_json::from_str(&run(self.fdist().args(arguments).arg("--json"))).unwrap()
     }
 
-    fn fdist(&self) -> Command {
+    pub fn fdist(&self) -> Command {
         let mut fdist = Command::new(self.scratch.join("package/usr/bin/fdist"));
         fdist.current_dir(&self.scratch).args(["--state-dir", "coordinator"]).env("TZ", "UTC");
         fdist
@@ -145,10 +216,13 @@ impl Testbed {
 
 impl Drop for Testbed {
     fn drop(&mut self) {
+        if self.guest.board().is_off() && !thread::panicking() {
+            return;
+        }
         self.guest.press_power_button();
         // Read the journal in a thread. If the guest does not answer, a panic here during a failing
         // test would abort the process.
-        let journal = "journalctl --no-pager -o short-precise -u fdistd -u systemd-suspend";
+        let journal = "journalctl --no-pager -o short-precise -u 'fdist*' -u systemd-suspend";
         let read = thread::scope(|scope| {
             scope
                 .spawn(|| {
@@ -163,6 +237,12 @@ impl Drop for Testbed {
 
 const SSH: &str = "-i key -o StrictHostKeyChecking=no -o UserKnownHostsFile=/dev/null";
 
-fn package() -> String {
+/// A name for the test's folder that is short enough for the paths of the sockets in it.
+fn short_name() -> String {
+    let name = thread::current().name().unwrap_or_default().rsplit(':').next().unwrap().to_owned();
+    name.chars().take(24).collect()
+}
+
+pub fn package() -> String {
     env::var("FDIST_VM_PACKAGE").expect("use tests/vm/run")
 }
