@@ -94,7 +94,12 @@ impl Guest {
     /// The Unix time of QEMU's next power event, which must be as named: `SUSPEND`, `WAKEUP`,
     /// `SHUTDOWN`, `POWER_ON` or `REBOOT`.
     pub fn expect(&self, name: &str) -> f64 {
-        let (seen, at) = self.next_event();
+        self.expect_within(name, TIMEOUT)
+    }
+
+    pub fn expect_within(&self, name: &str, timeout: Duration) -> f64 {
+        let event = self.events.recv_timeout(timeout);
+        let (seen, at) = event.unwrap_or_else(|_| panic!("QEMU has reported no {name}"));
         assert_eq!(seen, name);
         at
     }

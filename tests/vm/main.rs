@@ -5,6 +5,7 @@ mod board;
 mod desktop;
 mod guest;
 mod package;
+mod patch;
 mod power;
 mod testbed;
 

@@ -42,6 +42,11 @@ impl Testbed {
     }
 
     pub fn start_image(image: &str) -> Self {
+        Self::start_with(image, "")
+    }
+
+    /// `flags` are further flags for the coordinator.
+    pub fn start_with(image: &str, flags: &str) -> Self {
         let folder = PathBuf::from(env::var("FDIST_VM_DIR").expect("use tests/vm/run"));
         let scratch = folder.join("run").join(short_name());
         let _ = fs::remove_dir_all(&scratch);
@@ -52,7 +57,10 @@ impl Testbed {
             Self { guest, worst_error: 0.0, scratch, token: String::new(), daemons: Vec::new() };
 
         // On a busy host the guest can be seconds late, for which a pilot would halt its job.
-        testbed.daemon("coordinator", &format!("--listen {HOST_IP}:7460 --patience 15s"));
+        testbed.daemon(
+            "coordinator",
+            format!("--listen {HOST_IP}:7460 --patience 15s {flags}").trim_end(),
+        );
         wait_for("the coordinator", || {
             testbed.scratch.join("coordinator/admin.sock").metadata().ok()
         });
