@@ -23,7 +23,7 @@ use serde_json::Value;
 
 use testbed::{RATE, Testbed};
 
-const TIMEOUT: Duration = Duration::from_secs(420);
+const TIMEOUT: Duration = Duration::from_secs(900);
 /// How far the report's time awake may be from QEMU's, for each wake-up.
 const TOLERANCE_SECONDS: f64 = 2.0;
 

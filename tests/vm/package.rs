@@ -125,7 +125,30 @@ fn fdist_updates_itself_as_a_pilot_and_sleeps_again() {
 
 #[test]
 #[ignore = "needs root and QEMU: tests/vm/run"]
+fn an_upgrade_by_hand_from_the_first_release_keeps_identity_and_configuration() {
+    let mut testbed = with_first_release();
+    let (identity, before) = (testbed.guest.sh(IDENTITY), testbed.peer());
+    assert_ne!(before["missing_features"], json!([]));
+    testbed.copy(Path::new(&package()), "/tmp/fdist.deb");
+    testbed.guest.sh("dpkg --force-confold --install /tmp/fdist.deb");
+    is_upgraded(&mut testbed, identity, &before);
+}
+
+#[test]
+#[ignore = "needs root and QEMU: tests/vm/run"]
 fn a_peer_of_the_first_release_is_upgraded_by_a_push_and_keeps_its_identity() {
+    let mut testbed = with_first_release();
+    let (identity, before) = (testbed.guest.sh(IDENTITY), testbed.peer());
+    assert_ne!(before["missing_features"], json!([]));
+    let newer = rebuild(&testbed, ".1");
+    push_to_sleeping_pilot(&mut testbed, &newer);
+
+    // The old daemon is restarted once the machine has been on for a while without work.
+    is_upgraded(&mut testbed, identity, &before);
+}
+
+/// A guest that has joined with the package of the first release, and installs what it is sent.
+fn with_first_release() -> Testbed {
     let mut testbed = Testbed::start();
     let old = Path::new(&env::var("FDIST_VM_DIR").unwrap()).join("first-release.deb");
     testbed.copy(&old, "/tmp/old.deb");
@@ -136,12 +159,10 @@ fn a_peer_of_the_first_release_is_upgraded_by_a_push_and_keeps_its_identity() {
         systemctl enable --now fdistd"
     ));
     testbed.wait_until_online();
-    let (identity, before) = (testbed.guest.sh(IDENTITY), testbed.peer());
-    assert_ne!(before["missing_features"], json!([]));
-    let newer = rebuild(&testbed, ".1");
-    push_to_sleeping_pilot(&mut testbed, &newer);
+    testbed
+}
 
-    // The old daemon is restarted once the machine has been on for a while without work.
+fn is_upgraded(testbed: &mut Testbed, identity: String, before: &Value) {
     wait_for("the new daemon", || (testbed.peer()["missing_features"] == json!([])).then_some(()));
     assert_eq!((testbed.guest.sh(IDENTITY), &testbed.peer()["id"]), (identity, &before["id"]));
     testbed.guest.sh("test ! -e /usr/lib/sysctl.d/30-fdist.conf; fdist doctor");
