@@ -105,7 +105,9 @@ fn measure(name: &str, release: Release, file_system: &str) -> Result<bool> {
         release.change(&lab.source, update)?;
         let cost = lab.deliver()?;
         lab.print(name, &format!("update {update}"), &cost)?;
-        let is_cheap = cost.awake_seconds <= 2.0 * cost.rsync_seconds && cost.written < size / 10.0;
+        // Among tiny files, the file system's own records are most of what any program writes.
+        let writes_little = cost.written < (size / 10.0).max(cost.rsync_written);
+        let is_cheap = cost.awake_seconds <= 2.0 * cost.rsync_seconds && writes_little;
         meets_targets &= is_cheap || !lab.source.is_dir();
     }
     if lab.source.is_dir() {
@@ -146,8 +148,10 @@ impl Lab {
         self.await_idle_peer()?;
         let (processor, written) = (self.processor_seconds()?, self.disk.written()?);
 
+        // Syncing each file of a first copy would take minutes, and only updates are compared.
+        let sync = self.disk.path().join("release").exists().then_some("--fsync");
         let start = Instant::now();
-        run(Command::new("rsync").args(["-a", "--fsync"]).arg(&self.source).arg(self.disk.path()))?;
+        run(Command::new("rsync").arg("-a").args(sync).arg(&self.source).arg(self.disk.path()))?;
         let rsync_seconds = start.elapsed().as_secs_f64();
         let figure =
             |key: &str| row(&report, "peer0")[key].as_f64().context("the report lacks a figure");
