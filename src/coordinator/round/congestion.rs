@@ -129,6 +129,15 @@ impl NetworkBeliefs {
             && self.server_peak.is_none_or(|peak| peak < slow.rate * CLEARLY_FASTER)
     }
 
+    /// Whether `rate` is below the `planned` one only because that rests on a guess at the coordinator's
+    /// rate. The peer's own link may then be full, and its heartbeats wait there.
+    fn is_planned_too_fast(&self, planned: Rate, rate: Rate) -> bool {
+        let is_about_peak = |peak: Rate| peak < rate * CLEARLY_FASTER;
+        let is_far_above = |peak: Rate| planned >= peak * CLEARLY_FASTER;
+        self.server_is_guess
+            && self.server_peak.is_none_or(|peak| is_about_peak(peak) && is_far_above(peak))
+    }
+
     /// Looks for a slowness that no single transfer shows clearly.
     pub fn overall(&self, topology: &Topology, now: Moment, patience: Span) -> Option<Overall> {
         let watched = |peer: &PeerId, site: &u32| {
@@ -164,7 +173,9 @@ impl NetworkBeliefs {
             let is_wired = !topology.is_on_shared_medium(participant);
             let matters = topology.time_left(participant, participant.rate) >= WORTH_A_SURVEY
                 && self.gains_by_survey(topology, participant, rate);
-            (is_wired && matters && rate < participant.rate * CONFIRMING.0).then_some(())
+            let is_slow = rate < participant.rate * CONFIRMING.0
+                && !self.is_planned_too_fast(participant.rate, rate);
+            (is_wired && matters && is_slow).then_some(())
         };
         let queued =
             waits.iter().filter(|(peer, wait)| **wait >= QUEUED.0 * 2 && is_slow(peer).is_some());
@@ -243,4 +254,23 @@ fn settled_rates(
 /// When a repair or a pause of the coordinator last interrupted the participant's transfer.
 fn undisturbed_since(topology: &Topology, participant: &Participant) -> Moment {
     participant.progress.disturbed_at.max(topology.resumed_at)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn peers_that_keep_up_with_an_unknown_coordinator_are_not_slow() {
+        let megabits = |it: f64| Rate(it * 1e6);
+        let is_excused = |server_is_guess, planned, rate| {
+            let server_peak = Some(megabits(50.0));
+            NetworkBeliefs { server_is_guess, server_peak, ..NetworkBeliefs::default() }
+                .is_planned_too_fast(megabits(planned), megabits(rate))
+        };
+        assert!(is_excused(true, 1000.0, 47.0));
+        assert!(!is_excused(true, 1000.0, 12.0), "a full uplink");
+        assert!(!is_excused(true, 50.0, 40.0), "the plan has the right rate by now");
+        assert!(!is_excused(false, 1000.0, 47.0), "the coordinator knows its rate");
+    }
 }

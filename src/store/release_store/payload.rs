@@ -22,7 +22,7 @@ use crate::{
 const REBUILD_SECONDS: f64 = 0.001;
 const REBUILD_BYTES_PER_SECOND: f64 = 500e6;
 const REBUILD_SECONDS_PER_WRITTEN_ENTRY: f64 = 60e-6;
-const REBUILD_SECONDS_PER_KEPT_ENTRY: f64 = 6e-6;
+const REBUILD_SECONDS_PER_KEPT_ENTRY: f64 = 8e-6;
 
 /// Data that keeps more than this share of its size does not compress.
 const INCOMPRESSIBLE: f64 = 0.97;
