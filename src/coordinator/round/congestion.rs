@@ -11,7 +11,7 @@ use fdist_proto::{Moment, Party, PeerId, Span};
 use super::{
     participant::Participant,
     rates::{FEWEST_CHUNKS, MeasuredRates},
-    symptoms::Slow,
+    symptoms::{SLOW_SHARE, Slow},
     topology::Topology,
 };
 use crate::model::units::Rate;
@@ -124,18 +124,20 @@ impl NetworkBeliefs {
 
     /// Whether the transfer is slow only by a guess at the coordinator's rate.
     pub fn is_guess(&self, slow: &Slow) -> bool {
-        slow.from == Party::Coordinator
-            && self.server_is_guess
-            && self.server_peak.is_none_or(|peak| peak < slow.rate * CLEARLY_FASTER)
+        slow.from == Party::Coordinator && self.may_be_server_rate(slow.rate)
+    }
+
+    /// Whether the coordinator's rate is a guess, and it may really be as low as `rate`. The margin is
+    /// wide, since its peak was measured over a tenth of a second, and a chain is slow to start.
+    fn may_be_server_rate(&self, rate: Rate) -> bool {
+        self.server_is_guess && self.server_peak.is_none_or(|peak| rate > peak * SLOW_SHARE)
     }
 
     /// Whether `rate` is below the `planned` one only because that rests on a guess at the coordinator's
     /// rate. The peer's own link may then be full, and its heartbeats wait there.
     fn is_planned_too_fast(&self, planned: Rate, rate: Rate) -> bool {
-        let is_about_peak = |peak: Rate| peak < rate * CLEARLY_FASTER;
-        let is_far_above = |peak: Rate| planned >= peak * CLEARLY_FASTER;
-        self.server_is_guess
-            && self.server_peak.is_none_or(|peak| is_about_peak(peak) && is_far_above(peak))
+        self.may_be_server_rate(rate)
+            && self.server_peak.is_none_or(|peak| planned >= peak * CLEARLY_FASTER)
     }
 
     /// Looks for a slowness that no single transfer shows clearly.
@@ -174,7 +176,7 @@ impl NetworkBeliefs {
             let matters = topology.time_left(participant, participant.rate) >= WORTH_A_SURVEY
                 && self.gains_by_survey(topology, participant, rate);
             let is_slow = rate < participant.rate * CONFIRMING.0
-                && !self.is_planned_too_fast(participant.rate, rate);
+                && !self.is_planned_too_fast(participant.planned_rate, rate);
             (is_wired && matters && is_slow).then_some(())
         };
         let queued =
@@ -268,7 +270,7 @@ mod tests {
             NetworkBeliefs { server_is_guess, server_peak, ..NetworkBeliefs::default() }
                 .is_planned_too_fast(megabits(planned), megabits(rate))
         };
-        assert!(is_excused(true, 1000.0, 47.0));
+        assert!(is_excused(true, 1000.0, 47.0) && is_excused(true, 1000.0, 33.0));
         assert!(!is_excused(true, 1000.0, 12.0), "a full uplink");
         assert!(!is_excused(true, 50.0, 40.0), "the plan has the right rate by now");
         assert!(!is_excused(false, 1000.0, 47.0), "the coordinator knows its rate");

@@ -75,9 +75,13 @@ impl FaultDetector {
             let Some(participant) = repair.topology().active(peer) else { continue };
             let kind = if participant.is_awake() { FaultKind::Lost } else { FaultKind::Absent };
             // Peers on one machine slow each other by turns, which takes longer to tell from a link.
-            // On a measured network, one slow transfer brings a survey, so it must be certain.
+            // On a measured network or between two switches, one slow transfer brings a survey, so it
+            // must be certain.
             let (beliefs, site) = (&self.slow_hosts.beliefs, &participant.host.site);
-            let is_quick = beliefs.congestible.contains(site) && !beliefs.measured.contains(site);
+            let sender = participant.sender().and_then(|from| repair.topology().host(from));
+            let is_quick = beliefs.congestible.contains(site)
+                && !beliefs.measured.contains(site)
+                && sender.is_some_and(|sender| sender.shares_zone(&participant.host));
             match (Symptoms { topology: repair.topology(), now, patience, is_quick })
                 .of(participant)
             {
