@@ -6,6 +6,7 @@ use fdist_proto::{Moment, Party, PeerId, SurveyReply};
 
 use super::{
     context::Context,
+    host_model,
     map::Map,
     survey::{self, Survey, SurveyPlan},
 };
@@ -35,7 +36,7 @@ struct Site {
 }
 
 impl FullSurvey {
-    /// Returns `None` if no site has two peers that can take part.
+    /// Returns `None` if no site has enough hosts that can take part.
     pub fn new(cx: &Context) -> Option<Self> {
         let (map, mut sites) = (Map::new(cx), BTreeMap::<_, Vec<PeerId>>::new());
         for record in cx
@@ -59,8 +60,11 @@ impl FullSurvey {
             landmarks: 0,
             total: None,
         };
-        let sites: Vec<_> =
-            sites.into_iter().filter(|(_, peers)| peers.len() >= 2).map(site).collect();
+        let own_site = host_model::site_of(cx, Party::Coordinator);
+        sites.retain(|name, peers| {
+            peers.len() + usize::from(*name == own_site) >= survey::FEWEST_HOSTS
+        });
+        let sites: Vec<_> = sites.into_iter().map(site).collect();
         (!sites.is_empty()).then_some(Self { sites, running: None, map })
     }
 

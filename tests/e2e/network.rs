@@ -65,7 +65,8 @@ fn a_survey_measures_the_peers_that_are_online_and_outlasts_a_restart() {
 fn a_survey_is_refused_without_peers_and_during_a_job() {
     let mut fleet = Fleet::empty(&["--max-rate", "100kbit"]);
     assert_refused(&fleet.run(&["network", "survey"]), 2, "`fdist peers`");
-    fleet.add_peers(2, &[]);
+    fleet.add_peers(2, &["--site", "annex"]);
+    assert_refused(&fleet.run(&["network", "survey"]), 2, "three machines of one site");
     let job = fleet.detach(&fleet.file("app", 10_000_000), &[]);
     fleet.await_state(&job, "running");
     assert_refused(&fleet.run(&["network", "survey"]), 2, "job 1");

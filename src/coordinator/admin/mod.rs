@@ -77,7 +77,7 @@ pub enum AdminError {
     )]
     JobIsRunning(JobId),
     #[error(
-        "a survey needs two peers of one site that are online and have this version of fdistd, and it wakes none; `fdist peers` shows which are online"
+        "a survey needs three machines of one site online, counting the coordinator, each with this version of fdistd, and it wakes none; `fdist peers` shows which are online"
     )]
     NobodyToSurvey,
     #[error("wake tests are running already; try again in a few minutes")]

@@ -40,6 +40,9 @@ use crate::model::{
     units::{Bytes, Rate},
 };
 
+/// A ring needs this many hosts, of which the coordinator may be one.
+pub const FEWEST_HOSTS: usize = 3;
+
 /// However patient the coordinator is, the hosts must get their next order within their lease.
 const LONGEST_WAIT: Span = Span(SURVEY_LEASE.0 / 3);
 

@@ -59,7 +59,10 @@ impl Rings {
 
     /// The next ring, unless enough is known. `ports` has each host's rate, and `port` the usual one.
     pub fn next_step(&mut self, ports: &[Rate], port: Rate, thorough: bool) -> Option<Step> {
-        if self.order.len() < 3 || self.delays.len() >= MOST_RINGS || self.is_enough(thorough) {
+        if self.order.len() < super::FEWEST_HOSTS
+            || self.delays.len() >= MOST_RINGS
+            || self.is_enough(thorough)
+        {
             return None;
         }
         Some(self.ring(ports, port, |_| true))
