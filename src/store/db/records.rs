@@ -81,6 +81,20 @@ impl Db {
         })
     }
 
+    /// The ledgers of the latest `most` jobs that this peer was in, each without its other members.
+    pub fn history(&self, peer: PeerId, most: usize) -> Result<Vec<Ledger>, DbError> {
+        let query = "SELECT jobs.record, members.record FROM jobs CROSS JOIN members
+            WHERE members.job = jobs.id AND peer = ? ORDER BY jobs.id DESC LIMIT ?";
+        self.read(|sql| {
+            let mut query = sql.prepare(query)?;
+            let rows = query.query_map(params![JsonString(peer), most], |row| {
+                let (Json(job), Json(member)) = row.try_into()?;
+                Ok(Ledger { job, members: [(peer, member)].into() })
+            })?;
+            rows.collect()
+        })
+    }
+
     /// The ledgers of the jobs that are not closed, oldest first.
     pub fn open_ledgers(&self) -> Result<Vec<Ledger>, DbError> {
         let query =

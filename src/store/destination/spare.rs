@@ -64,12 +64,12 @@ impl Destination {
     pub fn tidy(&self, now: SystemTime, go_on: impl Fn() -> bool) -> bool {
         let _guard = self.lock.take();
         let go_on = || go_on() && !self.lock.is_wanted();
-        let Ok(names) = self.list().map(|list| Vec::from_iter(list.into_releases().into_keys()))
-        else {
-            return true;
-        };
+        // Without the list, no spare is known to be unwanted, but the trash still is.
+        let names = self.list().map(|list| Vec::from_iter(list.into_releases().into_keys())).ok();
+        let mut unwanted =
+            if names.is_some() { Reserved::all(&self.dest, "spare") } else { Vec::new() };
+        let names = names.unwrap_or_default();
         let in_use = BTreeSet::from_iter(names.iter().map(|it| Reserved::of(&self.dest, it).spare));
-        let mut unwanted = Reserved::all(&self.dest, "spare");
         unwanted.retain(|spare| !in_use.contains(spare));
         let is_done = names.iter().all(|name| self.settle_spare(name, now, &go_on));
         unwanted.extend(Reserved::all(&self.dest, "trash"));
