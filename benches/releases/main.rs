@@ -26,11 +26,13 @@ enum Step {
     Page(&'static str),
 }
 
-const STEPS: [Step; 6] = [
+const STEPS: [Step; 8] = [
     Step::Command(&["releases"]),
     Step::Command(&["releases", "--json"]),
     Step::Command(&["releases", "app0"]),
     Step::Page("/"),
+    Step::Page("/machines?q=peer99"),
+    Step::Page("/machines/peer9980"),
     Step::Page("/releases/app0"),
     Step::Page("/metrics"),
 ];

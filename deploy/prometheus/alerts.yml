@@ -12,6 +12,15 @@ groups:
           summary: The coordinator does not answer
           description: No job can start. Read `journalctl -u fdistd-coordinator`.
 
+      - alert: FdistReportNotSent
+        expr: fdist_night_end_failed == 1
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: The on-night-end program has failed
+          description: The status page and the coordinator's journal have its output.
+
       - alert: FdistDatabaseUnwritable
         expr: fdist_database_unwritable == 1
         for: 5m

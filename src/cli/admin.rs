@@ -7,17 +7,18 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context as _, anyhow};
+use anyhow::Context as _;
 use fdist_proto::{JobId, Span};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use crate::{
     model::{
-        admin::{AdminReply, AdminRequest, PeerChange, Tariff},
+        admin::{AdminReply, AdminRequest, PeerChange},
         roster::PeerView,
     },
     net::admin::{Client, Error},
     report::{Report, jobs::JobLine, terminal},
+    runtime::reports::Reader,
 };
 
 const REFRESH: Span = Span::millis(250);
@@ -31,7 +32,7 @@ pub fn ask(state_dir: &Path, request: &AdminRequest) -> Result<AdminReply, Error
 
 /// The error for a reply of the wrong kind.
 pub fn unexpected() -> anyhow::Error {
-    anyhow!("the coordinator's answer makes no sense; install the same version of fdist and fdistd")
+    Error::Unexpected.into()
 }
 
 /// Sends a request whose only answer is that it was done.
@@ -72,25 +73,13 @@ pub fn change(state_dir: &Path, changes: Vec<PeerChange>) -> anyhow::Result<(usi
 
 /// The report of a job, by default the latest.
 pub fn report(state_dir: &Path, job: Option<JobId>) -> anyhow::Result<Report> {
-    let mut client = Client::connect(state_dir)?;
-    let AdminReply::Ledger(ledger) = client.ask(&AdminRequest::Ledger { job })? else {
-        return Err(unexpected());
-    };
-    let report = Report::among(&ledger, &client.ledgers_beside(&ledger)?, &tariff(state_dir)?);
-    Ok(report.with_patch_runs(&client.patch_runs([&*ledger])?))
+    Ok(Reader::connect(state_dir)?.job(job)?)
 }
 
 /// The report of a dry run.
 pub fn report_from(state_dir: &Path, reply: AdminReply) -> anyhow::Result<Report> {
     let AdminReply::Ledger(ledger) = reply else { return Err(unexpected()) };
-    Ok(Report::new(&ledger, &tariff(state_dir)?))
-}
-
-pub fn tariff(state_dir: &Path) -> anyhow::Result<Tariff> {
-    match ask(state_dir, &AdminRequest::Tariff)? {
-        AdminReply::Tariff(tariff) => Ok(tariff),
-        _ => Err(unexpected()),
-    }
+    Ok(Report::new(&ledger, &Reader::connect(state_dir)?.tariff()?))
 }
 
 pub fn job_from(reply: AdminReply) -> anyhow::Result<JobLine> {

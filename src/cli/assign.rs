@@ -15,7 +15,7 @@ use crate::{
     },
 };
 
-/// Keep a release on its targets, also on machines that join them later; or list the assignments
+/// Keep a group supplied with a release, even machines that join it later; or list the assignments
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   fdist assign office --to lab --at 02:00 --until 05:00

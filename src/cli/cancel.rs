@@ -5,7 +5,7 @@ use fdist_proto::JobId;
 use super::{Context, admin, exit::Exit};
 use crate::{model::admin::AdminRequest, report::terminal::Style};
 
-/// Stop a job; peers that have published the release keep it
+/// Stop a job; the peers that already have the release keep it
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  fdist cancel 12")]
 pub struct Args {

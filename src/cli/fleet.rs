@@ -38,10 +38,10 @@ pub struct FleetArgs {
     /// How much to send
     #[arg(long, value_name = "B", allow_hyphen_values = true)]
     size: Bytes,
-    /// Payload rate, each way
+    /// The rate of each link in each direction, without packet headers
     #[arg(long, value_name = "R", default_value = "1Gbit", allow_hyphen_values = true)]
     rate: Rate,
-    /// Payload rate for receiving [default: the rate]
+    /// The rate for receiving, if that differs from --rate
     #[arg(long, value_name = "R", allow_hyphen_values = true)]
     download_rate: Option<Rate>,
     /// Power while awake
@@ -50,7 +50,7 @@ pub struct FleetArgs {
     /// Power while asleep
     #[arg(long, value_name = "W", default_value = "0", allow_hyphen_values = true)]
     sleep_watts: Watts,
-    /// The fixed cost of one more block
+    /// The fixed energy of handling one block
     #[arg(long, value_name = "J", default_value_t = DEFAULT_BLOCK_JOULES, allow_hyphen_values = true)]
     block_joules: Joules,
     /// The time to wake, and again to go to sleep
@@ -60,7 +60,7 @@ pub struct FleetArgs {
     #[arg(long, value_name = "N", allow_negative_numbers = true)]
     #[arg(value_parser = clap::value_parser!(u64).range(1..=MAX_BLOCKS))]
     blocks: Option<u64>,
-    /// auto, opt, opt-k2, chain, serial or parallel
+    /// The kind of schedule: auto, opt, opt-k2, chain, serial or parallel
     #[arg(long, value_name = "S", default_value = "auto")]
     scheme: Scheme,
     /// The most peers of one site that are awake at once [default: any in plan, 256 in simulate]

@@ -34,7 +34,7 @@ pub struct TargetArgs {
 pub struct JobArgs {
     #[command(flatten)]
     pub targets: TargetArgs,
-    /// auto, opt, opt-k2, chain, serial or parallel
+    /// The kind of schedule: auto, opt, opt-k2, chain, serial or parallel
     #[arg(long, value_name = "S", default_value = "auto")]
     scheme: Scheme,
     /// How many blocks to cut it into [default: whatever costs least]
@@ -56,13 +56,13 @@ pub struct JobArgs {
 /// The flags that say who goes first.
 #[derive(clap::Args)]
 pub struct PilotArgs {
-    /// Serve this many peers first, and stop unless they pass
+    /// Try it on this many peers first, the pilots, and stop if it fails there
     #[arg(long, value_name = "N|N%", value_parser = pilot_size)]
     pilot: Option<PilotSize>,
-    /// The share of the pilots that must deliver and install
+    /// The share of the pilots that must receive and install it
     #[arg(long, value_name = "N%", default_value = "95%", value_parser = percent, requires = "pilot")]
     pilot_pass: f64,
-    /// Pause for this long after the pilots have passed; `fdist cancel` then spares the others
+    /// Wait this long after the pilots have succeeded, so that you can still cancel the job
     #[arg(long, value_name = "D", value_parser = humantime::parse_duration, requires = "pilot")]
     soak: Option<Duration>,
 }

@@ -19,7 +19,6 @@ mod jobs;
 mod join;
 mod manuals;
 mod network;
-mod night_report;
 mod nights;
 mod patch;
 mod peers;

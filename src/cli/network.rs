@@ -25,7 +25,7 @@ use crate::{
 
 const POLL: Duration = Duration::from_millis(250);
 
-/// Show the switches and radios, the hosts on each, and how that is known
+/// Show which machines share a network switch or a Wi-Fi radio, and how fdist knows that
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   fdist network

@@ -21,7 +21,7 @@ use crate::{
 /// limited.
 const MAX_TRANSFERS: u64 = 5_000_000;
 
-/// Price a push to any fleet, without a coordinator
+/// Work out what a push to any fleet would cost; this needs no coordinator
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   fdist plan --peers 200 --size 1GB --rate 1Gbit --watts 80 --switch-time 4s
@@ -33,7 +33,7 @@ pub struct Args {
     /// The longest that the push may take
     #[arg(long, value_name = "D", allow_hyphen_values = true)]
     deadline: Option<Seconds>,
-    /// The payload rate of the link into a site of the fleet file; may be repeated
+    /// The rate of the link into a site of the fleet file; may be repeated
     #[arg(long, value_name = "SITE=RATE", value_parser = site_rate)]
     site_rate: Vec<(String, Rate)>,
     /// Charge 80% of the power for idling, 90% for sending or receiving, and 100% for both

@@ -12,9 +12,18 @@ use fdist_proto::JobId;
 use super::{
     Context, admin,
     exit::{Exit, usage},
-    night_report,
 };
-use crate::report::{Report, csv, html, terminal::Style, text};
+use crate::{
+    host::Clock,
+    report::{
+        Report, csv,
+        html::{self, Links},
+        night::{Night, NightReport},
+        terminal::Style,
+        text,
+    },
+    runtime::reports::Reader,
+};
 
 /// Show whether a job or a whole night worked, what it cost, and which peers need attention
 #[derive(clap::Args)]
@@ -51,17 +60,43 @@ pub fn run(mut args: Args, context: &Context) -> anyhow::Result<Exit> {
 
     let style = Style::for_stdout();
     if let Some(date) = &args.night {
-        let night = night_report::read(&context.state_dir, date.as_deref())?;
-        args.save_files(&night.total, || html::night(&night))?;
+        let night = read_night(&context.state_dir, date.as_deref())?;
+        args.save_files(&night.total, || html::night(&night, Links::None))?;
         let write = |out: &mut dyn Write| text::write_night(out, &night, style);
         context.print(&night, |out| args.write(out, &night.total, write))?;
     } else {
         let report = admin::report(&context.state_dir, args.job.map(JobId))?;
-        args.save_files(&report, || html::report(&report))?;
+        args.save_files(&report, || html::report(&report, Links::None))?;
         let write = |out: &mut dyn Write| text::write(out, &report, style);
         context.print(&report, |out| args.write(out, &report, write))?;
     }
     Ok(Exit::Done)
+}
+
+/// The night to the typed date. If nothing ran in that, the administrator may have meant the night
+/// that begins on it. Without a date, it is the latest night in which anything ran, or else the first
+/// for which a job is booked.
+fn read_night(state_dir: &Path, typed: Option<&str>) -> anyhow::Result<NightReport> {
+    let malformed =
+        |text| usage(format!("--night takes a date such as 2027-01-09, and not {text:?}"));
+    let typed = typed.map(|text| Night::parse(text).ok_or_else(|| malformed(text))).transpose()?;
+    let mut reader = Reader::connect(state_dir)?;
+    let work = reader.work()?;
+    let nights = match typed {
+        Some(night) => [Some(night), night.next()],
+        None => [work.latest_night(Clock::new().wall()), work.first_booked_night()],
+    };
+    for night in nights.into_iter().flatten() {
+        if let Some(report) = reader.night(night, &work)? {
+            return Ok(report);
+        }
+    }
+    Err(usage(match typed {
+        Some(Night { date, .. }) => {
+            format!("no job ran in the night to {date}; `fdist jobs` lists them")
+        }
+        None => "no job has run yet; start one with `fdist push PATH`".to_owned(),
+    }))
 }
 
 impl Args {
@@ -99,7 +134,7 @@ impl Args {
 }
 
 pub fn save_page(file: &Path, report: &Report) -> anyhow::Result<()> {
-    save(file, html::report(report)?.as_bytes())
+    save(file, html::report(report, Links::None)?.as_bytes())
 }
 
 fn save(file: &Path, bytes: &[u8]) -> anyhow::Result<()> {

@@ -38,7 +38,7 @@ const OUTAGE: Span = Span::seconds(30);
 /// What is left of a slow peer's link.
 const SLOW_SHARE: f64 = 0.2;
 
-/// Run the real coordinator and peers on virtual time, with noise and faults
+/// Simulate a push to any fleet, with late wake-ups, slow links and other faults
 #[derive(clap::Args)]
 #[command(after_help = "Example:
   fdist simulate --peers 1000 --size 4GiB --wake-spread 3s --never-wake 1% --die 0.1%")]

@@ -68,6 +68,8 @@ pub struct CoordinatorConfig {
     /// The most bytes of packages that stay in the cache.
     pub apt_cache: Bytes,
     pub tariff: Tariff,
+    /// The program that is given the report when a night's work is over.
+    pub on_night_end: Option<PathBuf>,
     pub host: HostConfig,
 }
 
@@ -152,6 +154,7 @@ impl CoordinatorConfig {
             apt_sources: Vec::new(),
             apt_cache: Bytes(4 << 30),
             tariff: Tariff::default(),
+            on_night_end: None,
             host: HostConfig::default(),
         }
     }

@@ -1,4 +1,4 @@
-//! Runs the peer's on-delivery program.
+//! Runs a program of the administrator's: on-delivery on a peer, and on-night-end on the coordinator.
 //!
 //! The program gets no input and a process group of its own, and only a few lines of its output are
 //! kept. When it ends, runs out of time or is no longer awaited, the whole group is killed.
@@ -34,26 +34,30 @@ const GRACE: Duration = Duration::from_secs(2);
 
 /// Runs `program` with `published_path` as its one argument, for at most `time_limit`.
 pub async fn run(program: &Path, published_path: &Path, time_limit: Duration) -> Install {
-    supervise(program, published_path, time_limit).await.unwrap_or_else(|error| Install {
+    let mut command = Command::new(program);
+    command.arg(published_path);
+    supervise(command, time_limit).await.unwrap_or_else(|error| Install {
         status: InstallStatus::Lost,
         output: format!("cannot run {program:?}: {error}; check the peer's on-delivery setting"),
     })
 }
 
-async fn supervise(program: &Path, argument: &Path, time_limit: Duration) -> io::Result<Install> {
+/// Runs the command for at most `time_limit`, and returns how it ended and what it printed.
+pub async fn supervise(mut command: Command, time_limit: Duration) -> io::Result<Install> {
     let (reader, writer) = io::pipe()?;
     let mut output = OutputReader {
         pipe: pipe::Receiver::from_owned_fd(reader.into())?,
         kept: InstallOutput::default(),
     };
-    let child = Command::new(program)
-        .arg(argument)
+    let child = command
         .env_remove("NOTIFY_SOCKET")
         .stdin(Stdio::null())
         .stdout(writer.try_clone()?)
         .stderr(writer)
         .process_group(0)
         .spawn()?;
+    // The command holds the pipe's other end, which must close for the output to end.
+    drop(command);
     let mut group = ProcessGroup::led_by(child);
     let status = tokio::select! {
         status = group.wait(time_limit) => status?,

@@ -7,7 +7,7 @@ mod alarm;
 pub mod calendar;
 mod changes;
 mod clock;
-mod hook;
+pub mod hook;
 pub mod input;
 mod install_output;
 pub mod link;

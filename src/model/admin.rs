@@ -7,14 +7,14 @@
 //! - A new field of a reply has `#[serde(default)]`, since an older coordinator does not send it.
 //! - A new reply variant answers only a new request, since an older command cannot read it.
 
-use fdist_proto::{Hash, JobId, Moment, PeerName, Release, ReleaseName, Span, Window};
+use fdist_proto::{Hash, JobId, Moment, PeerId, PeerName, Release, ReleaseName, Span, Window};
 use serde::{Deserialize, Serialize};
 
 use super::{
     copy::has_failed,
     job::{JobState, Ledger, Member, MemberState, Origin, Pilot},
     map::NetworkView,
-    patch::{PatchPreview, PatchRequest, PatchStatusView, Run, StandingOrder},
+    patch::{PatchOutline, PatchPreview, PatchRequest, PatchStatusView, Run, StandingOrder},
     power::WakeTestView,
     releases::{AssignmentView, Hours, ReleaseNumber, ReleaseView, ReleasesView},
     roster::{FleetRow, InviteView, Overrides, PeerView},
@@ -94,6 +94,8 @@ pub enum AdminRequest {
     WakeTest { targets: Vec<String> },
     /// Answered by [`AdminReply::WakeTests`].
     WakeTests,
+    /// Answered by [`AdminReply::History`].
+    History { peer: PeerId },
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -119,16 +121,14 @@ pub enum AdminReply {
     Fleet(Vec<FleetRow>),
     /// The invites that can still be used, the first to expire first.
     Invites(Vec<InviteView>),
-    /// `unsaved` says why the database cannot be written, if that is so.
-    Health {
-        unsaved: Option<String>,
-    },
+    Health(Health),
     Network(NetworkView),
     /// The hashes of the pieces that the stream may leave out.
     ReadyForChanges(Vec<Hash>),
     PatchRun(Box<Run>),
     PatchPreview(PatchPreview),
     PatchStatus(PatchStatusView),
+    PatchOutline(PatchOutline),
     /// The standing order that was added, those that have ended, and the runs that were stopped.
     PatchOrders {
         added: Option<StandingOrder>,
@@ -137,6 +137,8 @@ pub enum AdminReply {
     },
     /// The machines of the latest wake tests.
     WakeTests(Vec<WakeTestView>),
+    /// The ledgers of a peer's latest jobs, oldest first, each without its other members.
+    History(Vec<Ledger>),
     /// Any request can be refused. `usage` says that the request itself was wrong.
     Refused {
         message: String,
@@ -257,6 +259,16 @@ pub struct WithdrawalView {
     pub failed: Vec<(PeerName, String)>,
     /// Whether the coordinator has deleted its own copies too.
     pub deleted: bool,
+}
+
+/// What is wrong with the coordinator itself.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Health {
+    /// Why the database cannot be written, if that is so.
+    pub unsaved: Option<String>,
+    /// Why the on-night-end program failed when it last ran, if it did.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub night_end_failure: Option<String>,
 }
 
 /// What a kilowatt-hour costs, as far as the coordinator's configuration says.

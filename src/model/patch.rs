@@ -29,6 +29,8 @@ pub enum PatchRequest {
     Status { wait: bool },
     /// Ends the orders and runs that are for these targets alone, or all. Answered by `PatchOrders`.
     Stop { targets: Vec<String> },
+    /// Answered by `PatchOutline`.
+    Outline,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -172,6 +174,16 @@ pub struct LastInstall {
     pub error: Option<String>,
 }
 
+/// When patching has run and will run.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct PatchOutline {
+    /// The kept runs by their numbers, each with the time at which it starts or has started.
+    pub runs: BTreeMap<u64, Moment>,
+    /// When a run or a standing order next has something to do, apart from its jobs.
+    pub next: Option<Moment>,
+}
+
 /// The answer to `fdist patch status`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -231,6 +243,11 @@ impl Run {
     /// Whether a waiting `fdist patch` returns. Missing machines can be served after that.
     pub fn has_ended(&self) -> bool {
         self.looks_at.is_none() && !self.machines.values().any(RunMachine::is_busy)
+    }
+
+    /// When its first night begins, or else when it was made.
+    pub fn starts(&self) -> Moment {
+        self.order.nights.first().map_or(self.made, |night| night.start.max(self.made))
     }
 
     pub fn add_error(&mut self, error: String) {

@@ -10,6 +10,7 @@ use serde::Serialize;
 
 use super::{
     network::Delay,
+    patch::RunReport,
     peer::{self, PeerState},
     power::StayedOn,
     usage::JobBounds,
@@ -21,6 +22,8 @@ use crate::model::{
 };
 
 const AT_FAULT: &str = "Caused a fault";
+const FAILED: &str = "Failed";
+const INSTALL_FAILED: &str = "Install failed";
 const MOST_PATHS: usize = 8;
 
 /// The peers that share one diagnosis.
@@ -62,10 +65,22 @@ pub struct Diagnosis {
     pub next_step: String,
 }
 
+impl Diagnosis {
+    /// The diagnosis as two sentences.
+    pub fn describe(&self) -> String {
+        format!("{}: {}. Next step: {}.", self.title, self.cause, self.next_step)
+    }
+}
+
 impl Concern {
     fn new(diagnosis: Diagnosis, peers: Vec<String>) -> Self {
         let (jobs, output, set_aside, altered, details) = Default::default();
         Self { diagnosis, peers, jobs, output, set_aside, altered, details }
+    }
+
+    /// Whether a delivery or an install has failed on these peers.
+    pub fn is_failure(&self) -> bool {
+        [FAILED, INSTALL_FAILED].contains(&self.diagnosis.title)
     }
 
     pub fn listed_jobs(&self) -> Option<String> {
@@ -151,7 +166,22 @@ pub fn of_night(concerns: Vec<(JobId, Concern)>) -> Vec<Concern> {
             None => joined.push(Concern { jobs: vec![job], ..concern }),
         }
     }
+    // The output is that of the first peer, which must stay first.
+    for concern in joined.iter_mut().filter(|concern| concern.output.is_none()) {
+        concern.peers.sort_by_cached_key(|name| words::natural_order(name));
+    }
     sorted(joined)
+}
+
+/// Adds the machines that these runs could not patch although they were there.
+pub fn add_patch_runs(concerns: &mut Vec<Concern>, runs: &[RunReport]) {
+    concerns.extend(runs.iter().flat_map(RunReport::failures).map(|failure| {
+        let (cause, next_step) = failure.parts();
+        let next_step = next_step.unwrap_or("see `fdist patch status`").to_owned();
+        let (tone, title, cause) = (failure.tone, failure.title, cause.to_owned());
+        Concern::new(Diagnosis { tone, title, cause, next_step }, failure.peers)
+    }));
+    *concerns = sorted(std::mem::take(concerns));
 }
 
 fn sorted(mut concerns: Vec<Concern>) -> Vec<Concern> {
@@ -163,7 +193,7 @@ fn sorted(mut concerns: Vec<Concern>) -> Vec<Concern> {
 
 fn undelivered(member: &Member, job: JobState) -> Option<Diagnosis> {
     let (tone, title) = match PeerState::of(member) {
-        PeerState::Stored(MemberState::Failed) => (Tone::Bad, "Failed"),
+        PeerState::Stored(MemberState::Failed) => (Tone::Bad, FAILED),
         PeerState::Stored(MemberState::Missing) => (Tone::Warning, "Missing"),
         PeerState::Unconfirmed => (Tone::Warning, "Unconfirmed"),
         _ => return None,
@@ -191,7 +221,7 @@ fn failed_install(member: &Member, job: &JobRecord) -> Option<Diagnosis> {
     }
     has_failed(status).then_some(Diagnosis {
         tone: Tone::Bad,
-        title: "Install failed",
+        title: INSTALL_FAILED,
         cause,
         next_step,
     })
@@ -296,8 +326,9 @@ fn awaits_reboot(member: &Member, job: JobState) -> Option<(Diagnosis, Option<St
 fn impossible_account(member: &Member, bounds: &JobBounds) -> Option<Diagnosis> {
     (!bounds.is_plausible(&member.host.account)).then(|| Diagnosis {
         tone: Tone::Warning,
-        title: "Figures set aside",
-        cause: "its account cannot be true, so it is booked as predicted".to_owned(),
+        title: "Figures ignored",
+        cause: "the times or bytes that it reported cannot be true, so the predicted ones are used"
+            .to_owned(),
         next_step: "read its log, and revoke it if you do not trust the machine".to_owned(),
     })
 }

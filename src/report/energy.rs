@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, ops::Add};
 
 use serde::Serialize;
 
-use super::{PeerReport, usage::HostUsage};
+use super::{PeerReport, usage::HostUsage, words::significant};
 use crate::model::{
     admin::Tariff,
     job::{JobRecord, MemberState, RoundRecord},
@@ -38,6 +38,9 @@ pub struct Energy {
     pub schedule_saving_joules: Joules,
     /// What `actual_joules` comes to in kWh, money and CO₂.
     pub bill: ElectricityCost,
+    /// What the delivery has added to a night in which all machines sleep.
+    pub added_joules: Joules,
+    pub added_bill: ElectricityCost,
 }
 
 #[derive(Debug, Serialize)]
@@ -128,6 +131,8 @@ impl Energy {
         let total = |of: fn(&HostUsage) -> Joules| hosts().map(of).sum::<Joules>();
         let (reported, actual) = (total(|it| it.joules), total(|it| it.actual_joules));
         let Baselines { lower_bound, serial, parallel, night } = baselines;
+        let stayed_on = peers.iter().flat_map(|it| &it.stayed_on).map(|it| it.joules).sum();
+        let added = reported + stayed_on;
         let left_on = total(|it| it.left_on_joules);
         let in_the_job = hosts().filter(|host| host.took_part() || host.was_planned());
 
@@ -141,12 +146,14 @@ impl Energy {
             left_on_joules: left_on,
             left_on_all_night_joules: in_the_job.map(|host| host.watts * night).sum(),
             night_seconds: night,
-            stayed_on_joules: peers.iter().flat_map(|it| &it.stayed_on).map(|it| it.joules).sum(),
+            stayed_on_joules: stayed_on,
             metered: MeteredTotal::new(hosts()),
             sleep_saving_joules: left_on - actual,
             schedule_saving_joules: Joules(serial.0.min(parallel.0)) * delivered_share(peers)
                 - reported,
             bill: ElectricityCost::new(actual, tariff),
+            added_joules: added,
+            added_bill: ElectricityCost::new(added, tariff),
         }
     }
 }
@@ -163,6 +170,15 @@ impl MeteredTotal {
 }
 
 impl ElectricityCost {
+    /// The energy in kWh, with its price and its CO₂ if the tariff gives them.
+    pub fn describe(&self) -> String {
+        let mut parts = vec![format!("{} kWh", significant(self.kwh))];
+        let currency = self.currency.as_deref().unwrap_or("in cost");
+        parts.extend(self.cost.map(|cost| format!("{} {currency}", significant(cost))));
+        parts.extend(self.co2_grams.map(|grams| format!("{} g CO₂", significant(grams))));
+        parts.join(", ")
+    }
+
     fn new(energy: Joules, tariff: &Tariff) -> Self {
         let kwh = energy.0 / JOULES_PER_KWH;
         Self {

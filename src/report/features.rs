@@ -183,7 +183,11 @@ mod tests {
     fn list_outputs(list: PeerList) -> [String; 2] {
         let mut out = Vec::new();
         list.write(&mut out, 100, Style::default()).unwrap();
-        [unwrapped(&out), html::overview(&Overview { roll: list, ..Overview::default() }).unwrap()]
+        [
+            unwrapped(&out),
+            html::overview(&Overview { roll: list, ..Overview::default() }, &Default::default())
+                .unwrap(),
+        ]
     }
 
     /// The text of a report, the text of a dry run, and the report's page.
@@ -191,7 +195,7 @@ mod tests {
         let (mut out, mut dry_run) = (Vec::new(), Vec::new());
         text::write(&mut out, report, Style::default()).unwrap();
         text::write_dry_run(&mut dry_run, report, Style::default()).unwrap();
-        [unwrapped(&out), unwrapped(&dry_run), html::report(report).unwrap()]
+        [unwrapped(&out), unwrapped(&dry_run), html::report(report, html::Links::None).unwrap()]
     }
 
     fn unwrapped(text: &[u8]) -> String {

@@ -73,6 +73,15 @@ impl PeerList {
         Self(lines)
     }
 
+    /// The peer with this name, or else with this name in another case.
+    pub fn into_named(mut self, name: &str) -> Option<PeerLine> {
+        let lower = name.to_lowercase();
+        let is_like = |it: &PeerLine| it.name.to_lowercase() == lower;
+        let exact = self.0.iter().position(|peer| peer.name == name);
+        let index = exact.or_else(|| self.0.iter().position(is_like))?;
+        Some(self.0.swap_remove(index))
+    }
+
     pub fn online(&self) -> usize {
         self.0.iter().filter(|peer| peer.online).count()
     }

@@ -40,8 +40,10 @@ pub fn encode(overview: &Overview, last: Option<&Report>) -> Result<String, fmt:
     let mut gauges = Gauges(Registry::with_prefix("fdist"));
     let version = [(env!("CARGO_PKG_VERSION"), 1.0)];
     gauges.by("version", "build_info", "The coordinator's version", version);
-    let unsaved = f64::from(overview.unsaved.is_some());
+    let unsaved = f64::from(overview.health.unsaved.is_some());
     gauges.one("database_unwritable", "1 while the coordinator cannot save its changes", unsaved);
+    let unsent = f64::from(overview.health.night_end_failure.is_some());
+    gauges.one("night_end_failed", "1 if the on-night-end program failed when it last ran", unsent);
     gauges.of_fleet(&overview.roll);
     gauges.of_releases(&overview.releases);
     gauges.of_patching(&overview.patching);

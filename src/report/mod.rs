@@ -5,6 +5,7 @@
 //! output in it are not escaped, because each output format needs its own escaping.
 
 // These modules work out the figures.
+mod answers;
 mod attention;
 mod company;
 mod energy;
@@ -17,10 +18,12 @@ mod verify;
 
 // These modules are shared by several output formats.
 pub mod assignments;
+mod energy_words;
 mod features;
 pub mod fleet;
 pub mod invites;
 pub mod jobs;
+pub mod machines;
 pub mod network;
 pub mod overview;
 pub mod patch;
@@ -45,7 +48,7 @@ pub mod text;
 #[cfg(test)]
 mod peer_tests;
 #[cfg(test)]
-mod test_ledger;
+pub mod test_ledger;
 #[cfg(test)]
 mod tests;
 #[cfg(test)]
@@ -127,8 +130,8 @@ pub struct Report {
 #[derive(Debug)]
 pub enum Subject {
     Job,
-    /// All the jobs of the night that ends on this date.
-    Night(String),
+    /// All the jobs of a night.
+    Night(night::Night),
 }
 
 #[derive(Debug, Serialize)]

@@ -118,7 +118,7 @@ fn formats(ledger: &Ledger) -> Formats {
     let report = report(ledger);
     Formats {
         text: written(|out| text::write(out, &report, Style::default())),
-        html: html::report(&report).unwrap(),
+        html: html::report(&report, html::Links::None).unwrap(),
         csv: written(|out| csv::write(out, &report)),
         json: to_value(&report).unwrap(),
     }
@@ -148,6 +148,6 @@ fn a_machine_that_was_left_on_is_a_finding_with_its_reason_and_its_energy() {
         text.contains("241 kJ") && text.contains("inhibits sleep") && !text.contains('\x1b'),
         "{text}"
     );
-    let page = html::report(&report).unwrap();
+    let page = html::report(&report, html::Links::None).unwrap();
     assert!(page.contains("stayed on") && !page.contains("<img"));
 }

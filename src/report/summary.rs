@@ -5,19 +5,12 @@ use std::collections::BTreeSet;
 use super::{
     FaultReport, PeerReport, Report, Subject, features,
     network::Delay,
-    words::{self, Tone, count, significant, some_of, thousands},
+    words::{self, Tone, count, some_of, thousands},
 };
 use crate::model::{
     job::JobState,
     units::{Bytes, Joules},
 };
-
-/// One energy total, with its label and an explanation of what it counts.
-pub struct EnergyFigure {
-    pub label: &'static str,
-    pub joules: Joules,
-    pub meaning: String,
-}
 
 impl Report {
     /// Says in one sentence whether the job worked.
@@ -73,15 +66,16 @@ impl Report {
         }
     }
 
+    /// The release with its size, as in "office, release 3, 59 MB, signed".
+    pub fn described_release(&self) -> String {
+        let signed = if self.signed { ", signed" } else { "" };
+        format!("{}, {}{signed}", words::release(&self.name, self.release), self.size_bytes)
+    }
+
     /// What was sent, when and how, as labels and values.
     pub fn facts(&self) -> Vec<(&'static str, String)> {
         let (counts, sent) = (&self.counts, self.coordinator_bytes_sent);
-        let signed = if self.signed { ", signed" } else { "" };
-        let release = words::release(&self.name, self.release);
-        let mut facts = vec![
-            ("Release", format!("{release}, {}{signed}", self.size_bytes)),
-            ("BLAKE3", self.hash.to_string()),
-        ];
+        let mut facts = vec![("BLAKE3", self.hash.to_string())];
         facts.extend(words::origin(self.origin).map(|origin| ("Origin", origin.to_owned())));
         if let Some(started) = self.started {
             let (took, planned) = (self.makespan_seconds, self.predicted_makespan_seconds);
@@ -156,6 +150,13 @@ impl Report {
         self.peers.iter().filter(|peer| peer.is_installing()).map(|peer| &*peer.name).collect()
     }
 
+    /// Whether any peer has yet to say how its install or its reboot went.
+    pub fn awaits_peers(&self) -> bool {
+        let is_rebooting =
+            |it: &PeerReport| it.reboot.as_ref().is_some_and(|it| it.state == "pending");
+        self.peers.iter().any(|peer| peer.is_installing() || is_rebooting(peer))
+    }
+
     pub fn needing_attention(&self) -> usize {
         self.attention.iter().flat_map(|concern| &concern.peers).collect::<BTreeSet<_>>().len()
     }
@@ -201,7 +202,7 @@ impl Report {
     pub fn command(&self) -> String {
         match &self.subject {
             Subject::Job => format!("fdist report {}", self.job),
-            Subject::Night(date) => format!("fdist report --night {date}"),
+            Subject::Night(night) => format!("fdist report --night {}", night.date),
         }
     }
 
@@ -210,107 +211,38 @@ impl Report {
         self.counts.took_part > 0 || self.coordinator.took_part()
     }
 
-    /// The figures that count energy above sleep.
-    pub fn model_figures(&self) -> Vec<EnergyFigure> {
-        let energy = &self.energy;
-        let reported =
-            figure("reported", energy.reported_joules, "the model on the measured windows");
-        let others = [
-            figure("predicted", energy.predicted_joules, "the model on the planned windows"),
-            figure(
-                "lower bound",
-                energy.lower_bound_joules,
-                "the least for delivering to every planned peer",
-            ),
-            figure("serial", energy.serial_joules, "the model, serving one peer at a time"),
-            figure("parallel", energy.parallel_joules, "the model, serving all peers at once"),
-        ];
-        self.has_run().then_some(reported).into_iter().chain(others).collect()
-    }
-
-    /// The figures that count whole machines, and the total of the hardware counters if any peer
-    /// has one.
-    pub fn machine_figures(&self) -> Vec<EnergyFigure> {
-        let energy = &self.energy;
-        let night = format!("configured watts, awake for {}", energy.night_seconds);
-        let mut figures = vec![
-            figure("actual", energy.actual_joules, "configured watts, as they really slept"),
-            figure("left on", energy.left_on_joules, "configured watts, awake all that time"),
-            figure("on all night", energy.left_on_all_night_joules, night),
-        ];
-        if energy.stayed_on_joules.0 > 0.0 {
-            let meaning = "above sleep, by machines that did not go back after their work";
-            figures.push(figure("stayed on", energy.stayed_on_joules, meaning));
-        }
-        if let Some(metered) = &energy.metered {
-            let sources: Vec<_> = metered.sources.iter().collect();
-            let (hosts, sources) = (count(metered.hosts, "host"), some_of(&sources, 2));
-            let meaning = format!("in the windows of {hosts}, not at the wall: {sources}");
-            figures.push(figure("metered", metered.joules, meaning));
-        }
-        figures
-    }
-
-    pub fn sleep_saving(&self) -> String {
-        let (slept, all) = (self.counts.slept, self.counts.took_part);
-        let loss = match self.energy.stayed_on_joules {
-            joules if joules.0 > 0.0 => format!(" Machines that stayed on have cost {joules}."),
-            _ => String::new(),
-        };
-        if slept == 0 {
-            return format!("Sleeping saved nothing: no peer suspended.{loss}");
-        }
-        let (saving, slept) = (self.energy.sleep_saving_joules, thousands(slept));
-        format!(
-            "Sleeping saved {saving} against left on: {slept} of {} slept.{loss}",
-            count(all, "peer")
-        )
-    }
-
-    pub fn schedule_saving(&self) -> String {
-        let energy = &self.energy;
-        let baseline =
-            if energy.parallel_joules < energy.serial_joules { "parallel" } else { "serial" };
-        let for_some = self.counts.delivered < self.counts.peers;
-        let baseline = format!("{baseline}{}", if for_some { " for the same peers" } else { "" });
-        let saving = energy.schedule_saving_joules;
-        match (saving.0 < 0.0, self.counts.slept) {
-            (true, _) => {
-                let cause = self.delay().map(|it| format!(" {}", it.cost())).unwrap_or_default();
-                format!("The schedule cost {} more than {baseline}.{cause}", saving * -1.0)
-            }
-            (false, 0) => {
-                format!("If peers slept, the schedule would save {saving} against {baseline}.")
-            }
-            (false, _) => format!("The schedule saved {saving} against {baseline}."),
-        }
-    }
-
-    /// The actual energy in kWh, with its price and its CO₂ if the tariff gives them.
-    pub fn electricity_cost(&self) -> String {
-        let bill = &self.energy.bill;
-        let mut parts = vec![format!("{} kWh", significant(bill.kwh))];
-        let currency = bill.currency.as_deref().unwrap_or("in cost");
-        parts.extend(bill.cost.map(|cost| format!("{} {currency}", significant(cost))));
-        parts.extend(bill.co2_grams.map(|grams| format!("{} g CO₂", significant(grams))));
-        parts.join(", ")
-    }
-
-    /// How far the reported energy is from the predicted, as in "+3.2%". Only the hosts that took
-    /// part count, because a peer that stayed away would otherwise hide the overruns of the others.
-    pub fn deviation(&self) -> Option<String> {
+    /// The reported energy over the predicted. Only the hosts that took part count, because a peer
+    /// that stayed away would otherwise hide the overruns of the others.
+    pub fn energy_ratio(&self) -> Option<f64> {
         let hosts = self.peers.iter().map(|peer| &peer.usage).chain([&self.coordinator]);
         let expected: Joules =
             hosts.filter(|it| it.took_part()).map(|it| it.predicted_joules).sum();
-        let ratio = (expected.0 > 0.0).then(|| self.energy.reported_joules / expected)?;
-        Some(format!("{:+.1}%", (ratio - 1.0) * 100.0))
+        (expected.0 > 0.0).then(|| self.energy.reported_joules / expected)
     }
 
-    /// The outcome of the check against the model, and the sentences that explain it.
-    pub fn findings(&self) -> (Tone, &'static str, Vec<String>) {
+    /// That ratio as a difference, as in "+3.2%".
+    pub fn deviation(&self) -> Option<String> {
+        self.energy_ratio().map(|ratio| format!("{:+.1}%", (ratio - 1.0) * 100.0))
+    }
+
+    /// The outcome of the check against the model.
+    pub fn model_verdict(&self) -> (Tone, &'static str) {
+        let is_late = !self.verification.outside_tolerance.is_empty();
+        match self.delay().filter(|_| is_late) {
+            _ if !self.state.has_ended() => {
+                (Tone::Neutral, "Not checked against the model until it ends")
+            }
+            _ if self.matches_model => (Tone::Good, "Matches the model"),
+            Some(delay) => (Tone::Warning, delay.mismatch()),
+            None => (Tone::Warning, "Does not match the model"),
+        }
+    }
+
+    /// The sentences that explain the outcome of the check against the model.
+    pub fn model_grounds(&self) -> Vec<String> {
         let check = &self.verification;
         if !self.state.has_ended() {
-            return (Tone::Neutral, "Not checked against the model until it ends", Vec::new());
+            return Vec::new();
         }
         let mut lines = Vec::new();
         if let Some(off) = self.deviation() {
@@ -318,7 +250,7 @@ impl Report {
         }
         let (percent, each) =
             (check.tolerance.relative * 100.0, check.tolerance.seconds_per_window);
-        let tolerance = format!("{percent}% of the planned awake time, plus {each} a window");
+        let tolerance = format!("{percent}% of the planned awake time, plus {each} for each wake");
         // Hosts that were merely held up are counted and not named, since they need no attention.
         let delay = self.delay().filter(|_| !check.outside_tolerance.is_empty());
         lines.push(match (&check.outside_tolerance[..], &delay) {
@@ -337,22 +269,15 @@ impl Report {
         let links = count(check.links_checked, "link");
         lines.push(format!("Sender and receiver agree on the bytes of {agreed} of {links}."));
         lines.extend(check.disagreements.iter().take(5).map(|it| {
-            let (sent, received) = (it.bytes_sent.0, it.bytes_received.0);
-            format!("{} sent {sent} bytes, but {} received {received}.", it.sender, it.receiver)
+            let (sent, received) = (it.bytes_sent, it.bytes_received);
+            let way = if received.0 < sent.0 { "less" } else { "more" };
+            let difference = Bytes(sent.0.abs_diff(received.0));
+            format!("{} sent {sent}, but {} received {difference} {way}.", it.sender, it.receiver)
         }));
         if check.links_unchecked > 0 {
             let links = count(check.links_unchecked, "link");
-            lines.push(format!("Not compared, for a broken stream or a missing account: {links}."));
+            lines.push(format!("{links} could not be compared, since a transfer broke off or one end has not reported."));
         }
-        match self.matches_model {
-            true => (Tone::Good, "Matches the model", lines),
-            false => {
-                (Tone::Warning, delay.map_or("Does not match the model", |it| it.mismatch()), lines)
-            }
-        }
+        lines
     }
-}
-
-fn figure(label: &'static str, joules: Joules, meaning: impl Into<String>) -> EnergyFigure {
-    EnergyFigure { label, joules, meaning: meaning.into() }
 }

@@ -72,6 +72,23 @@ pub fn hanging(out: &mut dyn Write, lead: &str, text: &str) -> io::Result<()> {
     writeln!(out)
 }
 
+/// Writes a value in the column beside its label.
+pub fn labelled(out: &mut dyn Write, label: &str, value: &str) -> io::Result<()> {
+    hanging(out, &format!("  {label:9} "), value)
+}
+
+/// Escapes the first line of a report, and writes it in bold and in the colour of its tone.
+pub fn headline(out: &mut dyn Write, style: Style, tone: Tone, text: &str) -> io::Result<()> {
+    let text = plain(text);
+    let mut lines = fold(&text, WIDTH).into_iter();
+    lines.try_for_each(|line| writeln!(out, "{}", style.bold(&style.paint(tone, line))))
+}
+
+/// Starts a section. The text must be escaped already.
+pub fn heading(out: &mut dyn Write, style: Style, text: &str) -> io::Result<()> {
+    writeln!(out, "\n{}", style.bold(text))
+}
+
 /// Cuts or pads text, which must be escaped already, to exactly `width` columns.
 pub fn fit(text: &str, width: usize) -> String {
     let mut text = text.to_owned();

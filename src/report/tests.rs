@@ -153,7 +153,7 @@ fn the_bill_follows_the_tariff() {
     };
     // Four machines draw 70 W for 13 s.
     assert_eq!(
-        Report::new(&chain(3), &tariff).electricity_cost(),
+        Report::new(&chain(3), &tariff).energy.bill.describe(),
         "0.00101 kWh, 0.000303 EUR, 0.404 g CO₂"
     );
 }

@@ -5,10 +5,12 @@ use std::io::{self, Write};
 use super::{
     Report,
     attention::Concern,
+    energy_words::EnergyFigure,
     network,
     night::NightReport,
-    summary::EnergyFigure,
-    terminal::{self, Cell, Style, Table, WIDTH, hanging, paragraph, plain},
+    terminal::{
+        self, Cell, Style, Table, WIDTH, hanging, heading, headline, labelled, paragraph, plain,
+    },
     timeline::{Axis, Timeline},
     usage::{HostUsage, Interval},
     words::{self, COORDINATOR, Tone},
@@ -22,58 +24,86 @@ const MOST_CONCERNS: usize = 8;
 const MOST_OUTPUT_LINES: usize = 60;
 const LONGEST_LABEL: usize = 16;
 
-/// Writes the verdict, the peers that need attention, the energy, the check against the model, and
-/// the table of peers.
+/// Writes the answers first, then the peers that need attention, and then the details.
 pub fn write(out: &mut dyn Write, report: &Report, style: Style) -> io::Result<()> {
     let (tone, verdict) = report.verdict();
     headline(out, style, tone, &format!("Job {}: {verdict}", report.job))?;
-    write_facts(out, report)?;
-    write_figures(out, report, style)
+    write_subject(out, report)?;
+    write_answers(out, report)?;
+    write_findings(out, report, style)?;
+    write_details(out, report, &report.facts(), style)
 }
 
-/// Writes the verdict of a night and a line for each job, and then the same parts as for one job.
+/// Writes the same parts as for one job, and a line for each job of the night.
 pub fn write_night(out: &mut dyn Write, night: &NightReport, style: Style) -> io::Result<()> {
+    write_night_summary(out, night, style)?;
+    write_details(out, &night.total, &night.facts(), style)
+}
+
+/// Writes all that comes before the details of a night.
+pub fn write_night_summary(
+    out: &mut dyn Write,
+    night: &NightReport,
+    style: Style,
+) -> io::Result<()> {
     let (tone, verdict) = night.verdict();
-    headline(out, style, tone, &format!("Night to {}: {verdict}", night.date))?;
-    for (label, value) in night.facts() {
-        hanging(out, &format!("  {label:10}"), &value)?;
-    }
+    headline(out, style, tone, &format!("{}: {verdict}", night.title()))?;
+    write_answers(out, &night.total)?;
     let mut table =
         Table::new(&[">JOB", "RELEASE", "=STATE", ">DELIVERED", ">AWAKE", ">WAKES", ">REPORTED"]);
     for job in &night.jobs {
         table.row([
             job.job.to_string().into(),
             job.named_release().into(),
-            Cell::toned((job.verdict.0, words::job_state(job.state).1)),
-            format!("{} of {}", job.counts.delivered, job.counts.peers).into(),
+            Cell::toned(job.shown_state()),
+            job.delivered().into(),
             job.awake_seconds.into(),
             job.wakeups.into(),
             job.reported_joules.into(),
         ]);
     }
-    writeln!(out)?;
-    table.write(out, style)?;
-    write_figures(out, &night.total, style)
+    if !night.jobs.is_empty() {
+        writeln!(out)?;
+        table.write(out, style)?;
+    }
+    write_findings(out, &night.total, style)
 }
 
-fn headline(out: &mut dyn Write, style: Style, tone: Tone, text: &str) -> io::Result<()> {
-    let mut lines = terminal::fold(text, WIDTH).into_iter();
-    lines.try_for_each(|line| writeln!(out, "{}", style.bold(&style.paint(tone, line))))
+fn write_subject(out: &mut dyn Write, report: &Report) -> io::Result<()> {
+    if let Some(note) = &report.note {
+        paragraph(out, 2, note)?;
+    }
+    labelled(out, "Release", &report.described_release())
 }
 
-fn write_figures(out: &mut dyn Write, report: &Report, style: Style) -> io::Result<()> {
+fn write_answers(out: &mut dyn Write, report: &Report) -> io::Result<()> {
+    report.answers().iter().try_for_each(|answer| labelled(out, answer.label, &answer.text))
+}
+
+/// Writes what the administrator may have to act on.
+fn write_findings(out: &mut dyn Write, report: &Report, style: Style) -> io::Result<()> {
     write_attention(out, report, style)?;
     if let Some(delay) = report.delay() {
         network::write_delay(out, &delay, style)?;
     }
-    write_upgrade_notices(out, report, style)?;
+    write_upgrade_notices(out, report, style)
+}
+
+fn write_details(
+    out: &mut dyn Write,
+    report: &Report,
+    facts: &[(&str, String)],
+    style: Style,
+) -> io::Result<()> {
+    heading(out, style, "Details")?;
+    facts.iter().try_for_each(|(label, value)| labelled(out, label, value))?;
     if !report.rounds.is_empty() {
         write_energy(out, report, style)?;
     }
     if report.has_run() {
-        let (tone, outcome, grounds) = report.findings();
+        let (tone, outcome) = report.model_verdict();
         heading(out, style, &style.paint(tone, outcome))?;
-        for line in &grounds {
+        for line in &report.model_grounds() {
             paragraph(out, 2, line)?;
         }
         write_faults(out, report, style)?;
@@ -91,7 +121,8 @@ fn write_figures(out: &mut dyn Write, report: &Report, style: Style) -> io::Resu
 pub fn write_dry_run(out: &mut dyn Write, report: &Report, style: Style) -> io::Result<()> {
     let peers = words::count(report.counts.peers, "peer");
     writeln!(out, "{}", style.bold(&format!("Dry run for {peers}: nothing was sent")))?;
-    write_facts(out, report)?;
+    write_subject(out, report)?;
+    report.facts().iter().try_for_each(|(label, value)| labelled(out, label, value))?;
     write_attention(out, report, style)?;
     write_upgrade_notices(out, report, style)?;
     write_energy(out, report, style)
@@ -118,39 +149,21 @@ pub fn write_timeline(out: &mut dyn Write, report: &Report, style: Style) -> io:
     Ok(())
 }
 
-fn heading(out: &mut dyn Write, style: Style, text: &str) -> io::Result<()> {
-    writeln!(out, "\n{}", style.bold(text))
-}
-
-fn write_facts(out: &mut dyn Write, report: &Report) -> io::Result<()> {
-    if let Some(note) = &report.note {
-        paragraph(out, 2, note)?;
-    }
-    for (label, value) in report.facts() {
-        hanging(out, &format!("  {label:10}"), &value)?;
-    }
-    Ok(())
-}
-
 fn write_attention(out: &mut dyn Write, report: &Report, style: Style) -> io::Result<()> {
     for concern in report.attention.iter().take(MOST_CONCERNS) {
         let diagnosis = &concern.diagnosis;
         let title = format!("{}: {}", diagnosis.title, words::count(concern.peers.len(), "peer"));
         heading(out, style, &style.paint(diagnosis.tone, &title))?;
-        hanging(out, "  Which     ", &words::some_of(&concern.peers, 8))?;
+        labelled(out, "Which", &words::some_of(&concern.peers, 8))?;
         if let Some(jobs) = concern.listed_jobs() {
-            hanging(out, "  In        ", &jobs)?;
+            labelled(out, "In", &jobs)?;
         }
-        hanging(out, "  Cause     ", &diagnosis.cause)?;
+        labelled(out, "Cause", &diagnosis.cause)?;
         write_output(out, concern)?;
         for (index, place) in concern.places().iter().enumerate() {
-            hanging(
-                out,
-                &format!("  {:10}", if index == 0 { concern.places_label() } else { "" }),
-                place,
-            )?;
+            labelled(out, if index == 0 { concern.places_label() } else { "" }, place)?;
         }
-        hanging(out, "  Next      ", &diagnosis.next_step)?;
+        labelled(out, "Next", &diagnosis.next_step)?;
     }
     if let Some(rest @ [_, ..]) = report.attention.get(MOST_CONCERNS..) {
         let peers = words::count(rest.iter().map(|concern| concern.peers.len()).sum(), "more peer");
@@ -164,7 +177,7 @@ fn write_attention(out: &mut dyn Write, report: &Report, style: Style) -> io::Re
 fn write_output(out: &mut dyn Write, concern: &Concern) -> io::Result<()> {
     let Some(output) = &concern.output else { return Ok(()) };
     if let [first, _, ..] = &concern.peers[..] {
-        hanging(out, "  Output    ", &format!("of {first}; the report's CSV has every peer's"))?;
+        labelled(out, "Output", &format!("of {first}; the report's CSV has every peer's"))?;
     }
     let mut lines: Vec<_> = output.lines().filter(|line| !line.trim().is_empty()).collect();
     if lines.len() > MOST_OUTPUT_LINES {
@@ -201,11 +214,11 @@ fn write_energy(out: &mut dyn Write, report: &Report, style: Style) -> io::Resul
         return Ok(());
     }
     paragraph(out, 2, &report.schedule_saving())?;
-    heading(out, style, "Energy of the whole machines, from the first window to the last")?;
+    heading(out, style, "Energy of the whole machines, from the first wake to the end")?;
     for figure in &report.machine_figures() {
         line(out, figure)?;
     }
-    paragraph(out, 2, &format!("Actual is {}.", report.electricity_cost()))?;
+    paragraph(out, 2, &format!("Actual is {}.", report.energy.bill.describe()))?;
     paragraph(out, 2, &report.sleep_saving())
 }
 

@@ -47,7 +47,7 @@ fn a_stopped_job_has_no_peer_that_waits_except_in_json() {
         peer(&mut ledger, 3).state = MemberState::Planned;
         let report = report(&ledger);
         let text = written(|out| text::write(out, &report, Style::default()));
-        for shown in [text, html::report(&report).unwrap()] {
+        for shown in [text, html::report(&report, html::Links::None).unwrap()] {
             assert_eq!(shown.matches("not served").count(), 2, "{shown}");
         }
         assert_eq!(to_value(&report).unwrap()["peers"][1]["state"], "waiting");

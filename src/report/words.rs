@@ -137,8 +137,8 @@ pub fn after_soak(end: DisplayTime, starts: Option<DisplayTime>) -> String {
 /// Describes a fault, in words that follow the name of the host that is to blame.
 pub fn fault(kind: FaultKind) -> &'static str {
     match kind {
-        FaultKind::Absent => "did not appear for its window",
-        FaultKind::Lost => "vanished during its window",
+        FaultKind::Absent => "did not wake for its turn",
+        FaultKind::Lost => "vanished during its turn",
         FaultKind::Unreachable => "could not be reached by its receiver",
         FaultKind::Corrupt => "sent wrong bytes",
         FaultKind::Silent => "stayed connected and sent nothing",
@@ -192,6 +192,15 @@ pub fn jobs(jobs: &[JobId]) -> String {
 pub fn significant(value: f64) -> String {
     let decimals = if value > 0.0 { (2.0 - value.log10().floor()).clamp(0.0, 9.0) } else { 0.0 };
     format!("{value:.*}", decimals as usize)
+}
+
+/// Encodes text as one segment of a URL's path, or as one value of its query.
+pub fn url_encoded(text: &str) -> String {
+    let encode = |byte: u8| match byte.is_ascii_alphanumeric() || b"-._".contains(&byte) {
+        true => char::from(byte).to_string(),
+        false => format!("%{byte:02X}"),
+    };
+    text.bytes().map(encode).collect()
 }
 
 /// The names in the order in which they are listed.

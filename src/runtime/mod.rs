@@ -11,6 +11,7 @@ mod http;
 mod lldp;
 mod peer;
 mod profile;
+pub mod reports;
 mod task;
 mod transfer;
 mod uploader;

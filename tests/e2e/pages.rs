@@ -26,8 +26,10 @@ fn hostile_names_and_output_stay_text_wherever_they_are_shown() {
     assert!(row(&report, HOSTILE)["install"]["output"].as_str().unwrap().contains(HOSTILE));
 
     let (page, metrics) = (fleet.path("report.html"), get(&address, "/metrics").1);
-    let commands: [&[&str]; 7] = [
+    let commands: [&[&str]; 9] = [
         &["peers"],
+        &["peers", "show", HOSTILE],
+        &["report", "--night"],
         &["jobs"],
         &["status"],
         &["report", "--timeline", "--html", text(&page)],
@@ -40,7 +42,10 @@ fn hostile_names_and_output_stay_text_wherever_they_are_shown() {
         assert!(shown.contains("=<img") && !shown.contains('\x1b'), "{shown}");
         assert!(shown.lines().all(|line| line.chars().count() <= 80), "{shown}");
     }
-    let served = ["/", "/jobs/1", &release_path(&address)].map(|path| get(&address, path).1);
+    let encoded = String::from_iter(HOSTILE.bytes().map(|byte| format!("%{byte:02X}")));
+    let (machine, search) = (format!("/machines/{encoded}"), format!("/machines?q={encoded}"));
+    let served = ["/", "/jobs/1", &release_path(&address), &machine, &search];
+    let served = served.map(|path| get(&address, path).1);
     for page in served.into_iter().chain([fs::read_to_string(page).unwrap()]) {
         assert!(page.contains("img src=x") && !page.contains("<img") && !page.contains('\x1b'));
     }
@@ -87,7 +92,7 @@ fn a_failed_install_stays_on_the_pages_and_in_the_metrics_after_another_job() {
     assert!(status.contains("1 install failed") && status.contains("online, install failed"));
     let release = get(&address, &release_path(&address)).1;
     assert!(release.contains("1 current, 1 behind, 1 install-failed"), "{release}");
-    assert!(release.contains("<dd>wary</dd>"), "{release}");
+    assert!(release.contains(">wary</a></dd>"), "{release}");
 }
 
 #[test]
@@ -102,7 +107,7 @@ fn a_database_that_cannot_be_written_is_reported_while_every_page_answers() {
     for (path, shown) in [
         ("/healthz", "ok, but changes are not being saved: "),
         ("/", "Changes are not being saved"),
-        ("/metrics", "fdist_database_unwritable 1"),
+        ("/metrics", "\nfdist_database_unwritable 1"),
     ] {
         let (status, page) = get(&address, path);
         assert!(status == 200 && page.contains(shown), "{path}: {status} {page}");
@@ -152,6 +157,7 @@ fn in_a_browser_the_pages_fit_stay_inert_and_follow_the_jobs() {
     for (url, expected) in [
         (format!("file://{}", text(&file)), "wary"),
         (format!("http://{address}{}", release_path(&address)), "1 behind"),
+        (format!("http://{address}/machines/wary"), "push it with --sign"),
         (format!("http://{address}/"), "1 failed"),
     ] {
         browser.open(&url);
@@ -160,19 +166,13 @@ fn in_a_browser_the_pages_fit_stay_inert_and_follow_the_jobs() {
         let foreign =
             "performance.getEntriesByType('resource').filter(it => !it.name.startsWith(origin))";
         assert_eq!(browser.evaluate(foreign), json!([]));
-        for width in [360, 1280] {
-            browser.resize(width);
-            assert_eq!(
-                browser.evaluate("document.documentElement.scrollWidth <= innerWidth"),
-                true
-            );
-        }
+        browser.check_layout("hostile");
     }
 
     let job = fleet.detach(&fleet.file("next", 10), &["--at", "2099-01-01 02:00"]);
     wait_until("the page shows the new job", || browser.shows("scheduled for 2099"));
     fleet.json(&["cancel", &job]);
-    wait_until("the page shows its end", || browser.shows("Job 2 cancelled"));
+    wait_until("the page shows its end", || browser.shows("cancelled"));
     fleet.coordinator.kill();
     wait_until("the page is marked stale", || {
         browser.evaluate("document.body.className") == "stale"
@@ -187,11 +187,7 @@ fn in_a_browser_the_tree_fits_on_the_pages() {
     for path in ["/", "/jobs/1"] {
         browser.open(&format!("http://{}{path}", fleet.http_address()));
         assert!(browser.shows("<img alt>") && browser.shows("1.0 down"));
-        for width in [360, 1280] {
-            browser.resize(width);
-            let fits = "document.documentElement.scrollWidth <= innerWidth";
-            assert_eq!(browser.evaluate(fits), true);
-        }
+        browser.check_layout("tree");
     }
 }
 

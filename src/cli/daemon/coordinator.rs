@@ -22,7 +22,7 @@ use crate::{
     runtime::{Stop, run_coordinator},
 };
 
-/// Enrol peers, plan each push and hand out its first copy
+/// Run the coordinator, which enrols the peers, keeps the releases and plans their delivery
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Example:\n  fdistd coordinator --advertise depot.example.com")]
 pub struct Args {
@@ -39,20 +39,23 @@ pub struct Args {
     /// it listens]
     #[arg(long, value_name = "HOST[:PORT]", value_parser = advertised)]
     advertise: Vec<String>,
-    /// Serve reports and metrics over HTTP
+    /// Serve the status page, reports and metrics over HTTP
     #[arg(long, value_name = "IP:PORT", value_parser = socket_address)]
     http: Option<SocketAddr>,
     /// Allow --http on an address other than loopback. It asks for no password
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
     #[arg(default_missing_value = "true", hide_possible_values = true)]
     http_public: Option<bool>,
+    /// Run PROGRAM when a night's work is over, with the paths of the report as JSON and as HTML
+    #[arg(long, value_name = "PROGRAM")]
+    on_night_end: Option<PathBuf>,
     /// The most peers awake at once in a site [default: 256]
     #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..))]
     max_awake: Option<u64>,
-    /// How long a machine may be silent before it is routed round [default: 2s]
+    /// How long a machine may be silent before the others go on without it [default: 2s]
     #[arg(long, value_name = "DURATION", value_parser = span("500ms", "60s"))]
     patience: Option<Span>,
-    /// A cap on payload into a site; repeatable
+    /// A cap on the rate at which fdist sends into a site; may be repeated
     #[arg(long, value_name = "SITE=RATE", value_parser = site_rate)]
     site_rate: Vec<(String, Rate)>,
     /// A zone's switch, the switch that it lies behind, and what its uplink carries; repeatable
@@ -156,6 +159,7 @@ impl Args {
                 currency: self.currency,
                 co2_grams_per_kwh: self.co2_grams_per_kwh,
             },
+            on_night_end: self.on_night_end,
             host: self.host.resolve()?,
             ..default
         })

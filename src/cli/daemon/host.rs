@@ -13,13 +13,13 @@ use crate::{
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "This machine")]
 pub struct HostArgs {
-    /// What the link carries, headers included, such as 1Gbit [default: detected, then learned]
+    /// The speed of its network link, such as 1Gbit [default: detected, then learned]
     #[arg(long, value_name = "RATE")]
     link_rate: Option<Rate>,
-    /// What the link receives, where that differs from --link-rate
+    /// The speed at which the link receives, if that differs from --link-rate
     #[arg(long, value_name = "RATE")]
     download_rate: Option<Rate>,
-    /// A cap on payload, each way
+    /// A cap on the rate at which fdist sends, and at which it receives
     #[arg(long, value_name = "RATE")]
     max_rate: Option<Rate>,
     /// Power when awake [default: 70]
@@ -37,7 +37,7 @@ pub struct HostArgs {
     /// The building that it is in
     #[arg(long, value_name = "NAME", value_parser = label)]
     site: Option<String>,
-    /// The switch that it is on [default: its subnet]
+    /// The network switch or Wi-Fi radio that it is on [default: found by fdist]
     #[arg(long, value_name = "NAME", value_parser = label)]
     zone: Option<String>,
     /// Send packets one by one, for a network card whose UDP offload is broken

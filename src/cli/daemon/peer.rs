@@ -20,7 +20,7 @@ use crate::{
     runtime::{Stop, run_peer},
 };
 
-/// Receive releases and pass them on, sleeping in between
+/// Run a peer, which receives releases, passes them on, and lets its machine sleep
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  fdistd peer --join TOKEN --dest /opt/releases")]
 pub struct Args {
@@ -53,7 +53,7 @@ pub struct Args {
     #[arg(long, value_name = "HOST[:PORT]")]
     #[arg(value_parser = |text: &str| host_port(text, COORDINATOR_PORT))]
     coordinator: Option<HostPort>,
-    /// What it does outside its windows [default: restore]
+    /// What the machine does when a job does not need it awake [default: restore]
     #[arg(long, value_name = "MODE", value_parser = sleep_mode())]
     sleep: Option<SleepMode>,
     /// For `--sleep command`: a program that returns when the machine is awake again
@@ -64,7 +64,7 @@ pub struct Args {
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
     #[arg(default_missing_value = "true", hide_possible_values = true)]
     wake_on_lan: Option<bool>,
-    /// Wake and relay also on battery
+    /// Let a laptop be woken, and pass data on, even while it runs on its battery
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
     #[arg(default_missing_value = "true", hide_possible_values = true)]
     use_battery: Option<bool>,

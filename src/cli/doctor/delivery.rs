@@ -38,7 +38,10 @@ pub fn socket_buffers() -> CheckResult {
         Some(bytes) if bytes >= SOCKET_BUFFER_BYTES => {
             CheckResult::ok("large enough for a gigabit link")
         }
-        Some(bytes) => CheckResult::warning(format!("{bytes} bytes slow a gigabit link"), remedy),
+        Some(bytes) => {
+            let limit = Bytes(bytes as u64);
+            CheckResult::warning(format!("a limit of {limit} slows a gigabit link"), remedy)
+        }
         None => CheckResult::warning("their limits are hidden here", remedy + " on the host"),
     }
 }

@@ -22,7 +22,7 @@ use crate::{
     },
 };
 
-/// Check that this machine can sleep, wake, meter and reach its coordinator
+/// Check that this machine can sleep, wake and reach its coordinator
 ///
 /// A warning costs energy or speed. A failure stops releases from arriving, and makes the exit
 /// status 1.

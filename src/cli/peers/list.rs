@@ -9,7 +9,7 @@ use crate::{
 
 const MOST_LISTED: usize = 100;
 
-#[derive(clap::Args)]
+#[derive(clap::Args, Default, PartialEq)]
 #[command(about = "List the peers", after_help = "Example:\n  fdist peers list --all --json")]
 pub struct List {
     /// Only the members of this group

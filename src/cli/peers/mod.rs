@@ -5,12 +5,15 @@ mod list;
 mod rename;
 mod revoke;
 mod set;
+mod show;
 mod wake_test;
 
-use super::{Context, exit::Exit};
+use super::{
+    Context,
+    exit::{Exit, usage},
+};
 
-/// List or export the enrolled peers, set their groups and figures, rename or revoke one, or test
-/// that they wake
+/// List the enrolled peers, show one in full, change or revoke them, or test that they wake
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  fdist peers --group lab\n  fdist peers --csv > fleet.csv")]
 pub struct Args {
@@ -23,6 +26,7 @@ pub struct Args {
 #[derive(clap::Subcommand)]
 enum PeersCommand {
     List(list::List),
+    Show(show::Show),
     Set(set::Set),
     Import(import::Import),
     Rename(rename::Rename),
@@ -31,9 +35,16 @@ enum PeersCommand {
 }
 
 pub fn run(Args { command, list }: Args, context: &Context) -> anyhow::Result<Exit> {
+    if !matches!(command, None | Some(PeersCommand::List(_))) && list != list::List::default() {
+        return Err(usage(
+            "--group, --all and --csv only apply to the list of peers; put a subcommand's own \
+             options after its name, as in `fdist peers wake-test --to GROUP`",
+        ));
+    }
     match command {
         None => list::run(list, context)?,
         Some(PeersCommand::List(args)) => list::run(args.or(list), context)?,
+        Some(PeersCommand::Show(args)) => show::run(args, context)?,
         Some(PeersCommand::Set(args)) => set::run(args, context)?,
         Some(PeersCommand::Import(args)) => import::run(args, context)?,
         Some(PeersCommand::Rename(args)) => rename::run(args, context)?,

@@ -10,7 +10,7 @@ use crate::{
     report::words::{count, some_of},
 };
 
-/// Set the groups of peers, or figures that win over what they say of themselves
+/// Set the groups of peers, or override their watts, site, zone or MAC address
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  fdist peers set pc-17 pc-18 --watts 45 --group lab")]
 pub struct Set {

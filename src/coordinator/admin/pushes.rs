@@ -141,6 +141,15 @@ impl Coordinator {
         self.jobs.all().map(|job| job.ledger().into()).collect()
     }
 
+    /// The same jobs as far as the peer is in them, each without its other members.
+    pub fn history(&self, peer: PeerId) -> Vec<Ledger> {
+        let of_peer = |Ledger { job, members }: &Ledger| {
+            let members = [(peer, members.get(&peer)?.clone())].into();
+            Some(Ledger { job: job.clone(), members })
+        };
+        self.jobs.all().filter_map(|job| of_peer(job.ledger())).collect()
+    }
+
     /// The number of the latest job, which is 0 before the first.
     pub fn latest_job(&self) -> JobId {
         self.jobs.latest()

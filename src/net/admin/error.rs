@@ -39,6 +39,10 @@ pub enum Error {
          fdist and fdistd use that socket"
     )]
     Malformed(#[from] serde_json::Error),
+    #[error(
+        "the coordinator's answer makes no sense; install the same version of fdist and fdistd"
+    )]
+    Unexpected,
     /// The coordinator refused the request. `usage` says that the request itself was wrong.
     #[error("{message}")]
     Refused { message: String, usage: bool },
@@ -55,6 +59,11 @@ impl Error {
     /// Whether the coordinator has refused a request because it does not know it.
     pub fn is_unknown_request(&self) -> bool {
         matches!(self, Self::Refused { message, .. } if message.starts_with(COORDINATOR_IS_OLDER))
+    }
+
+    /// Whether the request itself was wrong, as when it names a job that does not exist.
+    pub fn is_usage(&self) -> bool {
+        matches!(self, Self::Refused { usage: true, .. })
     }
 
     /// Whether a coordinator that is restarting would explain this.

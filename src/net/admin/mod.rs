@@ -5,7 +5,6 @@
 //! permissions are the only guard: whoever may write to the socket administers the fleet.
 
 mod error;
-mod ledgers;
 mod line;
 #[cfg(test)]
 mod tests;

@@ -14,7 +14,7 @@ use crate::{
     },
     report::{
         csv, html,
-        overview::Overview,
+        overview::{Morning, Overview},
         terminal::Style,
         test_ledger::{SIZE, START, chain, id, peer, report, window, written},
         text,
@@ -130,7 +130,7 @@ fn indices_that_point_nowhere_or_in_a_circle_are_ignored() {
     let report = report(&ledger);
     let parents: Vec<_> = report.switches.switches.iter().map(|switch| switch.parent).collect();
     assert_eq!(parents, [None, Some(0), None, None]);
-    for shown in [drawn(view, false), html::report(&report).unwrap()] {
+    for shown in [drawn(view, false), html::report(&report, html::Links::None).unwrap()] {
         assert!(
             ["core", "east", "west", "wifi"].iter().all(|name| shown.contains(name)),
             "{shown}"
@@ -159,7 +159,7 @@ fn a_wide_or_deep_tree_stays_small_and_keeps_its_busiest_uplink() {
         assert_eq!(map.contains("behind sw41 "), is_deep);
         assert!(table.lines().chain(map.lines()).all(|line| line.chars().count() <= 80));
         assert!(drawn(view(&ledger), true).contains("pc1901"));
-        let page = html::report(&report).unwrap();
+        let page = html::report(&report, html::Links::None).unwrap();
         assert!(page.len() < 150_000, "{} bytes", page.len());
     }
 }
@@ -178,7 +178,7 @@ fn names_from_the_network_stay_text() {
     assert!(written(|out| map.write(out, false, Style::default())).contains("<img"));
     assert!(written(|out| text::write(out, &report, Style::default())).contains("<img"));
     assert!(written(|out| csv::write(out, &report)).contains("\"'=<img"));
-    for page in [html::report(&report).unwrap(), status_page(map)] {
+    for page in [html::report(&report, html::Links::None).unwrap(), status_page(map)] {
         assert!(page.contains("img src=x") && !page.contains("<img") && !page.contains('\x1b'));
     }
 }
@@ -311,12 +311,15 @@ fn drawn(view: NetworkView, all: bool) -> String {
 }
 
 fn status_page(network: NetworkMap) -> String {
-    html::overview(&Overview { network, ..Overview::default() }).unwrap()
+    html::overview(&Overview::default(), &Morning { network, ..Morning::default() }).unwrap()
 }
 
 fn both_formats(ledger: &Ledger) -> [String; 2] {
     let report = report(ledger);
-    [written(|out| text::write(out, &report, Style::default())), html::report(&report).unwrap()]
+    [
+        written(|out| text::write(out, &report, Style::default())),
+        html::report(&report, html::Links::None).unwrap(),
+    ]
 }
 
 fn copies(ledger: &Ledger) -> Vec<(f64, f64)> {

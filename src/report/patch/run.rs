@@ -191,6 +191,13 @@ impl RunReport {
         Concern::gather(errors.chain(notes))
     }
 
+    /// The concerns of the machines that were there, and were not patched.
+    pub fn failures(&self) -> Vec<Concern> {
+        let states =
+            [PatchState::InstallFailed, PatchState::Failed, PatchState::Postponed].map(shown);
+        self.concerns().into_iter().filter(|it| states.contains(&(it.tone, it.title))).collect()
+    }
+
     pub fn write(&self, out: &mut dyn Write, style: Style) -> io::Result<()> {
         let (tone, verdict) = self.verdict();
         for line in fold(&format!("Patch run {}: {verdict}", self.run), WIDTH) {

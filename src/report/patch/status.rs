@@ -306,6 +306,39 @@ impl MachineLine {
         }
     }
 
+    /// All that is known of it, as labels and values.
+    pub fn facts(&self) -> Vec<(&'static str, String)> {
+        let [.., last, age] = self.cells();
+        let names = Vec::from_iter(self.security_updates.keys());
+        let lacks = (!names.is_empty()).then(|| {
+            let (updates, days) =
+                (count(names.len(), "security update"), self.days_behind.unwrap_or(0));
+            let (age, names) = (count(days as usize, "day"), words::some_of(&names, 20));
+            format!("{updates}, the oldest out for {age}: {names}")
+        });
+        let last = self.last_result.as_ref().map(|it| {
+            let error = it.error.as_ref().map(|error| format!(": {error}")).unwrap_or_default();
+            format!("{last}, on {:.16}{error}", it.at)
+        });
+        let facts = [
+            (
+                "System",
+                Some(format!(
+                    "{}, with `os-updates = \"{}\"`",
+                    self.system,
+                    self.os_updates.name()
+                )),
+            ),
+            ("Lacks", lacks),
+            ("Reboot", self.reboot_reason.as_ref().map(|reason| format!("needed: {reason}"))),
+            ("Last run", last),
+            ("Problem", self.error.clone()),
+            ("Left out", Some(self.not_covered.join("; ")).filter(|text| !text.is_empty())),
+            ("As of", self.as_of.map(|at| format!("{at:.16} ({age})"))),
+        ];
+        facts.into_iter().filter_map(|(label, text)| Some((label, text?))).collect()
+    }
+
     /// Its security updates, its days behind, a needed reboot, its last result, and the age of all that.
     pub fn cells(&self) -> [String; 5] {
         let security = match (self.pending_security, self.held_security) {

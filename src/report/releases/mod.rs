@@ -96,10 +96,38 @@ impl ReleaseList {
         names
     }
 
+    /// The counts of each peer's own copies, with the tone of the worst.
+    pub fn counts_by_peer(&self) -> BTreeMap<&str, (CopyCounts, Tone)> {
+        let mut counts = vec![(CopyCounts::default(), Tone::Good); self.peers.len()];
+        for (line, group) in
+            self.names.iter().flat_map(|it| it.groups.iter().map(move |group| (it, group)))
+        {
+            let tone = line.tone_of(group);
+            for &peer in &group.peers {
+                let (counts, worst) = &mut counts[peer as usize];
+                *counts.of_state(group.standing.state) += 1;
+                *worst = tone.min(*worst);
+            }
+        }
+        self.peers.iter().map(PeerName::as_str).zip(counts).collect()
+    }
+
+    /// The names that this peer holds or should hold, each with the peer's group.
+    pub fn of_peer(&self, name: &str) -> impl Iterator<Item = (&NameLine, &PeerGroup)> {
+        let index = self.peers.iter().position(|peer| peer.as_str() == name);
+        self.names.iter().filter_map(move |line| {
+            let index = index? as u32;
+            Some((line, line.groups.iter().find(|it| it.peers.binary_search(&index).is_ok())?))
+        })
+    }
+
     /// Lists the first `most` peers of a group, and counts the rest. The names are not escaped.
     pub fn members(&self, group: &PeerGroup, most: usize) -> String {
-        let names = group.peers.iter().map(|&index| self.peers[index as usize].as_str());
-        words::some_of(&names.collect::<Vec<_>>(), most)
+        words::some_of(&self.names_in(group), most)
+    }
+
+    pub fn names_in(&self, group: &PeerGroup) -> Vec<&str> {
+        group.peers.iter().map(|&index| self.peers[index as usize].as_str()).collect()
     }
 }
 
@@ -145,9 +173,7 @@ impl NameLine {
 
     /// Counts the peers by state, as in "7 current, 1 behind".
     pub fn tally(&self) -> String {
-        let states = self.counts.by_state().into_iter().filter(|(_, peers)| *peers > 0);
-        let mut parts: Vec<_> =
-            states.map(|(state, peers)| format!("{} {}", thousands(peers), state.1)).collect();
+        let mut parts = self.counts.parts();
         if let (Some(current), Some(mixed)) = (parts.first_mut(), self.mixed_releases()) {
             *current += &format!(" ({mixed})");
         }
@@ -170,6 +196,15 @@ impl NameLine {
         let others: usize = holders.iter().skip(MOST_MIXED).map(|(_, peers)| peers).sum();
         parts.extend((others > 0).then(|| format!("{} on others", thousands(others))));
         (parts.len() > 1).then(|| parts.join(", "))
+    }
+
+    /// It is no cause for concern that peers lack a release whose time has not come.
+    pub fn tone_of(&self, PeerGroup { standing, .. }: &PeerGroup) -> Tone {
+        let wanted = self.releases.iter().find(|release| Some(release.number) == standing.wanted);
+        match (standing.state, wanted.map(|release| release.status)) {
+            (CopyState::Behind, Some(ReleaseStatus::Pending)) => Tone::Neutral,
+            (state, _) => words::copy_state(state).0,
+        }
     }
 
     /// What the administrator can do for the peers of a group, if they wait for that.
@@ -224,14 +259,24 @@ impl CopyCounts {
     fn of<'a>(groups: impl IntoIterator<Item = &'a PeerGroup>) -> Self {
         let mut counts = Self::default();
         for group in groups {
-            *match group.standing.state {
-                CopyState::Current => &mut counts.current,
-                CopyState::Behind => &mut counts.behind,
-                CopyState::Unconfirmed => &mut counts.unconfirmed,
-                CopyState::InstallFailed => &mut counts.install_failed,
-            } += group.peers.len();
+            *counts.of_state(group.standing.state) += group.peers.len();
         }
         counts
+    }
+
+    fn of_state(&mut self, state: CopyState) -> &mut usize {
+        match state {
+            CopyState::Current => &mut self.current,
+            CopyState::Behind => &mut self.behind,
+            CopyState::Unconfirmed => &mut self.unconfirmed,
+            CopyState::InstallFailed => &mut self.install_failed,
+        }
+    }
+
+    /// The counts that are not zero, as in "7 current" and "1 behind".
+    pub fn parts(&self) -> Vec<String> {
+        let states = self.by_state().into_iter().filter(|(_, number)| *number > 0);
+        states.map(|(state, number)| format!("{} {}", thousands(number), state.1)).collect()
     }
 
     /// Each state as it is shown, with its count.

@@ -61,11 +61,14 @@ fn the_pages_and_metrics_of_a_large_fleet_are_small_and_inert() {
     let releases =
         ReleaseList::new(view(10_000, &names.iter().map(|it| &**it).collect::<Vec<_>>()));
     let page = html::release(&releases, &releases.names[0]).unwrap();
-    assert!(page.contains("9,997 current, 1 behind") && page.contains("<dd>pc9998</dd>"), "{page}");
+    assert!(
+        page.contains("9,997 current, 1 behind") && page.contains(">pc9998</a></dd>"),
+        "{page}"
+    );
 
-    let overview =
-        Overview { releases, unsaved: Some("<img> is full".into()), ..Overview::default() };
-    let status = html::overview(&overview).unwrap();
+    let mut overview = Overview { releases, ..Overview::default() };
+    overview.health.unsaved = Some("<img> is full".into());
+    let status = html::overview(&overview, &Default::default()).unwrap();
     assert!(status.contains(r#"href="releases/%22%3E%3Cimg%3E%3F%23%1B""#), "{status}");
     assert!(status.contains("Changes are not being saved") && status.contains("name49"));
     assert_eq!(status.matches("release 2<small>by ada on 2027-").count(), 50);
@@ -114,7 +117,8 @@ fn current_peers_that_differ_are_counted_apart_and_give_their_reason() {
     }
     let releases = ReleaseList::new(view);
     assert_eq!(to_value(&releases).unwrap()[0]["releases"][2]["status"], "rolled-back");
-    let status = html::overview(&Overview { releases, ..Overview::default() }).unwrap();
+    let status =
+        html::overview(&Overview { releases, ..Overview::default() }, &Default::default()).unwrap();
     assert!(status.contains("current: 7 on release 2, 1 on release 1"), "{status}");
     assert!(status.contains("release 2 to lab (halted)"), "{status}");
 }

@@ -1,11 +1,11 @@
-// Keeps the overview current, and says so when it cannot.
+// Keeps the page current, and says so when it cannot.
 let shown;
 
 async function refresh() {
   const start = performance.now();
   try {
     if (!document.hidden) {
-      const response = await fetch(location.href, { signal: AbortSignal.timeout(10000) });
+      const response = await fetch(location.href, { signal: AbortSignal.timeout(30000) });
       if (!response.ok) throw new Error(response.statusText);
       const html = await response.text();
       if (html !== shown) {

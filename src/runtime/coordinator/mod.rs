@@ -6,6 +6,7 @@ mod control;
 mod db_writer;
 mod load;
 mod log;
+mod night_end;
 mod own_link;
 mod payload_builder;
 mod startup;
@@ -99,6 +100,9 @@ pub async fn run(config: CoordinatorConfig, mut stop: Stopped) -> Result<(), Run
         state = ?state.path(),
         "coordinator started; `fdist invite` makes a token for a peer"
     );
+    if let Some(program) = daemon.admin_server.config.on_night_end.clone() {
+        tokio::spawn(daemon.admin_server.night_end.clone().watch(program, state.clone()));
+    }
     service::ready();
 
     loop {

@@ -94,6 +94,7 @@ pub fn start(config: CoordinatorConfig, inputs: mpsc::Sender<Input>) -> Result<S
         db: Arc::new(Mutex::new(db)),
         authority: Arc::new(authority),
         ended_jobs: Default::default(),
+        night_end: Default::default(),
         config,
         listen,
         clock,

@@ -3,6 +3,7 @@
 //! The server is a client of the administrator's socket, so it can show nothing that `fdist` could
 //! not, and a slow page never holds up a job. It has no login.
 
+mod latest_night;
 mod limited_listener;
 mod pages;
 
@@ -15,7 +16,7 @@ use std::{
 
 use axum::{
     Router,
-    extract::{Path as UrlPath, State},
+    extract::{Path as UrlPath, Query, State},
     http::{HeaderName, StatusCode, header},
     response::{IntoResponse, Response},
     routing::get,
@@ -24,10 +25,10 @@ use fdist_proto::{JobId, ReleaseName};
 use tokio::{net::TcpListener, sync::Semaphore};
 
 use crate::{
-    net::admin::Client,
-    report::{html, metrics},
-    runtime::task::blocking,
+    report::{html, machines::Filter, metrics},
+    runtime::{reports::Reader, task::blocking},
 };
+use latest_night::LatestNight;
 use limited_listener::LimitedListener;
 use pages::Page;
 
@@ -39,7 +40,7 @@ const HEADERS: [(HeaderName, &str); 4] = [
     (
         header::CONTENT_SECURITY_POLICY,
         "default-src 'none'; style-src 'unsafe-inline'; script-src 'self'; connect-src 'self'; \
-         img-src data:; base-uri 'none'; form-action 'none'",
+         img-src data:; base-uri 'none'; form-action 'self'",
     ),
     (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
     (header::CACHE_CONTROL, "no-store"),
@@ -55,10 +56,18 @@ pub struct BindError(SocketAddr, io::Error);
 pub async fn start(address: SocketAddr, state_dir: &Path) -> Result<(), BindError> {
     let listener = TcpListener::bind(address).await.map_err(|error| BindError(address, error))?;
     tracing::info!("serving http://{}/", listener.local_addr().unwrap_or(address));
-    let site =
-        Site { state_dir: state_dir.to_owned(), permits: Semaphore::new(PAGES_AT_ONCE).into() };
+    let site = Site {
+        state_dir: state_dir.to_owned(),
+        permits: Semaphore::new(PAGES_AT_ONCE).into(),
+        latest_night: Arc::default(),
+    };
+    // A health check must not wait behind slow pages.
+    let health = Site { permits: Semaphore::new(1).into(), ..site.clone() };
     let routes = Router::new()
-        .route("/", get(|State(site): State<Site>| site.answer(HTML, pages::overview)))
+        .route("/", get(overview))
+        .route("/machines", get(machines))
+        .route("/machines/{name}", get(machine))
+        .route("/nights/{date}", get(night))
         .route("/jobs/{job}", get(job))
         .route("/releases/{name}", get(release))
         .route(
@@ -71,7 +80,7 @@ pub async fn start(address: SocketAddr, state_dir: &Path) -> Result<(), BindErro
                 site.answer(metrics::CONTENT_TYPE, pages::machine_metrics)
             }),
         )
-        .route("/healthz", get(|State(site): State<Site>| site.answer(TEXT, pages::health)))
+        .route("/healthz", get(move || health.answer(TEXT, pages::health)))
         .route(
             "/live.js",
             get(async || respond(StatusCode::OK, "text/javascript", html::LIVE_SCRIPT)),
@@ -86,18 +95,19 @@ pub async fn start(address: SocketAddr, state_dir: &Path) -> Result<(), BindErro
 struct Site {
     state_dir: PathBuf,
     permits: Arc<Semaphore>,
+    latest_night: Arc<LatestNight>,
 }
 
 impl Site {
     async fn answer(
         self,
         content_type: &'static str,
-        make: impl FnOnce(&mut Client) -> Page + Send + 'static,
+        make: impl FnOnce(&mut Reader) -> Page + Send + 'static,
     ) -> Response {
         let permit = self.permits.acquire_owned().await;
         let page = blocking(move || {
             let _permit = permit;
-            make(&mut Client::connect(&self.state_dir)?)
+            make(&mut Reader::connect(&self.state_dir)?)
         });
         match page.await {
             Ok(page) => respond(StatusCode::OK, content_type, page),
@@ -109,12 +119,29 @@ impl Site {
     }
 }
 
+async fn overview(State(site): State<Site>) -> Response {
+    let latest_night = site.latest_night.clone();
+    site.answer(HTML, move |reader| pages::overview(reader, &latest_night)).await
+}
+
+async fn machines(State(site): State<Site>, Query(filter): Query<Filter>) -> Response {
+    site.answer(HTML, move |reader| pages::machines(reader, &filter)).await
+}
+
+async fn machine(State(site): State<Site>, UrlPath(name): UrlPath<String>) -> Response {
+    site.answer(HTML, move |reader| pages::machine(reader, &name)).await
+}
+
+async fn night(State(site): State<Site>, UrlPath(date): UrlPath<String>) -> Response {
+    site.answer(HTML, move |reader| pages::night(reader, &date)).await
+}
+
 async fn job(State(site): State<Site>, UrlPath(job): UrlPath<u64>) -> Response {
-    site.answer(HTML, move |client| pages::job(client, JobId(job))).await
+    site.answer(HTML, move |reader| pages::job(reader, JobId(job))).await
 }
 
 async fn release(State(site): State<Site>, UrlPath(name): UrlPath<ReleaseName>) -> Response {
-    site.answer(HTML, move |client| pages::release(client, name)).await
+    site.answer(HTML, move |reader| pages::release(reader, name)).await
 }
 
 fn respond(status: StatusCode, content_type: &'static str, body: impl IntoResponse) -> Response {

@@ -2,18 +2,23 @@
 
 use fdist_proto::{JobId, ReleaseName};
 
+use super::latest_night::LatestNight;
 use crate::{
-    model::{
-        admin::{AdminReply, AdminRequest},
-        job::Ledger,
-        patch::PatchRequest,
-    },
-    net::admin::{self, Client},
+    host::Clock,
+    net::admin,
     report::{
-        Report, fleet::PeerList, html, jobs::JobLine, metrics, network::NetworkMap,
-        overview::Overview, patch::PatchStatus, releases::ReleaseList, terminal::plain,
+        html::{self, Links},
+        jobs::JobLine,
+        machines::Filter,
+        metrics,
+        night::{Night, Work},
+        overview::Morning,
+        terminal::plain,
     },
+    runtime::reports::Reader,
 };
+
+const RECENT_NIGHTS: usize = 8;
 
 pub type Page = Result<String, PageError>;
 
@@ -21,10 +26,8 @@ pub type Page = Result<String, PageError>;
 pub enum PageError {
     #[error(transparent)]
     Admin(#[from] admin::Error),
-    #[error("the coordinator gave an answer of the wrong kind")]
-    Unexpected,
-    #[error("no release has that name; the status page lists them")]
-    UnknownName,
+    #[error("there is no such {0}; the status page links to each")]
+    Unknown(&'static str),
     #[error(transparent)]
     Template(#[from] askama::Error),
     #[error(transparent)]
@@ -34,117 +37,67 @@ pub enum PageError {
 impl PageError {
     /// Whether the page does not exist. Any other error is a fault of the coordinator.
     pub fn is_not_found(&self) -> bool {
-        matches!(self, Self::UnknownName | Self::Admin(admin::Error::Refused { usage: true, .. }))
+        matches!(self, Self::Unknown(_)) || matches!(self, Self::Admin(error) if error.is_usage())
     }
 }
 
-pub fn overview(client: &mut Client) -> Page {
-    let overview = gather(client)?;
-    let network = network(client, JobLine::last_ended(&overview.jobs).map(|last| last.job))?;
-    Ok(html::overview(&Overview { network, ..overview })?)
+pub fn overview(reader: &mut Reader, latest_night: &LatestNight) -> Page {
+    let (work, now) = (reader.work()?, Clock::new().wall());
+    let overview = reader.overview(&work)?;
+    let morning = Morning {
+        now,
+        latest: latest_night.get(reader, &work, now)?,
+        earlier: work.nights(now, RECENT_NIGHTS).into_iter().skip(1).collect(),
+        network: reader.network(JobLine::last_ended(&overview.jobs).map(|last| last.job))?,
+    };
+    Ok(html::overview(&overview, &morning)?)
 }
 
-pub fn job(client: &mut Client, job: JobId) -> Page {
-    Ok(html::report(&report(client, job)?)?)
+pub fn machines(reader: &mut Reader, filter: &Filter) -> Page {
+    Ok(html::machines(&reader.overview(&Work::default())?, filter)?)
 }
 
-pub fn release(client: &mut Client, name: ReleaseName) -> Page {
-    let list = releases(client, Some(name))?;
-    Ok(html::release(&list, list.names.first().ok_or(PageError::UnknownName)?)?)
+pub fn machine(reader: &mut Reader, name: &str) -> Page {
+    Ok(html::machine(&reader.machine(name)?.ok_or(PageError::Unknown("machine"))?)?)
 }
 
-pub fn metrics(client: &mut Client) -> Page {
-    let overview = gather(client)?;
-    let last = match JobLine::last_ended(&overview.jobs).map(|last| report(client, last.job)) {
+pub fn night(reader: &mut Reader, date: &str) -> Page {
+    let (night, work) = (Night::parse(date).ok_or(PageError::Unknown("night"))?, reader.work()?);
+    let report = reader.night(night, &work)?.ok_or(PageError::Unknown("night"))?;
+    Ok(html::night(&report, Links::Nested)?)
+}
+
+pub fn job(reader: &mut Reader, job: JobId) -> Page {
+    Ok(html::report(&reader.job(Some(job))?, Links::Nested)?)
+}
+
+pub fn release(reader: &mut Reader, name: ReleaseName) -> Page {
+    let list = reader.releases(Some(name))?;
+    Ok(html::release(&list, list.names.first().ok_or(PageError::Unknown("release"))?)?)
+}
+
+pub fn metrics(reader: &mut Reader) -> Page {
+    let work = reader.work()?;
+    let overview = reader.overview(&work)?;
+    let last = match JobLine::last_ended(&overview.jobs).map(|last| reader.job(Some(last.job))) {
         // The job may have been cleared away since it was listed.
-        Some(Err(error)) if error.is_not_found() => None,
+        Some(Err(error)) if error.is_usage() => None,
         last => last.transpose()?,
     };
     Ok(metrics::encode(&overview, last.as_ref())?)
 }
 
-pub fn machine_metrics(client: &mut Client) -> Page {
-    Ok(metrics::encode_machines(&patching(client)?)?)
+pub fn machine_metrics(reader: &mut Reader) -> Page {
+    Ok(metrics::encode_machines(&reader.patching()?)?)
 }
 
 /// Healthy means that the coordinator's own loop answers. A full disk is no reason to restart it,
 /// which would lose what it has not stored.
-pub fn health(client: &mut Client) -> Page {
-    Ok(match unsaved(client)? {
+pub fn health(reader: &mut Reader) -> Page {
+    Ok(match reader.health()?.unsaved {
         None => "ok\n".to_owned(),
         Some(cause) => format!("ok, but changes are not being saved: {}\n", plain(&cause)),
     })
-}
-
-fn gather(client: &mut Client) -> Result<Overview, PageError> {
-    let (AdminReply::Peers(peers), AdminReply::Jobs(jobs)) =
-        (client.ask(&AdminRequest::PeersBrief)?, client.ask(&AdminRequest::Jobs)?)
-    else {
-        return Err(PageError::Unexpected);
-    };
-    Ok(Overview {
-        roll: PeerList::new(peers.into_iter().filter(|it| !it.record.revoked)),
-        jobs: jobs.into_iter().map(JobLine::from).collect(),
-        releases: releases(client, None)?,
-        patching: patching(client)?,
-        network: NetworkMap::default(),
-        unsaved: unsaved(client)?,
-    })
-}
-
-/// The present map, with the copies of `job`.
-fn network(client: &mut Client, job: Option<JobId>) -> Result<NetworkMap, PageError> {
-    let AdminReply::Network(view) = client.ask(&AdminRequest::Network)? else {
-        return Err(PageError::Unexpected);
-    };
-    let mut map = NetworkMap::new(view);
-    // A large ledger takes long to read, and on one switch there is no uplink to count for.
-    match job.filter(|_| map.switches.has_branches()).map(|job| ledger(client, job)) {
-        Some(Ok(ledger)) => map.count_copies(&ledger),
-        Some(Err(error)) if !error.is_not_found() => return Err(error),
-        _ => {}
-    }
-    Ok(map)
-}
-
-fn releases(client: &mut Client, name: Option<ReleaseName>) -> Result<ReleaseList, PageError> {
-    match client.ask(&AdminRequest::Releases { name })? {
-        AdminReply::Releases(view) => Ok(ReleaseList::new(view)),
-        _ => Err(PageError::Unexpected),
-    }
-}
-
-fn patching(client: &mut Client) -> Result<PatchStatus, PageError> {
-    match client.ask(&AdminRequest::Patch(PatchRequest::Status { wait: false }))? {
-        AdminReply::PatchStatus(view) => Ok(PatchStatus::new(view)),
-        _ => Err(PageError::Unexpected),
-    }
-}
-
-fn unsaved(client: &mut Client) -> Result<Option<String>, PageError> {
-    match client.ask(&AdminRequest::Health)? {
-        AdminReply::Health { unsaved } => Ok(unsaved),
-        _ => Err(PageError::Unexpected),
-    }
-}
-
-fn report(client: &mut Client, job: JobId) -> Result<Report, PageError> {
-    let ledger = ledger(client, job)?;
-    let others = client.ledgers_beside(&ledger)?;
-    let runs = client.patch_runs([&*ledger])?;
-    match client.ask(&AdminRequest::Tariff)? {
-        AdminReply::Tariff(tariff) => {
-            Ok(Report::among(&ledger, &others, &tariff).with_patch_runs(&runs))
-        }
-        _ => Err(PageError::Unexpected),
-    }
-}
-
-fn ledger(client: &mut Client, job: JobId) -> Result<Box<Ledger>, PageError> {
-    match client.ask(&AdminRequest::Ledger { job: Some(job) })? {
-        AdminReply::Ledger(ledger) => Ok(ledger),
-        _ => Err(PageError::Unexpected),
-    }
 }
 
 #[cfg(test)]

@@ -15,7 +15,10 @@ use crate::{
         releases::Hours,
         units::{Bytes, Rate},
     },
-    report::{Report, night::NightReport},
+    report::{
+        Report,
+        night::{self, NightReport},
+    },
     sim::{Defect, Scenario, hosts::peer_id},
 };
 
@@ -66,7 +69,8 @@ fn reports(night: &Night) -> Vec<Report> {
 
 fn whole(night: &Night) -> Report {
     let always = Window { start: Moment(0), end: Moment(u64::MAX) };
-    NightReport::new(String::new(), always, &ledgers(night), &Tariff::default()).unwrap().total
+    let always = night::Night { date: Default::default(), period: always };
+    NightReport::new(always, &ledgers(night), &[], &Tariff::default()).unwrap().total
 }
 
 fn wakes(night: &Night) -> Vec<u64> {

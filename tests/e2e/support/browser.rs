@@ -1,11 +1,13 @@
 //! One tab of a headless Chromium, driven through its debugging pipe.
 
 use std::{
+    fs,
     io::{BufRead, BufReader, Write},
     path::Path,
     process::{Child, ChildStdout, Command, Stdio},
 };
 
+use data_encoding::BASE64;
 use serde_json::{Value, json};
 
 use super::{text, wait_until};
@@ -42,7 +44,33 @@ impl Browser {
         wait_until("the page has loaded", || self.evaluate(loaded) == url);
     }
 
-    pub fn resize(&mut self, width: u32) {
+    /// Clicks the first element that the selector finds, and waits for the page that this opens.
+    pub fn follow(&mut self, selector: &str) {
+        self.evaluate(&format!(
+            "window.isLeft = true; document.querySelector({selector:?}).click()"
+        ));
+        let loaded = "!window.isLeft && document.readyState == 'complete'";
+        wait_until(&format!("{selector} has opened a page"), || self.evaluate(loaded) == true);
+    }
+
+    /// Checks that the page fits a phone and a desktop, and saves a picture of it on each.
+    pub fn check_layout(&mut self, name: &str) {
+        let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join("pictures");
+        fs::create_dir_all(&folder).unwrap();
+        for width in [360, 1120] {
+            self.resize(width);
+            let fits = self.evaluate("document.documentElement.scrollWidth <= innerWidth");
+            assert_eq!(fits, true, "{name} is wider than {width} pixels");
+            let height = self.evaluate("document.documentElement.scrollHeight");
+            let clip = json!({ "x": 0, "y": 0, "width": width, "height": height, "scale": 1 });
+            let whole = json!({ "captureBeyondViewport": true, "clip": clip });
+            let picture = self.call("Page.captureScreenshot", whole)["data"].take();
+            let picture = BASE64.decode(picture.as_str().unwrap().as_bytes()).unwrap();
+            fs::write(folder.join(format!("{name}-{width}.png")), picture).unwrap();
+        }
+    }
+
+    fn resize(&mut self, width: u32) {
         let screen =
             json!({ "width": width, "height": 800, "deviceScaleFactor": 1, "mobile": false });
         self.call("Emulation.setDeviceMetricsOverride", screen);

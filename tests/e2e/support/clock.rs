@@ -18,3 +18,9 @@ pub fn shifted_clock(seconds: i64) -> Env {
     });
     vec![("LD_PRELOAD".into(), LIBRARY.clone()), ("SHIFT_CLOCK".into(), seconds.to_string())]
 }
+
+/// The environment in which a process's wall clock shows this hour of the local day.
+pub fn clock_at_hour(hour: i8) -> Env {
+    let now = jiff::tz::TimeZone::system().to_datetime(jiff::Timestamp::now());
+    shifted_clock(i64::from(hour - now.hour()) * 3600)
+}

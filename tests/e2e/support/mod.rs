@@ -33,7 +33,7 @@ use tempfile::TempDir;
 
 pub use self::{
     browser::Browser,
-    clock::shifted_clock,
+    clock::{clock_at_hour, shifted_clock},
     daemon::{Daemon, Env},
     files::{copy_folder, files_under, read_json},
     programs::{Programs, fdist, fdistd},

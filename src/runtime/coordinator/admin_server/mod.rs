@@ -1,12 +1,12 @@
 //! Answers the administrator. Each connection has a thread, which may block: on the client, on the
 //! disk, and on the loop that owns the state machine.
 
+mod jobs;
 mod patching;
 mod push;
 mod take_back;
 
 use std::{
-    collections::BTreeMap,
     net::{Ipv4Addr, SocketAddr},
     path::PathBuf,
     sync::{
@@ -14,29 +14,27 @@ use std::{
         atomic::{AtomicBool, Ordering},
     },
     thread,
-    time::{Duration, Instant},
+    time::Duration,
 };
 
-use fdist_proto::{HostPort, JobId, Moment, PeerId, ReleaseName, Span};
+use fdist_proto::{HostPort, Moment, PeerId, ReleaseName, Span};
 use tokio::sync::{mpsc, oneshot};
 use tracing::{debug, warn};
 
 pub use self::patching::Patches;
-use super::{Input, db_writer::SharedDb, payload_builder::PayloadBuilder};
+use super::{Input, db_writer::SharedDb, night_end::NightEnd, payload_builder::PayloadBuilder};
 use crate::{
     config::CoordinatorConfig,
     coordinator::{AdminError, Coordinator},
     host::Clock,
     model::{
-        admin::{AdminReply, AdminRequest, JobSummary, PushOptions},
+        admin::{AdminReply, AdminRequest, Health, JobSummary, PushOptions},
         job::Ledger,
     },
     net::{Authority, admin},
     runtime::profile,
     store::db::Invite,
 };
-
-const LONGEST_WAIT: Span = Span::seconds(60);
 
 pub struct AdminServer {
     pub config: CoordinatorConfig,
@@ -53,6 +51,7 @@ pub struct AdminServer {
     pub prune_is_due: AtomicBool,
     /// Counts the jobs that have ended.
     pub ended_jobs: (Mutex<u64>, Condvar),
+    pub night_end: Arc<NightEnd>,
 }
 
 /// The thread that accepts connections.
@@ -98,6 +97,7 @@ impl AdminServer {
         *self.ended_jobs.0.lock().unwrap_or_else(PoisonError::into_inner) += 1;
         self.ended_jobs.1.notify_all();
         self.patches.wake_worker();
+        self.night_end.look_now();
     }
 
     /// Prunes in the background. Requests that come meanwhile share one more run.
@@ -174,7 +174,7 @@ impl AdminServer {
                 .map(|()| AdminReply::Done)?,
             AdminRequest::Jobs => AdminReply::Jobs(self.jobs()?),
             AdminRequest::Job { job, wait } => {
-                AdminReply::Job(self.await_end(self.resolve(job)?, wait.min(LONGEST_WAIT))?)
+                AdminReply::Job(self.await_end(self.resolve(job)?, wait)?)
             }
             AdminRequest::Ledger { job } => {
                 AdminReply::Ledger(Box::new(self.read_ledger(self.resolve(job)?, Ledger::clone)?))
@@ -212,8 +212,12 @@ impl AdminServer {
             AdminRequest::WakeTests => AdminReply::WakeTests(self.call(|it, _| it.wake_tests())?),
             AdminRequest::Health => {
                 let (reply, answer) = oneshot::channel();
-                AdminReply::Health { unsaved: self.wait_for(Input::Health(reply), answer)? }
+                AdminReply::Health(Health {
+                    unsaved: self.wait_for(Input::Health(reply), answer)?,
+                    night_end_failure: self.night_end.failure(),
+                })
             }
+            AdminRequest::History { peer } => AdminReply::History(self.history(peer)?),
             AdminRequest::Push(_)
             | AdminRequest::PushWith(..)
             | AdminRequest::PushChanges(..)
@@ -256,51 +260,6 @@ impl AdminServer {
         answer.ok_or_else(|| {
             RequestError::failure("the coordinator is stopping; try again once it is back")
         })
-    }
-
-    fn resolve(&self, job: Option<JobId>) -> Result<JobId, RequestError> {
-        job.map_or_else(|| self.call(|coordinator, _| coordinator.latest_job()), Ok)
-    }
-
-    /// Reads a job's ledger from the state machine, or else from the database.
-    fn read_ledger<T: Send + 'static>(
-        &self,
-        job: JobId,
-        read: fn(&Ledger) -> T,
-    ) -> Result<T, RequestError> {
-        if let Some(found) = self.call(move |coordinator, _| coordinator.ledger(job).map(read))? {
-            return Ok(found);
-        }
-        self.db.blocking_lock().ledger(job)?.as_ref().map(read).ok_or_else(|| match job {
-            JobId(0) => {
-                RequestError::usage("there is no job yet; start one with `fdist push PATH`")
-            }
-            _ => RequestError::usage(format!("there is no job {job}; `fdist jobs` lists them")),
-        })
-    }
-
-    fn await_end(&self, job: JobId, wait: Span) -> Result<JobSummary, RequestError> {
-        let (deadline, (ended_jobs, ended)) =
-            (Instant::now() + Duration::from(wait), &self.ended_jobs);
-        loop {
-            let lock = || ended_jobs.lock().unwrap_or_else(PoisonError::into_inner);
-            let before = *lock();
-            let summary = self.read_ledger(job, summarise)?;
-            let left = deadline.saturating_duration_since(Instant::now());
-            if summary.state.has_ended() || left.is_zero() {
-                return Ok(summary);
-            }
-            drop(ended.wait_timeout_while(lock(), left, |ended_jobs| *ended_jobs == before));
-        }
-    }
-
-    /// The state machine is asked first, because it forgets a job only once that is stored.
-    fn jobs(&self) -> Result<Vec<JobSummary>, RequestError> {
-        let in_memory = self.call(|coordinator, _| coordinator.summaries())?;
-        let closed = self.db.blocking_lock().closed_jobs()?;
-        let jobs: BTreeMap<_, _> =
-            closed.into_iter().chain(in_memory).map(|it| (it.job, it)).collect();
-        Ok(jobs.into_values().collect())
     }
 
     fn invite(

@@ -18,8 +18,8 @@ use crate::{
     model::{
         admin::AdminReply,
         patch::{
-            MachineView, PatchOrder, PatchPreview, PatchRequest, PatchState, PatchStatusView,
-            PlannedPackage, Run, RunChoice, StandingOrder,
+            MachineView, PatchOrder, PatchOutline, PatchPreview, PatchRequest, PatchState,
+            PatchStatusView, PlannedPackage, Run, RunChoice, StandingOrder,
         },
     },
 };
@@ -49,7 +49,18 @@ impl Patcher<'_> {
             }
             PatchRequest::Status { wait } => AdminReply::PatchStatus(self.status(wait)?),
             PatchRequest::Stop { targets } => self.stop(&targets)?,
+            PatchRequest::Outline => AdminReply::PatchOutline(self.outline()),
         })
+    }
+
+    fn outline(self) -> PatchOutline {
+        let (store, now) = (lock(&self.patches.store), self.now().wall);
+        let orders = store.orders().iter().filter_map(|it| with_next(it.clone(), now).next);
+        let machines = store.runs().flat_map(|run| run.machines.values());
+        let waiting = machines.filter(|it| it.needs_mirror() && it.state == PatchState::Waiting);
+        let looks = store.runs().filter_map(|run| run.looks_at);
+        let next = orders.chain(looks).chain(waiting.map(|machine| machine.due)).min();
+        PatchOutline { runs: store.starts().clone(), next }
     }
 
     fn check_targets(self, targets: &[String], invited: &[String]) -> Result<(), RequestError> {

@@ -35,6 +35,7 @@ struct Index {
     last_run: u64,
     open: BTreeSet<u64>,
     run_of_job: BTreeMap<JobId, u64>,
+    starts: BTreeMap<u64, Moment>,
 }
 
 impl RunStore {
@@ -62,6 +63,11 @@ impl RunStore {
 
     pub fn run_of(&self, job: JobId) -> Option<u64> {
         self.index.run_of_job.get(&job).copied()
+    }
+
+    /// The kept runs, each with the time at which it starts.
+    pub fn starts(&self) -> &BTreeMap<u64, Moment> {
+        &self.index.starts
     }
 
     pub fn open_runs(&self) -> Vec<u64> {
@@ -99,6 +105,8 @@ impl RunStore {
         index.open.insert(number);
         let outdated = number.saturating_sub(KEPT_RUNS);
         index.open.remove(&outdated);
+        index.starts.insert(number, run.starts());
+        index.starts.remove(&outdated);
         index.run_of_job.retain(|_, run| *run > outdated);
         self.set_index(index)?;
         self.runs.insert(number, run.clone());

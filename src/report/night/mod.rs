@@ -1,15 +1,19 @@
 //! The report of a whole night: all its jobs, and each machine once.
 
-use std::collections::BTreeMap;
+mod dates;
+mod sum;
+mod work;
 
-use fdist_proto::{JobId, PeerId, ReleaseName, Window};
+use fdist_proto::{JobId, ReleaseName};
 use serde::Serialize;
 
+pub use self::{dates::Night, work::Work};
 use super::{
     PeerReport, Report, Subject,
+    answers::Answer,
     attention::{self, Concern},
     energy::Energy,
-    network::Tree,
+    patch::RunReport,
     peer::Counts,
     usage::HostUsage,
     verify::Verification,
@@ -18,17 +22,25 @@ use super::{
 use crate::model::{
     admin::Tariff,
     job::{JobState, Ledger, Origin},
+    patch::Run,
     releases::ReleaseNumber,
     units::{Bytes, Joules, Seconds},
 };
 
 pub struct NightReport {
-    /// The date of the morning on which the night ends.
-    pub date: String,
-    pub period: Window,
+    pub night: Night,
     pub jobs: Vec<NightJob>,
     /// The jobs' reports added up. Its fields that describe one release mean nothing.
     pub total: Report,
+}
+
+/// The first part of a night's report, without a row for each peer.
+pub struct NightSummary {
+    pub night: Night,
+    pub verdict: (Tone, String),
+    pub answers: Vec<Answer>,
+    pub attention: Vec<Concern>,
+    pub jobs: Vec<NightJob>,
 }
 
 /// One job's share of the night.
@@ -52,7 +64,9 @@ pub struct NightJob {
 
 #[derive(Serialize)]
 struct Json<'a> {
-    night: &'a str,
+    night: String,
+    verdict: String,
+    severity: Tone,
     from: DisplayTime,
     to: DisplayTime,
     started: Option<DisplayTime>,
@@ -69,17 +83,28 @@ struct Json<'a> {
     verification: &'a Verification,
     attention: &'a [Concern],
     faults: &'a [super::FaultReport],
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    patch_runs: &'a [RunReport],
     coordinator: &'a HostUsage,
     peers: &'a [PeerReport],
 }
 
 impl NightReport {
-    /// The report of what these jobs did in `period`. Returns `None` if there are none.
-    pub fn new(date: String, period: Window, ledgers: &[Ledger], tariff: &Tariff) -> Option<Self> {
-        let ledgers: Vec<_> = ledgers.iter().map(|ledger| ledger.during(period)).collect();
+    /// The report of what these jobs and patch runs did in the night. Returns `None` if there are none.
+    pub fn new(night: Night, ledgers: &[Ledger], runs: &[Run], tariff: &Tariff) -> Option<Self> {
+        if ledgers.is_empty() && runs.is_empty() {
+            return None;
+        }
+        let ledgers: Vec<_> = ledgers.iter().map(|ledger| ledger.during(night.period)).collect();
         let mut reports: Vec<_> =
             ledgers.iter().map(|it| Report::among(it, &ledgers, tariff)).collect();
         let jobs = reports.iter().map(NightJob::new).collect();
+        // A run knows the cause of a failed install, and whether a later mirror has mended it.
+        for report in
+            reports.iter_mut().filter(|it| runs.iter().any(|run| run.jobs.contains_key(&it.job)))
+        {
+            report.attention.retain(|concern| !concern.is_failure());
+        }
         let started = reports.iter().filter_map(|report| Some(report.started?.0)).min();
         for report in &mut reports {
             let offset =
@@ -87,41 +112,68 @@ impl NightReport {
             let hosts = report.peers.iter_mut().map(|peer| &mut peer.usage);
             hosts.chain([&mut report.coordinator]).for_each(|it| it.shift(offset.unwrap_or(0.0)));
         }
-        let mut total = add_up(reports, tariff)?;
-        (total.subject, total.started) = (Subject::Night(date.clone()), started.map(DisplayTime));
-        Some(Self { date, period, jobs, total })
+        let total = sum::add_up(reports, tariff).unwrap_or_else(|| sum::nothing(tariff));
+        let mut total = total.with_patch_runs(runs);
+        attention::add_patch_runs(&mut total.attention, &total.patch_runs);
+        (total.subject, total.started) = (Subject::Night(night), started.map(DisplayTime));
+        Some(Self { night, jobs, total })
+    }
+
+    pub fn title(&self) -> String {
+        format!("Night to {}", self.night.date)
+    }
+
+    pub fn into_summary(self) -> NightSummary {
+        let (verdict, answers) = (self.verdict(), self.total.answers());
+        let Self { night, jobs, total } = self;
+        NightSummary { night, verdict, answers, attention: total.attention, jobs }
     }
 
     /// Says in one sentence whether the night worked.
     pub fn verdict(&self) -> (Tone, String) {
-        let worst = self.jobs.iter().map(|job| job.verdict.0).min().unwrap_or(Tone::Neutral);
-        let done = self.jobs.iter().filter(|job| job.state == JobState::Done).count();
+        let runs = &self.total.patch_runs;
+        let is_of_run = |job: &&NightJob| runs.iter().any(|run| run.jobs.contains(&job.job));
+        let own = self.jobs.iter().filter(|job| !is_of_run(job)).map(|job| job.verdict.0);
+        let tones = Vec::from_iter(own.chain(runs.iter().map(|run| run.verdict().0)));
         let open = self.jobs.iter().filter(|job| !job.state.has_ended()).count();
-        let (jobs, peers) = (count(self.jobs.len(), "job"), count(self.total.peers.len(), "peer"));
-        let mut sentence = match done == self.jobs.len() {
-            true => format!("{jobs} done, for {peers}"),
-            false => format!("{} of {jobs} done, for {peers}", words::thousands(done)),
+        let tone = match tones.iter().copied().min().unwrap_or(Tone::Neutral) {
+            Tone::Neutral if open == 0 && tones.contains(&Tone::Good) => Tone::Good,
+            worst => worst,
         };
+        let mut sentence = self.tally();
         if open > 0 {
             sentence += &format!("; {} yet to end", words::thousands(open));
         }
+        if !self.jobs.is_empty() && runs.iter().any(|run| !run.errors.is_empty()) {
+            sentence += "; not all updates could be fetched";
+        }
         match self.total.needing_attention() {
-            0 => (
-                if done > 0 && open == 0 && worst == Tone::Neutral { Tone::Good } else { worst },
-                sentence,
-            ),
-            1 => (worst.min(Tone::Warning), format!("{sentence}; 1 needs attention")),
-            many => (
-                worst.min(Tone::Warning),
-                format!("{sentence}; {} need attention", words::thousands(many)),
-            ),
+            0 => return (tone, sentence),
+            1 => sentence += "; 1 needs attention",
+            many => sentence += &format!("; {} need attention", words::thousands(many)),
+        }
+        (tone.min(Tone::Warning), sentence)
+    }
+
+    /// Counts the jobs that have served every peer that they could reach.
+    fn tally(&self) -> String {
+        if let (true, Some(run)) = (self.jobs.is_empty(), self.total.patch_runs.last()) {
+            return run.verdict().1;
+        }
+        let number = |state| self.jobs.iter().filter(|job| job.state == state).count();
+        let (done, partial) = (number(JobState::Done), number(JobState::Partial));
+        let (jobs, peers) = (count(self.jobs.len(), "job"), count(self.total.peers.len(), "peer"));
+        let outcome = if partial == 0 { "done" } else { "ran" };
+        match done + partial {
+            all if all == self.jobs.len() => format!("{jobs} {outcome}, for {peers}"),
+            some => format!("{} of {jobs} {outcome}, for {peers}", words::thousands(some)),
         }
     }
 
     /// When the night ran and how often machines woke, as labels and values.
     pub fn facts(&self) -> Vec<(&'static str, String)> {
         let (total, [from, to]) =
-            (&self.total, [self.period.start, self.period.end].map(DisplayTime));
+            (&self.total, [self.night.period.start, self.night.period.end].map(DisplayTime));
         let mut facts = vec![("Covers", format!("{from} to {to}"))];
         if let Some(started) = total.started.filter(|_| total.has_run()) {
             facts.push(("Ran", format!("{started}, for {}", total.makespan_seconds)));
@@ -149,11 +201,13 @@ impl NightReport {
 
 impl Serialize for NightReport {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let total = &self.total;
+        let (total, (severity, verdict)) = (&self.total, self.verdict());
         let json = Json {
-            night: &self.date,
-            from: DisplayTime(self.period.start),
-            to: DisplayTime(self.period.end),
+            night: self.night.date.to_string(),
+            verdict,
+            severity,
+            from: DisplayTime(self.night.period.start),
+            to: DisplayTime(self.night.period.end),
             started: total.started,
             jobs: &self.jobs,
             size_bytes: total.size_bytes,
@@ -167,6 +221,7 @@ impl Serialize for NightReport {
             verification: &total.verification,
             attention: &total.attention,
             faults: &total.faults,
+            patch_runs: &total.patch_runs,
             coordinator: &total.coordinator,
             peers: &total.peers,
         };
@@ -193,68 +248,19 @@ impl NightJob {
         }
     }
 
+    pub fn shown_state(&self) -> (Tone, &'static str) {
+        match self.state {
+            JobState::Done if self.counts.install_failed > 0 => (Tone::Bad, "install failed"),
+            state => (self.verdict.0, words::job_state(state).1),
+        }
+    }
+
+    pub fn delivered(&self) -> String {
+        let [delivered, peers] = [self.counts.delivered, self.counts.peers].map(words::thousands);
+        format!("{delivered} of {peers}")
+    }
+
     pub fn named_release(&self) -> String {
         words::release(&self.name, self.release)
     }
-}
-
-/// Adds the reports up, with one row for each machine. Their times must count from the same moment.
-fn add_up(mut reports: Vec<Report>, tariff: &Tariff) -> Option<Report> {
-    let (mut peers, mut concerns) = (BTreeMap::<PeerId, PeerReport>::new(), Vec::new());
-    for report in &mut reports {
-        let own = std::mem::take(&mut report.attention);
-        concerns.extend(own.into_iter().map(|concern| (report.job, concern)));
-        for peer in std::mem::take(&mut report.peers) {
-            let sum = match peers.remove(&peer.id) {
-                Some(earlier) => earlier.add(peer),
-                None => peer,
-            };
-            peers.insert(sum.id, sum);
-        }
-    }
-    let mut peers: Vec<_> = peers.into_values().collect();
-    peers.sort_by_cached_key(|peer| words::natural_order(&peer.name));
-    let energies: Vec<_> = reports.iter().map(|report| report.energy.baselines()).collect();
-    let mut total = reports.into_iter().reduce(|mut sum, report| {
-        sum.coordinator.add(report.coordinator);
-        sum.verification.add(report.verification);
-        sum.size_bytes = Bytes(sum.size_bytes.0.saturating_add(report.size_bytes.0));
-        sum.matches_model &= report.matches_model;
-        sum.state = if sum.state.has_ended() { report.state } else { sum.state };
-        sum.faults.extend(report.faults);
-        sum.congestion.extend(report.congestion);
-        sum.surveys.extend(report.surveys);
-        sum.rounds.extend(report.rounds);
-        sum
-    })?;
-    let hosts = || peers.iter().map(|peer| &peer.usage).chain([&total.coordinator]);
-    total.makespan_seconds = HostUsage::span(hosts().flat_map(|host| &host.windows));
-    total.predicted_makespan_seconds = HostUsage::span(hosts().flat_map(|it| &it.planned_windows));
-    total.coordinator_bytes_sent = total.coordinator.bytes_sent;
-    let baselines = energies.into_iter().reduce(|a, b| a + b)?.with_one_wake_each(&peers);
-    total.energy = Energy::new(baselines, tariff, &total.coordinator, &peers);
-    // Each job has a map of its own.
-    (total.switches, total.note) = (Tree::default(), None);
-    list_events_once(&mut total);
-    total.attention = attention::of_night(concerns);
-    (total.counts, total.peers) = (Counts::new(&peers), peers);
-    Some(total)
-}
-
-/// What happens in a round is on record in each of its jobs, with that job's share of the cost.
-fn list_events_once(Report { faults, congestion, surveys, .. }: &mut Report) {
-    faults.sort_by(|a, b| (a.at.0, &a.blame).cmp(&(b.at.0, &b.blame)));
-    faults.dedup_by(|next, kept| {
-        let is_same = (next.at.0, &next.blame, next.kind) == (kept.at.0, &kept.blame, kept.kind);
-        kept.cost_joules += next.cost_joules * f64::from(is_same);
-        is_same
-    });
-    congestion.sort_by_key(|it| it.at.0);
-    congestion.dedup_by(|next, kept| {
-        let is_same = next.at.0 == kept.at.0;
-        kept.cost_joules += next.cost_joules * f64::from(is_same);
-        is_same
-    });
-    surveys.sort_by(|a, b| (a.started.0, &a.site).cmp(&(b.started.0, &b.site)));
-    surveys.dedup_by(|a, b| (a.started.0, &a.site) == (b.started.0, &b.site));
 }
