@@ -4,4 +4,5 @@
 mod faults;
 mod nights;
 mod signatures;
+mod tutorial;
 mod upgrades;
