@@ -35,6 +35,7 @@ tests:
       - { series: fdist_last_job_failed_installs, values: 2x200 }
       - { series: 'fdist_release_copies{state="install-failed"}', values: 2x200 }
       - { series: fdist_database_unwritable, values: 1x200 }
+      - { series: fdist_night_end_failed, values: 1x200 }
       - { series: fdist_running_job_progress_ratio, values: 0.5x200 }
       - { series: 'fdist_last_job_energy_joules{figure="predicted"}', values: 100x200 }
       - { series: 'fdist_last_job_energy_joules{figure="reported"}', values: 160x200 }
@@ -43,4 +44,4 @@ tests:
     promql_expr_test:
       - expr: count(ALERTS{alertstate="firing"})
         eval_time: 13h
-        exp_samples: [{ labels: "{}", value: 11 }]
+        exp_samples: [{ labels: "{}", value: 12 }]
