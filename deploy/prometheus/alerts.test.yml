@@ -20,7 +20,7 @@ tests:
       - { series: 'fdist_last_job_energy_joules{figure="predicted"}', values: 100x200 }
       - { series: 'fdist_last_job_energy_joules{figure="reported"}', values: 110x200 }
       - { series: 'fdist_peer_problems{problem="cloned"}', values: 0x200 }
-      - { series: fdist_patch_days_behind, values: 1x200 }
+      - { series: fdist_patch_behind_seconds, values: 86400x200 }
     promql_expr_test:
       - { expr: ALERTS, eval_time: 13h, exp_samples: [] }
 
@@ -40,7 +40,7 @@ tests:
       - { series: 'fdist_last_job_energy_joules{figure="predicted"}', values: 100x200 }
       - { series: 'fdist_last_job_energy_joules{figure="reported"}', values: 160x200 }
       - { series: 'fdist_peer_problems{problem="cloned"}', values: 1x200 }
-      - { series: fdist_patch_days_behind, values: 9x200 }
+      - { series: fdist_patch_behind_seconds, values: 777600x200 }
     promql_expr_test:
       - expr: count(ALERTS{alertstate="firing"})
         eval_time: 13h

@@ -106,7 +106,7 @@ groups:
 
       - alert: FdistPatchingBehind
         expr: >-
-          fdist_patch_days_behind > 7 or fdist_patch_upstream_errors > 0
+          fdist_patch_behind_seconds > 7 * 86400 or fdist_patch_upstream_errors > 0
           or fdist_patch_machines{state="failed"} > 0
         for: 6h
         labels:

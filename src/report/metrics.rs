@@ -20,6 +20,9 @@ use super::{
 };
 use crate::model::job::JobState;
 
+/// Prometheus wants every time in seconds.
+const DAY_SECONDS: f64 = 86_400.0;
+
 pub const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 const JOB_STATES: [JobState; 8] = [
@@ -64,7 +67,9 @@ pub fn encode_machines(status: &PatchStatus) -> Result<String, fmt::Error> {
     add("pending_security_updates", "Including those that it holds back", |it| {
         Some(it.pending_security? as f64)
     });
-    add("days_behind", "The age of the oldest of those", |it| Some(it.days_behind? as f64));
+    add("behind_seconds", "The age of the oldest of those, in whole days", |it| {
+        Some(it.days_behind? as f64 * DAY_SECONDS)
+    });
     add("reboot_needed", "1 if it needs a reboot", |it| Some(it.reboot_needed?.into()));
     add("last_install_succeeded", "1 if its last install succeeded", |it| {
         Some(it.last_result.as_ref()?.fault.is_none().into())
@@ -110,7 +115,11 @@ impl Gauges {
         self.by("state", "patch_machines", "Peers by how their operating system stands", states);
         for (name, help, value) in [
             ("patch_pending_security_updates", "Summed over all machines", pending as f64),
-            ("patch_days_behind", "Those of the machine that is furthest behind", days as f64),
+            (
+                "patch_behind_seconds",
+                "The age of the oldest pending security update",
+                days as f64 * DAY_SECONDS,
+            ),
             ("patch_reboots_needed", "Machines that need a reboot", status.reboots() as f64),
             ("patch_knowledge_age_seconds", "The age of the oldest machine's figures", age as f64),
             (

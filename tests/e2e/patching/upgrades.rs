@@ -222,13 +222,13 @@ fn the_status_says_what_is_pending_since_when_and_what_is_not_covered() {
     let address = site.fleet.http_address();
     let metrics = [
         "fdist_patch_machines{state=\"behind\"} 2",
-        "fdist_patch_days_behind 12",
+        "fdist_patch_behind_seconds 1036800",
         "fdist_patch_reboots_needed 1",
     ];
     assert_mentions(&http::get(&address, "/metrics").1, &metrics);
     let metrics = [
         "fdist_machine_pending_security_updates{peer=\"<b>=watched\"} 1",
-        "fdist_machine_days_behind{peer=\"<b>=watched\"} 12",
+        "fdist_machine_behind_seconds{peer=\"<b>=watched\"} 1036800",
         "fdist_machine_reboot_needed{peer=\"<b>=watched\"} 1",
         "fdist_machine_last_install_succeeded{peer=\"patched\"} 1",
     ];
