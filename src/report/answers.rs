@@ -54,16 +54,14 @@ impl Report {
     }
 
     fn model_answer(&self) -> Option<Answer> {
-        let (tone, outcome) = self.model_verdict();
-        let difference = self.energy_ratio().map(|ratio| match ratio {
+        let ((tone, outcome), ratio) = (self.model_verdict(), self.energy_ratio());
+        let difference = ratio.map(|ratio| match ratio {
             ..1.0 => format!(" It took {:.1}% less energy than predicted.", (1.0 - ratio) * 100.0),
             ..2.0 => format!(" It took {:.1}% more energy than predicted.", (ratio - 1.0) * 100.0),
             _ => format!(" It took {} times the predicted energy.", significant(ratio)),
         });
         let mut text = format!("{outcome}.{}", difference.unwrap_or_default());
-        if self.matches_model
-            && self.energy_ratio() > Some(1.0 + self.verification.tolerance.relative)
-        {
+        if self.matches_model && ratio > Some(1.0 + self.verification.tolerance.relative) {
             text += " The check allows extra time for connecting, unpacking and installing.";
         }
         (self.has_run() && self.state.has_ended()).then_some(Answer { label: "Model", tone, text })

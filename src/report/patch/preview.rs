@@ -6,7 +6,7 @@ use super::{Concern, NOBODY, left_out, wan, write_concerns, write_errors};
 use crate::{
     model::{patch::PatchPreview, units::Bytes},
     report::{
-        terminal::{Cell, Style, Table, hanging},
+        terminal::{Cell, Style, Table, labelled},
         words::{Tone, count, some_of, sorted},
     },
 };
@@ -28,7 +28,7 @@ pub fn write_preview(out: &mut dyn Write, preview: &PatchPreview, style: Style) 
         ("Left out", left_out(preview.left_out)),
         ("Next step", has_nobody.then(|| NOBODY.to_owned())),
     ] {
-        text.map_or(Ok(()), |text| hanging(out, &format!("  {label:10}"), &text))?;
+        text.map_or(Ok(()), |text| labelled(out, label, &text))?;
     }
     write_errors(out, &preview.errors)?;
     let failed = failed.iter().filter(|(_, error)| !preview.errors.contains(error));

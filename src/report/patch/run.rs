@@ -15,7 +15,7 @@ use crate::{
         units::Bytes,
     },
     report::{
-        terminal::{Style, Table, WIDTH, fold, hanging},
+        terminal::{Style, Table, headline, labelled},
         words::{self, DisplayTime, Tone, some_of},
     },
 };
@@ -200,11 +200,9 @@ impl RunReport {
 
     pub fn write(&self, out: &mut dyn Write, style: Style) -> io::Result<()> {
         let (tone, verdict) = self.verdict();
-        for line in fold(&format!("Patch run {}: {verdict}", self.run), WIDTH) {
-            writeln!(out, "{}", style.bold(&style.paint(tone, line)))?;
-        }
+        headline(out, style, tone, &format!("Patch run {}: {verdict}", self.run))?;
         for (label, text) in self.facts() {
-            hanging(out, &format!("  {label:10}"), &text)?;
+            labelled(out, label, &text)?;
         }
         write_errors(out, &self.errors)?;
         write_concerns(out, &self.concerns(), style)?;

@@ -16,7 +16,7 @@ use crate::{
     },
     report::{
         csv::{self, Column, text},
-        terminal::{Cell, Style, Table, WIDTH, fold, hanging},
+        terminal::{Cell, Style, Table, headline, labelled},
         words::{self, DisplayTime, Tone, count},
     },
 };
@@ -199,20 +199,14 @@ impl PatchStatus {
 
     pub fn write(&self, out: &mut dyn Write, style: Style) -> io::Result<()> {
         let (tone, verdict) = self.verdict();
-        fold(&verdict, WIDTH)
-            .into_iter()
-            .try_for_each(|it| writeln!(out, "{}", style.bold(&style.paint(tone, it))))?;
-        self.orders.iter().try_for_each(|order| hanging(out, "  Patching  ", &order.describe()))?;
+        headline(out, style, tone, &verdict)?;
+        self.orders.iter().try_for_each(|order| labelled(out, "Patching", &order.describe()))?;
         write_errors(out, &self.errors)?;
         let (shown, off) = (self.notable(MOST_ROWS), self.count(Standing::Off));
         if shown.is_empty() {
-            return hanging(out, "  Next step ", NOBODY);
+            return labelled(out, "Next step", NOBODY);
         } else if off > 0 {
-            hanging(
-                out,
-                "  Left out  ",
-                &format!("{} whose os-updates is off", count(off, "peer")),
-            )?;
+            labelled(out, "Left out", &format!("{} whose os-updates is off", count(off, "peer")))?;
         }
         let mut table = Table::new(&[
             "NAME",
